@@ -179,6 +179,14 @@ func TestUnreadAnswersGiveWay(t *testing.T) {
 		},
 		"reading Txn": func(t *testing.T, m *harness.Member) { unread(t, m, pb.KV_Txn_FullMethodName, all) },
 		"writing Txn": func(t *testing.T, m *harness.Member) { unread(t, m, pb.KV_Txn_FullMethodName, write) },
+		"a lease's keys": func(t *testing.T, m *harness.Member) {
+			lease, err := m.LeaseGrant(t.Context(), &pb.LeaseGrantRequest{TTL: 3600})
+			harness.Check(t, err)
+			for _, letter := range []string{"a", "b"} {
+				harness.Check(t, errorOf(m.Put(t.Context(), &pb.PutRequest{Key: []byte(strings.Repeat(letter, mib)), Lease: lease.ID})))
+			}
+			unread(t, m, pb.Lease_LeaseTimeToLive_FullMethodName, &pb.LeaseTimeToLiveRequest{ID: lease.ID, Keys: true})
+		},
 		"JSON": func(t *testing.T, m *harness.Member) {
 			const body = `{"key":"ay8=","range_end":"azA="}`
 			conn := connect(t, m.ClientAddr, fmt.Sprintf("POST /v3/kv/range HTTP/1.1\r\nHost: member\r\nContent-Length: %d\r\n\r\n%s", len(body), body))

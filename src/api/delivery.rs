@@ -19,6 +19,7 @@ use tonic::body::Body;
 use tonic::{Request, Response, Status};
 
 use super::budget::Share;
+use super::consistency::Spread;
 use super::streams::Replies;
 use super::{Api, status};
 use crate::net::{Line, Remote};
@@ -88,10 +89,8 @@ impl Api {
         recipient: &Recipient,
         message: T,
     ) -> Result<Response<T>, Status> {
-        Ok(match self.room_for(recipient, message.encoded_len()).await? {
-            Some(share) => whole(Box::pin(self.encode(message, share)).await?),
-            None => Response::new(message),
-        })
+        let share = self.room_for(recipient, message.encoded_len()).await?;
+        self.answer(message, share, Spread::Majority).await
     }
 
     pub(super) async fn room_for_page(&self, recipient: &Recipient) -> Share {

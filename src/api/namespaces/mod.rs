@@ -65,8 +65,7 @@ impl Api {
         let view = self.view_for(&credentials, freshness, allow).await?;
         let header = self.header(view.revision);
         let response = self.read_keys(view, move |keys| read(keys, &request)).await?.headed(header);
-        let share = self.room_for(&recipient, response.encoded_len()).await?;
-        self.answer(response, share, Spread::Majority).await
+        self.within_budget(&recipient, response).await
     }
 
     /// Answers with the outcome of a call that checks its caller's rights itself.
