@@ -16,9 +16,8 @@ use crate::config::Url;
 use crate::state::{Members, Output, Refusal, member_id};
 use crate::version;
 
-/// How long a peer must have been connected to count as healthy. Scripts wait etcd's five seconds
-/// from when the last member is ready, and that can be a redial before the others reach it.
-const HEALTHY_AFTER: Duration = Duration::from_millis(4500);
+/// How long a peer must have been connected to count as healthy.
+const HEALTHY_AFTER: Duration = Duration::from_secs(5);
 
 impl Consensus {
     /// Records this member's name and client URLs. It takes a quorum, and waits for one.

@@ -1,5 +1,6 @@
 //! Connecting to other members.
 
+use std::error::Error;
 use std::io;
 use std::net::IpAddr;
 use std::path::Path;
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpSocket, TcpStream, UnixStream};
+use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{CONNECTION_WINDOW, STREAM_WINDOW, Socket, Tls, TlsError};
@@ -85,6 +87,16 @@ impl Dialer {
     }
 }
 
+/// Why a call failed. For a broken connection, tonic's own message names no cause.
+pub fn explain(status: &Status) -> String {
+    let message = status.message();
+    let root = std::iter::successors(status.source(), |&error| error.source()).last();
+    match root.map(ToString::to_string) {
+        Some(cause) if !message.contains(&cause) => format!("{message}: {cause}"),
+        _ => message.to_owned(),
+    }
+}
+
 async fn connect_from(source: IpAddr, host: &str, port: u16) -> io::Result<TcpStream> {
     let mut outcome = Err(io::Error::other(format!("it has no address that {source} can reach")));
     let targets = tokio::net::lookup_host((host, port)).await?;
@@ -120,4 +132,24 @@ fn origin(url: &Url) -> http::Result<http::Uri> {
     };
     let scheme = if url.is_tls() { "https" } else { "http" };
     http::Uri::builder().scheme(scheme).authority(authority).path_and_query("/").build()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, thiserror::Error)]
+    #[error("transport error")]
+    struct Vague(#[source] Box<dyn Error + Send + Sync>);
+
+    #[test]
+    fn a_failure_is_explained_by_its_root_cause_once() {
+        let of = |error: Box<dyn Error + Send + Sync>| explain(&Status::from_error(error));
+        assert_eq!(
+            of(Vague(Vague("UnknownCA".into()).into()).into()),
+            "transport error: UnknownCA"
+        );
+        assert_eq!(of("UnknownCA".into()), "UnknownCA");
+        assert_eq!(explain(&Status::aborted("busy")), "busy");
+    }
 }

@@ -11,7 +11,7 @@ mod tls;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
-pub use dial::Dialer;
+pub use dial::{Dialer, explain};
 pub use inner::inner_line;
 pub use line::{Line, Seats};
 pub use listener::{BindError, Listener};

@@ -19,6 +19,7 @@ use tracing::warn;
 
 use super::call::text;
 use crate::config::TraceConfig;
+use crate::net;
 
 pub const QUEUE_SPANS: usize = 4096;
 const BATCH_SPANS: usize = 512;
@@ -135,7 +136,7 @@ impl Sender {
         let call = self.client.export(ExportTraceServiceRequest { resource_spans });
         match timeout(EXPORT_TIMEOUT, call).await {
             Ok(Ok(_)) => Ok(()),
-            Ok(Err(status)) => Err(format!("{:?}: {}", status.code(), status.message())),
+            Ok(Err(status)) => Err(format!("{:?}: {}", status.code(), net::explain(&status))),
             Err(_) => Err("the collector did not answer".into()),
         }
     }

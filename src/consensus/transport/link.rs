@@ -19,6 +19,7 @@ use tracing::{info, warn};
 use super::{REMOVED, Transport};
 use crate::consensus::driver::Event;
 use crate::consensus::metrics::PeerMetrics;
+use crate::net;
 
 /// With this much queued for a peer, further messages are dropped.
 const QUEUE_BYTES: usize = 64 << 20;
@@ -35,6 +36,7 @@ pub struct Link {
     state: Mutex<State>,
     changed: Notify,
     connecting: Notify,
+    greeted: Notify,
     pub metrics: PeerMetrics,
 }
 
@@ -64,13 +66,16 @@ impl Link {
             state: Mutex::default(),
             changed: Notify::new(),
             connecting: Notify::new(),
+            greeted: Notify::new(),
             metrics,
         }
     }
 
+    /// The peer has called, and says that it is at `urls`.
     pub fn hear_of(&self, urls: &[String]) {
         *self.heard_urls.lock() =
             urls.iter().filter(|url| !self.urls.contains(url)).cloned().collect();
+        self.greeted.notify_one();
     }
 
     /// What is queued still goes out: it may be the news of the peer's own removal.
@@ -130,13 +135,21 @@ impl Link {
                 state.connection.take().is_some()
             };
             if was_connected || last_reported.as_deref() != Some(status.message()) {
-                let (peer, error) = (format!("{:x}", self.to), status.message());
+                let (peer, error) = (format!("{:x}", self.to), net::explain(&status));
                 warn!(peer, error, "peer is unreachable");
-                last_reported = Some(error.to_owned());
+                last_reported = Some(status.message().to_owned());
             }
-            // The first attempt comes soon, to learn whether anything still listens there.
-            let pause = transport.config.heartbeat_interval / if was_connected { 10 } else { 1 };
-            tokio::time::sleep(pause).await;
+            self.pause(transport.config.heartbeat_interval, was_connected).await;
+        }
+    }
+
+    /// Attempts are a heartbeat apart. The first comes sooner, to learn whether anything still
+    /// listens there, and so does one to a peer that has called.
+    async fn pause(&self, heartbeat: Duration, was_connected: bool) {
+        let least = heartbeat / 10;
+        tokio::time::sleep(least).await;
+        if !was_connected {
+            let _ = tokio::time::timeout(heartbeat - least, self.greeted.notified()).await;
         }
     }
 
@@ -214,6 +227,27 @@ mod tests {
 
     use super::*;
     use crate::consensus::metrics::Metrics;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_peer_that_calls_is_redialled_without_waiting_a_heartbeat() {
+        let link = Link::new(2, Vec::new(), Metrics::new().of_peer(2));
+        let seconds_paused = async |was_connected| {
+            let start = tokio::time::Instant::now();
+            link.pause(Duration::from_secs(10), was_connected).await;
+            start.elapsed().as_secs()
+        };
+        assert_eq!((seconds_paused(true).await, seconds_paused(false).await), (1, 10));
+
+        let call = async {
+            tokio::time::sleep(Duration::from_secs(3)).await;
+            link.hear_of(&[]);
+        };
+        assert_eq!(tokio::join!(seconds_paused(false), call).0, 3);
+
+        // A call during an attempt is not forgotten, and cannot make the attempts spin.
+        link.hear_of(&[]);
+        assert_eq!((seconds_paused(false).await, seconds_paused(false).await), (1, 10));
+    }
 
     /// raft goes on sending to a follower that answers heartbeats and takes no entries.
     #[test]

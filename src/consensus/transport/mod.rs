@@ -31,7 +31,7 @@ use super::driver::Event;
 use super::metrics::Metrics;
 use crate::config::Config;
 use crate::halt::Halt;
-use crate::net::Dialer;
+use crate::net::{self, Dialer};
 use crate::state::{Checkpoint, Members};
 use crate::version;
 
@@ -171,7 +171,7 @@ pub async fn describe(dialer: &Dialer, urls: &[String]) -> Result<Description, S
     let mut client = PeerClient::new(channel);
     match tokio::time::timeout(dialer.patience, client.describe(Nothing {})).await {
         Ok(Ok(description)) => Ok(description.into_inner()),
-        Ok(Err(status)) => Err(format!("{}: {:?}", urls.join(","), status.message())),
+        Ok(Err(status)) => Err(format!("{}: {:?}", urls.join(","), net::explain(&status))),
         Err(_) => Err(format!("{}: no answer", urls.join(","))),
     }
 }

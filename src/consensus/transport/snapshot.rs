@@ -14,6 +14,7 @@ use tracing::{info, warn};
 use super::Transport;
 use crate::consensus::driver::Event;
 use crate::consensus::snapshot::Snapshot;
+use crate::net;
 use crate::state::Checkpoint;
 use crate::storage::StateFiles;
 
@@ -32,7 +33,12 @@ impl Transport {
         match &outcome {
             Ok(()) => info!(peer, index, "sent database snapshot"),
             Err(status) => {
-                warn!(peer, index, error = status.message(), "failed to send database snapshot");
+                warn!(
+                    peer,
+                    index,
+                    error = net::explain(status),
+                    "failed to send database snapshot"
+                );
                 tokio::time::sleep(self.config.election_timeout).await;
             }
         }

@@ -53,7 +53,7 @@ pub enum Error {
 
 impl From<Status> for Error {
     fn from(status: Status) -> Self {
-        let message = status.message().to_owned();
+        let message = net::explain(&status);
         match status.code() {
             // Logging in again cures this one.
             _ if message.ends_with("revision of auth store is old") => Self::Unavailable(message),
