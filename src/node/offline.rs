@@ -40,7 +40,7 @@ pub fn verify(config: &Config) -> Result<Verified, Error> {
     machine.replay(log.entries.iter().filter(|entry| entry.index <= log.hard_state.commit))?;
     let state = machine.view().clone();
     progress.set_message("3/3 Reading every value");
-    // The hash alone would pass over some values from before the last compaction.
+    // The hash follows etcd's rules, which pass over some values that can still be read.
     state.for_each_etcd_row(true, |_, _| Ok::<_, state::Error>(()))?;
     let hash = state.hash_kv(0)?;
     Ok(Verified { identity, state, hash, last_entry: log.last() })

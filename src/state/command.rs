@@ -7,7 +7,8 @@ pub fn changes_members(kind: &Kind) -> bool {
     matches!(kind, Kind::AddMember(_) | Kind::RemoveMember(_) | Kind::PromoteMember(_))
 }
 
-/// Whether this release can apply a command. One that it cannot would stop the member.
+/// Whether a command that a peer forwards may enter the log. It may not if applying it would stop
+/// the member, or if it hides a change of members from raft inside a confined command.
 pub fn is_known(kind: &Kind) -> bool {
     match kind {
         Kind::Auth(command) => command.change.is_some(),

@@ -36,10 +36,13 @@ impl Store {
         self.apply_command(Command { kind: Some(kind), ..Default::default() })
     }
 
-    pub fn apply_command(&mut self, command: Command) -> Result<Output, Refusal> {
+    pub fn next_entry(&self, command: &Command) -> Entry {
         let (index, command) = (self.view().applied.index + 1, command.encode_to_vec().into());
-        let entry = Entry { index, term: self.term, changes_members: false, command };
-        self.machine.apply(&entry, true).map_err(|error| match error {
+        Entry { index, term: self.term, changes_members: false, command }
+    }
+
+    pub fn apply_command(&mut self, command: Command) -> Result<Output, Refusal> {
+        self.machine.apply(&self.next_entry(&command), true).map_err(|error| match error {
             Error::Refused(refusal) => refusal,
             other => panic!("{other}"),
         })

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{PutRequest, RangeRequest, RequestOp, TxnRequest};
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{Command, Entry, ReviewLeases};
+use chainfire_proto::internal::{Command, Confined, Entry, ReviewLeases};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -169,6 +169,30 @@ fn a_lost_row_is_damage_and_an_unknown_command_is_fatal() {
     let field_999 = bytes::Bytes::from_static(&[0xba, 0x3e, 0]);
     let entry = Entry { index: 3, term: 1, changes_members: false, command: field_999 };
     assert!(matches!(store.machine.apply(&entry, false), Err(Error::UnknownCommand(3))));
+}
+
+#[test]
+fn what_would_stop_a_member_is_told_before_it_is_applied() {
+    let confine = |kind| {
+        let command = Some(Box::new(Command { kind, ..Default::default() }));
+        Kind::Confined(Box::new(Confined { command, ..Default::default() }))
+    };
+    let no_change = Kind::Auth(Default::default());
+    for (kind, known) in [
+        (put("a", "1"), true),
+        (confine(Some(put("a", "1"))), true),
+        (no_change.clone(), false),
+        (confine(Some(no_change)), false),
+        (confine(None), false),
+        (confine(Some(confine(Some(put("a", "1"))))), false),
+    ] {
+        assert_eq!(is_known(&kind), known, "{kind:?}");
+        let mut store = Store::new();
+        let entry = store.next_entry(&Command { kind: Some(kind.clone()), ..Default::default() });
+        let stops = matches!(store.machine.apply(&entry, false), Err(Error::UnknownCommand(_)));
+        assert_eq!(stops, !known, "{kind:?}");
+    }
+    assert!(!is_known(&confine(Some(Kind::RemoveMember(1)))));
 }
 
 /// A member that skips the answer must still meet the error that the answering member meets.

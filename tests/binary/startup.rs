@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use rustix::process::Signal;
 
-use crate::home::{Home, files};
+use crate::home::{Home, Running, files};
 
 const MARKER: &str = "member/wal/0000000000000000-0000000000000000.wal";
 const SEGMENT: &str = "member/wal/0000000000000001.log";
@@ -18,6 +18,19 @@ fn a_write_survives_a_kill_and_a_clean_stop_exits_with_zero() {
     let member = home.start(&[]);
     assert_eq!(home.get("greeting").unwrap(), "hello");
     assert_eq!(member.stop(Signal::TERM), Some(0));
+}
+
+#[test]
+fn a_signal_ends_the_search_for_a_cluster() {
+    for flags in ["--discovery-token=t --discovery-endpoints", "--join"] {
+        let (home, silent) = (Home::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+        let flags = format!("{flags}=http://{}", silent.local_addr().unwrap());
+        let mut member = Running(home.command(&Vec::from_iter(flags.split(' '))).spawn().unwrap());
+        let (log, _asking) = (member.0.stderr.take().unwrap(), silent.accept().unwrap());
+        assert_eq!(member.stop(Signal::TERM), Some(1), "{flags}");
+        let log = std::io::read_to_string(log).unwrap();
+        assert!(log.ends_with("a signal interrupted the start\n"), "{log}");
+    }
 }
 
 #[test]

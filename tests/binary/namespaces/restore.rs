@@ -65,6 +65,13 @@ async fn everything_survives_a_snapshot_and_no_number_comes_twice() -> Result<()
     let expected =
         json!([[1, null], ["up"], ["m", null], [3], ["active", "retired"], ["600"], [7, 7], usage]);
     assert_eq!(views(&member), expected);
+    let moved = &column(&member, "fs -m m ls /", "inode")[0];
+    for (flag, names) in [("", json!(["g"])), (" --snapshot=1", json!(["f", "g"]))] {
+        assert_eq!(
+            column(&member, &format!("fs -m m ls --directory={moved}{flag}"), "name"),
+            names
+        );
+    }
     let table = member.run("tenant list --user=root:root").unwrap();
     assert!(table.starts_with("NAME  KEYS  MAX KEYS  BYTES  MAX BYTES  USERS\na     1     1         2      -          a\n"), "{table}");
 
