@@ -206,9 +206,7 @@ fn a_txn_that_reads_a_compacted_revision_writes_nothing_on_any_member() {
         let old = RangeRequest { key: bytes("a"), revision: 2, ..Default::default() };
         let txn = txn(vec![Request::RequestPut(put_request("b", "1")), Request::RequestRange(old)]);
         let command = Command { kind: Some(Kind::Txn(txn)), ..Default::default() };
-        let command = prost::Message::encode_to_vec(&command).into();
-        let entry = Entry { index: 5, term: 1, changes_members: false, command };
-        let outcome = store.machine.apply(&entry, answered);
+        let outcome = store.machine.apply(&store.next_entry(&command), answered);
         assert!(matches!(outcome, Err(Error::Refused(Refusal::Compacted))));
         assert_eq!((store.view().revision, store.view().applied.index), (3, 5));
     }
