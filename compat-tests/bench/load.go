@@ -49,7 +49,7 @@ func (l load) run(t harness.T, servers []server) outcome {
 	}
 	latencies, errs := make([][]time.Duration, l.connections), make([]error, l.connections)
 	var clients sync.WaitGroup
-	cpuBefore, began := cpuTime(t, servers), time.Now()
+	cpuBefore, began := cpuTime(servers), time.Now()
 	for i := range l.connections {
 		clients.Go(func() {
 			latencies[i], errs[i] = drive(servers[i%len(servers)].addr, l.call(i), l.inFlight, limit/l.connections, began.Add(length))
@@ -58,7 +58,7 @@ func (l load) run(t harness.T, servers []server) outcome {
 	clients.Wait()
 	elapsed := time.Since(began)
 	harness.Check(t, errors.Join(errs...))
-	return outcome{slices.Concat(latencies...), elapsed, cpuTime(t, servers) - cpuBefore}
+	return outcome{slices.Concat(latencies...), elapsed, cpuTime(servers) - cpuBefore}
 }
 
 func drive(addr string, call call, inFlight, limit int, deadline time.Time) (latencies []time.Duration, err error) {

@@ -73,7 +73,7 @@ func measure(s scenario, name string, results *report) {
 		floor := harness.Spawn(t, harness.Binary(os.Getenv("FLOOR_BIN")).Command(addr))
 		floor.AwaitOutput("listening")
 		// It belongs beside the row that the real servers have just given.
-		record((*results)[len(*results)-1].title, s.floor(t, []server{{addr, floor.Pid()}}))
+		record((*results)[len(*results)-1].title, s.floor(t, []server{{addr, floor}}))
 	}
 }
 

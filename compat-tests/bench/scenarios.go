@@ -133,12 +133,12 @@ func fanOut(t trial) {
 	for range streams {
 		waits = append(waits, watch(t, servers[0].addr, &pb.WatchCreateRequest{Key: allKeys.Key, RangeEnd: allKeys.RangeEnd}, watchersEach, 1+writes))
 	}
-	cpu, began := cpuTime(t, servers), time.Now()
+	cpu, began := cpuTime(servers), time.Now()
 	t.write(load{connections: connections, inFlight: inFlight, call: putLoad.call, calls: writes})
 	for _, wait := range waits {
 		wait()
 	}
-	t.record("Events to 1,000 watchers on 10 connections", rate(streams*watchersEach*writes, time.Since(began), cpuTime(t, servers)-cpu))
+	t.record("Events to 1,000 watchers on 10 connections", rate(streams*watchersEach*writes, time.Since(began), cpuTime(servers)-cpu))
 }
 
 // list reads the first keys, in pages or as a stream.
@@ -179,7 +179,7 @@ func largeStore(t trial) {
 	m := t.Members[0]
 	fill(t, m, keys, valueSize)
 	t.record("Listing 500,000 keys of 1 KiB in pages of 500", span(t.list(keys, valueSize, true).elapsed))
-	t.record("Resident memory after that list", memory(t, m, "VmRSS"))
+	t.record("Resident memory after that list", memory(m, "VmRSS"))
 	t.record("The same list through RangeStream", span(t.list(keys, valueSize, false).elapsed))
 
 	var longest time.Duration
@@ -198,7 +198,7 @@ func largeStore(t trial) {
 
 func idle(t trial) {
 	time.Sleep(2 * time.Second)
-	t.record("Resident memory, idle", memory(t, t.Members[0], "VmRSS"))
+	t.record("Resident memory, idle", memory(t.Members[0], "VmRSS"))
 }
 
 // failover writes through a follower, and gives up quickly on each attempt, so
@@ -226,7 +226,7 @@ func growth(keys int) func(trial) {
 		m := t.Members[0]
 		fill(t, m, keys, valueSize)
 		t.record(at("Restart after kill -9"), t.restart())
-		t.record(at("Resident memory after it"), memory(t, m, "VmRSS"))
+		t.record(at("Resident memory after it"), memory(m, "VmRSS"))
 		t.record(at("A page of 500, median"), t.list(100*pageKeys, valueSize, true).median())
 		t.record(at("Get"), t.run(load{connections: connections, inFlight: inFlight, call: gets(keys, valueSize)}).rate())
 		t.record(at("Put"), t.write(load{connections: connections, inFlight: inFlight, call: puts(keys, valueSize)}).rate())
@@ -247,9 +247,9 @@ func hugeStore(t trial) {
 	_, err := m.Compact(ctx, &pb.CompactionRequest{Revision: m.MustStatus().Header.Revision, Physical: true})
 	harness.Check(t, err)
 	t.record("Compacting it, with a tenth overwritten", span(time.Since(began)))
-	t.record("Peak memory until then", memory(t, m, "VmHWM"))
+	t.record("Peak memory until then", memory(m, "VmHWM"))
 	t.record("Restart of it after kill -9", t.restart())
-	t.record("Peak memory of that restart", memory(t, m, "VmHWM"))
+	t.record("Peak memory of that restart", memory(m, "VmHWM"))
 }
 
 func (o outcome) rate() reading { return rate(len(o.latencies), o.elapsed, o.cpu) }

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
+	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 )
@@ -31,6 +32,8 @@ type Member struct {
 
 	t     T
 	flags []string
+	// earlierCPUTime is what its processes before the latest have used.
+	earlierCPUTime time.Duration
 	// With a network, PeerAddr is that of a proxy for peerListenAddr.
 	network        *Network
 	peerListenAddr string
@@ -75,6 +78,9 @@ func (m *Member) Launch() {
 		"--listen-peer-urls=http://" + cmp.Or(m.peerListenAddr, m.PeerAddr),
 		"--initial-advertise-peer-urls=" + m.PeerURL(),
 	}, m.flags...)
+	if m.Process != nil && m.Exited() {
+		m.earlierCPUTime = m.CPUTime()
+	}
 	if cmd := m.Binary.Command(args...); m.network != nil {
 		m.Process = m.network.spawn(m, cmd)
 	} else {

@@ -4,9 +4,6 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"regexp"
-	"strconv"
 	"testing"
 	"time"
 
@@ -82,16 +79,6 @@ func watch(ctx context.Context, c harness.Client, from int64) (pb.Watch_WatchCli
 	return stream, errorOf(stream.Recv())
 }
 
-// memoryMiB reads VmRSS, or its peak VmHWM, of a member's process.
-func memoryMiB(t *testing.T, m *harness.Member, field string) int {
-	t.Helper()
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", m.Pid()))
-	harness.Check(t, err)
-	kib, err := strconv.Atoi(string(regexp.MustCompile(field + `:\s+(\d+)`).FindSubmatch(text)[1]))
-	harness.Check(t, err)
-	return kib >> 10
-}
-
 // endure runs a load, during which the member must keep a short lease alive
 // and grow by no more than the given memory.
 func endure(t *testing.T, m *harness.Member, growthMiB int, load func()) {
@@ -122,13 +109,12 @@ func endure(t *testing.T, m *harness.Member, growthMiB int, load func()) {
 		return nil
 	})
 
-	// This resets the peak.
-	harness.Check(t, os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", m.Pid()), []byte("5"), 0))
-	before, began := memoryMiB(t, m, "VmRSS"), time.Now()
+	m.ResetPeakMemory()
+	before, began := int(m.MemoryMiB("VmRSS")), time.Now()
 	load()
 	close(done)
 	harness.Check(t, renewing.Wait())
-	peak := memoryMiB(t, m, "VmHWM")
+	peak := int(m.MemoryMiB("VmHWM"))
 	t.Logf("took %v; memory was %d MiB and peaked at %d MiB; the slowest keep-alive took %v", time.Since(began).Round(time.Second), before, peak, slowest)
 	if peak-before > growthMiB {
 		t.Errorf("memory grew by %d MiB, want at most %d", peak-before, growthMiB)
