@@ -1,0 +1,144 @@
+package loads
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"golang.org/x/sync/errgroup"
+
+	"chainfire/compat-tests/harness"
+)
+
+const mib = 1 << 20
+
+var (
+	full  = flag.Bool("full", false, "run each load at its full size")
+	scale = flag.Float64("scale", 1, "multiply each load's size by this")
+	costs = flag.Bool("costs", false, "run each load at its full size on etcd too, and print what it cost each server")
+)
+
+// size chooses between the size of a load as a test, and its full size.
+func size(small, large int) int {
+	if *full || *costs {
+		small = large
+	}
+	return max(1, int(float64(small)**scale))
+}
+
+// trial is one run of a load on one server.
+type trial struct {
+	*testing.T
+	// isChainfire guards the checks that etcd need not pass.
+	isChainfire bool
+
+	binary   harness.Binary
+	clusters []*harness.Cluster
+	cost     cost
+}
+
+// run runs a load on the server under test, and with -costs on etcd before that.
+func run(t *testing.T, load func(*trial)) {
+	on := func(t *testing.T, binary harness.Binary) *trial {
+		return &trial{T: t, binary: binary, isChainfire: binary.IsChainfire(t)}
+	}
+	if !*costs {
+		if !*full {
+			t.Parallel()
+		}
+		load(on(t, harness.Server(t)))
+		return
+	}
+	measure := func(name string, binary harness.Binary) cost {
+		var current *trial
+		passed := t.Run(name, func(t *testing.T) {
+			current = on(t, binary)
+			load(current)
+		})
+		if !passed || current == nil {
+			return cost{}
+		}
+		return current.cost
+	}
+	costRows = append(costRows, costRow{t.Name(), measure("etcd", harness.Etcd(t)), measure("chainfire", harness.Server(t))})
+}
+
+// start runs a new cluster of this trial's server.
+func (t *trial) start(members int, flags ...string) *harness.Cluster {
+	t.Helper()
+	c := t.binary.Start(t, members, flags...)
+	t.clusters = append(t.clusters, c)
+	return c
+}
+
+// measure runs the part of a load whose cost counts. Members may restart meanwhile.
+func (t *trial) measure(work func()) {
+	t.Helper()
+	var cpu time.Duration
+	t.eachMember(func(m *harness.Member) {
+		cpu -= m.CPUTime()
+		if !m.Exited() {
+			m.ResetPeakMemory()
+		}
+	})
+	work()
+	t.eachMember(func(m *harness.Member) {
+		cpu += m.CPUTime()
+		if !m.Exited() {
+			t.cost.peakMiB = max(t.cost.peakMiB, m.MemoryMiB("VmHWM"))
+		}
+	})
+	t.cost.cpu += cpu
+	t.Logf("cost so far: %v", t.cost)
+}
+
+func (t *trial) eachMember(visit func(*harness.Member)) {
+	for _, c := range t.clusters {
+		for _, m := range c.Members {
+			if m.Process != nil {
+				visit(m)
+			}
+		}
+	}
+}
+
+// concurrently calls work with each number below count, on that many workers.
+func (t *trial) concurrently(workers, count int, work func(i int) error) {
+	t.Helper()
+	group, ctx := errgroup.WithContext(t.Context())
+	group.SetLimit(workers)
+	for i := 0; i < count && ctx.Err() == nil; i++ {
+		group.Go(func() error { return work(i) })
+	}
+	harness.Check(t, group.Wait())
+}
+
+// key is the name that fill gives to its key number i.
+func key(prefix string, i int) []byte { return fmt.Appendf(nil, "%s%08d", prefix, i) }
+
+// randomValue is the same for the same seed, and does not compress.
+func randomValue(seed, bytes int) []byte {
+	value := make([]byte, bytes)
+	_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8), byte(seed >> 16), byte(seed >> 24)}).Read(value)
+	return value
+}
+
+// fill puts keys under a prefix, up to 100 in a revision, and returns the store's revision.
+func (t *trial) fill(m *harness.Member, prefix string, keys, valueBytes int) int64 {
+	t.Helper()
+	batch := max(1, min(100, mib/(len(prefix)+valueBytes+32)))
+	t.concurrently(8, (keys+batch-1)/batch, func(n int) error {
+		txn := &pb.TxnRequest{}
+		for i := n * batch; i < min(keys, (n+1)*batch); i++ {
+			txn.Success = append(txn.Success, harness.PutOp(&pb.PutRequest{Key: key(prefix, i), Value: randomValue(i, valueBytes)}))
+		}
+		return errorOf(m.Txn(t.Context(), txn))
+	})
+	return m.MustRange(&pb.RangeRequest{Key: key(prefix, 0), CountOnly: true}).Header.Revision
+}
+
+// errorOf drops a call's response.
+func errorOf[T any](_ T, err error) error { return err }
