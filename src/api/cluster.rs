@@ -65,7 +65,13 @@ impl Cluster for Api {
         request: Request<MemberPromoteRequest>,
     ) -> Reply<MemberPromoteResponse> {
         self.require_root(&request).await?;
-        let members = self.consensus.promote_member(request.get_ref().id).await?;
+        let metrics = &self.consensus.metrics;
+        let promoted =
+            self.consensus.promote_member(request.get_ref().id).await.map_err(Status::from);
+        let members = promoted.inspect_err(|error| {
+            metrics.failed_promotions.with_label_values(&[error.message()]).inc()
+        })?;
+        metrics.promotions.inc();
         Ok(Response::new(MemberPromoteResponse { header: self.header(0), members: list(&members) }))
     }
 }

@@ -1,6 +1,7 @@
 //! The KV service.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use chainfire_proto::etcdserverpb::kv_server::Kv;
 use chainfire_proto::etcdserverpb::request_op::Request as Operation;
@@ -40,18 +41,23 @@ impl Kv for Api {
         let credentials = self.enter(credentials).await?;
         credentials.scope.add(&mut request);
         let view = self.view_for(&credentials, freshness, |may| may.range(&request)).await?;
+        let (began, metrics) = (Instant::now(), &self.consensus.metrics);
         // For the commonest read, trying is cheaper than weighing.
         if request.range_end.is_empty()
             && let Ok(mut response) = view.range(&request, Effort::Quick)
             && response.kvs.iter().all(|kv| kv.key.len() + kv.value.len() <= SMALL_BYTES)
         {
+            metrics.range_success.observe(began.elapsed().as_secs_f64());
             credentials.scope.strip(&mut response);
             return Ok(Response::new(RangeResponse {
                 header: self.header(view.revision),
                 ..response
             }));
         }
-        Box::pin(self.weighed_range(recipient, credentials.scope, view, request)).await
+        let reply = Box::pin(self.weighed_range(recipient, credentials.scope, view, request)).await;
+        let durations = if reply.is_ok() { &metrics.range_success } else { &metrics.range_failure };
+        durations.observe(began.elapsed().as_secs_f64());
+        reply
     }
 
     async fn range_stream(&self, request: Request<RangeRequest>) -> Reply<Self::RangeStreamStream> {

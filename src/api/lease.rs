@@ -14,7 +14,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::auth::Credentials;
 use super::delivery::Recipient;
-use super::streams::{Replies, next_request};
+use super::streams::Replies;
 use super::{Api, Reply};
 use crate::consensus::Freshness;
 use crate::state::Right;
@@ -47,8 +47,9 @@ impl Lease for Api {
     ) -> Reply<Self::LeaseKeepAliveStream> {
         let credentials = self.credentials(&request);
         let (metadata, _, requests) = request.into_parts();
-        let requests = stream::try_unfold(requests, |mut requests| async {
-            Ok(next_request(&mut requests).await?.map(|request| (request, requests)))
+        let requests = stream::try_unfold((self.clone(), requests), |(api, mut requests)| async {
+            let request = api.next_request("lease-keepalive", &mut requests).await?;
+            Ok(request.map(|request| (request, (api, requests))))
         });
         let api = self.clone();
         let renewals =

@@ -75,6 +75,7 @@ impl Maintenance for Api {
         self.require_root(&request).await?;
         let view = self.consensus.hub.view();
         let header = self.header(view.revision);
+        let _timer = self.consensus.metrics.hash.start_timer();
         Ok(Response::new(HashResponse {
             header,
             hash: self.blocking(move || view.hash_all()).await?,
@@ -85,6 +86,7 @@ impl Maintenance for Api {
         self.require_root(&request).await?;
         let (view, revision) = (self.consensus.hub.view(), request.get_ref().revision);
         let header = self.header(view.revision);
+        let _timer = self.consensus.metrics.hash_kv.start_timer();
         let KvHash { hash, revision, compact_revision } =
             self.blocking(move || view.hash_kv(revision)).await?;
         Ok(Response::new(HashKvResponse {

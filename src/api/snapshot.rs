@@ -34,6 +34,7 @@ impl Api {
         let (chunks, queue) = mpsc::channel(CHUNKS_AHEAD);
         let sender = tokio::task::spawn_blocking(move || {
             let _turn = turn;
+            let _timer = api.consensus.metrics.snapshot_export.start_timer();
             match send(view, &chunks) {
                 Ok(bytes) => info!(bytes, "successfully sent database snapshot to client"),
                 Err(ExportError::Source(error)) => return Some(api.failed_read(error)),

@@ -1,5 +1,7 @@
 //! What ends a long-lived stream from the server's side.
 
+use std::error::Error;
+
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
 use http::HeaderMap;
@@ -18,12 +20,23 @@ pub fn requires_leader(headers: &HeaderMap) -> bool {
     headers.get("hasleader").is_some_and(|value| value == "true")
 }
 
-/// The client's next request, or `None` once it has closed its side.
-pub async fn next_request<T>(requests: &mut Streaming<T>) -> Result<Option<T>, Status> {
-    requests.message().await.map_err(|error| status::oversized(&error).unwrap_or(error))
-}
-
 impl Api {
+    /// The client's next request, or `None` once it has closed its side. `api` is what the
+    /// metrics call this kind of stream.
+    pub(super) async fn next_request<T>(
+        &self,
+        api: &str,
+        requests: &mut Streaming<T>,
+    ) -> Result<Option<T>, Status> {
+        requests.message().await.map_err(|error| {
+            // An error with a source is the connection's: the client has gone away.
+            if error.source().is_none() {
+                self.consensus.metrics.stream_failures.with_label_values(&["receive", api]).inc();
+            }
+            status::oversized(&error).unwrap_or(error)
+        })
+    }
+
     /// Passes `replies` on until the member stops or, if the client asked, is long without a
     /// leader. The client then gets an error on which it tries another member.
     pub(super) fn stream<T: Send + 'static>(

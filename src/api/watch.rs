@@ -11,7 +11,7 @@ use tonic::{Code, Request, Status, Streaming};
 
 use super::auth::Credentials;
 use super::delivery::{self, Parcel, Recipient};
-use super::streams::{Replies, next_request};
+use super::streams::Replies;
 use super::tenancy::Scope;
 use super::{Api, Reply, status};
 use crate::net::Remote;
@@ -146,7 +146,7 @@ impl Session {
         let is_listening = self.watchers.is_listening();
         let request = async {
             match &mut self.requests {
-                Some(requests) => next_request(requests).await,
+                Some(requests) => self.api.next_request("watch", requests).await,
                 None => std::future::pending().await,
             }
         };

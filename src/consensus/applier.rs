@@ -1,6 +1,5 @@
 //! Applying committed entries, publishing the result, and then answering.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,15 +7,15 @@ use chainfire_proto::internal::Entry;
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
-use tracing::{info, warn};
+use tracing::info;
 
 use super::flusher::{self, Defragmented, Report};
-use super::metrics::Metrics;
+use super::metrics::ApplyMetrics;
 use super::replica::{Applied, Reply};
 use super::snapshot::Snapshot;
 use super::{Bounds, clock};
 use crate::config::Config;
-use crate::state::{self, Change, LeaseClock, Machine, View};
+use crate::state::{self, LeaseClock, Machine};
 use crate::watch::Hub;
 
 /// A turn takes no more jobs after this many entries.
@@ -45,7 +44,7 @@ pub struct Applier {
     pub(super) config: Arc<Config>,
     pub(super) bounds: Bounds,
     pub(super) hub: Arc<Hub>,
-    pub(super) metrics: Arc<Metrics>,
+    pub(super) metrics: ApplyMetrics,
     pub(super) lease_clock: Arc<Mutex<LeaseClock>>,
     /// A send fails only when the flusher has failed, and that has stopped the member already.
     pub(super) flusher: Sender<flusher::Job>,
@@ -94,6 +93,7 @@ impl Applier {
             Report::Installed => {
                 let (machine, _turn) = self.pending.successor.take().expect("it was asked for");
                 self.machine = machine;
+                self.metrics.set_installing(false);
                 self.hub.jump_to(self.machine.view().clone());
                 self.driver.notify_one();
                 info!(index = self.machine.view().applied.index, "applied snapshot");
@@ -122,7 +122,9 @@ impl Applier {
             }
         }
         if self.has_pruning_to_do() {
-            self.machine.prune(self.config.compaction_batch_limit);
+            let began = clock::now();
+            let versions = self.machine.prune(self.config.compaction_batch_limit);
+            self.metrics.pruned(began, versions, !self.machine.has_garbage());
         }
         self.publish();
         self.flush_if_due();
@@ -142,20 +144,15 @@ impl Applier {
                 Err(state::Error::Refused(refusal)) => Err(refusal.into()),
                 Err(error) => return Err(error),
             };
+            let success = result.is_ok();
             self.pending.answers.extend(reply.map(|reply| (reply, result)));
             if self.pending.answers.len() >= ANSWERS_TOGETHER {
                 self.publish();
             }
             let now = clock::now();
             let took = now - std::mem::replace(&mut began, now);
-            if took > self.config.warning_apply_duration {
-                self.metrics.slow_applies.inc();
-                warn!(
-                    ?took,
-                    index = entry.index,
-                    bytes = entry.command.len(),
-                    "apply request took too long"
-                );
+            if let Some(operation) = self.machine.last_operation() {
+                self.metrics.applied(&entry, operation, success, took);
             }
         }
         Ok(())
@@ -165,6 +162,7 @@ impl Applier {
         self.publish();
         (self.pending.flush_at, self.pending.leading) = (None, None);
         self.pending.successor = Some((machine, turn));
+        self.metrics.set_installing(true);
         let _ = self.flusher.send(flusher::Job::Install(file));
     }
 
@@ -179,7 +177,7 @@ impl Applier {
         let (view, published) = (self.machine.view(), self.hub.view());
         let leads = self.pending.leading == Some(view.applied.term);
         self.lease_clock.lock().follow(view, &effects.leases, leads, clock::now());
-        self.count(&effects.changes, &effects.leases, &published);
+        self.metrics.count(&effects);
         self.hub.publish(view.clone(), effects.changes);
         if !Arc::ptr_eq(&view.checkpoint, &published.checkpoint)
             || !Arc::ptr_eq(&view.members, &published.members)
@@ -188,19 +186,6 @@ impl Applier {
         }
         for (reply, result) in self.pending.answers.drain(..) {
             let _ = reply.send(result);
-        }
-    }
-
-    fn count(&self, changes: &[Change], leases: &[i64], before: &View) {
-        let deletes = changes.iter().filter(|change| change.is_deletion()).count();
-        self.metrics.deletes.inc_by(deletes as u64);
-        self.metrics.puts.inc_by((changes.len() - deletes) as u64);
-        // Each mention of a lease is its grant or its revocation, by turns.
-        let mut exists = BTreeMap::new();
-        for &id in leases {
-            let exists = exists.entry(id).or_insert_with(|| before.leases.get(id).is_some());
-            *exists = !*exists;
-            if *exists { &self.metrics.leases_granted } else { &self.metrics.leases_revoked }.inc();
         }
     }
 

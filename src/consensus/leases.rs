@@ -60,9 +60,13 @@ impl Consensus {
         self.linearizable_view().await?;
         // Proposed under the lock, so that the log has the clock's decisions in their order.
         let proposed = self.running_clock().and_then(|mut clock| {
-            clock.review(now()).map(|review| self.propose(Kind::ReviewLeases(review)))
+            let review = clock.review(now())?;
+            Some((review.expired.len(), self.propose(Kind::ReviewLeases(review))))
         });
-        proposed.ok_or(Error::NotLeader)?.await.map(drop)
+        let (expired, applied) = proposed.ok_or(Error::NotLeader)?;
+        applied.await?;
+        self.metrics.leases_expired.inc_by(expired as u64);
+        Ok(())
     }
 
     /// The leadership is confirmed after the request arrived, so any later leader starts its

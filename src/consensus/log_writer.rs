@@ -49,6 +49,7 @@ impl LogWriter {
             let appended = self.wal.append(records)?;
             report_durable(number);
             self.metrics.log_bytes.inc_by(appended.bytes);
+            self.metrics.log_write.observe(appended.write_time.as_secs_f64());
             self.metrics.log_sync.observe(appended.sync_time.as_secs_f64());
         }
         released.map_or(Ok(()), |index| self.wal.release(index))

@@ -12,7 +12,7 @@ use super::driver::{Driver, Event, Seen};
 use super::flusher::{self, Flusher};
 use super::leader_lease::LeaderLease;
 use super::log_writer::{self, LogWriter};
-use super::metrics::Metrics;
+use super::metrics::{ApplyMetrics, Metrics};
 use super::replica::{self, Replica};
 use super::{Bounds, Consensus, Peers, clock};
 use crate::config::Config;
@@ -129,10 +129,10 @@ impl Parts {
         };
         let applier = Applier {
             machine,
+            metrics: ApplyMetrics::new(metrics.clone(), config.warning_apply_duration),
             config,
             bounds,
             hub,
-            metrics: metrics.clone(),
             lease_clock,
             flusher: to_flusher,
             driver: state_changed,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest};
 use chainfire_proto::internal::command::Kind;
@@ -28,6 +28,20 @@ impl Freshness {
     /// The two levels that etcd's requests choose between.
     pub fn etcd(is_serializable: bool) -> Self {
         if is_serializable { Self::Local } else { Self::Linearizable }
+    }
+}
+
+/// Counts a slow wait for a read index when it ends, even if the reader has given up.
+struct ReadIndexWait<'a> {
+    consensus: &'a Consensus,
+    began: Instant,
+}
+
+impl Drop for ReadIndexWait<'_> {
+    fn drop(&mut self) {
+        if clock::now() - self.began > self.consensus.config.election_timeout / 2 {
+            self.consensus.metrics.slow_read_indexes.inc();
+        }
     }
 }
 
@@ -59,6 +73,7 @@ impl Consensus {
                 }
             }
             if index == 0 {
+                let _wait = ReadIndexWait { consensus: self, began: clock::now() };
                 index = self.ask_driver(Request::Read).await?;
             }
             Ok(self.hub.view_when(|view| view.applied.index >= index).await)

@@ -77,6 +77,7 @@ impl Machine {
         let granted_at = self.view.applied.index;
         self.store_lease(id, LeaseRow { ttl_seconds, remaining_millis: 0, granted_at, owner });
         self.view.retained_bytes += LEASE_BYTES;
+        self.effects.granted_ttls.push(ttl_seconds);
         self.effects.leases.push(id);
         Ok(())
     }

@@ -10,6 +10,7 @@ use chainfire_proto::internal::{Command, Entry, Position};
 use prost::Message;
 
 use super::index::Revision;
+use super::operation::operation_name;
 use super::write::Writer;
 use super::{Change, Checkpoint, Error, Members, Refusal, Result, View, quota_cost};
 use crate::storage;
@@ -25,14 +26,17 @@ pub struct Machine {
     prune_from: Revision,
     /// What the checkpoint will be when the flush under way ends, but for its reader.
     flushing: Option<Checkpoint>,
+    last_operation: Option<&'static str>,
 }
 
-/// What has happened since [`Machine::take_effects`], for watchers and for the lease clock.
+/// What has happened since [`Machine::take_effects`], for watchers, the lease clock and metrics.
 #[derive(Default)]
 pub struct Effects {
     pub changes: Vec<Change>,
     /// The leases that were granted or revoked.
     pub leases: Vec<i64>,
+    /// The TTL of each grant among those, in seconds.
+    pub granted_ttls: Vec<i64>,
 }
 
 /// A command's answer.
@@ -61,11 +65,17 @@ impl Machine {
             effects: Effects::default(),
             prune_from: Revision::default(),
             flushing: None,
+            last_operation: None,
         })
     }
 
     pub fn view(&self) -> &View {
         &self.view
+    }
+
+    /// What etcd would call the command of the last entry applied, if that had one.
+    pub fn last_operation(&self) -> Option<&'static str> {
+        self.last_operation
     }
 
     /// Applies the next entry. Unless `answered`, the output may lack what only a caller needs.
@@ -75,6 +85,7 @@ impl Machine {
         assert_eq!(entry.index, self.view.applied.index + 1, "entries apply in order");
         self.view.applied = Position { index: entry.index, term: entry.term };
         if entry.command.is_empty() {
+            self.last_operation = None;
             return Ok(Output::Done);
         }
         let Ok(Command { kind: Some(kind), caller, internal, .. }) =
@@ -82,6 +93,7 @@ impl Machine {
         else {
             return Err(Error::UnknownCommand(entry.index));
         };
+        self.last_operation = Some(operation_name(&kind));
         let (kind, internal) = match kind {
             Kind::Confined(confined) => (self.view.admit(*confined)?, true),
             kind => (kind, internal),
@@ -141,8 +153,10 @@ impl Machine {
     }
 
     /// Drops a slice of what the last compaction made unreadable. No answer depends on when.
-    pub fn prune(&mut self, limit: usize) {
+    /// Returns how many versions it dropped.
+    pub fn prune(&mut self, limit: usize) -> usize {
         let Self { view, batch, .. } = self;
+        let mut dropped = 0;
         let next =
             view.index.prune(view.compact_revision, self.prune_from, limit, |key, version| {
                 let row = version.revision().encode();
@@ -151,11 +165,13 @@ impl Machine {
                     batch.delete(Table::Values, &row);
                 }
                 view.retained_bytes -= version.retained_bytes(key);
+                dropped += 1;
             });
         match next {
             Some(next) => self.prune_from = next,
             None => view.pruned_revision = view.compact_revision,
         }
+        dropped
     }
 
     /// The rows that wait for the next flush.

@@ -22,6 +22,7 @@ mod load;
 mod lookup;
 mod machine;
 mod members;
+mod operation;
 pub mod ops;
 mod range;
 #[cfg(test)]
@@ -44,8 +45,9 @@ pub use history::{Change, Previous};
 pub use key_range::{End, KeyRange, Prefix};
 pub use lease_clock::{LeaseClock, Renewal};
 pub use load::{applied, first_batch};
-pub use machine::{Machine, Output};
+pub use machine::{Effects, Machine, Output};
 pub use members::{Members, cluster_id, member_id};
+pub use operation::{describe_command, describe_keys, describe_txn};
 pub use txn::{is_read_only, quota_cost};
 pub use values::Effort;
 pub use view::{Checkpoint, View};

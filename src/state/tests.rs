@@ -63,7 +63,7 @@ fn flushes_pruning_and_restarts_change_no_answer() {
             match random.gen_range(0..20) {
                 0 => busy.restart(),
                 1 => busy.flush(),
-                _ => busy.machine.prune(3),
+                _ => drop(busy.machine.prune(3)),
             }
 
             let expected = model[revision as usize].iter().filter(|(k, _)| key <= **k && **k < end);

@@ -103,6 +103,12 @@ impl Hub {
         inboxes.iter().filter_map(|inbox| inbox.laggard()).collect()
     }
 
+    /// How many events wait in the inboxes of all streams.
+    pub fn queued_events(&self) -> usize {
+        let inboxes = Vec::from_iter(self.inboxes.lock().values().cloned());
+        inboxes.iter().map(|inbox| inbox.queued_events()).sum()
+    }
+
     pub(super) fn open_inbox(&self) -> Arc<Inbox> {
         let inbox = Arc::<Inbox>::default();
         self.inboxes.lock().insert(Arc::as_ptr(&inbox).addr(), inbox.clone());

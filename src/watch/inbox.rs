@@ -148,6 +148,14 @@ impl Inbox {
         }
     }
 
+    pub fn queued_events(&self) -> usize {
+        let events = |(delivery, _): &(Delivery, usize)| match delivery {
+            Delivery::Events(_, batch) => batch.changes.len(),
+            Delivery::Behind(..) | Delivery::Progress(..) => 0,
+        };
+        self.queue.lock().deliveries.iter().map(events).sum()
+    }
+
     pub fn laggard(&self) -> Option<Laggard> {
         let (label, queue) = (self.label.lock(), self.queue.lock());
         let mut queued = queue.deliveries.iter().filter_map(|(delivery, _)| match delivery {

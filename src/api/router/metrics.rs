@@ -1,45 +1,57 @@
 //! `/metrics`: what the router counts, joined with the rest of the member's and the process's.
 
+mod process;
+
 use std::sync::Arc;
 
 use http::{Response, StatusCode};
 use prometheus::core::Collector;
-use prometheus::proto::MetricFamily;
-use prometheus::{IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+use rustix::process::{Resource, getrlimit};
 use tokio::sync::Mutex;
 use tonic::body::Body;
 
 use super::reply;
 use crate::consensus::Consensus;
+use crate::consensus::metrics::add;
 
 const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// etcd's second names for two of the process's metrics.
-const ALIASES: [(&str, &str); 2] =
-    [("process_open_fds", "os_fd_used"), ("process_max_fds", "os_fd_limit")];
-
 pub struct Metrics {
     registry: Registry,
-    process: Registry,
     consensus: Arc<Consensus>,
     /// Scrapes take turns, so that they cannot fill the threads that reads need.
     turn: Arc<Mutex<()>>,
+    scrapes: IntCounterVec,
+    open_scrapes: IntGauge,
+}
+
+/// Counts a scrape as under way until it is dropped.
+struct OpenScrape<'a>(&'a IntGauge);
+
+impl Drop for OpenScrape<'_> {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
 }
 
 impl Metrics {
     pub fn new(consensus: Arc<Consensus>) -> Self {
-        let process = Registry::new();
-        #[cfg(target_os = "linux")]
-        process
-            .register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))
-            .expect("the registry is empty");
-        Self { registry: Registry::new(), process, consensus, turn: Arc::default() }
+        let registry = Registry::new();
+        let scrapes =
+            Opts::new("promhttp_metric_handler_requests_total", "Scrapes, by their HTTP status.");
+        let scrapes = add(&registry, IntCounterVec::new(scrapes, &["code"]));
+        for code in ["200", "500", "503"] {
+            scrapes.with_label_values(&[code]);
+        }
+        let open_scrapes =
+            IntGauge::new("promhttp_metric_handler_requests_in_flight", "Scrapes under way.");
+        let open_scrapes = add(&registry, open_scrapes);
+        Self { registry, consensus, turn: Arc::default(), scrapes, open_scrapes }
     }
 
     pub fn register<C: Collector + Clone + 'static>(&self, metric: prometheus::Result<C>) -> C {
-        let metric = metric.expect("names and labels are constants");
-        self.registry.register(Box::new(metric.clone())).expect("each name is registered once");
-        metric
+        add(&self.registry, metric)
     }
 
     pub fn counter(&self, name: &str, help: &str) -> IntCounter {
@@ -51,18 +63,23 @@ impl Metrics {
     }
 
     pub fn file_descriptor_limit(&self) -> Option<u64> {
-        let families = self.process.gather();
-        let limit = families.iter().find(|family| family.name() == "process_max_fds")?;
-        Some(limit.get_metric().first()?.get_gauge().get_value() as u64)
+        getrlimit(Resource::Nofile).current
     }
 
     pub async fn scrape(&self) -> Response<Body> {
+        self.open_scrapes.inc();
+        let _open = OpenScrape(&self.open_scrapes);
+        let response = self.respond().await;
+        self.scrapes.with_label_values(&[response.status().as_str()]).inc();
+        response
+    }
+
+    async fn respond(&self) -> Response<Body> {
         let turn = self.turn.clone().lock_owned().await;
-        let (registry, process) = (self.registry.clone(), self.process.clone());
-        let consensus = self.consensus.clone();
+        let (registry, consensus) = (self.registry.clone(), self.consensus.clone());
         let text = tokio::task::spawn_blocking(move || {
             let _turn = turn;
-            let mut families = with_aliases(process.gather());
+            let mut families = process::gather();
             families.extend(registry.gather());
             families.extend(consensus.gather_metrics());
             // The encoder refuses a family that has no series yet.
@@ -76,14 +93,4 @@ impl Metrics {
             Err(_) => reply::text(StatusCode::SERVICE_UNAVAILABLE, "the member is stopping\n"),
         }
     }
-}
-
-fn with_aliases(mut families: Vec<MetricFamily>) -> Vec<MetricFamily> {
-    for (name, alias) in ALIASES {
-        if let Some(mut copy) = families.iter().find(|family| family.name() == name).cloned() {
-            copy.set_name(alias.into());
-            families.push(copy);
-        }
-    }
-    families
 }

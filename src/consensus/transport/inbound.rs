@@ -1,7 +1,8 @@
 //! The service that peers call. Nothing reaches raft before its sender has been checked.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::peer_server::{Peer, PeerServer};
 use chainfire_proto::internal::{
@@ -10,15 +11,16 @@ use chainfire_proto::internal::{
 };
 use chainfire_proto::v1::Vitals;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use prometheus::IntCounter;
 use prost::Message;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
+use tracing::warn;
 
-use super::{HELLO_KEY, REMOVED, Transport, snapshot};
+use super::{CLUSTER_MISMATCH, HELLO_KEY, REMOVED, Transport, snapshot};
 use crate::consensus::Consensus;
 use crate::consensus::driver::Event;
+use crate::consensus::metrics::PeerMetrics;
 use crate::net::{self, Listener, ServeOptions};
 use crate::storage::StateFiles;
 
@@ -31,6 +33,8 @@ pub struct Inbound {
     consensus: Arc<Consensus>,
     files: StateFiles,
     snapshot_turn: Arc<Semaphore>,
+    /// The member that a peer last took this one for, so that the log says it once.
+    mistaken_for: AtomicU64,
 }
 
 #[tonic::async_trait]
@@ -47,11 +51,13 @@ impl Peer for Inbound {
         request: Request<Streaming<PeerBatch>>,
     ) -> Result<Response<Self::ConverseStream>, Status> {
         let hello = self.check(&request)?;
-        let received_bytes = self.received_bytes(&hello)?;
+        let PeerMetrics { received_bytes, receive_failures, .. } = self.metrics_of(&hello)?;
         let (consensus, events) = (self.consensus.clone(), self.transport.events.clone());
         let (from, mut batches) = (hello.from, request.into_inner());
         let listen = async move {
-            while let Some(batch) = batches.message().await? {
+            while let Some(batch) =
+                batches.message().await.inspect_err(|_| receive_failures.inc())?
+            {
                 received_bytes.inc_by(batch.encoded_len() as u64);
                 check_not_removed(&consensus, from)?;
                 let event = Event::Messages { from, messages: batch.messages };
@@ -67,14 +73,17 @@ impl Peer for Inbound {
         request: Request<Streaming<SnapshotChunk>>,
     ) -> Result<Response<Nothing>, Status> {
         let hello = self.check(&request)?;
-        let (from, received_bytes) = (hello.from, self.received_bytes(&hello)?);
+        let (from, metrics) = (hello.from, self.metrics_of(&hello)?);
         let chunks = request
             .into_inner()
-            .inspect_ok(|chunk| received_bytes.inc_by(chunk.encoded_len() as u64));
+            .inspect_ok(|chunk| metrics.received_bytes.inc_by(chunk.encoded_len() as u64));
         let turn = self.snapshot_turn.clone().try_acquire_owned();
         let turn = turn.map_err(|_| Status::aborted("another snapshot is being installed"))?;
         let (files, cache_bytes) = (self.files.clone(), self.consensus.config.value_cache_bytes);
-        let snapshot = snapshot::receive(chunks, files, cache_bytes, turn).await?;
+        let began = Instant::now();
+        let receive = snapshot::receive(chunks, files, cache_bytes, turn);
+        let snapshot = metrics.snapshots_received.measure(receive).await?;
+        self.consensus.metrics.snapshot_store.observe(began.elapsed().as_secs_f64());
         let event = Event::Snapshot { from, snapshot: Box::new(snapshot) };
         self.transport.events.send(event).await.map_err(|_| stopping())?;
         Ok(Response::new(Nothing {}))
@@ -102,7 +111,13 @@ impl Peer for Inbound {
 
 impl Inbound {
     pub fn new(transport: Arc<Transport>, consensus: Arc<Consensus>, files: StateFiles) -> Self {
-        Self { transport, consensus, files, snapshot_turn: Arc::new(Semaphore::new(1)) }
+        Self {
+            transport,
+            consensus,
+            files,
+            snapshot_turn: Arc::new(Semaphore::new(1)),
+            mistaken_for: AtomicU64::new(0),
+        }
     }
 
     pub async fn serve(self, listeners: Vec<Listener>, stop: CancellationToken) {
@@ -117,12 +132,12 @@ impl Inbound {
         futures_util::future::join_all(listeners.into_iter().map(serve)).await;
     }
 
-    fn received_bytes(&self, hello: &Hello) -> Result<IntCounter, Status> {
+    fn metrics_of(&self, hello: &Hello) -> Result<PeerMetrics, Status> {
         let link = self
             .transport
             .meet(hello)
             .ok_or_else(|| Status::resource_exhausted("too many unknown peers"))?;
-        Ok(link.metrics.received_bytes.clone())
+        Ok(link.metrics.clone())
     }
 
     fn check<T>(&self, request: &Request<T>) -> Result<Hello, Status> {
@@ -133,10 +148,19 @@ impl Inbound {
             "the caller does not identify itself as another member".to_owned()
         } else if hello.cluster_id != cluster_id {
             format!(
-                "cluster ID mismatch: this is cluster {cluster_id:x}, not {:x}",
+                "{CLUSTER_MISMATCH}: this is cluster {cluster_id:x}, not {:x}",
                 hello.cluster_id
             )
         } else if hello.to != member_id {
+            if self.mistaken_for.swap(hello.to, Relaxed) != hello.to {
+                // From these words, start scripts learn that the member has been replaced.
+                warn!(
+                    local_member_id = format_args!("{member_id:x}"),
+                    remote_peer_id = format_args!("{:x}", hello.from),
+                    addressed_to = format_args!("{:x}", hello.to),
+                    "ignored streaming request; ID mismatch"
+                );
+            }
             format!("member ID mismatch: this is member {member_id:x}, not {:x}", hello.to)
         } else {
             return check_not_removed(&self.consensus, hello.from).map(|()| hello);

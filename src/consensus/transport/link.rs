@@ -16,7 +16,7 @@ use tonic::transport::Channel;
 use tonic::{Code, Status};
 use tracing::{info, warn};
 
-use super::{REMOVED, Transport};
+use super::{CLUSTER_MISMATCH, REMOVED, Transport};
 use crate::consensus::driver::Event;
 use crate::consensus::metrics::PeerMetrics;
 use crate::net;
@@ -49,11 +49,14 @@ struct State {
     /// Of the latest attempt to connect.
     was_refused: bool,
     closed: bool,
+    /// The term and the time of the last heartbeat for the peer.
+    last_heartbeat: Option<(u64, Instant)>,
 }
 
 impl Link {
     pub fn open(transport: &Arc<Transport>, to: u64, urls: Vec<String>) -> Arc<Self> {
-        let link = Arc::new(Self::new(to, urls, transport.metrics.of_peer(to)));
+        let metrics = transport.metrics.peers.between(transport.identity.member_id, to);
+        let link = Arc::new(Self::new(to, urls, metrics));
         transport.runtime.spawn(link.clone().stay_connected(transport.clone()));
         link
     }
@@ -97,6 +100,13 @@ impl Link {
         state.connection.is_some()
     }
 
+    /// Notes a heartbeat, and returns the time since the one before it in the same term.
+    pub fn note_heartbeat(&self, term: u64) -> Option<Duration> {
+        let now = Instant::now();
+        let (last_term, then) = self.state.lock().last_heartbeat.replace((term, now))?;
+        (last_term == term).then(|| now - then)
+    }
+
     pub fn client(&self) -> Option<PeerClient<Channel>> {
         self.state.lock().connection.as_ref().map(|(client, _)| client.clone())
     }
@@ -134,12 +144,22 @@ impl Link {
                 (state.queue, state.bytes) = Default::default();
                 state.connection.take().is_some()
             };
+            self.metrics.disconnections.inc_by(was_connected.into());
             if was_connected || last_reported.as_deref() != Some(status.message()) {
-                let (peer, error) = (format!("{:x}", self.to), net::explain(&status));
-                warn!(peer, error, "peer is unreachable");
+                self.log_failure(&status);
                 last_reported = Some(status.message().to_owned());
             }
             self.pause(transport.config.heartbeat_interval, was_connected).await;
+        }
+    }
+
+    fn log_failure(&self, status: &Status) {
+        let (peer, error) = (format!("{:x}", self.to), net::explain(status));
+        if status.message().starts_with(CLUSTER_MISMATCH) {
+            // Start scripts look for an error of exactly these words.
+            warn!(peer, error = CLUSTER_MISMATCH, detail = error, "peer is unreachable");
+        } else {
+            warn!(peer, error, "peer is unreachable");
         }
     }
 
@@ -174,6 +194,12 @@ impl Link {
         }
         self.connecting.notify_waiters();
         info!(peer = format_args!("{:x}", self.to), "peer became active");
+        // Start scripts wait for these words, which mean that the peer accepts this member.
+        info!(
+            local_member_id = format_args!("{:x}", transport.identity.member_id),
+            remote_peer_id = format_args!("{:x}", self.to),
+            "established TCP streaming connection with remote peer"
+        );
         tokio::select! {
             end = end.message() => end.map(drop),
             failure = self.probe(client) => Err(failure),
@@ -230,7 +256,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_peer_that_calls_is_redialled_without_waiting_a_heartbeat() {
-        let link = Link::new(2, Vec::new(), Metrics::new().of_peer(2));
+        let link = Link::new(2, Vec::new(), Metrics::new().peers.between(1, 2));
         let seconds_paused = async |was_connected| {
             let start = tokio::time::Instant::now();
             link.pause(Duration::from_secs(10), was_connected).await;
@@ -252,7 +278,7 @@ mod tests {
     /// raft goes on sending to a follower that answers heartbeats and takes no entries.
     #[test]
     fn the_queue_for_a_stalled_peer_is_bounded_in_bytes() {
-        let link = Link::new(2, Vec::new(), Metrics::new().of_peer(2));
+        let link = Link::new(2, Vec::new(), Metrics::new().peers.between(1, 2));
         let entries = vec![Entry { command: vec![0; 1 << 20].into(), ..Default::default() }];
         for _ in 0..100 {
             assert!(!link.send(PeerMessage { entries: entries.clone(), ..Default::default() }));

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chainfire_proto::internal::peer_client::PeerClient;
+use chainfire_proto::internal::peer_message::Kind;
 use chainfire_proto::internal::{
     Description, HashQuestion, Hello, HistoryHash, Identity, LeaderReply, LeaderRequest, Nothing,
     PeerMessage,
@@ -23,6 +24,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tonic::Request;
 use tonic::metadata::MetadataValue;
+use tracing::warn;
 
 pub use self::inbound::Inbound;
 use self::link::Link;
@@ -38,6 +40,8 @@ use crate::version;
 const HELLO_KEY: &str = "chainfire-hello-bin";
 /// What a removed member is told, with the code `PermissionDenied`.
 const REMOVED: &str = "the member has been permanently removed from the cluster";
+/// How the refusal of a caller from another cluster begins.
+const CLUSTER_MISMATCH: &str = "cluster ID mismatch";
 /// How many links there may be before callers outside the known members get none.
 const MAX_LINKS: usize = 64;
 
@@ -132,7 +136,15 @@ impl Peers for Arc<Transport> {
     }
 
     fn send(&self, to: u64, message: PeerMessage) -> bool {
-        self.link(to).is_some_and(|link| link.send(message))
+        let Some(link) = self.link(to) else { return false };
+        if message.kind() == Kind::Heartbeat
+            && let Some(gap) = link.note_heartbeat(message.term)
+            && gap > 2 * self.config.heartbeat_interval
+        {
+            self.metrics.late_heartbeats.inc();
+            warn!(to = format_args!("{to:x}"), ?gap, "leader failed to send out heartbeat on time");
+        }
+        link.send(message)
     }
 
     fn send_snapshot(&self, to: u64, term: u64, checkpoint: Arc<Checkpoint>) {

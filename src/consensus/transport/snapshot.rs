@@ -29,7 +29,9 @@ impl Transport {
         checkpoint: Arc<Checkpoint>,
     ) {
         let (peer, index) = (format!("{to:x}"), checkpoint.applied.index);
-        let outcome = self.stream_snapshot(to, term, checkpoint).await;
+        let metrics = self.metrics.peers.between(self.identity.member_id, to);
+        let outcome =
+            metrics.snapshots_sent.measure(self.stream_snapshot(to, term, checkpoint)).await;
         match &outcome {
             Ok(()) => info!(peer, index, "sent database snapshot"),
             Err(status) => {

@@ -43,6 +43,7 @@ impl Options {
 #[derive(Debug)]
 pub struct Appended {
     pub bytes: u64,
+    pub write_time: Duration,
     pub sync_time: Duration,
 }
 
@@ -78,6 +79,7 @@ impl Wal {
 
     /// Returns once `records` are durable.
     pub fn append(&mut self, records: Vec<LogRecord>) -> Result<Appended> {
+        let began = Instant::now();
         if self.length >= self.options.segment_bytes {
             self.begin_segment()?;
         }
@@ -99,7 +101,7 @@ impl Wal {
         self.length = end;
         self.buffer.clear();
         self.buffer.shrink_to(KEPT_BUFFER_BYTES);
-        Ok(Appended { bytes, sync_time: written.elapsed() })
+        Ok(Appended { bytes, write_time: written - began, sync_time: written.elapsed() })
     }
 
     /// Learns that the backend is synced up to `index`, and removes the segments that neither

@@ -12,6 +12,7 @@ use tonic::Code;
 use crate::api::Api;
 use crate::api::inspection::{Latencies, Pulse};
 use crate::api::router::metrics::Metrics;
+use crate::consensus::metrics::doubling;
 
 /// As Go spells them, by number.
 #[rustfmt::skip]
@@ -26,6 +27,7 @@ pub struct Meters {
     started: IntCounterVec,
     handled: IntCounterVec,
     handling_time: Option<HistogramVec>,
+    request_time: HistogramVec,
     messages_received: IntCounterVec,
     messages_sent: IntCounterVec,
     bytes_received: IntCounter,
@@ -51,6 +53,7 @@ pub struct Meter {
     clients: Arc<ClientVersions>,
     handled: [IntCounter; CODES.len()],
     handling_time: Option<Histogram>,
+    request_time: Option<RequestTime>,
     on_success: Vec<IntCounter>,
     latencies: Option<Arc<Latencies>>,
 }
@@ -80,6 +83,15 @@ impl Meters {
                 let options = HistogramOpts::new("grpc_server_handling_seconds", "Time per call.");
                 metrics.register(HistogramVec::new(options, &labels))
             }),
+            request_time: metrics.register(HistogramVec::new(
+                doubling(
+                    "etcd_server_request_duration_seconds",
+                    "Time to answer a request.",
+                    0.001,
+                    14,
+                ),
+                &["type", "success"],
+            )),
             messages_received: by_method("grpc_server_msg_received_total", "Messages received."),
             messages_sent: by_method("grpc_server_msg_sent_total", "Messages sent."),
             bytes_received: metrics.counter(
@@ -128,6 +140,11 @@ impl Meters {
             handled: CODES
                 .map(|code| self.handled.with_label_values(&[&labels[..], &[code]].concat())),
             handling_time: self.handling_time.as_ref().map(|all| all.with_label_values(&labels)),
+            request_time: request_type(&method).map(|kind| RequestTime {
+                family: self.request_time.clone(),
+                kind,
+                by_success: Default::default(),
+            }),
             on_success: self.on_success(&method),
             latencies: self.pulse.of(method.full_name()),
             method,
@@ -165,6 +182,34 @@ impl Meter {
         if let Some(histogram) = &self.handling_time {
             histogram.observe(spent.as_secs_f64());
         }
+        self.request_time.iter().for_each(|time| time.observe(code == Code::Ok, spent));
+    }
+}
+
+/// One type's series of request durations. As in etcd, each appears with its first request.
+struct RequestTime {
+    family: HistogramVec,
+    kind: String,
+    by_success: [OnceLock<Histogram>; 2],
+}
+
+impl RequestTime {
+    fn observe(&self, success: bool, spent: Duration) {
+        let series = || self.family.with_label_values(&[&self.kind, &success.to_string()]);
+        self.by_success[usize::from(success)].get_or_init(series).observe(spent.as_secs_f64());
+    }
+}
+
+/// What etcd's request durations call a method, if they cover it.
+fn request_type(method: &MethodDescriptor) -> Option<String> {
+    match (method.parent_service().full_name().strip_prefix("etcdserverpb.")?, method.name()) {
+        ("KV", "Compact") => Some("Compaction".into()),
+        ("KV", name @ ("Range" | "Put" | "DeleteRange" | "Txn"))
+        | ("Lease", name @ ("LeaseGrant" | "LeaseRevoke"))
+        | ("Maintenance", name @ "Alarm") => Some(name.into()),
+        ("Auth", name) if name.starts_with("Auth") => Some(name.into()),
+        ("Auth", name) => Some(format!("Auth{name}")),
+        _ => None,
     }
 }
 

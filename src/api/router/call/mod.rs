@@ -17,12 +17,12 @@ use http_body::Frame;
 use tonic::body::Body;
 use tonic::{Code, Status};
 use tower::BoxError;
-use tracing::{Span, field, info_span};
+use tracing::{Level, Span, enabled, field, info_span};
 
 use self::framing::Framing;
 use self::meter::Traffic;
 pub use self::meter::{Meter, Meters};
-use self::slow::SlowCall;
+use self::slow::CallStats;
 use crate::net::Remote;
 
 /// A call under way. It is recorded when dropped, which also covers a client that goes away.
@@ -43,7 +43,7 @@ pub struct Call {
 struct Shared {
     meter: Arc<Meter>,
     request_bytes: AtomicU64,
-    /// The first chunk of a unary request, in case the call turns out slow.
+    /// The first chunk of a unary request, in case the call is logged.
     opening: OnceLock<Bytes>,
     is_disconnected: AtomicBool,
 }
@@ -104,8 +104,9 @@ impl Drop for Call {
         let spent = self.answered_after.unwrap_or_else(|| self.began.elapsed());
         meter.end(code, spent);
         self.span.record("rpc.grpc.status_code", code as i64);
-        if meter.slow_after.is_some_and(|limit| spent > limit) {
-            let slow = SlowCall {
+        let is_slow = meter.slow_after.is_some_and(|limit| spent > limit);
+        if is_slow || enabled!(Level::DEBUG) {
+            let stats = CallStats {
                 method: &meter.method,
                 remote: self.remote,
                 spent,
@@ -114,7 +115,7 @@ impl Drop for Call {
                 request_bytes: request_bytes.load(Relaxed),
                 response_bytes: self.response_bytes,
             };
-            slow.log();
+            stats.log(is_slow);
         }
     }
 }

@@ -1,21 +1,19 @@
-//! The warning about a slow call. It names a key, but never a value, a password or a token.
+//! The log line about a call. It names a key, but never a value, a password or a token.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use chainfire_proto::etcdserverpb::request_op::Request as Operation;
-use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest, RangeRequest, TxnRequest};
+use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest, RangeRequest};
 use prost::Message;
 use prost_reflect::MethodDescriptor;
 use tonic::Code;
-use tracing::warn;
+use tracing::{Level, event};
 
 use crate::api::delivery::PREFIX_BYTES;
 use crate::api::router::grpc;
+use crate::state::{describe_keys, describe_txn};
 
-const MAX_KEY_BYTES: usize = 256;
-
-pub struct SlowCall<'a> {
+pub struct CallStats<'a> {
     pub method: &'a MethodDescriptor,
     pub remote: Option<SocketAddr>,
     pub spent: Duration,
@@ -26,18 +24,25 @@ pub struct SlowCall<'a> {
     pub response_bytes: u64,
 }
 
-impl SlowCall<'_> {
-    pub fn log(&self) {
-        warn!(
-            "time spent" = ?self.spent,
-            remote = self.remote.map(tracing::field::display),
-            "response type" = grpc::path_of(self.method),
-            "response code" = ?self.code,
-            "request size" = self.request_bytes,
-            "response size" = self.response_bytes,
-            "request content" = describe(self.method.full_name(), self.opening),
-            "request stats",
-        );
+impl CallStats<'_> {
+    /// A slow call gets a warning. Any other is logged at the debug level.
+    pub fn log(&self, is_slow: bool) {
+        macro_rules! log_at {
+            ($level:expr) => {
+                event!(
+                    $level,
+                    "time spent" = ?self.spent,
+                    remote = self.remote.map(tracing::field::display),
+                    "response type" = grpc::path_of(self.method),
+                    "response code" = ?self.code,
+                    "request size" = self.request_bytes,
+                    "response size" = self.response_bytes,
+                    "request content" = describe(self.method.full_name(), self.opening),
+                    "request stats",
+                )
+            };
+        }
+        if is_slow { log_at!(Level::WARN) } else { log_at!(Level::DEBUG) }
     }
 }
 
@@ -46,14 +51,14 @@ fn describe(method: &str, opening: &[u8]) -> Option<String> {
     Some(match method.strip_prefix("etcdserverpb.KV.")? {
         "Range" => {
             let RangeRequest { key, range_end, limit, .. } = leading_fields(message);
-            format!("{} limit:{limit}", keys(&key, &range_end))
+            format!("{} limit:{limit}", describe_keys(&key, &range_end))
         }
-        "Put" => keys(&leading_fields::<PutRequest>(message).key, &[]),
+        "Put" => describe_keys(&leading_fields::<PutRequest>(message).key, &[]),
         "DeleteRange" => {
             let DeleteRangeRequest { key, range_end, .. } = leading_fields(message);
-            keys(&key, &range_end)
+            describe_keys(&key, &range_end)
         }
-        "Txn" => first_keys(&leading_fields(message))?,
+        "Txn" => describe_txn(&leading_fields(message))?,
         _ => return None,
     })
 }
@@ -63,29 +68,6 @@ fn leading_fields<M: Message + Default>(start: &[u8]) -> M {
     let mut message = M::default();
     let _ = message.merge(start);
     message
-}
-
-fn first_keys(txn: &TxnRequest) -> Option<String> {
-    if let Some(compare) = txn.compare.first() {
-        return Some(keys(&compare.key, &compare.range_end));
-    }
-    match txn.success.first()?.request.as_ref()? {
-        Operation::RequestRange(range) => Some(keys(&range.key, &range.range_end)),
-        Operation::RequestPut(put) => Some(keys(&put.key, &[])),
-        Operation::RequestDeleteRange(delete) => Some(keys(&delete.key, &delete.range_end)),
-        Operation::RequestTxn(nested) => first_keys(nested),
-    }
-}
-
-fn keys(key: &[u8], range_end: &[u8]) -> String {
-    let shown = |key: &[u8]| match key.get(..MAX_KEY_BYTES) {
-        Some(start) if start != key => format!("\"{}\"...", start.escape_ascii()),
-        _ => format!("\"{}\"", key.escape_ascii()),
-    };
-    match range_end {
-        [] => format!("key:{}", shown(key)),
-        _ => format!("key:{} range_end:{}", shown(key), shown(range_end)),
-    }
 }
 
 #[cfg(test)]
@@ -108,7 +90,7 @@ mod tests {
     #[test]
     fn a_long_key_is_cut() {
         let content = describe("etcdserverpb.KV.Put", &put(&[b'k'; 1000]));
-        assert_eq!(content.unwrap(), format!("key:\"{}\"...", "k".repeat(MAX_KEY_BYTES)));
+        assert_eq!(content.unwrap(), format!("key:\"{}\"...", "k".repeat(256)));
     }
 
     #[test]
