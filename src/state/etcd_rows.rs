@@ -7,10 +7,10 @@ use chainfire_proto::internal::{LeaseRow, StateRow};
 use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
 
-use super::index::{Revision, Version};
+use super::index::{Minimum, Revision, Version};
 use super::leases::{LEASE_BYTES, MAX_TTL_SECONDS};
 use super::load::{STORE_BYTES, for_each_version, store_state, store_version};
-use super::{Effort, Error, View};
+use super::{Effort, Error, KeyRange, View};
 use crate::storage::backend::{Batch, Table};
 
 /// The key of a row. That of a deletion has a `t` after it.
@@ -68,22 +68,21 @@ impl View {
         let mut versions = Vec::new();
         let from = (self.checkpoint.revision + 1).max(self.compact_revision);
         // Those behind the compaction may have left the list of changes already.
-        self.index.for_each_since(
-            self.checkpoint.revision,
-            self.compact_revision,
-            |key, version| {
-                if version.modified < from {
+        let behind = self.checkpoint.revision + 1..from;
+        if !behind.is_empty() {
+            let minimum = Minimum { modified: behind.start, created: 0 };
+            self.index.for_each_above(KeyRange::ALL, from, minimum, |key, version| {
+                if behind.contains(&version.modified) {
                     versions.push((Bytes::copy_from_slice(key), version));
                 }
-            },
-        );
+                Continue(())
+            });
+        }
         versions.sort_by_key(|(_, version)| version.revision());
         versions.into_iter().for_each(|(key, version)| visit(key, version));
-        self.index.changes(Revision::first_of(from), |revision, key| {
-            let version = self.index.written_at(key, revision).expect("each change is indexed");
-            visit(Bytes::copy_from_slice(key), version);
-            Continue(())
-        });
+        for change in self.index.changes_after(from - 1) {
+            visit(Bytes::copy_from_slice(change.key), *change.version);
+        }
     }
 }
 

@@ -5,11 +5,10 @@ use std::ops::ControlFlow::{Break, Continue};
 use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
 
-use super::index::{Revision, Version};
+use super::index::{Record, Version};
 use super::{Effort, KeyRange, Refusal, Result, View};
 
-/// A slice of history ends with the revision that takes it past either of these.
-const SLICE_CHANGES: usize = 16_384;
+/// A slice of history ends with the revision that takes it past this.
 const SLICE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -53,25 +52,19 @@ impl View {
         if from < self.compact_revision {
             return Err(Refusal::Compacted.into());
         }
-        let mut next = from.max(self.revision + 1);
-        if self.index.last_change(range) < from {
-            return Ok((Vec::new(), next));
-        }
-        let (mut found, mut seen, mut bytes) = (Vec::new(), 0, 0);
-        self.index.changes(Revision::first_of(from), |revision, key| {
-            if revision.sub == 0 && (seen >= SLICE_CHANGES || bytes >= SLICE_BYTES) {
-                next = revision.main;
+        let (mut last, mut next) = (0, from.max(self.revision + 1));
+        let (mut found, mut bytes) = (Vec::new(), 0);
+        let _ = self.index.for_each_change(range, from - 1, |change| {
+            let Record { key, version, .. } = change;
+            if version.modified > last && bytes >= SLICE_BYTES {
+                next = version.modified;
                 return Break(());
             }
-            seen += 1;
-            if range.contains(key) {
-                let version = self.index.written_at(key, revision).expect("each change is indexed");
-                let previous = self.previous(key, &version);
-                let previous_bytes =
-                    previous.filter(|_| with_previous).map_or(0, |v| v.value_length);
-                bytes += version.retained_bytes(key) as usize + previous_bytes as usize;
-                found.push((Bytes::copy_from_slice(key), version, previous));
-            }
+            last = version.modified;
+            let previous = self.index.before(change).filter(|_| last > self.compact_revision);
+            let previous_bytes = previous.filter(|_| with_previous).map_or(0, |v| v.value_length);
+            bytes += version.retained_bytes(key) as usize + previous_bytes as usize;
+            found.push((Bytes::copy_from_slice(key), *version, previous));
             Continue(())
         });
         let changes = found.into_iter().map(|(key, version, previous)| {

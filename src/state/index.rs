@@ -1,13 +1,29 @@
 //! Every retained version of every key, in memory, without the values.
+//!
+//! A tree in key order holds each key's newest version, and a list in revision order holds the
+//! changes since the last compaction. Each change holds the version that it superseded, so a write
+//! changes one path of the tree and appends to the list, and compaction takes from the list's front.
 
+mod changes;
+#[cfg(test)]
+mod tests;
+mod trie;
+
+use std::cell::OnceCell;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
-use smallvec::SmallVec;
 
+pub use self::changes::Record;
+use self::changes::{Changes, Link, Position};
 use super::key_range::KeyRange;
 use super::tree::{Summary, Tree, Visitor};
+
+/// The steps that the first attempt to find a range's changes through its keys may take.
+const FIRST_ATTEMPT_STEPS: usize = 128;
+/// About this many changes can be scanned in the time of one such step.
+const SCANNED_PER_STEP: usize = 4;
 
 /// A change's place in history: the store's revision, and its number within that revision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -86,39 +102,59 @@ pub struct Tally {
     /// Of the live keys and their values.
     pub bytes: u64,
     last_change: i64,
+    /// The last revision that created or deleted a key. The same keys exist at every later one.
+    last_create_or_delete: i64,
 }
 
-impl Summary<Version> for Tally {
-    fn add_entry(&mut self, key: &[u8], version: &Version) {
+impl Summary<Link> for Tally {
+    fn add_entry(&mut self, key_length: usize, Link { version, .. }: &Link) {
         let live = u64::from(version.is_live());
-        let bytes = live * (key.len() as u64 + u64::from(version.value_length));
-        self.add(&Self { live, bytes, last_change: version.modified });
+        self.add(&Self {
+            live,
+            bytes: live * (key_length as u64 + u64::from(version.value_length)),
+            last_change: version.modified,
+            last_create_or_delete: if live > 0 { version.created } else { version.modified },
+        });
     }
 
     fn add(&mut self, other: &Self) {
         self.live += other.live;
         self.bytes += other.bytes;
         self.last_change = self.last_change.max(other.last_change);
+        self.last_create_or_delete = self.last_create_or_delete.max(other.last_create_or_delete);
     }
+
+    /// A key's revisions only rise, so those of its old version need not be taken out.
+    fn replace(&mut self, before: &Self, after: &Self) -> bool {
+        self.add(after);
+        self.live -= before.live;
+        self.bytes -= before.bytes;
+        true
+    }
+}
+
+/// The least revisions that a walk is interested in. It passes over subtrees that fall short.
+#[derive(Clone, Copy, Default)]
+pub struct Minimum {
+    pub modified: i64,
+    pub created: i64,
 }
 
 #[derive(Clone, Default)]
 pub struct Index {
     /// The newest version of each key, which may be its deletion.
-    newest: Tree<Version, Tally>,
-    /// The older versions, under [`older_key`].
-    older: Tree<Version>,
-    /// Revision and key of each change that compaction has not yet passed.
-    changes: Tree<()>,
+    newest: Tree<Link, Tally>,
+    changes: Changes,
+    /// The changes before this position have dropped what they superseded from earlier revisions.
+    pruned_to: Position,
 }
 
 impl Index {
     /// Adds the next change, and returns the version that it follows.
     pub fn record(&mut self, key: &[u8], version: Version) -> Option<Version> {
-        self.changes.push(&change_key(version.revision(), key), ());
-        let previous = self.newest.insert(key, version)?;
-        self.older.insert(&older_key(key, previous.revision()), previous);
-        Some(previous)
+        let superseded = self.newest.update(key, |newest| self.changes.link(version, newest));
+        self.changes.push(key, self.newest.shared_key(key), version, superseded);
+        superseded.map(|link| link.version)
     }
 
     /// Adds a stored change. One that an earlier compaction has dealt with needs no second look.
@@ -127,7 +163,7 @@ impl Index {
             && version.is_live()
             && self.newest.get(key).is_none()
         {
-            self.newest.insert(key, version);
+            self.newest.insert(key, Link::compacted(version));
         } else {
             self.record(key, version);
         }
@@ -135,13 +171,7 @@ impl Index {
 
     /// The key as it was at `revision`, if it existed.
     pub fn get(&self, key: &[u8], revision: i64) -> Option<Version> {
-        self.resolve(key, self.newest.get(key)?, revision)
-    }
-
-    /// The version that the change at `revision` wrote.
-    pub fn written_at(&self, key: &[u8], revision: Revision) -> Option<Version> {
-        let newest = self.newest.get(key).filter(|newest| newest.revision() == revision);
-        newest.or_else(|| self.older.get(&older_key(key, revision))).copied()
+        self.at(revision).version(self.newest.get(key)?)
     }
 
     /// Visits in order the keys of `range` that existed at `revision`.
@@ -149,156 +179,218 @@ impl Index {
         &self,
         range: KeyRange,
         revision: i64,
+        visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
+    ) {
+        self.for_each_above(range, revision, Minimum::default(), visit);
+    }
+
+    /// Like [`Self::for_each`], but it may leave out versions that are below `minimum`.
+    pub fn for_each_above(
+        &self,
+        range: KeyRange,
+        revision: i64,
+        minimum: Minimum,
         mut visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) {
-        let may_hold_any = |tally: &Tally| tally.live > 0 || tally.last_change > revision;
-        let entry = |key: &[u8], newest: &Version| {
-            self.resolve(key, newest, revision).map_or(Continue(()), |version| visit(key, version))
+        let may_hold_any = |tally: &Tally| {
+            (tally.live > 0 || tally.last_change > revision)
+                && tally.last_change >= minimum.modified
+                && tally.last_create_or_delete >= minimum.created
+        };
+        let past = self.at(revision);
+        let entry = |key: &[u8], newest: &Link| {
+            past.version(newest).map_or(Continue(()), |version| visit(key, version))
         };
         self.newest.walk(range.key, range.upper(), &mut (may_hold_any, entry));
     }
 
-    /// Visits the keys that existed at `revision` in a version written after `since`.
-    pub fn for_each_since(&self, since: i64, revision: i64, mut visit: impl FnMut(&[u8], Version)) {
-        let has_changed = |tally: &Tally| since < revision && tally.last_change > since;
-        let entry = |key: &[u8], newest: &Version| {
-            if let Some(version) =
-                self.resolve(key, newest, revision).filter(|v| v.modified > since)
-            {
-                visit(key, version);
+    /// Takes logarithmic time for each key of `range` that was created or deleted since.
+    pub fn count(&self, range: KeyRange, revision: i64) -> u64 {
+        struct Counter<'a>(AtRevision<'a>, u64);
+
+        impl Visitor<Link, Tally> for Counter<'_> {
+            fn subtree(&mut self, below: &Tally) -> bool {
+                let has_other_keys = below.last_create_or_delete > self.0.revision;
+                self.1 += if has_other_keys { 0 } else { below.live };
+                has_other_keys
             }
-            Continue(())
-        };
-        self.newest.walk(&[], KeyRange::ALL.upper(), &mut (has_changed, entry));
+
+            fn entry(&mut self, _: &[u8], newest: &Link) -> ControlFlow<()> {
+                self.1 += u64::from(self.0.exists(newest));
+                Continue(())
+            }
+        }
+
+        let mut counter = Counter(self.at(revision), 0);
+        self.newest.walk(range.key, range.upper(), &mut counter);
+        counter.1
     }
 
-    /// Takes time logarithmic in the number of keys, for each key of `range` changed since.
-    pub fn count(&self, range: KeyRange, revision: i64) -> u64 {
-        self.tally(range, revision).live
+    /// The totals of the newest versions, in logarithmic time.
+    pub fn tally(&self, range: KeyRange) -> Tally {
+        let (mut subtrees, mut entries) = (Tally::default(), Tally::default());
+        let subtree = |below: &Tally| {
+            subtrees.add(below);
+            false
+        };
+        let entry = |key: &[u8], newest: &Link| {
+            entries.add_entry(key.len(), newest);
+            Continue(())
+        };
+        self.newest.walk(range.key, range.upper(), &mut (subtree, entry));
+        subtrees.add(&entries);
+        subtrees
     }
 
     /// The revision of the last retained change within `range`, or 0.
     pub fn last_change(&self, range: KeyRange) -> i64 {
-        self.tally(range, i64::MAX).last_change
+        self.tally(range).last_change
     }
 
-    /// Visits the changes from `from` on, in order.
-    pub fn changes(
-        &self,
-        from: Revision,
-        mut visit: impl FnMut(Revision, &[u8]) -> ControlFlow<()>,
-    ) {
-        self.changes.scan(&from.encode(), |entry, ()| {
-            let (revision, key) = Revision::decode(entry).expect("`change_key` wrote it");
-            visit(revision, key)
-        });
+    /// Whether more than `limit` changes have been made after `revision`.
+    pub fn has_more_changes_than(&self, limit: u64, revision: i64) -> bool {
+        let position = self.changes.end().saturating_sub(limit + 1);
+        self.changes.get(position).is_some_and(|change| change.version.modified > revision)
+    }
+
+    /// All changes after `revision`, in order.
+    pub fn changes_after(&self, revision: i64) -> impl Iterator<Item = Record<'_>> {
+        self.changes.iter_from(self.changes.position_after(revision))
+    }
+
+    /// Visits in order the changes to `range` after `revision`.
+    ///
+    /// Scanning all changes suits a range that has most of them, and following the chains of its
+    /// keys suits one that has few. The two take turns, with twice the steps each time, so the
+    /// work is within a constant factor of the better one's.
+    pub fn for_each_change<'a>(
+        &'a self,
+        range: KeyRange,
+        revision: i64,
+        mut visit: impl FnMut(Record<'a>) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        let (mut from, mut steps) = (self.changes.position_after(revision), FIRST_ATTEMPT_STEPS);
+        while let Some(first) = self.changes.get(from) {
+            if let Some(positions) = self.positions_by_key(range, first, steps) {
+                return positions
+                    .into_iter()
+                    .flat_map(|at| self.changes.get(at))
+                    .try_for_each(visit);
+            }
+            let scanned = self.changes.iter_from(from).take(steps * SCANNED_PER_STEP);
+            scanned.filter(|change| range.contains(change.key)).try_for_each(&mut visit)?;
+            from += (steps * SCANNED_PER_STEP) as u64;
+            steps *= 2;
+        }
+        Continue(())
+    }
+
+    /// The key as it was before the whole revision that `change` belongs to, if it existed.
+    pub fn before(&self, change: Record) -> Option<Version> {
+        self.at(change.version.modified - 1).version(change.superseded?)
     }
 
     /// Drops versions that no read or watch at `horizon` or later can see, looking at up to
-    /// `limit` changes from `from` on. Returns where to go on, or `None` when all are gone.
+    /// `limit` changes. Returns whether all are gone.
     ///
     /// A version goes when the change that superseded it is looked at, so the work is in
     /// proportion to the changes since the last compaction, not to the size of the store.
     pub fn prune(
         &mut self,
         horizon: i64,
-        from: Revision,
         limit: usize,
         mut dropped: impl FnMut(&[u8], Version),
-    ) -> Option<Revision> {
-        let (mut slice, mut next) = (Vec::new(), None);
-        self.changes(from, |revision, key| {
-            if revision.main > horizon {
-                return Break(());
-            }
-            if slice.len() == limit {
-                next = Some(revision);
-                return Break(());
-            }
-            slice.push((revision, key.to_vec()));
-            Continue(())
-        });
-        for (revision, key) in slice {
-            if let Some(superseded) = self.before(&key, revision).filter(|v| v.modified < horizon) {
-                self.forget(&key, superseded);
-                dropped(&key, superseded);
-            }
-            if revision.main < horizon {
-                self.changes.remove(&change_key(revision, &key));
-                if let Some(deletion) = self.written_at(&key, revision).filter(|v| !v.is_live()) {
-                    self.forget(&key, deletion);
-                    dropped(&key, deletion);
+    ) -> bool {
+        for _ in 0..limit {
+            // The changes of the horizon itself stay for watchers, until the next compaction.
+            let oldest = self.changes.get(self.changes.start());
+            let passed = oldest.filter(|change| change.version.modified < horizon);
+            let next = || self.changes.get(self.pruned_to.max(self.changes.start()));
+            let Some(Record { position, key, version, superseded }) =
+                passed.or_else(next).filter(|change| change.version.modified <= horizon)
+            else {
+                return true;
+            };
+            // A deletion goes with its own change instead.
+            if let Some(old) = superseded.map(|link| link.version).filter(Version::is_live) {
+                let is_due = match old.modified == version.modified {
+                    true => passed.is_some(),
+                    false => position >= self.pruned_to,
+                };
+                if is_due {
+                    dropped(key, old);
                 }
             }
+            self.pruned_to = self.pruned_to.max(position + 1);
+            if passed.is_none() {
+                continue;
+            }
+            if !version.is_live() {
+                dropped(key, *version);
+                if self.newest.get(key).is_some_and(|newest| newest.position == position) {
+                    self.newest.remove(key);
+                }
+            }
+            self.changes.pop();
         }
-        next
+        false
     }
 
-    fn forget(&mut self, key: &[u8], version: Version) {
-        if self.newest.get(key) == Some(&version) {
-            self.newest.remove(key);
-        } else {
-            self.older.remove(&older_key(key, version.revision()));
-        }
-    }
-
-    fn resolve(&self, key: &[u8], newest: &Version, revision: i64) -> Option<Version> {
-        let version = if newest.modified <= revision {
-            *newest
-        } else {
-            self.before(key, Revision::first_of(revision + 1))?
+    /// The positions of the changes to `range` from `first` on, in order, unless finding them
+    /// takes more than `steps`.
+    fn positions_by_key(
+        &self,
+        range: KeyRange,
+        first: Record,
+        steps: usize,
+    ) -> Option<Vec<Position>> {
+        let (mut positions, mut keys, mut is_complete) = (Vec::new(), 0, true);
+        let has_changed = |tally: &Tally| tally.last_change >= first.version.modified;
+        let entry = |_: &[u8], newest: &Link| {
+            let earlier = |&at: &Position| self.changes.superseded(at).map(|link| link.position);
+            let chain = std::iter::successors(Some(newest.position), |at| {
+                (*at > first.position).then(|| earlier(at))?
+            });
+            positions.extend(chain.take_while(|&at| at >= first.position).take(steps));
+            keys += 1;
+            is_complete = positions.len() + keys / SCANNED_PER_STEP < steps;
+            if is_complete { Continue(()) } else { Break(()) }
         };
-        version.is_live().then_some(version)
+        self.newest.walk(range.key, range.upper(), &mut (has_changed, entry));
+        is_complete.then(|| {
+            positions.sort_unstable();
+            positions
+        })
     }
 
-    /// The last of a key's older versions that precedes `revision`.
-    fn before(&self, key: &[u8], revision: Revision) -> Option<Version> {
-        let bound = older_key(key, revision);
-        let (found, version) = self.older.before(&bound)?;
-        found.starts_with(&bound[..bound.len() - Revision::BYTES]).then_some(*version)
+    fn at(&self, revision: i64) -> AtRevision<'_> {
+        AtRevision { changes: &self.changes, revision, first_later: OnceCell::new() }
     }
+}
 
-    pub fn tally(&self, range: KeyRange, revision: i64) -> Tally {
-        struct Counter<'a>(&'a Index, i64, Tally);
+/// Follows keys' chains back to one revision.
+struct AtRevision<'a> {
+    changes: &'a Changes,
+    revision: i64,
+    /// The position of the first change after the revision. Short chains do without it.
+    first_later: OnceCell<Position>,
+}
 
-        impl Visitor<Version, Tally> for Counter<'_> {
-            fn subtree(&mut self, below: &Tally) -> bool {
-                let Self(_, revision, total) = self;
-                let changed_since = below.last_change > *revision;
-                if !changed_since {
-                    total.add(below);
-                }
-                changed_since
-            }
-
-            fn entry(&mut self, key: &[u8], newest: &Version) -> ControlFlow<()> {
-                let Self(index, revision, total) = self;
-                let version = index.resolve(key, newest, *revision).unwrap_or_default();
-                total.add_entry(key, &Version { modified: newest.modified, ..version });
-                Continue(())
-            }
+impl AtRevision<'_> {
+    /// The version that the key had at the revision, if it existed.
+    fn version(&self, newest: &Link) -> Option<Version> {
+        let first_later = || self.changes.position_after(self.revision);
+        let mut link = newest;
+        while link.version.modified > self.revision {
+            let can_skip = link.skip() < link.position
+                && link.skip() >= *self.first_later.get_or_init(first_later);
+            link = self.changes.superseded(if can_skip { link.skip() } else { link.position })?;
         }
-
-        let mut counter = Counter(self, revision, Tally::default());
-        self.newest.walk(range.key, range.upper(), &mut counter);
-        counter.2
+        link.version.is_live().then_some(link.version)
     }
-}
 
-/// The length keeps one key's versions together, even when it is a prefix of another key.
-fn older_key(key: &[u8], revision: Revision) -> Joined {
-    join(&[&(key.len() as u32).to_be_bytes(), key, &revision.encode()])
-}
-
-fn change_key(revision: Revision, key: &[u8]) -> Joined {
-    join(&[&revision.encode(), key])
-}
-
-/// Most are short enough to need no allocation.
-type Joined = SmallVec<[u8; 128]>;
-
-fn join(parts: &[&[u8]]) -> Joined {
-    let mut joined = Joined::new();
-    parts.iter().for_each(|part| joined.extend_from_slice(part));
-    joined
+    fn exists(&self, newest: &Link) -> bool {
+        let has_existed_since = newest.version.is_live() && newest.version.created <= self.revision;
+        has_existed_since || self.version(newest).is_some()
+    }
 }

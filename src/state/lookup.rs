@@ -26,7 +26,7 @@ impl View {
 
     /// Takes logarithmic time.
     pub fn tally(&self, range: KeyRange) -> Tally {
-        self.index.tally(range, self.revision)
+        self.index.tally(range)
     }
 
     pub fn first_key(&self, range: KeyRange) -> Option<Vec<u8>> {

@@ -9,7 +9,6 @@ use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{Command, Entry, Position};
 use prost::Message;
 
-use super::index::Revision;
 use super::operation::operation_name;
 use super::write::Writer;
 use super::{Change, Checkpoint, Error, Members, Refusal, Result, View, quota_cost};
@@ -22,8 +21,6 @@ pub struct Machine {
     /// The rows that have changed since the last flush began.
     pub(super) batch: Batch,
     pub(super) effects: Effects,
-    /// How far the pruning of the last compaction has come.
-    prune_from: Revision,
     /// What the checkpoint will be when the flush under way ends, but for its reader.
     flushing: Option<Checkpoint>,
     last_operation: Option<&'static str>,
@@ -63,7 +60,6 @@ impl Machine {
             view: View::load(reader, cache_bytes)?,
             batch: Batch::default(),
             effects: Effects::default(),
-            prune_from: Revision::default(),
             flushing: None,
             last_operation: None,
         })
@@ -157,19 +153,17 @@ impl Machine {
     pub fn prune(&mut self, limit: usize) -> usize {
         let Self { view, batch, .. } = self;
         let mut dropped = 0;
-        let next =
-            view.index.prune(view.compact_revision, self.prune_from, limit, |key, version| {
-                let row = version.revision().encode();
-                batch.delete(Table::Keys, &row);
-                if version.value_length > 0 {
-                    batch.delete(Table::Values, &row);
-                }
-                view.retained_bytes -= version.retained_bytes(key);
-                dropped += 1;
-            });
-        match next {
-            Some(next) => self.prune_from = next,
-            None => view.pruned_revision = view.compact_revision,
+        let is_done = view.index.prune(view.compact_revision, limit, |key, version| {
+            let row = version.revision().encode();
+            batch.delete(Table::Keys, &row);
+            if version.value_length > 0 {
+                batch.delete(Table::Values, &row);
+            }
+            view.retained_bytes -= version.retained_bytes(key);
+            dropped += 1;
+        });
+        if is_done {
+            view.pruned_revision = view.compact_revision;
         }
         dropped
     }
@@ -238,7 +232,6 @@ impl Machine {
         self.view.readable(revision)?;
         self.view.remember_hash_at(revision);
         self.view.compact_revision = revision;
-        self.prune_from = Revision::default();
         Ok(())
     }
 

@@ -1,5 +1,7 @@
 //! A state machine over a backend in memory, and commands for it.
 
+use std::cell::Cell;
+
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest};
 use chainfire_proto::internal::command::Kind;
@@ -57,6 +59,21 @@ impl Store {
         self.flush();
         self.machine = Machine::load(self.engine.reader().unwrap(), 0).unwrap();
     }
+}
+
+thread_local! {
+    static STEPS: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Notes a look at one entry of a tree, or at one change.
+pub fn count_step() {
+    STEPS.set(STEPS.get() + 1);
+}
+
+/// What `work` returns, and how many entries and changes it looks at.
+pub fn count_steps<T>(work: impl FnOnce() -> T) -> (T, u64) {
+    let before = STEPS.get();
+    (work(), STEPS.get() - before)
 }
 
 pub fn bytes(text: &str) -> Bytes {

@@ -28,7 +28,7 @@ impl Furthest {
 }
 
 impl Summary<Vec<(End, RangeId)>> for Furthest {
-    fn add_entry(&mut self, _: &[u8], ranges: &Vec<(End, RangeId)>) {
+    fn add_entry(&mut self, _: usize, ranges: &Vec<(End, RangeId)>) {
         self.reach(ranges.iter().map(|(end, _)| end).max());
     }
 

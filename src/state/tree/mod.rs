@@ -1,8 +1,9 @@
 //! A persistent B-tree over byte keys, whose branches summarise what lies below them.
 //!
 //! Cloning a tree is constant time; a change copies only the nodes on its path that another
-//! clone still shares. A node keeps its keys in one buffer, so copying or searching it touches
-//! little memory. Summaries let a walk count or skip a whole subtree without entering it.
+//! clone still shares. A node keeps its keys in one buffer, with their common prefix once, so
+//! searching it touches little memory. Summaries let a walk count or skip a whole subtree without
+//! entering it.
 
 mod keys;
 #[cfg(test)]
@@ -11,18 +12,26 @@ mod tests;
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
-use self::keys::Keys;
+use bytes::Bytes;
+
+use self::keys::{Keys, MAX_PACKED_BYTES};
 
 const MAX_SLOTS: usize = 32;
 
 /// What a branch remembers about the values below it.
 pub trait Summary<V>: Clone + Default {
-    fn add_entry(&mut self, key: &[u8], value: &V);
+    fn add_entry(&mut self, key_length: usize, value: &V);
     fn add(&mut self, other: &Self);
+
+    /// Accounts for a change of one entry, given its summaries before and after. If this returns
+    /// false, the summary is computed again from all of the node's slots.
+    fn replace(&mut self, _before: &Self, _after: &Self) -> bool {
+        false
+    }
 }
 
 impl<V> Summary<V> for () {
-    fn add_entry(&mut self, _: &[u8], _: &V) {}
+    fn add_entry(&mut self, _: usize, _: &V) {}
     fn add(&mut self, _: &Self) {}
 }
 
@@ -56,7 +65,7 @@ pub struct Tree<V, S = ()> {
 /// All leaves are equally deep, and only the root may be empty.
 #[derive(Clone)]
 struct Node<V, S> {
-    /// In a branch, key `n` divides child `n - 1` from child `n`; key 0 is never compared.
+    /// A branch has one key fewer than children. Its key `n` is the least that child `n + 1` takes.
     keys: Keys,
     slots: Slots<V, S>,
 }
@@ -73,47 +82,43 @@ struct Child<V, S> {
     summary: S,
 }
 
+/// What an insertion did in its leaf, for the branches above it.
+struct Insertion<V, S> {
+    replaced: Option<V>,
+    before: S,
+    after: S,
+}
+
 impl<V, S> Default for Tree<V, S> {
     fn default() -> Self {
-        Self { root: Arc::new(Node { keys: Keys::default(), slots: Slots::Leaf(Vec::new()) }) }
+        Self { root: Arc::new(Node { keys: Keys::new(&[]), slots: Slots::Leaf(Vec::new()) }) }
     }
 }
 
 impl<V: Clone, S: Summary<V>> Tree<V, S> {
     pub fn get(&self, key: &[u8]) -> Option<&V> {
-        let mut node = &*self.root;
-        loop {
-            match &node.slots {
-                Slots::Leaf(values) => return node.keys.find(key).ok().map(|slot| &values[slot]),
-                Slots::Branch(children) => node = &children[node.keys.route(key)].node,
-            }
-        }
+        let (keys, values) = self.leaf(key);
+        keys.find(key).ok().map(|slot| &values[slot])
     }
 
-    /// The last entry whose key is less than `key`.
-    pub fn before(&self, key: &[u8]) -> Option<(&[u8], &V)> {
-        self.root.before(key)
+    /// The tree's own copy of a key that it holds, if the key is long enough to be shared.
+    pub fn shared_key(&self, key: &[u8]) -> Option<Bytes> {
+        let (keys, _) = (key.len() > MAX_PACKED_BYTES).then(|| self.leaf(key))?;
+        keys.find(key).ok().map(|slot| keys.get(slot))
     }
 
     pub fn insert(&mut self, key: &[u8], value: V) -> Option<V> {
-        self.place::<false>(key, value)
+        self.update(key, |_| value)
     }
 
-    /// Inserts a key that is greater than any that the tree has ever held, without a search.
+    /// Sets a key to what `make` makes of its present value, and returns the value replaced.
+    pub fn update(&mut self, key: &[u8], make: impl FnOnce(Option<&V>) -> V) -> Option<V> {
+        self.place::<false>(key, make)
+    }
+
+    /// Inserts a key that is greater than any that the tree has ever held, with a shorter search.
     pub fn push(&mut self, key: &[u8], value: V) {
-        self.place::<true>(key, value);
-    }
-
-    fn place<const IS_LAST: bool>(&mut self, key: &[u8], value: V) -> Option<V> {
-        let (old, split) = Arc::make_mut(&mut self.root).insert::<IS_LAST>(key, value);
-        if let Some(right) = split {
-            let mut keys = Keys::default();
-            keys.insert(0, &[]);
-            keys.insert(1, right.keys.get(0));
-            let children = vec![Child::new(self.root.clone()), Child::new(Arc::new(right))];
-            self.root = Arc::new(Node { keys, slots: Slots::Branch(children) });
-        }
-        old
+        self.place::<true>(key, |_| value);
     }
 
     pub fn remove(&mut self, key: &[u8]) -> Option<V> {
@@ -135,6 +140,30 @@ impl<V: Clone, S: Summary<V>> Tree<V, S> {
     pub fn scan(&self, from: &[u8], visit: impl FnMut(&[u8], &V) -> ControlFlow<()>) {
         self.walk(from, Bound::Unbounded, &mut (|_: &S| true, visit));
     }
+
+    fn leaf(&self, key: &[u8]) -> (&Keys, &[V]) {
+        let mut node = &*self.root;
+        loop {
+            match &node.slots {
+                Slots::Leaf(values) => return (&node.keys, values),
+                Slots::Branch(children) => node = &children[node.keys.count_through(key)].node,
+            }
+        }
+    }
+
+    fn place<const IS_LAST: bool>(
+        &mut self,
+        key: &[u8],
+        make: impl FnOnce(Option<&V>) -> V,
+    ) -> Option<V> {
+        let mut insertion = Insertion { replaced: None, before: S::default(), after: S::default() };
+        let root = Arc::make_mut(&mut self.root);
+        if let Some((divider, right)) = root.insert::<IS_LAST>(key, make, &mut insertion) {
+            let slots = Slots::Branch(vec![Child::new(self.root.clone()), Child::new(right)]);
+            self.root = Arc::new(Node { keys: Keys::new(&[divider]), slots });
+        }
+        insertion.replaced
+    }
 }
 
 impl<V: Clone, S: Summary<V>> Child<V, S> {
@@ -150,12 +179,19 @@ impl<V: Clone, S: Summary<V>> Child<V, S> {
 }
 
 impl<V: Clone, S: Summary<V>> Node<V, S> {
+    fn len(&self) -> usize {
+        match &self.slots {
+            Slots::Leaf(values) => values.len(),
+            Slots::Branch(children) => children.len(),
+        }
+    }
+
     fn summary(&self) -> S {
         let mut summary = S::default();
         match &self.slots {
             Slots::Leaf(values) => (0..)
                 .zip(values)
-                .for_each(|(slot, value)| summary.add_entry(self.keys.get(slot), value)),
+                .for_each(|(slot, value)| summary.add_entry(self.keys.length_of(slot), value)),
             Slots::Branch(children) => {
                 children.iter().for_each(|child| summary.add(&child.summary))
             }
@@ -163,66 +199,66 @@ impl<V: Clone, S: Summary<V>> Node<V, S> {
         summary
     }
 
-    fn before(&self, key: &[u8]) -> Option<(&[u8], &V)> {
-        match &self.slots {
-            Slots::Leaf(values) => {
-                let slot = self.keys.count_below(key).checked_sub(1)?;
-                Some((self.keys.get(slot), &values[slot]))
-            }
-            Slots::Branch(children) => {
-                children[..=self.keys.route(key)].iter().rev().find_map(|c| c.node.before(key))
-            }
-        }
-    }
-
-    /// Returns the value replaced, and the new right sibling if this node had to split.
-    fn insert<const IS_LAST: bool>(&mut self, key: &[u8], value: V) -> (Option<V>, Option<Self>) {
+    /// If this node had to split, returns its new right sibling and the key that divides them.
+    fn insert<const IS_LAST: bool>(
+        &mut self,
+        key: &[u8],
+        make: impl FnOnce(Option<&V>) -> V,
+        insertion: &mut Insertion<V, S>,
+    ) -> Option<(Bytes, Arc<Self>)> {
         let slot = match &mut self.slots {
-            Slots::Leaf(values) if IS_LAST => {
-                let slot = values.len();
-                assert!(slot == 0 || self.keys.get(slot - 1) < key, "keys are pushed in order");
-                self.keys.push(key);
-                values.reserve_exact(MAX_SLOTS + 1 - slot);
-                values.push(value);
-                slot
-            }
-            Slots::Leaf(values) => match self.keys.find(key) {
-                Ok(slot) => return (Some(std::mem::replace(&mut values[slot], value)), None),
-                Err(slot) => {
-                    self.keys.insert(slot, key);
-                    values.reserve_exact(1);
-                    values.insert(slot, value);
-                    slot
-                }
-            },
-            Slots::Branch(children) => {
-                let slot = if IS_LAST { children.len() - 1 } else { self.keys.route(key) };
-                match children[slot].change(|child| child.insert::<IS_LAST>(key, value)) {
-                    (old, None) => return (old, None),
-                    (_, Some(right)) => {
-                        self.keys.insert(slot + 1, right.keys.get(0));
-                        children.insert(slot + 1, Child::new(Arc::new(right)));
-                        slot + 1
+            Slots::Leaf(values) => {
+                let found = self.keys.find(key);
+                let value = make(found.ok().map(|slot| &values[slot]));
+                insertion.after.add_entry(key.len(), &value);
+                match found {
+                    Ok(slot) => {
+                        insertion.before.add_entry(key.len(), &values[slot]);
+                        insertion.replaced = Some(std::mem::replace(&mut values[slot], value));
+                        return None;
+                    }
+                    Err(slot) => {
+                        assert!(!IS_LAST || slot == values.len(), "keys are pushed in order");
+                        self.keys.insert(slot, key, || Bytes::copy_from_slice(key));
+                        // Nodes are many and long-lived, so only the last has spare capacity.
+                        values.reserve_exact(if IS_LAST { MAX_SLOTS + 1 - slot } else { 1 });
+                        values.insert(slot, value);
+                        slot
                     }
                 }
+            }
+            Slots::Branch(children) => {
+                let slot = if IS_LAST { children.len() - 1 } else { self.keys.count_through(key) };
+                let Child { node, summary } = &mut children[slot];
+                let split = Arc::make_mut(node).insert::<IS_LAST>(key, make, insertion);
+                if split.is_some() || !summary.replace(&insertion.before, &insertion.after) {
+                    *summary = node.summary();
+                }
+                let (divider, right) = split?;
+                self.keys.insert(slot, &divider, || divider.clone());
+                children.insert(slot + 1, Child::new(right));
+                slot + 1
             }
         };
         // Keys that arrive in order would otherwise leave every node half empty.
         let kept = if slot == MAX_SLOTS { MAX_SLOTS - 2 } else { MAX_SLOTS / 2 };
-        (None, (self.keys.len() > MAX_SLOTS).then(|| self.split_off(kept)))
+        (self.len() > MAX_SLOTS).then(|| self.split_off(kept))
     }
 
-    fn split_off(&mut self, at: usize) -> Self {
+    fn split_off(&mut self, at: usize) -> (Bytes, Arc<Self>) {
         fn split<T>(slots: &mut Vec<T>, at: usize) -> Vec<T> {
             let right = slots.split_off(at);
             slots.shrink_to_fit();
             right
         }
-        let slots = match &mut self.slots {
-            Slots::Leaf(values) => Slots::Leaf(split(values, at)),
-            Slots::Branch(children) => Slots::Branch(split(children, at)),
+        // A leaf keeps the divider among its keys, while a branch hands it up.
+        let (slots, divider) = match &mut self.slots {
+            Slots::Leaf(values) => (Slots::Leaf(split(values, at)), at),
+            Slots::Branch(children) => (Slots::Branch(split(children, at)), at - 1),
         };
-        Self { keys: self.keys.split_off(at), slots }
+        let keys = self.keys.to_vec();
+        self.keys = Keys::new(&keys[..divider]);
+        (keys[divider].clone(), Arc::new(Self { keys: Keys::new(&keys[at..]), slots }))
     }
 
     fn remove(&mut self, key: &[u8]) -> Option<V> {
@@ -234,39 +270,38 @@ impl<V: Clone, S: Summary<V>> Node<V, S> {
             }
             Slots::Branch(children) => children,
         };
-        let slot = self.keys.route(key);
+        let slot = self.keys.count_through(key);
         let old = children[slot].change(|child| child.remove(key));
-        let size = |slot: usize| children.get(slot).map(|child| child.node.keys.len());
+        let size = |slot: usize| children.get(slot).map(|child| child.node.len());
         let fits = |right: usize| {
             size(right - 1).zip(size(right)).is_some_and(|(a, b)| a + b <= MAX_SLOTS * 3 / 4)
         };
         if size(slot) == Some(0) {
             children.remove(slot);
-            self.keys.remove(slot);
+            if !children.is_empty() {
+                self.keys.remove(slot.saturating_sub(1));
+            }
         } else if let Some(right) = (slot.max(1)..=slot + 1).find(|&right| fits(right)) {
             let absorbed = Arc::unwrap_or_clone(children.remove(right).node);
-            children[right - 1].change(|left| left.absorb(self.keys.get(right), absorbed));
-            self.keys.remove(right);
+            children[right - 1].change(|left| left.absorb(self.keys.get(right - 1), absorbed));
+            self.keys.remove(right - 1);
         }
         old
     }
 
     /// Takes over the slots of the right sibling, which `divider` set apart from this node.
-    fn absorb(&mut self, divider: &[u8], right: Self) {
-        let first = match (&mut self.slots, right.slots) {
-            (Slots::Leaf(values), Slots::Leaf(more)) => {
-                values.extend(more);
-                right.keys.get(0)
-            }
+    fn absorb(&mut self, divider: Bytes, right: Self) {
+        let mut keys = self.keys.to_vec();
+        match (&mut self.slots, right.slots) {
+            (Slots::Leaf(values), Slots::Leaf(more)) => values.extend(more),
             (Slots::Branch(children), Slots::Branch(more)) => {
                 children.extend(more);
-                divider
+                keys.push(divider);
             }
             _ => unreachable!("siblings are equally deep"),
-        };
-        for key in std::iter::once(first).chain((1..right.keys.len()).map(|n| right.keys.get(n))) {
-            self.keys.insert(self.keys.len(), key);
         }
+        keys.extend(right.keys.to_vec());
+        self.keys = Keys::new(&keys);
     }
 
     /// A bound is dropped on the way down as soon as it cannot cut the subtree.
@@ -276,25 +311,25 @@ impl<V: Clone, S: Summary<V>> Node<V, S> {
         to: Bound<&[u8]>,
         visitor: &mut impl Visitor<V, S>,
     ) -> ControlFlow<()> {
+        let end = match to {
+            Bound::Included(key) => self.keys.count_through(key),
+            Bound::Excluded(key) => self.keys.count_below(key),
+            Bound::Unbounded => self.keys.len(),
+        };
         match &self.slots {
             Slots::Leaf(values) => {
                 let start = from.map_or(0, |key| self.keys.count_below(key));
-                let end = match to {
-                    Bound::Included(key) => self.keys.find(key).map_or_else(|n| n, |n| n + 1),
-                    Bound::Excluded(key) => self.keys.count_below(key),
-                    Bound::Unbounded => values.len(),
-                };
-                (start..end).try_for_each(|slot| visitor.entry(self.keys.get(slot), &values[slot]))
+                self.keys.try_for_each(start..end, |slot, key| {
+                    #[cfg(test)]
+                    super::testing::count_step();
+                    visitor.entry(key, &values[slot])
+                })
             }
             Slots::Branch(children) => {
-                let first = from.map_or(0, |key| self.keys.route(key));
-                let last = match to {
-                    Bound::Included(key) | Bound::Excluded(key) => self.keys.route(key),
-                    Bound::Unbounded => children.len() - 1,
-                };
-                (first..=last).try_for_each(|slot| {
+                let first = from.map_or(0, |key| self.keys.count_through(key));
+                (first..=end).try_for_each(|slot| {
                     let from = from.filter(|_| slot == first);
-                    let to = if slot == last { to } else { Bound::Unbounded };
+                    let to = if slot == end { to } else { Bound::Unbounded };
                     let is_whole = from.is_none() && matches!(to, Bound::Unbounded);
                     if is_whole && !visitor.subtree(&children[slot].summary) {
                         return ControlFlow::Continue(());

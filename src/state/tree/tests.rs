@@ -10,8 +10,13 @@ use super::*;
 struct Sum(u64);
 
 impl Summary<u64> for Sum {
-    fn add_entry(&mut self, _: &[u8], value: &u64) {
+    fn add_entry(&mut self, _: usize, value: &u64) {
         self.0 += value;
+    }
+
+    fn replace(&mut self, before: &Self, after: &Self) -> bool {
+        self.0 = self.0 + after.0 - before.0;
+        true
     }
 
     fn add(&mut self, other: &Self) {
@@ -46,13 +51,23 @@ fn entries(tree: &Tree<u64, Sum>) -> Vec<(Vec<u8>, u64)> {
     entries
 }
 
+/// Keys have prefixes of many lengths in common, and a few are about as long as can be packed.
+fn random_key(random: &mut StdRng) -> Vec<u8> {
+    let number = random.gen_range(0..5000);
+    let mut key = format!("{}{number}", "p/".repeat(number % 3 * 20)).into_bytes();
+    if number % 41 == 0 {
+        key.resize(MAX_PACKED_BYTES + number % 2, b'x');
+    }
+    key
+}
+
 #[test]
 fn it_agrees_with_a_map_while_growing_and_shrinking_and_clones_never_change() {
     let mut random = StdRng::seed_from_u64(1);
     let (mut tree, mut model) = (Tree::<u64, Sum>::default(), Model::new());
     let mut clones = Vec::new();
     for step in 0..40_000 {
-        let [key, other] = [(); 2].map(|()| random.gen_range(0..5000).to_string().into_bytes());
+        let [key, other] = [(); 2].map(|()| random_key(&mut random));
         if random.gen_bool(if step / 10_000 % 2 == 0 { 0.9 } else { 0.1 }) {
             assert_eq!(tree.insert(&key, step), model.insert(key.clone(), step));
         } else {
@@ -60,8 +75,8 @@ fn it_agrees_with_a_map_while_growing_and_shrinking_and_clones_never_change() {
             assert_eq!(tree.remove(&present), model.remove(&present));
         }
         assert_eq!(tree.get(&other), model.get(&other));
-        let before = model.range(..other.clone()).next_back().map(|(key, value)| (&key[..], value));
-        assert_eq!(tree.before(&other), before);
+        let is_shared = other.len() > MAX_PACKED_BYTES && model.contains_key(&other);
+        assert_eq!(tree.shared_key(&other), is_shared.then(|| other.clone().into()));
         if step % 200 == 0 {
             let within = model.iter().filter(|(k, _)| key <= **k && **k < other);
             assert_eq!(sum(&tree, &key, &other).0, within.map(|(_, value)| value).sum::<u64>());
