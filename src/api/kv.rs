@@ -165,16 +165,17 @@ impl Api {
         request: RangeRequest,
     ) -> Reply<RangeResponse> {
         let (header, weighed) = (self.header(view.revision), request.clone());
-        let Outline { bytes, rest } =
+        let Outline { bytes, is_exact, rest } =
             self.read(view.clone(), move |view, effort| view.outline(&weighed, effort)).await?;
         // The outline counts keys as they are stored, so it cannot foretell a tenant's length.
         let takes_pieces = recipient.takes_pieces && scope.is_whole();
-        if let Some(rest) = rest.filter(|_| bytes > LONG_BYTES && takes_pieces) {
+        let count = rest.count;
+        if is_exact && bytes > LONG_BYTES && takes_pieces {
             let rest = RangeResponse { header, ..rest };
             return self.long_range(recipient, view, request, &rest, bytes);
         }
         self.read_whole(&recipient, scope, view, bytes, move |view, effort| {
-            Ok(RangeResponse { header, ..view.range(&request, effort)? })
+            Ok(RangeResponse { header, count, ..view.page(&request, usize::MAX, effort)? })
         })
         .await
     }

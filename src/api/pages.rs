@@ -37,13 +37,12 @@ impl Unread {
         self.0.sort_target() == SortTarget::Key
     }
 
-    /// The next page, and what is left after it.
+    /// The next page, and what is left after it. It does not count the range.
     fn read(&self, view: &View, effort: Effort) -> state::Result<(RangeResponse, Option<Self>)> {
         let Self(all) = self;
-        let (keys, bytes) =
-            if self.can_be_split() { (PAGE_KEYS, PAGE_BYTES) } else { (i64::MAX, usize::MAX) };
+        let keys = if self.can_be_split() { PAGE_KEYS } else { i64::MAX };
         let request = RangeRequest { limit: all.limit.min(keys), ..all.clone() };
-        let page = view.range_within(&request, bytes, effort)?;
+        let page = view.page(&request, PAGE_BYTES, effort)?;
         let limit = all.limit - page.kvs.len() as i64;
         let rest = page.kvs.last().filter(|_| page.more && limit > 0).map(|last| {
             Self(RangeRequest { key: [&last.key[..], &[0]].concat().into(), limit, ..all.clone() })
@@ -87,8 +86,14 @@ impl Chunks {
             let outline = api.read(hub.view(), move |view, effort| view.outline(&all, effort));
             api.room_for(&self.recipient, outline.await?.bytes).await?
         };
-        let (mut page, rest) =
-            api.read(hub.view(), move |view, effort| unread.read(view, effort)).await?;
+        let read = move |view: &View, effort| {
+            let (mut page, rest) = unread.read(view, effort)?;
+            if rest.is_none() {
+                page.count = view.count(&unread.0, effort)?;
+            }
+            Ok((page, rest))
+        };
+        let (mut page, rest) = api.read(hub.view(), read).await?;
         api.check_alive(&self.scope)?;
         self.scope.strip(&mut page);
 

@@ -1,94 +1,69 @@
 //! Range reads.
+//!
+//! A read in key order stops at its limit. A sorted one visits the whole range, but unless it
+//! sorts by value it holds at most twice its limit. Only [`View::range`] counts the range.
 
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow::{self, Break, Continue};
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::range_request::{SortOrder, SortTarget};
 use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, ResponseHeader};
+use chainfire_proto::mvccpb::KeyValue;
 
-use super::index::Version;
+use super::index::{Minimum, Version};
 use super::{Effort, Error, KeyRange, Result, View};
 
-/// The most keys that a quick read visits, and the most revisions that it looks back.
+/// The most keys that a quick read visits, and the most changes that it looks back over.
 pub const QUICK_STEPS: u64 = 1024;
+
+/// The keys chosen for a response, in its order, and whether any were left out.
+type Selection = (Vec<(Bytes, Version)>, bool);
 
 impl View {
     pub fn range(&self, request: &RangeRequest, effort: Effort) -> Result<RangeResponse> {
-        self.range_within(request, usize::MAX, effort)
+        if keys(request).is_single() {
+            return self.range_of_one(request, effort);
+        }
+        let count = self.count(request, effort)?;
+        Ok(RangeResponse {
+            header: self.header(),
+            count,
+            ..self.page(request, usize::MAX, effort)?
+        })
     }
 
-    /// Like [`Self::range`], but once the keys and values pass `bytes` it leaves out the rest,
-    /// as a limit would.
-    pub fn range_within(
+    /// The `count` of a range's response, which ignores its limit and its filters.
+    pub fn count(&self, request: &RangeRequest, effort: Effort) -> Result<i64> {
+        let revision = self.revision_to_walk(request, effort)?;
+        Ok(self.index.count(keys(request), revision) as i64)
+    }
+
+    /// The `kvs` and `more` of a range's response. In key order, once the keys and values pass
+    /// `bytes` it leaves out the rest, as a limit would.
+    pub fn page(
         &self,
         request: &RangeRequest,
         bytes: usize,
         effort: Effort,
     ) -> Result<RangeResponse> {
-        let revision = self.readable(request.revision)?;
-        let range = KeyRange::new(&request.key, &request.range_end);
-        let is_old = (self.revision - revision) as u64 > QUICK_STEPS;
-        if effort == Effort::Quick && is_old && !range.is_single() {
-            return Err(Error::WouldBlock);
+        if keys(request).is_single() {
+            return self.range_of_one(request, effort);
         }
-        let mut response = RangeResponse { header: self.header(), ..Default::default() };
-        let count = if range.is_single() {
-            self.index.get(range.key, revision).is_some().into()
-        } else {
-            self.index.count(range, revision)
+        let (found, more) = match is_in_key_order(request) {
+            true => self.select_in_key_order(request, bytes, effort)?,
+            false => self.select_sorted(request, effort)?,
         };
-        response.count = count as i64;
-        if request.count_only || count == 0 {
-            return Ok(response);
+        let mut kvs = Vec::with_capacity(found.len());
+        for (key, version) in found {
+            kvs.push(self.requested_parts(request, key, version, effort)?);
         }
-
-        let limit = if request.limit > 0 { request.limit as usize } else { usize::MAX };
-        // Without a stated order, etcd sorts only the first `limit + 1` keys by any target.
-        let sees_all = has_filters(request) || !is_in_key_order(request);
-        let wanted = count.min(if sees_all { u64::MAX } else { limit.saturating_add(1) as u64 });
-        if effort == Effort::Quick && wanted > QUICK_STEPS {
-            return Err(Error::WouldBlock);
-        }
-        let mut found = Vec::with_capacity(wanted.min(QUICK_STEPS) as usize);
-        let (mut seen, mut size) = (0, 0);
-        self.index.for_each(range, revision, |key, version| {
-            if size > bytes {
-                response.more = true;
-                return Break(());
-            }
-            if passes_filters(request, &version) {
-                size +=
-                    key.len() + if request.keys_only { 0 } else { version.value_length as usize };
-                found.push((Bytes::copy_from_slice(key), version));
-            }
-            seen += 1;
-            if seen == wanted { Break(()) } else { Continue(()) }
-        });
-        self.sort(request, &mut found, effort)?;
-        response.more |= found.len() > limit;
-        found.truncate(limit);
-
-        response.kvs.reserve_exact(found.len());
-        for (key, mut version) in found {
-            let mut value = Bytes::new();
-            if !request.keys_only {
-                value = self.value(&version, effort)?;
-                if effort == Effort::Full && range.is_single() && revision == self.revision {
-                    self.values.remember(&version, &value);
-                }
-            } else if request.sort_target() != SortTarget::Value {
-                // etcd answers these from an index that does not know the lease.
-                version.lease = 0;
-            }
-            response.kvs.push(version.key_value(key, value));
-        }
-        Ok(response)
+        Ok(RangeResponse { kvs, more, ..Default::default() })
     }
 
     /// Whether a range can be answered in pieces, each going on from the last key of the one
     /// before. If not, says what stands in the way.
     pub fn obstacle_to_streaming(request: &RangeRequest) -> Option<&'static str> {
-        if !is_in_key_order(request) {
+        if request.sort_order() != SortOrder::None && !is_in_key_order(request) {
             Some("custom sort orders")
         } else {
             has_filters(request).then_some("revision filters")
@@ -99,50 +74,161 @@ impl View {
         Some(ResponseHeader { revision: self.revision, ..Default::default() })
     }
 
-    fn sort(
+    /// Visits in key order the versions that pass a range's filters, unless it only counts.
+    pub(super) fn for_each_match(
         &self,
         request: &RangeRequest,
-        found: &mut Vec<(Bytes, Version)>,
         effort: Effort,
+        mut visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) -> Result<()> {
-        let descends = request.sort_order() == SortOrder::Descend;
-        if descends && request.sort_target() != SortTarget::Key {
-            // Ties then end up in the order of their keys, as they do in etcd's short lists.
-            found.reverse();
+        let revision = self.revision_to_walk(request, effort)?;
+        if request.count_only {
+            return Ok(());
         }
-        match request.sort_target() {
-            SortTarget::Key => {}
-            SortTarget::Version => found.sort_by_key(|(_, version)| version.number),
-            SortTarget::Create => found.sort_by_key(|(_, version)| version.created),
-            SortTarget::Mod => found.sort_by_key(|(_, version)| version.modified),
-            SortTarget::Value => {
-                let values = found.iter().map(|(_, version)| self.value(version, effort));
-                let values = values.collect::<Result<Vec<_>>>()?;
-                let mut pairs: Vec<_> = values.into_iter().zip(found.drain(..)).collect();
-                pairs.sort_by(|a, b| a.0.cmp(&b.0));
-                found.extend(pairs.into_iter().map(|(_, entry)| entry));
+        let minimum =
+            Minimum { modified: request.min_mod_revision, created: request.min_create_revision };
+        let (mut steps, limit) = (0, if effort == Effort::Quick { QUICK_STEPS } else { u64::MAX });
+        self.index.for_each_above(keys(request), revision, minimum, |key, version| {
+            steps += 1;
+            match passes_filters(request, &version) {
+                _ if steps > limit => Break(()),
+                true => visit(key, version),
+                false => Continue(()),
             }
+        });
+        if steps > limit { Err(Error::WouldBlock) } else { Ok(()) }
+    }
+
+    /// A walk at an old revision may have to step over every change made since.
+    fn revision_to_walk(&self, request: &RangeRequest, effort: Effort) -> Result<i64> {
+        let revision = self.readable(request.revision)?;
+        let is_old = revision < self.revision
+            && !keys(request).is_single()
+            && self.index.has_more_changes_than(QUICK_STEPS, revision);
+        if effort == Effort::Quick && is_old { Err(Error::WouldBlock) } else { Ok(revision) }
+    }
+
+    fn range_of_one(&self, request: &RangeRequest, effort: Effort) -> Result<RangeResponse> {
+        let revision = self.readable(request.revision)?;
+        let found = self.index.get(&request.key, revision);
+        let mut kvs = Vec::new();
+        if let Some(version) = found.filter(|it| !request.count_only && passes_filters(request, it))
+        {
+            let key = Bytes::copy_from_slice(&request.key);
+            let kv = self.requested_parts(request, key, version, effort)?;
+            if effort == Effort::Full && !request.keys_only && revision == self.revision {
+                self.values.remember(&version, &kv.value);
+            }
+            kvs = vec![kv];
         }
-        if descends {
-            found.reverse();
+        Ok(RangeResponse { header: self.header(), kvs, more: false, count: found.is_some().into() })
+    }
+
+    fn requested_parts(
+        &self,
+        request: &RangeRequest,
+        key: Bytes,
+        mut version: Version,
+        effort: Effort,
+    ) -> Result<KeyValue> {
+        if !request.keys_only {
+            return self.key_value(key, &version, effort);
         }
-        Ok(())
+        if request.sort_target() != SortTarget::Value {
+            // etcd answers these from an index that does not know the lease.
+            version.lease = 0;
+        }
+        Ok(version.key_value(key, Bytes::new()))
+    }
+
+    fn select_in_key_order(
+        &self,
+        request: &RangeRequest,
+        bytes: usize,
+        effort: Effort,
+    ) -> Result<Selection> {
+        let (mut found, mut size, mut more) = (Vec::new(), 0, false);
+        self.for_each_match(request, effort, |key, version| {
+            more = found.len() == limit(request) || size > bytes;
+            if more {
+                return Break(());
+            }
+            size += key.len() + if request.keys_only { 0 } else { version.value_length as usize };
+            found.push((Bytes::copy_from_slice(key), version));
+            Continue(())
+        })?;
+        Ok((found, more))
+    }
+
+    /// Ties stay in the order of their keys, as they do in etcd's short lists.
+    fn select_sorted(&self, request: &RangeRequest, effort: Effort) -> Result<Selection> {
+        let (target, descends) =
+            (request.sort_target(), request.sort_order() == SortOrder::Descend);
+        // No value is known during the walk, so a sort by value can rule out no key.
+        let kept = if target == SortTarget::Value { usize::MAX } else { limit(request) };
+        let (mut ranked, mut seen, mut last_kept) = (Vec::new(), 0, None);
+        let candidates = sort_candidates(request);
+        self.for_each_match(request, effort, |key, version| {
+            seen += 1;
+            let rank = match target {
+                SortTarget::Key | SortTarget::Value => seen as i64,
+                SortTarget::Version => version.number,
+                SortTarget::Create => version.created,
+                SortTarget::Mod => version.modified,
+            };
+            let rank = if descends { !rank } else { rank };
+            if last_kept.is_none_or(|last| rank < last) {
+                ranked.push((rank, Bytes::copy_from_slice(key), version));
+            }
+            if ranked.len() / 2 == kept {
+                ranked.sort_by_key(|&(rank, ..)| rank);
+                ranked.truncate(kept);
+                last_kept = ranked.last().map(|&(rank, ..)| rank);
+            }
+            if seen == candidates { Break(()) } else { Continue(()) }
+        })?;
+        if target == SortTarget::Value {
+            let mut valued = Vec::with_capacity(ranked.len());
+            for entry @ (_, _, version) in ranked {
+                valued.push((self.value(&version, effort)?, entry));
+            }
+            valued.sort_by(|(a, _), (b, _)| if descends { b.cmp(a) } else { a.cmp(b) });
+            ranked = valued.into_iter().map(|(_, entry)| entry).collect();
+        } else {
+            ranked.sort_by_key(|&(rank, ..)| rank);
+        }
+        let found = ranked.into_iter().take(limit(request)).map(|(_, key, version)| (key, version));
+        Ok((found.collect(), seen > limit(request)))
     }
 }
 
-fn is_in_key_order(request: &RangeRequest) -> bool {
-    matches!(
-        (request.sort_order(), request.sort_target()),
-        (SortOrder::None, _) | (SortOrder::Ascend, SortTarget::Key)
-    )
+fn keys(request: &RangeRequest) -> KeyRange<'_> {
+    KeyRange::new(&request.key, &request.range_end)
 }
 
-pub(super) fn has_filters(request: &RangeRequest) -> bool {
+pub(super) fn limit(request: &RangeRequest) -> usize {
+    if request.limit > 0 { request.limit as usize } else { usize::MAX }
+}
+
+pub(super) fn is_in_key_order(request: &RangeRequest) -> bool {
+    request.sort_target() == SortTarget::Key && request.sort_order() != SortOrder::Descend
+}
+
+/// How many keys a sort looks at. With no stated order and no filter, etcd sorts only the first
+/// `limit + 1` keys, whatever the target.
+pub(super) fn sort_candidates(request: &RangeRequest) -> usize {
+    match request.sort_order() == SortOrder::None && !has_filters(request) {
+        true => limit(request).saturating_add(1),
+        false => usize::MAX,
+    }
+}
+
+fn has_filters(request: &RangeRequest) -> bool {
     (request.min_mod_revision, request.max_mod_revision) != (0, 0)
         || (request.min_create_revision, request.max_create_revision) != (0, 0)
 }
 
-pub(super) fn passes_filters(request: &RangeRequest, version: &Version) -> bool {
+fn passes_filters(request: &RangeRequest, version: &Version) -> bool {
     let within = |revision, min, max| revision >= min && (max == 0 || revision <= max);
     within(version.modified, request.min_mod_revision, request.max_mod_revision)
         && within(version.created, request.min_create_revision, request.max_create_revision)

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use chainfire_proto::etcdserverpb::range_request::{SortOrder, SortTarget};
 use chainfire_proto::etcdserverpb::request_op::Request;
-use chainfire_proto::etcdserverpb::{PutRequest, RangeRequest, RequestOp, TxnRequest};
+use chainfire_proto::etcdserverpb::{
+    PutRequest, RangeRequest, RangeResponse, RequestOp, TxnRequest,
+};
 use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{Command, Confined, Entry, ReviewLeases};
 use rand::rngs::StdRng;
@@ -78,6 +81,81 @@ fn flushes_pruning_and_restarts_change_no_answer() {
             }
         }
     }
+}
+
+/// What etcd does: list everything, filter it, sort it and cut it at the limit.
+fn naive_range(view: &View, request: &RangeRequest) -> RangeResponse {
+    let RangeRequest { key, range_end, revision, .. } = request.clone();
+    let all = RangeRequest { key, range_end, revision, ..Default::default() };
+    let mut response = view.range(&all, Effort::Full).unwrap();
+    let (kvs, limit) = (&mut response.kvs, request.limit as usize);
+    let filters = [request.min_mod_revision, request.min_create_revision, request.max_mod_revision];
+    if limit > 0 && filters == [0; 3] && request.sort_order() == SortOrder::None {
+        kvs.truncate(limit + 1);
+    }
+    kvs.retain(|kv| kv.mod_revision >= filters[0] && kv.create_revision >= filters[1]);
+    kvs.retain(|kv| filters[2] == 0 || kv.mod_revision <= filters[2]);
+    kvs.sort_by(|a, b| {
+        let order = match request.sort_target() {
+            SortTarget::Key => a.key.cmp(&b.key),
+            SortTarget::Version => a.version.cmp(&b.version),
+            SortTarget::Create => a.create_revision.cmp(&b.create_revision),
+            SortTarget::Mod => a.mod_revision.cmp(&b.mod_revision),
+            SortTarget::Value => a.value.cmp(&b.value),
+        };
+        if request.sort_order() == SortOrder::Descend { order.reverse() } else { order }
+    });
+    response.more = limit > 0 && kvs.len() > limit;
+    kvs.truncate(if response.more { limit } else { usize::MAX });
+    response
+}
+
+#[test]
+fn filters_sorts_and_limits_agree_with_cutting_the_whole_list() {
+    let (mut random, mut store) = (StdRng::seed_from_u64(0), Store::new());
+    for step in 0..1500 {
+        let [key, end] = [(); 2].map(|()| random.gen_range(0..300).to_string());
+        let command = if step % 7 == 0 { delete(&key, "") } else { put(&key, &end[..1]) };
+        store.apply(command).unwrap();
+        let view = store.view();
+        let mut seldom = |most: i64| random.gen_range(-most..=most).max(0);
+        let request = RangeRequest {
+            key: bytes(&key),
+            range_end: bytes(["\0", "", &end][seldom(2) as usize]),
+            limit: seldom(10),
+            revision: seldom(view.revision),
+            sort_order: seldom(2) as i32,
+            sort_target: seldom(4) as i32,
+            min_mod_revision: seldom(1) * seldom(view.revision),
+            min_create_revision: seldom(1) * seldom(view.revision),
+            max_mod_revision: seldom(1) * seldom(view.revision),
+            ..Default::default()
+        };
+        let response = view.range(&request, Effort::Full).unwrap();
+        assert_eq!(response, naive_range(view, &request), "{request:?}");
+    }
+}
+
+#[test]
+fn a_page_takes_steps_for_its_own_keys_and_not_for_the_rest_of_the_range() {
+    let mut store = Store::new();
+    (10_000..15_000).for_each(|key| drop(store.apply(put(&key.to_string(), ""))));
+    let revision = store.view().revision;
+    let page =
+        RangeRequest { key: bytes("1"), range_end: bytes("2"), limit: 10, ..Default::default() };
+    let check = |view: &View, request: RangeRequest| {
+        let (page, steps) = count_steps(|| view.page(&request, usize::MAX, Effort::Full).unwrap());
+        assert!(page.kvs.len() == 10 && page.more && steps < 100, "{steps} for {request:?}");
+    };
+    for least in [1, revision - 20] {
+        check(store.view(), RangeRequest { min_mod_revision: least, ..page.clone() });
+        check(store.view(), RangeRequest { min_create_revision: least, ..page.clone() });
+    }
+    store.apply(delete("1", "2")).unwrap();
+    let deleted = RangeRequest { revision, ..page };
+    // Counting it steps over the whole delete, though that is a single revision.
+    assert!(matches!(store.view().range(&deleted, Effort::Quick), Err(Error::WouldBlock)));
+    check(store.view(), deleted);
 }
 
 #[test]

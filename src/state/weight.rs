@@ -3,62 +3,32 @@
 use std::ops::ControlFlow::{Break, Continue};
 
 use bytes::Bytes;
-use chainfire_proto::etcdserverpb::range_request::{SortOrder, SortTarget};
+use chainfire_proto::etcdserverpb::range_request::SortTarget;
 use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, RequestOp, TxnRequest};
 use chainfire_proto::internal::command::Kind;
 use prost::Message;
 
 use super::index::Version;
-use super::range::{QUICK_STEPS, has_filters, passes_filters};
-use super::{Effort, Error, KeyRange, Result, View};
+use super::range::{is_in_key_order, limit, sort_candidates};
+use super::{Effort, Result, View};
 
 pub struct Outline {
-    /// For a range in the order of its keys, exactly what its `kvs` take in the encoded answer.
-    /// For another, no less than the keys and values that sorting has to hold.
+    /// No less than what the response's `kvs` take, and for a sort by value no less than all the
+    /// values that it compares.
     pub bytes: usize,
-    /// The answer without its `kvs`, for a range in the order of its keys.
-    pub rest: Option<RangeResponse>,
+    /// Whether `bytes` is exactly their encoded length. It is for a range in the order of its keys.
+    pub is_exact: bool,
+    /// The response without its `kvs`. Its `more` holds only if the outline is exact.
+    pub rest: RangeResponse,
 }
 
 impl View {
     pub fn outline(&self, request: &RangeRequest, effort: Effort) -> Result<Outline> {
-        let mut rest = self.range(&RangeRequest { count_only: true, ..request.clone() }, effort)?;
-        if request.count_only {
-            return Ok(Outline { bytes: 0, rest: Some(rest) });
-        }
-        let target = request.sort_target();
-        let is_ordered = target == SortTarget::Key && request.sort_order() != SortOrder::Descend;
-        let limit = if request.limit > 0 { request.limit as u64 } else { u64::MAX };
-        let steps = if is_ordered && !has_filters(request) { limit } else { u64::MAX };
-        if effort == Effort::Quick && steps.min(rest.count as u64) > QUICK_STEPS {
-            return Err(Error::WouldBlock);
-        }
-
-        let (mut taken, mut bytes, mut values, mut largest) = (0, 0, 0, 0);
-        let range = KeyRange::new(&request.key, &request.range_end);
-        self.index.for_each(range, self.readable(request.revision)?, |key, mut version| {
-            if !passes_filters(request, &version) {
-                return Continue(());
-            }
-            if is_ordered && taken == limit {
-                rest.more = true;
-                return Break(());
-            }
-            if request.keys_only && target != SortTarget::Value {
-                (version.value_length, version.lease) = (0, 0);
-            }
-            taken += 1;
-            bytes += encoded_bytes(key, &version);
-            values += version.value_length as usize;
-            largest = largest.max(version.value_length as usize);
-            Continue(())
-        });
-        if target != SortTarget::Value {
-            // Only the values within the limit are fetched.
-            bytes -= values.saturating_sub(largest.saturating_mul(limit as usize));
-        }
-        Ok(Outline { bytes, rest: is_ordered.then_some(rest) })
+        let count = self.count(request, effort)?;
+        let (bytes, more) = self.weigh_matches(request, effort)?;
+        let rest = RangeResponse { header: self.header(), kvs: Vec::new(), more, count };
+        Ok(Outline { bytes, is_exact: is_in_key_order(request), rest })
     }
 
     /// The keys and values that a command would answer with if it were applied to this view.
@@ -102,7 +72,30 @@ impl View {
             let version = self.index.get(&request.key, revision);
             return Ok(version.map_or(0, |version| encoded_bytes(&request.key, &version)));
         }
-        Ok(self.outline(request, effort)?.bytes)
+        Ok(self.weigh_matches(request, effort)?.0)
+    }
+
+    /// The bytes of an [`Outline`], and whether its limit cuts a range in key order short.
+    fn weigh_matches(&self, request: &RangeRequest, effort: Effort) -> Result<(usize, bool)> {
+        let sorts_values = request.sort_target() == SortTarget::Value;
+        let wanted =
+            if is_in_key_order(request) { limit(request) } else { sort_candidates(request) };
+        let (mut taken, mut bytes, mut largest, mut more) = (0, 0, 0, false);
+        self.for_each_match(request, effort, |key, mut version| {
+            more = taken == wanted;
+            if more {
+                return Break(());
+            }
+            if request.keys_only && !sorts_values {
+                (version.value_length, version.lease) = (0, 0);
+            }
+            let encoded = encoded_bytes(key, &version);
+            (taken, bytes, largest) = (taken + 1, bytes + encoded, largest.max(encoded));
+            Continue(())
+        })?;
+        // Only a sort by value fetches what lies beyond the limit.
+        let most = if sorts_values { bytes } else { largest.saturating_mul(limit(request)) };
+        Ok((bytes.min(most), more))
     }
 }
 
@@ -159,11 +152,11 @@ mod tests {
             let outline = view.outline(&request, Effort::Full).unwrap();
             let mut answer = view.range(&request, Effort::Full).unwrap();
             let kvs = RangeResponse { kvs: std::mem::take(&mut answer.kvs), ..Default::default() };
-            match outline.rest {
-                Some(rest) => {
-                    assert_eq!((outline.bytes, rest), (kvs.encoded_len(), answer), "{request:?}");
-                }
-                None => assert!(outline.bytes >= kvs.encoded_len(), "{request:?}"),
+            assert!(outline.bytes >= kvs.encoded_len(), "{request:?}");
+            assert_eq!(outline.rest.count, answer.count, "{request:?}");
+            if outline.is_exact {
+                let expected = (kvs.encoded_len(), answer);
+                assert_eq!((outline.bytes, outline.rest), expected, "{request:?}");
             }
         }
     }
