@@ -40,22 +40,43 @@ impl View {
         with_values: bool,
         mut visit: impl FnMut(&[u8], Vec<u8>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut encode = |key: Bytes, version: Version| {
-            let mut revision = etcd_revision(version.modified, version.sub);
-            let kv = if !version.is_live() {
-                revision.push(b't');
-                KeyValue { key, ..Default::default() }
-            } else if with_values {
-                self.key_value(key, &version, Effort::Full)?
-            } else {
-                version.key_value(key, vec![0; version.value_length as usize].into())
-            };
-            visit(&revision, kv.encode_to_vec())
+        self.for_each_retained(|key, version| {
+            if !wanted(&key, version) {
+                return Ok(());
+            }
+            let (key, value) = self.etcd_row(key, &version, with_values)?;
+            visit(&key, value)
+        })
+    }
+
+    /// The key and the value of one version's row.
+    pub(super) fn etcd_row(
+        &self,
+        key: Bytes,
+        version: &Version,
+        with_value: bool,
+    ) -> Result<(Vec<u8>, Vec<u8>), Error> {
+        let mut revision = etcd_revision(version.modified, version.sub);
+        let kv = if !version.is_live() {
+            revision.push(b't');
+            KeyValue { key, ..Default::default() }
+        } else if with_value {
+            self.key_value(key, version, Effort::Full)?
+        } else {
+            version.key_value(key, vec![0; version.value_length as usize].into())
         };
+        Ok((revision, kv.encode_to_vec()))
+    }
+
+    /// Visits in revision order the retained versions, and perhaps some that wait to be pruned.
+    pub(super) fn for_each_retained<E: From<Error>>(
+        &self,
+        mut visit: impl FnMut(Bytes, Version) -> Result<(), E>,
+    ) -> Result<(), E> {
         let mut outcome = Ok(());
-        let mut until_failure = |key: Bytes, version| {
-            if outcome.is_ok() && wanted(&key, version) {
-                outcome = encode(key, version);
+        let mut until_failure = |key, version| {
+            if outcome.is_ok() {
+                outcome = visit(key, version);
             }
         };
         for_each_version(&self.checkpoint.reader, &mut until_failure).map_err(Error::from)?;
