@@ -7,7 +7,6 @@ use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest, RangeRequest
 use chainfire_proto::internal::Caller;
 use chainfire_proto::internal::command::Kind;
 
-use super::spans::Spans;
 use super::{ROOT, holds};
 use crate::state::txn::both_branches;
 use crate::state::{KeyRange, Refusal, View};
@@ -66,13 +65,8 @@ impl Access<'_> {
         if self.caller.auth_revision != auth.revision() {
             return Err(Refusal::OldAuthRevision);
         }
-        let user = auth.user(&self.caller.user).or(Err(Refusal::PermissionDenied))?;
-        let roles = user.roles.iter().filter_map(|name| auth.roles.get(name.as_bytes()));
-        let spans = roles.map(|role| match right {
-            Right::Read => &role.readable,
-            Right::Write => &role.writable,
-        });
-        permit(holds(user, ROOT) || Spans::cover(spans, range))
+        let rights = auth.rights(&self.caller.user).ok_or(Refusal::PermissionDenied)?;
+        permit(rights.allow(right, range))
     }
 
     /// A lease stands for its keys: keeping or ending it writes them, and listing it reads them.

@@ -174,6 +174,7 @@ impl Editor<'_> {
 
     fn raise_revision(&mut self) -> Outcome {
         self.auth.changes += 1;
+        self.auth.rights = Default::default();
         Ok(())
     }
 }

@@ -4,6 +4,7 @@
 
 mod access;
 mod change;
+mod rights;
 mod rows;
 mod spans;
 #[cfg(test)]
@@ -12,13 +13,13 @@ mod tests;
 use std::collections::BTreeMap;
 
 use chainfire_proto::authpb::permission::Type;
-use chainfire_proto::authpb::{self, Permission, User};
+use chainfire_proto::authpb::{Permission, Role, User};
 use chainfire_proto::internal::{AuthState, TokenRow};
 use prost::Message;
 
 pub use self::access::{Access, Right};
+use self::rights::RightsCache;
 use self::rows::{Row, Rows};
-use self::spans::Spans;
 use super::Refusal;
 use crate::storage;
 use crate::storage::backend::{Reader, Table};
@@ -36,13 +37,8 @@ pub struct Auth {
     users: Rows<User>,
     roles: Rows<Role>,
     tokens: Rows<TokenRow>,
-}
-
-/// A stored role, with its permissions merged for looking up.
-struct Role {
-    stored: authpb::Role,
-    readable: Spans,
-    writable: Spans,
+    /// Replaced whenever the revision rises.
+    rights: RightsCache,
 }
 
 impl Auth {
@@ -53,6 +49,7 @@ impl Auth {
             users: Rows::load(reader)?,
             roles: Rows::load(reader)?,
             tokens: Rows::load(reader)?,
+            rights: RightsCache::default(),
         };
         match auth.state().rows {
             rows if rows == state.rows => Ok(auth),
@@ -69,7 +66,7 @@ impl Auth {
     pub(super) fn for_each_row(&self, mut visit: impl FnMut(&[u8])) {
         visit(&self.state().encode_to_vec());
         self.users.for_each(|_, user| visit(&user.encode_to_vec()));
-        self.roles.for_each(|_, role| visit(&role.stored.encode_to_vec()));
+        self.roles.for_each(|_, role| visit(&role.encode_to_vec()));
         self.tokens.for_each(|_, token| visit(&token.encode_to_vec()));
     }
 
@@ -77,8 +74,7 @@ impl Auth {
     pub fn etcd_rows(&self) -> [BTreeMap<Vec<u8>, Vec<u8>>; 2] {
         let (mut users, mut roles) = (BTreeMap::new(), BTreeMap::new());
         self.users.for_each(|name, user| drop(users.insert(name.into(), user.encode_to_vec())));
-        self.roles
-            .for_each(|name, role| drop(roles.insert(name.into(), role.stored.encode_to_vec())));
+        self.roles.for_each(|name, role| drop(roles.insert(name.into(), role.encode_to_vec())));
         [users, roles]
     }
 
@@ -127,8 +123,8 @@ impl Auth {
         self.user(name).or(Err(Refusal::AuthFailed))
     }
 
-    fn role(&self, name: &str) -> Result<&authpb::Role, Refusal> {
-        self.roles.get(name.as_bytes()).map(|role| &role.stored).ok_or(Refusal::RoleNotFound)
+    fn role(&self, name: &str) -> Result<&Role, Refusal> {
+        self.roles.get(name.as_bytes()).ok_or(Refusal::RoleNotFound)
     }
 }
 
@@ -136,27 +132,14 @@ fn holds(user: &User, role: &str) -> bool {
     user.roles.iter().any(|held| held == role)
 }
 
-impl From<authpb::Role> for Role {
-    fn from(stored: authpb::Role) -> Self {
-        let spans = |wanted: Type| {
-            let types = [wanted.into(), Type::Readwrite.into()];
-            Spans::of(stored.key_permission.iter().filter(|given| types.contains(&given.perm_type)))
-        };
-        Self { readable: spans(Type::Read), writable: spans(Type::Write), stored }
-    }
-}
-
 impl Row for User {
     const TABLE: Table = Table::Users;
-    type Stored = Self;
 }
 
 impl Row for Role {
     const TABLE: Table = Table::Roles;
-    type Stored = authpb::Role;
 }
 
 impl Row for TokenRow {
     const TABLE: Table = Table::Tokens;
-    type Stored = Self;
 }

@@ -10,10 +10,9 @@ use crate::state::tree::Tree;
 use crate::storage;
 use crate::storage::backend::{Batch, Reader, Table};
 
-/// What memory holds for each message of a table.
-pub trait Row: From<Self::Stored> {
+/// The message that each row of a table holds.
+pub trait Row: Message + Default {
     const TABLE: Table;
-    type Stored: Message + Default;
 }
 
 pub struct Rows<R> {
@@ -56,10 +55,10 @@ impl<R: Row> Rows<R> {
         names
     }
 
-    pub fn put(&mut self, key: &[u8], row: &R::Stored, batch: &mut Batch) {
+    pub fn put(&mut self, key: &[u8], row: &R, batch: &mut Batch) {
         // Decoded afresh, since the bytes of a command would pin the buffer that it arrived in.
         let encoded = batch.put(R::TABLE, key, &row.encode_to_vec());
-        self.hold(key, Message::decode(&encoded[..]).expect("it was just encoded"));
+        self.hold(key, R::decode(&encoded[..]).expect("it was just encoded"));
     }
 
     pub fn remove(&mut self, key: &[u8], batch: &mut Batch) {
@@ -86,7 +85,7 @@ impl<R: Row> Rows<R> {
         });
     }
 
-    fn hold(&mut self, key: &[u8], row: R::Stored) {
-        self.len += usize::from(self.tree.insert(key, Arc::new(row.into())).is_none());
+    fn hold(&mut self, key: &[u8], row: R) {
+        self.len += usize::from(self.tree.insert(key, Arc::new(row)).is_none());
     }
 }

@@ -27,25 +27,15 @@ impl Spans {
         Self(spans)
     }
 
-    /// Whether `sets` together leave no gap in `range`.
-    pub fn cover<'a>(sets: impl Iterator<Item = &'a Self> + Clone, range: KeyRange<'a>) -> bool {
-        let mut from = range.key;
-        loop {
-            match (sets.clone().filter_map(|set| set.reach(from)).max(), range.upper()) {
-                (None, _) => return false,
-                (Some(End::Open), _) | (_, Bound::Included(_)) => return true,
-                (Some(End::Before(reach)), Bound::Excluded(end)) if reach >= end => return true,
-                (Some(End::Before(reach)), _) => from = reach,
+    /// Whether they hold every key of `range`. Spans never touch, so one must hold them all.
+    pub fn cover(&self, range: KeyRange) -> bool {
+        let started = self.0.partition_point(|(start, _)| &start[..] <= range.key);
+        let Some((_, end)) = self.0[..started].last() else { return false };
+        end.is_past(range.key)
+            && match (end, range.upper()) {
+                (End::Open, _) | (_, Bound::Included(_)) => true,
+                (End::Before(end), Bound::Excluded(wanted)) => &end[..] >= wanted,
+                (End::Before(_), Bound::Unbounded) => false,
             }
-        }
-    }
-
-    /// The end of the span that holds `key`.
-    fn reach(&self, key: &[u8]) -> Option<End<&[u8]>> {
-        let started = self.0.partition_point(|(start, _)| &start[..] <= key);
-        match &self.0[..started].last()?.1 {
-            End::Before(end) => (key < &end[..]).then_some(End::Before(end)),
-            End::Open => Some(End::Open),
-        }
     }
 }

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use chainfire_proto::etcdserverpb::{AuthRoleGrantPermissionRequest, AuthUserGrantRoleRequest};
 use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::command::Kind;
@@ -5,9 +7,10 @@ use chainfire_proto::internal::{AddUser, AuthCommand, Caller, Command, IssueToke
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+use super::spans::Spans;
 use super::*;
 use crate::state::testing::{Store, bytes, put};
-use crate::state::{KeyRange, Machine, Output};
+use crate::state::{KeyRange, Machine, Output, View};
 use crate::storage::backend::Batch;
 
 fn change(store: &mut Store, change: Change) -> Result<Output, Refusal> {
@@ -68,6 +71,36 @@ fn a_write_is_judged_by_the_state_at_its_place_in_the_log() {
     let late = ann(&store);
     assert_eq!(put_as(&mut store, &early, "b"), Err(Refusal::OldAuthRevision));
     assert_eq!(put_as(&mut store, &late, "b"), Err(Refusal::PermissionDenied));
+}
+
+#[test]
+fn a_users_roles_are_merged_once_for_each_auth_revision() {
+    let mut store = guarded();
+    for number in 0..100 {
+        let role = format!("role{number}");
+        let [key, range_end] = [number, number + 1].map(|n| bytes(&format!("k{n:03}")));
+        let perm = Some(Permission { perm_type: Type::Read.into(), key, range_end });
+        for step in [
+            Change::AddRole(role.clone()),
+            Change::GrantPermission(AuthRoleGrantPermissionRequest { name: role.clone(), perm }),
+            Change::GrantRole(AuthUserGrantRoleRequest { user: "ann".into(), role }),
+        ] {
+            change(&mut store, step).unwrap();
+        }
+    }
+    let reads = |view: &View, end: &[u8]| {
+        let caller = Caller { user: "ann".into(), auth_revision: view.auth.revision() };
+        view.access(&caller).keys(Right::Read, KeyRange::new(b"k000", end)).is_ok()
+    };
+    let before = store.view().clone();
+    assert!(reads(&before, b"k100") && !reads(&before, b"k101"));
+    let merged = before.auth.rights("ann").unwrap();
+    log_in(&mut store, "ann").unwrap();
+    assert!(Arc::ptr_eq(&merged, &store.view().auth.rights("ann").unwrap()));
+
+    change(&mut store, Change::DeleteRole("role50".into())).unwrap();
+    assert!(reads(store.view(), b"k050") && !reads(store.view(), b"k100"));
+    assert!(reads(&before, b"k100"));
 }
 
 #[test]
@@ -135,10 +168,9 @@ fn spans_cover_a_range_if_they_hold_each_of_its_keys() {
     let has = |p: &Permission, key: &[u8]| KeyRange::new(&p.key, &p.range_end).contains(key);
     for _ in 0..5000 {
         let (wanted, granted) = (permission(), [(); 4].map(|()| permission()));
-        let sets = [Spans::of(granted[..3].iter()), Spans::of(granted[3..].iter())];
         let mut needed = keys.iter().filter(|key| has(&wanted, key));
         assert_eq!(
-            Spans::cover(sets.iter(), KeyRange::new(&wanted.key, &wanted.range_end)),
+            Spans::of(granted.iter()).cover(KeyRange::new(&wanted.key, &wanted.range_end)),
             needed.all(|key| granted.iter().any(|given| has(given, key))),
             "{wanted:?} in {granted:?}",
         );
