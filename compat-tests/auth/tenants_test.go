@@ -2,11 +2,15 @@ package auth
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	recipes "go.etcd.io/etcd/client/v3/concurrency"
@@ -15,6 +19,16 @@ import (
 
 	"chainfire/compat-tests/harness"
 )
+
+func giveTenant(t *testing.T, m *harness.Member, user string) {
+	t.Helper()
+	for _, args := range [][]string{{"tenant", "create", user}, {"tenant", "bind", user, user}} {
+		output, err := m.Binary.Command(append(args, "--endpoints="+m.ClientAddr, "--user=root:"+password)...).CombinedOutput()
+		if err != nil {
+			t.Fatalf("%v: %v: %s", args, err, output)
+		}
+	}
+}
 
 // Owner and stranger each have a tenant. Owner's other role must count for nothing.
 func TestTenantsShareNoKeyLeaseOrLock(t *testing.T) {
@@ -25,12 +39,7 @@ func TestTenantsShareNoKeyLeaseOrLock(t *testing.T) {
 	ctx, users := t.Context(), []string{"owner", "stranger"}
 	var sessions []*recipes.Session
 	for _, user := range users {
-		for _, args := range [][]string{{"tenant", "create", user}, {"tenant", "bind", user, user}} {
-			output, err := m.Binary.Command(append(args, "--endpoints="+m.ClientAddr, "--user=root:"+password)...).CombinedOutput()
-			if err != nil {
-				t.Fatalf("%v: %v: %s", args, err, output)
-			}
-		}
+		giveTenant(t, m, user)
 	}
 	for _, user := range users {
 		client, err := clientv3.New(clientv3.Config{Endpoints: []string{m.ClientAddr}, Username: user, Password: password})
@@ -84,4 +93,44 @@ func TestTenantsShareNoKeyLeaseOrLock(t *testing.T) {
 	if want := []string{"keys/owner", "keys/stranger", "quotas/owner", "quotas/stranger"}; !slices.Equal(folders, want) {
 		t.Errorf("the store has %q, want %q", folders, want)
 	}
+}
+
+// The deadlines grow until one of them ends a call whose write is under way.
+func TestTenantKeepsALockThatItAsksForAgainAndGivesUpOn(t *testing.T) {
+	onlyChainfire(t)
+	m := start(t, 3).Members[0]
+	guard(t, m)
+	giveTenant(t, m, "owner")
+	owner := logIn(t, m, "owner")
+	lease := grant(owner, t, m, 3600)
+	harness.Check(t, <-lock(owner, m, "l", lease))
+	key := func() *mvccpb.KeyValue {
+		resp, err := m.Range(owner, harness.Prefix("l/"))
+		harness.Check(t, err)
+		if len(resp.Kvs) != 1 {
+			t.Fatalf("the lock has the keys %v", resp.Kvs)
+		}
+		return resp.Kvs[0]
+	}
+	held, limit, cutShort := key(), time.Duration(0), 0
+	harness.Eventually(t, "calls that wrote and were given up", func() error {
+		before := key()
+		limit += limit/4 + 100*time.Microsecond
+		ctx, cancel := context.WithTimeout(owner, limit)
+		defer cancel()
+		err := <-lock(ctx, m, "l", lease)
+		harness.Check(t, errorOf(m.Put(owner, &pb.PutRequest{Key: []byte("after the call's writes")})))
+		switch after := key(); {
+		case after.CreateRevision != held.CreateRevision:
+			t.Fatalf("the holder's key %v became %v", held, after)
+		case err == nil:
+			limit /= 2
+		case after.Version > before.Version:
+			cutShort++
+		}
+		if cutShort < 10 {
+			return errors.New("too few so far")
+		}
+		return nil
+	})
 }

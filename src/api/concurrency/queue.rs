@@ -193,8 +193,9 @@ impl Api {
             _ => None,
         });
         let (own, first) = (found.next(), found.next());
-        ticket.created = own.map_or(joined, |own| own.create_revision);
-        let is_held = first.is_some_and(|first| first.key == ticket.key);
+        ticket.created = own.as_ref().map_or(joined, |own| own.create_revision);
+        // The response's keys lack a tenant's prefix, so they cannot be compared with the ticket's.
+        let is_held = own.zip(first).is_some_and(|(own, first)| own.key == first.key);
         Ok(Waiter { api: self, ticket, joined, is_held })
     }
 
