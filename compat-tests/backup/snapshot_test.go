@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -145,4 +146,43 @@ func TestScheduledBackupsKeepTheNewestAndSurviveFailure(t *testing.T) {
 		t.Fatalf("the backups are %q", backups)
 	}
 	wantSameStatus(t, server, backups[0])
+}
+
+// wantNoNewBackups compares a member's backups between two failures with this cause.
+func wantNoNewBackups(t *testing.T, m *harness.Member, folder, cause string) {
+	t.Helper()
+	pattern := filepath.Join(folder, fmt.Sprintf("%016x-*.db", m.ID))
+	m.AwaitOutput(cause)
+	kept := must(filepath.Glob(pattern))
+	m.AwaitOutput("(?s)" + cause + ".*" + cause)
+	if found := must(filepath.Glob(pattern)); len(kept) != 2 || !slices.Equal(kept, found) {
+		t.Errorf("the backups were %q, and are %q", kept, found)
+	}
+	if failures := harness.Scrape(t, m.ClientURL())["chainfire_backup_failures_total"]; failures < 2 {
+		t.Errorf("%v failures were counted", failures)
+	}
+}
+
+func TestAMemberWithNoQuorumKeepsItsBackups(t *testing.T) {
+	server, folder := chainfire(t), t.TempDir()
+	c := server.Start(t, 2, "--backup-dir="+folder, "--backup-interval=100ms", "--backup-keep=2")
+	learner := c.Add(true)
+	learner.Start()
+	for _, m := range c.Members {
+		m.AwaitOutput(`(?s)(saved a backup.*){2}`)
+	}
+	c.Members[1].Kill()
+	for _, m := range c.Others(c.Members[1]) {
+		wantNoNewBackups(t, m, folder, "no quorum has confirmed")
+	}
+	c.Members[1].Start()
+	c.Members[0].AwaitOutput(`(?s)no quorum has confirmed.*saved a backup`)
+}
+
+func TestACorruptMemberKeepsItsBackups(t *testing.T) {
+	server, folder := chainfire(t), t.TempDir()
+	m := server.Start(t, 1, "--backup-dir="+folder, "--backup-interval=100ms", "--backup-keep=2").Members[0]
+	m.AwaitOutput(`(?s)(saved a backup.*){2}`)
+	must(m.Alarm(t.Context(), &pb.AlarmRequest{Action: pb.AlarmRequest_ACTIVATE, MemberID: m.ID, Alarm: pb.AlarmType_CORRUPT}))
+	wantNoNewBackups(t, m, folder, "data may be wrong")
 }

@@ -1,4 +1,7 @@
 //! Scheduled backups. One that fails is logged and counted, and the member goes on.
+//!
+//! A backup holds every write that was acknowledged before it began. A member that cannot vouch
+//! for that writes none, so that its older backups are not rotated out for worse ones.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -6,11 +9,12 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
+use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use tracing::{info, warn};
 
 use crate::backup::{self, Export, ExportError};
 use crate::config::Config;
-use crate::consensus::Consensus;
+use crate::consensus::{self, Consensus};
 use crate::halt::Halt;
 use crate::state::View;
 use crate::storage::{Context, files};
@@ -18,6 +22,18 @@ use crate::storage::{Context, files};
 /// A backup that shares a file system with the member's data leaves it at least this much.
 const SPARE_BYTES: u64 = 256 << 20;
 const RETRY: Duration = Duration::from_secs(60);
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("no quorum has confirmed that this member's data is current")]
+    NoQuorum,
+    #[error("a CORRUPT alarm says that this member's data may be wrong")]
+    Corrupt,
+    #[error(transparent)]
+    Export(#[from] ExportError),
+    #[error("the member is stopping")]
+    Stopping,
+}
 
 /// Does nothing without `--backup-dir`, and otherwise never returns.
 pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt: &Halt) {
@@ -42,22 +58,37 @@ pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt
         .map_or(Duration::ZERO, |time| interval.saturating_sub(time.elapsed().unwrap_or_default()));
     loop {
         tokio::time::sleep(wait).await;
-        let (shelf, view) = (shelf.clone(), consensus.hub.view());
-        wait = match tokio::task::spawn_blocking(move || shelf.add(view)).await {
-            Ok(Ok(path)) => {
+        wait = match back_up(consensus, shelf.clone()).await {
+            Ok(path) => {
                 succeeded_at(SystemTime::now());
                 info!(path = %path.display(), "saved a backup");
                 interval
             }
-            Ok(Err(ExportError::Source(error))) => return halt.fail(error),
-            Ok(Err(error)) => {
+            Err(Failure::Stopping) => return,
+            Err(Failure::Export(ExportError::Source(error))) => return halt.fail(error),
+            Err(error) => {
                 metrics.backup_failures.inc();
                 warn!(%error, "failed to save a backup");
                 interval.min(RETRY)
             }
-            Err(_stopping) => return,
         };
     }
+}
+
+async fn back_up(consensus: &Consensus, shelf: Shelf) -> Result<PathBuf, Failure> {
+    let view = consensus.linearizable_view().await.map_err(|error| match error {
+        consensus::Error::Stopped => Failure::Stopping,
+        _ => Failure::NoQuorum,
+    })?;
+    // An alarm names no member if no hash had a majority.
+    let suspects_this_member = |raised: &AlarmMember| {
+        raised.alarm() == AlarmType::Corrupt && [0, consensus.member_id].contains(&raised.member_id)
+    };
+    if view.alarms.iter().any(suspects_this_member) {
+        return Err(Failure::Corrupt);
+    }
+    let saving = tokio::task::spawn_blocking(move || shelf.add(view));
+    Ok(saving.await.or(Err(Failure::Stopping))??)
 }
 
 /// One member's backups, in a directory that others may share.
