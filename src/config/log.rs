@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::value::{Field, Value, fields};
+use super::value::{Field, Value, fields, is_url};
 
 const MIB: u64 = 1 << 20;
 const SECONDS_PER_DAY: u64 = 24 * 60 * 60;
@@ -82,6 +82,11 @@ impl LogOutput {
                 "default" | "stderr" => Self::Stderr,
                 "stdout" => Self::Stdout,
                 "systemd/journal" => Self::Journal,
+                // etcd's logger takes this one kind of URL.
+                url if url.starts_with("file:///") => Self::File(url["file://".len()..].into()),
+                url if is_url(url) => {
+                    return Err(format!("takes local paths, not the URL {url:?}"));
+                }
                 path => Self::File(path.into()),
             });
         }

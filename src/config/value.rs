@@ -58,6 +58,7 @@ impl Kind {
             Self::OneOf(choices) if !choices.contains(&text) => {
                 return Err(format!("expected {}", offer(choices, " or ")));
             }
+            Self::Path if is_url(text) => return Err("expected a local path, not a URL".into()),
             Self::Text | Self::Path | Self::OneOf(_) | Self::Anything => Value::Text(text.into()),
             Self::List => Value::List(items(text).map(String::from).collect()),
             Self::Urls => {
@@ -90,6 +91,14 @@ impl Kind {
         };
         Some(word.to_owned())
     }
+}
+
+/// As a path, `s3://bucket/prod` would name a local folder called `s3:`.
+pub(super) fn is_url(text: &str) -> bool {
+    let is_of_scheme = |c: char| c.is_ascii_alphanumeric() || "+-.".contains(c);
+    text.split_once("://").is_some_and(|(scheme, _)| {
+        scheme.starts_with(|c: char| c.is_ascii_alphabetic()) && scheme.chars().all(is_of_scheme)
+    })
 }
 
 fn items(list: &str) -> impl Iterator<Item = &str> {

@@ -59,6 +59,10 @@ pub fn read_into(path: &Path, given: &mut Given) -> Result<(), Error> {
             let Some(&(_, flag)) = KEYS.iter().find(|(known, _)| *known == key) else {
                 return Err(malformed(span.start, unknown(&key)));
             };
+            // An empty list says no more than a missing key, where an empty flag may be an error.
+            if value.get_ref().as_array().is_some_and(|items| items.is_empty()) {
+                continue;
+            }
             let text = as_flag(flag, value.get_ref())
                 .map_err(|reason| malformed(span.start, format!("{key} {reason}")))?;
             given.offer(

@@ -75,3 +75,28 @@ fn a_wrong_file_names_the_line_and_the_cause() {
         assert!(error.starts_with(start), "{error}");
     }
 }
+
+#[test]
+fn an_empty_list_is_as_good_as_none() {
+    let alone = "node.id = 1\nnetwork.raft_addr = '127.0.0.1:2'\ncluster.bootstrap = true\n";
+    let config = with_toml("", alone).unwrap();
+    assert_eq!(config.initial_cluster["1"], urls("http://127.0.0.1:2"));
+    for key in ["cluster.initial_members", "cluster.join", "gossip.seeds"] {
+        assert_eq!(with_toml("", &format!("{alone}{key} = []")).as_ref(), Ok(&config), "{key}");
+    }
+}
+
+#[test]
+fn a_url_is_not_taken_for_a_path() {
+    for (line, text) in [
+        ("--backup-dir=s3://bucket/prod", "node.id = 1"),
+        ("CHAINFIRE_WAL_DIR=file:///var/wal", "node.id = 1"),
+        ("--log-outputs=syslog+tcp://logs:514", "node.id = 1"),
+        ("", "storage.data_dir = 'gs://bucket'"),
+    ] {
+        let error = with_toml(line, text).unwrap_err();
+        assert!(error.contains("local path") && error.contains("URL"), "{error}");
+    }
+    assert_eq!(config("--backup-dir=./s3://odd").backup_dir, Some("./s3://odd".into()));
+    assert_eq!(config("--log-outputs=file:///var/log/a"), config("--log-outputs=/var/log/a"));
+}
