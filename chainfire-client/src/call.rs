@@ -1,5 +1,6 @@
 //! Making one call: the deadline, the login, the choice of a member, and when to try again.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chainfire_proto::etcdserverpb::AuthenticateRequest;
@@ -67,6 +68,27 @@ enum Fate {
     Refused,
 }
 
+/// Why each endpoint that was tried did not serve a call.
+#[derive(Default)]
+struct Failures(BTreeMap<String, Status>);
+
+impl Failures {
+    /// The deadline may cut the last attempt short, which must not hide what an earlier one found.
+    fn record(&mut self, endpoint: String, status: Status) {
+        if status.code() != Code::DeadlineExceeded || !self.0.contains_key(&endpoint) {
+            self.0.insert(endpoint, status);
+        }
+    }
+
+    /// Members that answered come first, since they know the state of the cluster.
+    fn summary(&self) -> String {
+        let mut failures = Vec::from_iter(&self.0);
+        failures.sort_by_key(|(_, status)| chain(*status).count() > 1);
+        let texts = failures.into_iter().map(|(endpoint, status)| describe(endpoint, status));
+        texts.reduce(|all, next| all + "; " + &next).unwrap_or("no endpoint is known".into())
+    }
+}
+
 impl Client {
     pub(crate) async fn call<M: Clone, T, F>(
         &self,
@@ -81,7 +103,7 @@ impl Client {
         let (deadline, members) = (start + self.timeout, self.endpoints.count());
         // A member that hangs must leave time for another.
         let first_turn_ends = start + self.timeout / members.clamp(1, 3) as u32;
-        let (mut pause, mut trouble) = (FIRST_PAUSE, "no endpoint is known".to_owned());
+        let (mut pause, mut failures) = (FIRST_PAUSE, Failures::default());
         for attempt in 1.. {
             if let Some(link) = self.endpoints.current() {
                 let is_first_turn = Instant::now() < first_turn_ends;
@@ -91,15 +113,15 @@ impl Client {
                         Ok(response) => return self.accept(kind, response),
                         Err(failure) => failure,
                     };
-                trouble = format!("{}: {}", link.endpoint, describe(&status));
                 match fate {
                     Fate::NeedsLogin if self.login.is_some() => {}
                     Fate::NeedsLogin | Fate::Refused => return Err(Error::from_refusal(&status)),
                     Fate::Untouched | Fate::Unknown => self.endpoints.abandon(&link.endpoint),
                 }
                 if fate == Fate::Unknown && !kind.is_repeatable() {
-                    return Err(Error::UnknownOutcome(trouble));
+                    return Err(Error::UnknownOutcome(describe(&link.endpoint, &status)));
                 }
+                failures.record(link.endpoint, status);
             }
             if attempt >= members {
                 sleep_until(deadline.min(Instant::now() + pause)).await;
@@ -109,7 +131,7 @@ impl Client {
                 break;
             }
         }
-        Err(Error::Unavailable(trouble))
+        Err(Error::Unavailable(failures.summary()))
     }
 
     /// What can be repeated is given up when the turn ends, and the rest at the deadline.
@@ -244,8 +266,9 @@ fn fate_of(status: &Status, kind: Kind) -> Fate {
     }
 }
 
-fn describe(status: &Status) -> String {
-    chain(status).nth(1).map_or_else(|| status.message().to_owned(), causes)
+fn describe(endpoint: &str, status: &Status) -> String {
+    let cause = chain(status).nth(1).map_or_else(|| status.message().to_owned(), causes);
+    format!("{endpoint}: {cause}")
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ pub enum Error {
     /// A write was sent and not answered. It may have happened, or may yet: read to find out.
     #[error("the outcome of the write is unknown: {0}")]
     UnknownOutcome(String),
-    /// No member served the call before its deadline. The text is the last attempt's.
+    /// No member served the call before its deadline. The text has the cause at each endpoint.
     #[error("no member could serve the call: {0}")]
     Unavailable(String),
     /// The history that was asked for is gone.

@@ -68,6 +68,24 @@ async fn status_names_a_dead_member_and_replace_swaps_it() -> Result<(), Error> 
 }
 
 #[tokio::test]
+async fn without_a_quorum_a_subcommand_gives_the_cause_at_every_endpoint() {
+    let mut members = found(CHAINFIRE, 3, "http", &[]).await;
+    for member in &mut members[1..] {
+        member.stop(Signal::KILL);
+    }
+    let is_leaderless = |text: &String| text.contains("There is no leader");
+    let text =
+        eventually("no leader", async || status(&members[0]).err().filter(is_leaderless)).await;
+    assert!(!text.contains("member replace"), "{text}");
+
+    let endpoints = Vec::from_iter(members.iter().rev().map(Server::endpoint)).join(",");
+    let line = format!("workers --command-timeout=1s --endpoints={endpoints}");
+    let error = members[0].run(&line).unwrap_err();
+    let first = format!("call: {}: etcdserver: no leader; ", members[0].endpoint());
+    assert!(error.contains(&first) && error.matches("Connection refused").count() == 2, "{error}");
+}
+
+#[tokio::test]
 async fn a_store_warns_before_its_quota_and_can_lift_its_own_alarm() -> Result<(), Error> {
     let member =
         found(CHAINFIRE, 1, "http", &["--quota-backend-bytes=1000000", "--auto-disarm-nospace"])

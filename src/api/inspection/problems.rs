@@ -19,33 +19,48 @@ pub fn find(leader: u64, members: &[MemberState], alarms: &[AlarmMember]) -> Vec
             "Start the members that are down. If most are lost for good, restore a backup or use --force-new-cluster",
         ));
     }
-    for raised in alarms {
-        let member = members.iter().find(|member| member.id == raised.member_id);
-        let name = member.map_or_else(|| format!("{:x}", raised.member_id), label);
-        problems.push(match raised.alarm() {
-            AlarmType::Nospace => problem(
-                format!("{name} has reached its quota, so only reads and deletes work"),
-                format!("{COMPACT}. Then run `etcdctl alarm disarm`"),
-            ),
-            _ => problem(
-                format!("{name} has data that differs from the others', so writes have stopped"),
-                format!(
-                    "Stop it, run `chainfire member replace {:x}`, then `etcdctl alarm disarm`",
-                    raised.member_id
-                ),
-            ),
-        });
-    }
-    problems.extend(members.iter().flat_map(of_member));
+    problems.extend(alarms.iter().map(|raised| of_alarm(raised, members)));
+    problems.extend(members.iter().flat_map(|member| of_member(member, leader != 0)));
     problems
 }
 
-fn of_member(member: &MemberState) -> Vec<Problem> {
+/// An alarm names member 0 if no hash had a majority, and it outlasts the member that it names.
+fn of_alarm(raised: &AlarmMember, members: &[MemberState]) -> Problem {
+    let id = raised.member_id;
+    let name = members.iter().find(|member| member.id == id).map(label);
+    match (raised.alarm(), name) {
+        (AlarmType::Nospace, name) => problem(
+            format!(
+                "{} has reached its quota, so only reads and deletes work",
+                name.as_deref().unwrap_or("A member")
+            ),
+            format!("{COMPACT}. Then run `etcdctl alarm disarm`"),
+        ),
+        (_, Some(name)) => problem(
+            format!("{name} has data that differs from the others', so writes have stopped"),
+            format!("Stop it, run `chainfire member replace {id:x}`, then `etcdctl alarm disarm`"),
+        ),
+        (_, None) if id == 0 => problem(
+            "The members' data differs and no hash has a majority, so writes have stopped",
+            "Start any member that is down, and compare `etcdctl endpoint hashkv --cluster`. Replace those that differ from a majority, or else restore a backup. Then run `etcdctl alarm disarm`",
+        ),
+        (_, None) => problem(
+            format!("The CORRUPT alarm of {id:x}, which is not a member, still stops writes"),
+            "Run `etcdctl alarm disarm`",
+        ),
+    }
+}
+
+fn of_member(member: &MemberState, has_leader: bool) -> Vec<Problem> {
     let (name, id) = (label(member), member.id);
     let Some(vitals) = &member.vitals else {
         return vec![match member {
             MemberState { connected: true, .. } => {
                 problem(format!("{name} runs an older release"), "Upgrade it")
+            }
+            // Without a leader, no member can be removed or replaced.
+            _ if !has_leader => {
+                problem(format!("{name} does not answer"), "Start it, or check its network")
             }
             _ if member.name.is_empty() => problem(
                 format!("{name} was added, and has not started"),
@@ -73,8 +88,7 @@ fn of_member(member: &MemberState) -> Vec<Problem> {
         None => vitals.backup_failures > 0,
     };
     if is_overdue {
-        let advice =
-            "Look for \"failed to save a backup\" in its log, and make room in --backup-dir";
+        let advice = "Look for \"failed to save a backup\" in its log, which gives the cause";
         problems.push(problem(format!("{name} has no recent backup"), advice));
     }
     problems
@@ -111,6 +125,22 @@ mod tests {
             Vitals { backup_failures: 1, ..sound() },
         ] {
             assert_eq!(said(late, 0), ["a has no recent backup"]);
+        }
+    }
+
+    #[test]
+    fn advice_to_replace_names_only_a_member_that_can_be_replaced() {
+        let dead = [MemberState { id: 0xa, name: "a".into(), ..Default::default() }];
+        let corrupt = |member_id| [AlarmMember { member_id, alarm: AlarmType::Corrupt.into() }];
+        let first = |alarms: &[AlarmMember]| find(1, &dead, alarms).remove(0);
+        assert!(first(&[]).advice.contains("member replace a`"));
+        assert!(first(&corrupt(0xa)).advice.contains("member replace a`"));
+        assert_eq!(first(&corrupt(0xb)).advice, "Run `etcdctl alarm disarm`");
+
+        let no_majority = first(&corrupt(0));
+        assert!(no_majority.what.contains("no hash has a majority"));
+        for problem in find(0, &dead, &[]).iter().chain([&no_majority]) {
+            assert!(!problem.advice.contains("member replace"), "{}", problem.advice);
         }
     }
 }
