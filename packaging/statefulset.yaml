@@ -52,6 +52,7 @@ spec:
         runAsUser: 2379
         fsGroup: 2379
         fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: {type: RuntimeDefault}
       affinity:
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:
@@ -67,6 +68,10 @@ spec:
             - name: POD
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
+            # The members' names include it, so that they resolve from other namespaces too.
+            - name: NAMESPACE
+              valueFrom:
+                fieldRef: {fieldPath: metadata.namespace}
           command:
             - etcd
             - --name=$(POD)
@@ -74,9 +79,9 @@ spec:
             - --listen-client-urls=http://0.0.0.0:2379
             - --listen-peer-urls=http://0.0.0.0:2380
             - --listen-metrics-urls=http://0.0.0.0:2381
-            - --advertise-client-urls=http://$(POD).chainfire-peers:2379
-            - --initial-advertise-peer-urls=http://$(POD).chainfire-peers:2380
-            - --initial-cluster=chainfire-0=http://chainfire-0.chainfire-peers:2380,chainfire-1=http://chainfire-1.chainfire-peers:2380,chainfire-2=http://chainfire-2.chainfire-peers:2380
+            - --advertise-client-urls=http://$(POD).chainfire-peers.$(NAMESPACE).svc:2379
+            - --initial-advertise-peer-urls=http://$(POD).chainfire-peers.$(NAMESPACE).svc:2380
+            - --initial-cluster=chainfire-0=http://chainfire-0.chainfire-peers.$(NAMESPACE).svc:2380,chainfire-1=http://chainfire-1.chainfire-peers.$(NAMESPACE).svc:2380,chainfire-2=http://chainfire-2.chainfire-peers.$(NAMESPACE).svc:2380
             - --auto-compaction-retention=1h
           startupProbe:
             httpGet: {path: /livez, port: 2381}
@@ -87,6 +92,7 @@ spec:
             httpGet: {path: /readyz, port: 2381}
           securityContext:
             allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
             readOnlyRootFilesystem: true
           volumeMounts:
             - {name: data, mountPath: /var/lib/etcd}

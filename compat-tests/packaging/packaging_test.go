@@ -1,12 +1,14 @@
 package packaging
 
 import (
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -138,18 +140,74 @@ func TestCompose(t *testing.T) {
 	serve(t, ips, members...)
 }
 
-func TestStatefulSet(t *testing.T) {
+type probe struct {
+	HTTPGet struct {
+		Path string
+		Port int
+	}
+}
+
+type container struct {
+	Command []string
+	Env     []struct {
+		Name      string
+		ValueFrom struct{ FieldRef struct{ FieldPath string } }
+	}
+	StartupProbe, LivenessProbe, ReadinessProbe probe
+}
+
+// readStatefulSet decodes the last document of the manifest.
+func readStatefulSet(t *testing.T, into any) {
+	documents := strings.Split(read(t, root+"packaging/statefulset.yaml"), "\n---\n")
+	harness.Check(t, yaml.Unmarshal([]byte(documents[len(documents)-1]), into))
+}
+
+// The types have only fields that the level "restricted" leaves free, and those that it demands.
+// Any other field, such as hostNetwork, volumes or privileged, fails the strict decoding.
+func TestStatefulSetMeetsRestrictedPodSecurity(t *testing.T) {
 	begin(t)
-	type probe struct {
-		HTTPGet struct {
-			Path string
-			Port int
+	var set struct {
+		Spec struct {
+			Template struct{ Spec json.RawMessage }
 		}
 	}
-	type container struct {
-		Command                                     []string
-		StartupProbe, LivenessProbe, ReadinessProbe probe
+	readStatefulSet(t, &set)
+	var pod struct {
+		EnableServiceLinks, Affinity any
+		SecurityContext              struct {
+			FSGroup, FSGroupChangePolicy any
+			RunAsNonRoot                 bool
+			RunAsUser                    int
+			SeccompProfile               struct{ Type string }
+		}
+		Containers []struct {
+			Name, Image, Env, Command, VolumeMounts     any
+			StartupProbe, LivenessProbe, ReadinessProbe struct {
+				FailureThreshold any
+				HTTPGet          struct{ Path, Port any }
+			}
+			SecurityContext struct {
+				ReadOnlyRootFilesystem   any
+				AllowPrivilegeEscalation *bool
+				Capabilities             struct{ Drop []string }
+			}
+		}
 	}
+	harness.Check(t, yaml.UnmarshalStrict(set.Spec.Template.Spec, &pod))
+	if it := pod.SecurityContext; !it.RunAsNonRoot || it.RunAsUser == 0 || it.SeccompProfile.Type != "RuntimeDefault" {
+		t.Errorf("the pod's security context is %+v", it)
+	}
+	for _, container := range pod.Containers {
+		it := container.SecurityContext
+		if it.AllowPrivilegeEscalation == nil || *it.AllowPrivilegeEscalation || !slices.Contains(it.Capabilities.Drop, "ALL") {
+			t.Errorf("the security context of %v is %+v", container.Name, it)
+		}
+	}
+}
+
+// Only a name that includes the namespace resolves from other namespaces, so only those get an address.
+func TestStatefulSet(t *testing.T) {
+	begin(t)
 	var set struct {
 		Spec struct {
 			ServiceName string
@@ -159,18 +217,24 @@ func TestStatefulSet(t *testing.T) {
 			}
 		}
 	}
-	documents := strings.Split(read(t, root+"packaging/statefulset.yaml"), "\n---\n")
-	harness.Check(t, yaml.Unmarshal([]byte(documents[len(documents)-1]), &set))
+	readStatefulSet(t, &set)
 	pod := set.Spec.Template.Spec.Containers[0]
 	var ips, hosts []string
 	for i := range set.Spec.Replicas {
 		ips = append(ips, freshIP())
-		hosts = append(hosts, fmt.Sprintf("chainfire-%d.%s", i, set.Spec.ServiceName), ips[i])
+		hosts = append(hosts, fmt.Sprintf("chainfire-%d.%s.stores.svc", i, set.Spec.ServiceName), ips[i])
 	}
 	var members []*exec.Cmd
 	for i, ip := range ips {
-		line := strings.ReplaceAll(strings.Join(pod.Command[1:], " "), "$(POD)", fmt.Sprint("chainfire-", i))
+		line := strings.Join(pod.Command[1:], " ")
+		fields := map[string]string{"metadata.name": fmt.Sprint("chainfire-", i), "metadata.namespace": "stores"}
+		for _, variable := range pod.Env {
+			line = strings.ReplaceAll(line, "$("+variable.Name+")", fields[variable.ValueFrom.FieldRef.FieldPath])
+		}
 		line = strings.NewReplacer(append(hosts, "0.0.0.0", ip, "/var/lib/etcd", t.TempDir())...).Replace(line)
+		if strings.Contains(line, set.Spec.ServiceName) {
+			t.Fatalf("a name does not resolve from other namespaces: %s", line)
+		}
 		members = append(members, harness.Server(t).Command(strings.Fields(line)...))
 	}
 	serve(t, ips, members...)
