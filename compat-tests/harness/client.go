@@ -22,11 +22,12 @@ type Client struct {
 	Conn *grpc.ClientConn
 }
 
-// Dial gives a client with a connection of its own.
+// Dial gives a client with a connection of its own, which has no TLS unless an
+// option adds it.
 func Dial(t T, addr string, options ...grpc.DialOption) Client {
 	t.Helper()
+	options = append([]grpc.DialOption{grpc.WithTransportCredentials(insecure.NewCredentials())}, options...)
 	conn, err := grpc.NewClient("passthrough:///"+addr, append(options,
-		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithNoProxy(),
 		grpc.WithDefaultCallOptions(grpc.WaitForReady(true), grpc.MaxCallRecvMsgSize(math.MaxInt32)),
 		grpc.WithConnectParams(grpc.ConnectParams{

@@ -17,6 +17,8 @@ type Cluster struct {
 	Members []*Member
 	// Network is nil unless the cluster comes from StartOnNetwork.
 	Network *Network
+	// Authority is nil unless the cluster comes from StartWithTLS.
+	Authority *Authority
 
 	t      T
 	binary Binary
@@ -42,6 +44,12 @@ func StartOnNetwork(t T, size int, flags ...string) *Cluster {
 	return (&Cluster{Network: newNetwork(t), t: t, binary: Server(t), flags: flags}).found(size)
 }
 
+// StartWithTLS is Start with mutual TLS, for clients and between members.
+func StartWithTLS(t T, size int, flags ...string) *Cluster {
+	t.Helper()
+	return (&Cluster{Authority: NewAuthority(t), t: t, binary: Server(t), flags: flags}).found(size)
+}
+
 func (c *Cluster) found(size int) *Cluster {
 	c.t.Helper()
 	for range size {
@@ -56,7 +64,7 @@ func (c *Cluster) found(size int) *Cluster {
 
 func (c *Cluster) newMember() *Member {
 	c.named++
-	m := newMember(c.t, c.binary, fmt.Sprintf("m%d", c.named))
+	m := newMember(c.t, c.binary, fmt.Sprintf("m%d", c.named), c.Authority)
 	if c.Network != nil {
 		c.Network.attach(m)
 	}
@@ -80,6 +88,14 @@ func (c *Cluster) StartAll() {
 	for _, m := range c.Members {
 		m.AwaitReady()
 	}
+}
+
+// ClientURLs is where the members serve clients.
+func (c *Cluster) ClientURLs() (urls []string) {
+	for _, m := range c.Members {
+		urls = append(urls, m.ClientURL())
+	}
+	return urls
 }
 
 // Others is every member but one.

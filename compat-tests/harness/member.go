@@ -9,6 +9,8 @@ import (
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
 )
 
 const (
@@ -32,6 +34,8 @@ type Member struct {
 
 	t     T
 	flags []string
+	// tlsFlags is empty for a member without TLS.
+	tlsFlags []string
 	// earlierCPUTime is what its processes before the latest have used.
 	earlierCPUTime time.Duration
 	// With a network, PeerAddr is that of a proxy for peerListenAddr.
@@ -39,7 +43,7 @@ type Member struct {
 	peerListenAddr string
 }
 
-func newMember(t T, binary Binary, name string) *Member {
+func newMember(t T, binary Binary, name string, authority *Authority) *Member {
 	t.Helper()
 	m := &Member{
 		Name:       name,
@@ -49,7 +53,12 @@ func newMember(t T, binary Binary, name string) *Member {
 		Binary:     binary,
 		t:          t,
 	}
-	m.Client = Dial(t, m.ClientAddr)
+	var options []grpc.DialOption
+	if authority != nil {
+		m.tlsFlags = authority.Issue(name).memberFlags()
+		options = append(options, grpc.WithTransportCredentials(credentials.NewTLS(authority.ClientTLS("harness"))))
+	}
+	m.Client = Dial(t, m.ClientAddr, options...)
 	t.Cleanup(func() {
 		if t.Failed() && m.Process != nil {
 			t.Logf("log of %s (%x, %s) ends:\n%s", m.Name, m.ID, m.Binary, m.Tail(logTailLines))
@@ -59,10 +68,17 @@ func newMember(t T, binary Binary, name string) *Member {
 }
 
 // ClientURL is where the member serves clients.
-func (m *Member) ClientURL() string { return "http://" + m.ClientAddr }
+func (m *Member) ClientURL() string { return m.url(m.ClientAddr) }
 
 // PeerURL is where the member serves its peers.
-func (m *Member) PeerURL() string { return "http://" + m.PeerAddr }
+func (m *Member) PeerURL() string { return m.url(m.PeerAddr) }
+
+func (m *Member) url(addr string) string {
+	if len(m.tlsFlags) > 0 {
+		return "https://" + addr
+	}
+	return "http://" + addr
+}
 
 // AddFlags changes the member's later starts.
 func (m *Member) AddFlags(flags ...string) { m.flags = slices.Concat(m.flags, flags) }
@@ -70,14 +86,14 @@ func (m *Member) AddFlags(flags ...string) { m.flags = slices.Concat(m.flags, fl
 // Launch starts the member's process without waiting for it.
 func (m *Member) Launch() {
 	m.t.Helper()
-	args := append([]string{
+	args := slices.Concat([]string{
 		"--name=" + m.Name,
 		"--data-dir=" + m.DataDir,
 		"--listen-client-urls=" + m.ClientURL(),
 		"--advertise-client-urls=" + m.ClientURL(),
-		"--listen-peer-urls=http://" + cmp.Or(m.peerListenAddr, m.PeerAddr),
+		"--listen-peer-urls=" + m.url(cmp.Or(m.peerListenAddr, m.PeerAddr)),
 		"--initial-advertise-peer-urls=" + m.PeerURL(),
-	}, m.flags...)
+	}, m.tlsFlags, m.flags)
 	if m.Process != nil && m.Exited() {
 		m.earlierCPUTime = m.CPUTime()
 	}
