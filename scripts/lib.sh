@@ -51,3 +51,19 @@ need_chainfire() {
 	fi
 	export_binary CHAINFIRE_BIN
 }
+
+# The programs that the Go package compat-tests/programs starts.
+need_programs() {
+	if [[ -z ${PROGRAMS_DIR:-} ]]; then
+		local pins=$root/compat-tests/programs/packages.txt prefix=$target/compat/programs
+		if ! cmp -s "$pins" "$prefix/installed"; then
+			command -v micromamba >/dev/null || die "micromamba is needed to install the programs from conda-forge"
+			rm -rf "$prefix"
+			micromamba create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge --file "$pins"
+			cp "$pins" "$prefix/installed"
+		fi
+		PROGRAMS_DIR=$prefix/bin
+	fi
+	PROGRAMS_DIR=$(realpath "$PROGRAMS_DIR")
+	export PROGRAMS_DIR
+}
