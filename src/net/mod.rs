@@ -1,12 +1,11 @@
 //! Sockets, for clients and peers alike: listening, serving HTTP on them, and dialling.
 
 mod dial;
-mod gather;
+mod http2;
 mod inner;
 mod line;
 mod listener;
 mod serve;
-mod streams;
 mod tls;
 
 use tokio::io::{AsyncRead, AsyncWrite};

@@ -15,9 +15,9 @@ use tonic::body::Body;
 use tower::{Service, ServiceExt};
 use tracing::{debug, error, warn};
 
-use super::gather::Gathering;
+use super::http2::gather::Gathering;
+use super::http2::streams::Streams;
 use super::line::Seated;
-use super::streams::Streams;
 use super::{CONNECTION_WINDOW, Listener, STREAM_WINDOW};
 
 /// How long requests under way may take to finish once the server stops.

@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 use tokio::task::unconstrained;
 use tower::BoxError;
 
-use super::Socket;
 use super::gather::Gathering;
+use crate::net::Socket;
 
 /// How often the connection and its streams may each run before other tasks get their turn.
 const ROUNDS: usize = 3;

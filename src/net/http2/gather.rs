@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::io::poll_write_buf;
 
-use super::Socket;
+use crate::net::Socket;
 
 /// With this much gathered, a write waits until all of it is out.
 const GATHERED_BYTES: usize = 128 << 10;

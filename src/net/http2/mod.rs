@@ -1,0 +1,4 @@
+//! Serving HTTP/2.
+
+pub mod gather;
+pub mod streams;
