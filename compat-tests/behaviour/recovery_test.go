@@ -119,19 +119,21 @@ func TestForcedClusterKeepsEveryAcknowledgedWrite(t *testing.T) {
 
 func TestSystemdHearsOfReadiness(t *testing.T) {
 	m := startOne(t)
-	m.Stop()
-	path := filepath.Join(t.TempDir(), "notify")
-	systemd, err := net.ListenPacket("unixgram", path)
-	harness.Check(t, err)
-	defer systemd.Close()
+	// The second name is in the abstract namespace.
+	for _, path := range []string{filepath.Join(t.TempDir(), "notify"), "@notify-" + m.ClientAddr} {
+		m.Stop()
+		systemd, err := net.ListenPacket("unixgram", path)
+		harness.Check(t, err)
+		defer systemd.Close()
 
-	relaunch(t, m, []string{"NOTIFY_SOCKET=" + path})
-	harness.Check(t, systemd.SetDeadline(time.Now().Add(30*time.Second)))
-	message := make([]byte, 64)
-	n, _, err := systemd.ReadFrom(message)
-	harness.Check(t, err)
-	if got := strings.TrimSpace(string(message[:n])); got != "READY=1" {
-		t.Errorf("systemd heard %q", got)
+		relaunch(t, m, []string{"NOTIFY_SOCKET=" + path})
+		harness.Check(t, systemd.SetDeadline(time.Now().Add(30*time.Second)))
+		message := make([]byte, 64)
+		n, _, err := systemd.ReadFrom(message)
+		harness.Check(t, err)
+		if got := strings.TrimSpace(string(message[:n])); got != "READY=1" {
+			t.Errorf("systemd heard %q", got)
+		}
 	}
 }
 

@@ -7,6 +7,7 @@ mod help;
 mod logging;
 mod notices;
 mod run;
+mod systemd;
 mod tools;
 mod traces;
 

@@ -3,10 +3,10 @@
 use std::error::Error;
 use std::pin::pin;
 
-use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{info, warn};
+use tracing::info;
 
+use super::systemd;
 use crate::config::Config;
 use crate::embed::Cluster;
 use crate::progress;
@@ -34,7 +34,7 @@ pub async fn run(config: Config) -> Result<(), Box<dyn Error>> {
     progress::show(false);
     let serving = async {
         if cluster.ready().await.is_ok() {
-            notify_systemd(NotifyState::Ready);
+            systemd::notify("READY=1");
         }
         cluster.stopped().await
     };
@@ -42,13 +42,6 @@ pub async fn run(config: Config) -> Result<(), Box<dyn Error>> {
         _ = serving => {}
         () = signalled => {}
     }
-    notify_systemd(NotifyState::Stopping);
+    systemd::notify("STOPPING=1");
     Ok(cluster.shutdown().await?)
-}
-
-/// Does nothing unless systemd started the process as a service of `Type=notify`.
-fn notify_systemd(state: NotifyState) {
-    if let Err(error) = sd_notify::notify(&[state]) {
-        warn!(%error, "failed to notify systemd");
-    }
 }
