@@ -5,6 +5,7 @@
 
 mod error;
 mod exchange;
+mod normalize;
 mod routes;
 mod split;
 #[cfg(test)]

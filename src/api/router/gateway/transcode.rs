@@ -1,10 +1,12 @@
 //! Between JSON and protobuf, for any message that has a descriptor.
 
 use bytes::Bytes;
-use prost_reflect::{DeserializeOptions, DynamicMessage, MethodDescriptor, SerializeOptions};
+use prost_reflect::{
+    DeserializeOptions, DynamicMessage, MessageDescriptor, MethodDescriptor, SerializeOptions,
+};
 use tonic::Status;
 
-use super::error;
+use super::{error, normalize};
 use crate::api::delivery;
 use crate::consensus;
 
@@ -17,13 +19,21 @@ const WRITING: SerializeOptions = SerializeOptions::new().use_proto_field_name(t
 /// A request of `method` as gRPC carries it. The parser refuses more than 127 levels of nesting.
 pub async fn request(method: MethodDescriptor, json: Bytes) -> Result<Bytes, Status> {
     convert(json.len(), move || {
-        let mut parser = serde_json::Deserializer::from_slice(&json);
-        let message =
-            DynamicMessage::deserialize_with_options(method.input(), &mut parser, &READING)
-                .map_err(error::bad_json)?;
+        let message = parse(method.input(), &json).map_err(error::bad_json)?;
         delivery::opening(&message, 0).map(Bytes::from)
     })
     .await
+}
+
+fn parse(descriptor: MessageDescriptor, json: &[u8]) -> serde_json::Result<DynamicMessage> {
+    let mut parser = serde_json::Deserializer::from_slice(json);
+    DynamicMessage::deserialize_with_options(descriptor.clone(), &mut parser, &READING).or_else(
+        |_| {
+            let mut json = serde_json::from_slice(json)?;
+            normalize::message(&descriptor, &mut json);
+            DynamicMessage::deserialize_with_options(descriptor, json, &READING)
+        },
+    )
 }
 
 /// A response of `method` as JSON. A stream's is wrapped, to tell it from an error, and ends a line.
