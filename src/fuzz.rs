@@ -121,6 +121,13 @@ pub fn gateway_requests(input: &[u8], _: &Path) -> bool {
     parsing.now_or_never().expect("nothing waits for input")
 }
 
+/// As the frames after HTTP/2's preface. They are accepted if an authority in them was repaired.
+pub fn http2_frames(input: &[u8], _: &Path) -> bool {
+    let repaired = crate::net::repair_frames(input, usize::MAX);
+    assert!(crate::net::repair_frames(input, 7) == repaired, "the result depends on the reads");
+    repaired != input
+}
+
 fn member_of_three() -> Machine {
     let members = (1..=3).map(|id| Member { id, ..Default::default() }).collect();
     let mut engine = Backend::in_memory();
@@ -178,5 +185,13 @@ mod tests {
         )*};
     }
 
-    each!(log_records, peer_messages, etcd_snapshot, etcd_log, flags, gateway_requests);
+    each!(
+        log_records,
+        peer_messages,
+        etcd_snapshot,
+        etcd_log,
+        flags,
+        gateway_requests,
+        http2_frames
+    );
 }

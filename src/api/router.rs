@@ -17,7 +17,7 @@ use std::task::{Context, Poll};
 use http::header::CONNECTION;
 use http::{HeaderValue, Method, Request, Response, Version};
 use http_body::Body as _;
-use hyper::body::Incoming;
+use prometheus::IntCounterVec;
 use tokio::sync::Semaphore;
 use tonic::body::Body;
 use tower::Service;
@@ -30,6 +30,7 @@ use self::health::{Health, Probe};
 use self::metrics::Metrics;
 use super::services::Answer;
 use super::{Api, status};
+use crate::net::RequestBody;
 
 /// Which routes a listener has.
 #[derive(Clone, Copy, PartialEq)]
@@ -59,12 +60,13 @@ struct Routes {
 }
 
 impl Router {
-    pub fn new(api: Api) -> Self {
+    pub fn new(api: Api, rejected: IntCounterVec) -> Self {
         let metrics = Metrics::new(api.consensus.clone());
         let grpc = Arc::new(Grpc::new(&api, &metrics));
         let gateway = api.config.enable_grpc_gateway.then(|| Gateway::new(&api, &grpc));
         let health = Health::new(api.clone(), &metrics);
         metrics.register(Ok(api.budget.in_flight.clone()));
+        metrics.register(Ok(rejected));
         let unanswered = Semaphore::new(api.config.max_open_calls.min(Semaphore::MAX_PERMITS));
         let routes = Arc::new(Routes { api, grpc, gateway, health, metrics, unanswered });
         Self { routes, surface: Surface::All }
@@ -80,7 +82,7 @@ impl Router {
     }
 }
 
-impl Service<Request<Incoming>> for Router {
+impl Service<Request<RequestBody>> for Router {
     type Response = Response<Body>;
     type Error = Infallible;
     type Future = Answer;
@@ -89,7 +91,7 @@ impl Service<Request<Incoming>> for Router {
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: Request<Incoming>) -> Answer {
+    fn call(&mut self, request: Request<RequestBody>) -> Answer {
         if matches!(self.surface, Surface::All | Surface::Grpc) && grpc::is_grpc(&request) {
             return self.routes.grpc.call(request);
         }
@@ -112,7 +114,7 @@ impl Service<Request<Incoming>> for Router {
 
 impl Routes {
     /// The routes of a client listener, behind the rules for browsers.
-    async fn guarded(&self, request: Request<Incoming>) -> Response<Body> {
+    async fn guarded(&self, request: Request<RequestBody>) -> Response<Body> {
         if let Some(refusal) = access::refuse_host(&self.api.config.host_whitelist, &request) {
             return refusal;
         }
@@ -125,7 +127,7 @@ impl Routes {
         response
     }
 
-    async fn client(&self, request: Request<Incoming>) -> Response<Body> {
+    async fn client(&self, request: Request<RequestBody>) -> Response<Body> {
         let Ok(_counted) = self.unanswered.try_acquire() else {
             let limit = self.api.config.max_open_calls;
             return gateway::refuse(&status::over_limit("HTTP requests", "max-open-calls", limit));
@@ -140,7 +142,7 @@ impl Routes {
         }
     }
 
-    async fn monitoring(&self, request: Request<Incoming>) -> Response<Body> {
+    async fn monitoring(&self, request: Request<RequestBody>) -> Response<Body> {
         let (path, query) = (request.uri().path(), request.uri().query().unwrap_or_default());
         match Probe::at(path) {
             Some(probe) if request.method() == Method::GET => {

@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tonic::transport::{Channel, Endpoint};
 
 use super::listener::{Entrance, Source};
-use super::{Listener, STREAM_WINDOW, Seats};
+use super::{Listener, Rejections, STREAM_WINDOW, Seats};
 
 const BUFFER_BYTES: usize = 64 << 10;
 /// No number of streams that go unread may use it up, since all calls share the one connection.
@@ -32,6 +32,7 @@ pub fn inner_line() -> (Listener, Channel) {
         url: "unix://this-process:0".parse().expect("it is well formed"),
         entrance: Entrance::OwnProcess,
         seats: Seats::new(Semaphore::MAX_PERMITS, "nothing"),
+        rejections: Rejections::new("client", &Rejections::counters()),
         source: Source::OwnProcess(calls),
     };
     (listener, channel)

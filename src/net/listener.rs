@@ -12,7 +12,7 @@ use tokio::io::DuplexStream;
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::mpsc;
 
-use super::{Gate, Remote, Seats, Socket};
+use super::{Gate, Rejections, Remote, Seats, Socket};
 use crate::config::{Address, Config, Url};
 
 const BACKLOG: i32 = 4096;
@@ -31,6 +31,7 @@ pub struct Listener {
     pub url: Url,
     pub(super) entrance: Entrance,
     pub(super) seats: Arc<Seats>,
+    pub(super) rejections: Arc<Rejections>,
     pub(super) source: Source,
 }
 
@@ -66,6 +67,7 @@ impl Listener {
         urls: &[Url],
         gate: &Gate,
         seats: &Arc<Seats>,
+        rejections: &Arc<Rejections>,
         config: &Config,
     ) -> Result<Vec<Self>, BindError> {
         let mut listeners = Vec::<Self>::new();
@@ -84,7 +86,8 @@ impl Listener {
             };
             let source = bound.map_err(|source| BindError { url: url.clone(), source })?;
             let entrance = if url.is_tls() { Entrance::Tls(gate.clone()) } else { Entrance::Plain };
-            listeners.push(Self { url: url.clone(), entrance, seats: seats.clone(), source });
+            let (seats, rejections) = (seats.clone(), rejections.clone());
+            listeners.push(Self { url: url.clone(), entrance, seats, rejections, source });
         }
         Ok(listeners)
     }

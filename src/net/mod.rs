@@ -1,20 +1,29 @@
 //! Sockets, for clients and peers alike: listening, serving HTTP on them, and dialling.
 
+mod body;
+mod connection;
 mod dial;
+mod http1;
 mod http2;
 mod inner;
 mod line;
 mod listener;
+mod rejections;
 mod serve;
 mod tls;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
+pub use body::{Disconnected, RequestBody};
+pub use connection::ServeOptions;
 pub use dial::{Dialer, explain};
+#[cfg(any(test, fuzzing))]
+pub use http2::repair_frames;
 pub use inner::inner_line;
 pub use line::{Line, Seats};
 pub use listener::{BindError, Listener};
-pub use serve::{ServeOptions, serve};
+pub use rejections::Rejections;
+pub use serve::serve;
 pub use tls::{Error as TlsError, Gate, Side, Tls};
 
 /// What is known of the other end of a connection. Every request carries one as an extension.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use chainfire_client::Client;
 use chainfire_proto::internal::Identity;
 use futures_util::future::OptionFuture;
+use prometheus::IntCounterVec;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -41,6 +42,7 @@ struct Doors {
     client: Vec<Listener>,
     http: Vec<Listener>,
     metrics: Vec<Listener>,
+    rejected: IntCounterVec,
     gossip: Option<gossip::Socket>,
 }
 
@@ -69,8 +71,8 @@ pub fn run(
             }
         },
     };
-    let Listeners { peer, client, http, metrics } = network.listen(&config)?;
-    let doors = Doors { client, http, metrics, gossip: gossip::Socket::bind(&config)? };
+    let Listeners { peer, client, http, metrics, rejected } = network.listen(&config)?;
+    let doors = Doors { client, http, metrics, rejected, gossip: gossip::Socket::bind(&config)? };
     let identity = match origin {
         Origin::Restart(identity) => identity,
         Origin::Adoption => backup::adopt(&mut directory, &config)?,
@@ -126,7 +128,7 @@ async fn serve(
     started: impl FnOnce(Running),
 ) -> Result<(), Error> {
     let Api { config, consensus, halt, stopping, namespaces, pulse, .. } = api.clone();
-    let Doors { client, http, metrics, gossip } = doors;
+    let Doors { client, http, metrics, rejected, gossip } = doors;
     let mut servers = JoinSet::new();
     let (gossip, gossiping) = gossip.map(|it| it.serve(stopping.clone())).transpose()?.unzip();
     gossiping.map(|gossiping| servers.spawn(gossiping));
@@ -138,8 +140,9 @@ async fn serve(
         max_concurrent_streams: config.max_concurrent_streams,
         ping_interval: config.grpc_keepalive_interval,
         ping_timeout: config.grpc_keepalive_timeout,
+        drain_timeout: consensus.request_timeout(),
     };
-    let router = Router::new(api);
+    let router = Router::new(api, rejected);
     let mut open = |listeners: Vec<Listener>, surface, event: Option<&str>| {
         for listener in listeners {
             if let Some(event) = event {

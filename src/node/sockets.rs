@@ -4,11 +4,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use prometheus::IntCounterVec;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::warn;
 
 use crate::config::{Address, Config};
-use crate::net::{BindError, Dialer, Gate, Listener, Seats, Side, Tls, TlsError};
+use crate::net::{BindError, Dialer, Gate, Listener, Rejections, Seats, Side, Tls, TlsError};
 
 /// How long a peer may take to accept a connection or to answer a ping.
 const PEER_PATIENCE: Duration = Duration::from_secs(5);
@@ -33,6 +34,8 @@ pub struct Listeners {
     pub client: Vec<Listener>,
     pub http: Vec<Listener>,
     pub metrics: Vec<Listener>,
+    /// The metric of what they all reject.
+    pub rejected: IntCounterVec,
 }
 
 impl Network {
@@ -58,12 +61,16 @@ impl Network {
         };
         let (peer_seats, probe_seats) =
             (Seats::new(files / 8, by_files), Seats::new(files / 16, by_files));
-        let bind = |urls, gate, seats| Listener::bind_all(urls, gate, seats, config);
+        let rejected = Rejections::counters();
+        let bind = |urls, gate, seats, endpoint| {
+            Listener::bind_all(urls, gate, seats, &Rejections::new(endpoint, &rejected), config)
+        };
         Ok(Listeners {
-            peer: bind(&config.listen_peer_urls, &peers, &peer_seats)?,
-            client: bind(&config.listen_client_urls, &clients, &client_seats)?,
-            http: bind(&config.listen_client_http_urls, &clients, &client_seats)?,
-            metrics: bind(&config.listen_metrics_urls, &probes, &probe_seats)?,
+            peer: bind(&config.listen_peer_urls, &peers, &peer_seats, "peer")?,
+            client: bind(&config.listen_client_urls, &clients, &client_seats, "client")?,
+            http: bind(&config.listen_client_http_urls, &clients, &client_seats, "client")?,
+            metrics: bind(&config.listen_metrics_urls, &probes, &probe_seats, "metrics")?,
+            rejected,
         })
     }
 

@@ -27,6 +27,8 @@ use crate::storage::StateFiles;
 /// A peer's message may exceed this member's largest request by this much.
 const MESSAGE_ALLOWANCE: usize = 64 << 20;
 const PING_INTERVAL: Duration = Duration::from_secs(10);
+/// A peer's stream of messages never ends, so a stop does not wait long for it.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Inbound {
     transport: Arc<Transport>,
@@ -127,6 +129,7 @@ impl Inbound {
             max_concurrent_streams: u32::MAX,
             ping_interval: Some(PING_INTERVAL),
             ping_timeout: PING_INTERVAL,
+            drain_timeout: DRAIN_TIMEOUT,
         };
         let serve = |listener| net::serve(listener, service.clone(), options, stop.clone());
         futures_util::future::join_all(listeners.into_iter().map(serve)).await;

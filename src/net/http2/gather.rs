@@ -17,40 +17,34 @@ use crate::net::Socket;
 /// With this much gathered, a write waits until all of it is out.
 const GATHERED_BYTES: usize = 128 << 10;
 
-/// A socket whose flushes do nothing once it [gathers](Self::gather). All clones are one socket.
+/// A socket whose flushes do nothing: the task that writes must [send](Self::poll_send) before it
+/// waits. All clones are one socket.
 pub struct Gathering<S>(Arc<Mutex<Inner<S>>>);
 
 struct Inner<S> {
     socket: S,
-    gathered: Option<BytesMut>,
+    gathered: BytesMut,
 }
 
 impl<S: Socket> Gathering<S> {
     pub fn new(socket: S) -> Self {
-        Self(Arc::new(Mutex::new(Inner { socket, gathered: None })))
-    }
-
-    /// From now on, the task that writes must [send](Self::poll_send) before it waits.
-    pub fn gather(&self) {
-        self.0.lock().gathered.get_or_insert_default();
+        Self(Arc::new(Mutex::new(Inner { socket, gathered: BytesMut::new() })))
     }
 
     pub fn poll_send(&self, context: &mut Context) -> Poll<io::Result<()>> {
         let mut inner = self.0.lock();
-        if inner.gathered.is_none() {
-            return Poll::Ready(Ok(()));
-        }
         ready!(inner.poll_drain(context))?;
         // An idle connection keeps no buffer.
-        inner.gathered = Some(BytesMut::new());
+        inner.gathered = BytesMut::new();
         Pin::new(&mut inner.socket).poll_flush(context)
     }
 }
 
 impl<S: Socket> Inner<S> {
     fn poll_drain(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        while let Some(gathered) = self.gathered.as_mut().filter(|bytes| bytes.has_remaining()) {
-            if ready!(poll_write_buf(Pin::new(&mut self.socket), context, gathered))? == 0 {
+        while self.gathered.has_remaining() {
+            if ready!(poll_write_buf(Pin::new(&mut self.socket), context, &mut self.gathered))? == 0
+            {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
             }
         }
@@ -89,12 +83,10 @@ impl<S: Socket> AsyncWrite for Gathering<S> {
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
         let mut inner = self.0.lock();
-        if inner.gathered.as_ref().is_some_and(|gathered| gathered.len() >= GATHERED_BYTES) {
+        if inner.gathered.len() >= GATHERED_BYTES {
             ready!(inner.poll_drain(context))?;
         }
-        let Some(gathered) = &mut inner.gathered else {
-            return Pin::new(&mut inner.socket).poll_write_vectored(context, slices);
-        };
+        let gathered = &mut inner.gathered;
         let before = gathered.len();
         for slice in slices {
             let room = GATHERED_BYTES - gathered.len();
@@ -107,11 +99,8 @@ impl<S: Socket> AsyncWrite for Gathering<S> {
         true
     }
 
-    fn poll_flush(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        match &mut *self.0.lock() {
-            Inner { socket, gathered: None } => Pin::new(socket).poll_flush(context),
-            _ => Poll::Ready(Ok(())),
-        }
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
@@ -131,13 +120,9 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_flush_sends_nothing_once_it_gathers() {
+    async fn a_flush_sends_nothing() {
         let (near, mut far) = duplex(64);
         let mut socket = Gathering::new(near);
-        socket.write_u8(1).await.unwrap();
-        assert_eq!(far.read_u8().await.unwrap(), 1);
-
-        socket.gather();
         socket.write_u8(2).await.unwrap();
         socket.flush().await.unwrap();
         assert!(far.read_u8().now_or_never().is_none());
@@ -149,7 +134,6 @@ mod tests {
     async fn a_writer_waits_for_a_slow_reader_and_a_shutdown_sends_the_rest() {
         let (near, mut far) = duplex(1000);
         let mut socket = Gathering::new(near);
-        socket.gather();
         let sent: Vec<u8> = (0..3 * GATHERED_BYTES + 7).map(|n| (n % 251) as u8).collect();
         assert_eq!(socket.write(&sent).await.unwrap(), GATHERED_BYTES);
         assert!(socket.write(&sent[GATHERED_BYTES..]).now_or_never().is_none());

@@ -5,18 +5,17 @@
 //! sends all the answers in one write. So no stream may block, or compute for long.
 
 use std::future::poll_fn;
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
 use futures_util::StreamExt;
-use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::task::unconstrained;
-use tower::BoxError;
 
 use super::gather::Gathering;
 use crate::net::Socket;
@@ -24,27 +23,26 @@ use crate::net::Socket;
 /// How often the connection and its streams may each run before other tasks get their turn.
 const ROUNDS: usize = 3;
 
-type Stream = BoxFuture<'static, ()>;
-
-/// Where hyper leaves the streams of one connection.
-#[derive(Clone, Default)]
-pub struct Streams {
-    opened: Arc<Mutex<Vec<Stream>>>,
+/// The streams that a connection has accepted since they last ran.
+pub struct Streams<F> {
+    opened: Mutex<Vec<F>>,
 }
 
-impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Streams {
-    fn execute(&self, stream: F) {
-        self.opened.lock().push(Box::pin(stream));
+impl<F: Future<Output = ()>> Streams<F> {
+    pub fn new() -> Self {
+        Self { opened: Mutex::default() }
     }
-}
 
-impl Streams {
+    pub fn add(&self, stream: F) {
+        self.opened.lock().push(stream);
+    }
+
     /// Runs the `connection` over `socket`, and then its streams to their ends.
-    pub async fn run(
-        self,
+    pub async fn run<T>(
+        &self,
         socket: Gathering<impl Socket>,
-        connection: impl Future<Output = Result<(), BoxError>>,
-    ) -> Result<(), BoxError> {
+        connection: impl Future<Output = T>,
+    ) -> io::Result<T> {
         let mut running = FuturesUnordered::new();
         let outcome = self.run_beside(&mut running, socket, connection).await;
         // They may still read what came before the end.
@@ -53,12 +51,12 @@ impl Streams {
         outcome
     }
 
-    async fn run_beside(
+    async fn run_beside<T>(
         &self,
-        running: &mut FuturesUnordered<Stream>,
+        running: &mut FuturesUnordered<F>,
         socket: Gathering<impl Socket>,
-        connection: impl Future<Output = Result<(), BoxError>>,
-    ) -> Result<(), BoxError> {
+        connection: impl Future<Output = T>,
+    ) -> io::Result<T> {
         let mut connection = pin!(connection);
         let (of_connection, of_streams) = (Bell::new(), Bell::new());
         poll_fn(|context| {
@@ -67,13 +65,12 @@ impl Streams {
             for _ in 0..ROUNDS {
                 if let Some(mut context) = of_connection.answer() {
                     if let Poll::Ready(outcome) = connection.as_mut().poll(&mut context) {
-                        return Poll::Ready(outcome);
+                        return Poll::Ready(Ok(outcome));
                     }
                     if let mut opened = self.opened.lock()
                         && !opened.is_empty()
                     {
                         running.extend(opened.drain(..));
-                        socket.gather();
                         of_streams.waker.wake_by_ref();
                     }
                 }

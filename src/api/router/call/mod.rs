@@ -23,7 +23,7 @@ use self::framing::Framing;
 use self::meter::Traffic;
 pub use self::meter::{Meter, Meters};
 use self::slow::CallStats;
-use crate::net::Remote;
+use crate::net::{Disconnected, Remote};
 
 /// A call under way. It is recorded when dropped, which also covers a client that goes away.
 pub struct Call {
@@ -159,7 +159,7 @@ where
                     shared.opening.get_or_init(|| chunk.clone());
                 }
             }
-            Some(Err(error)) if error.is::<hyper::Error>() => {
+            Some(Err(error)) if error.is::<Disconnected>() => {
                 shared.is_disconnected.store(true, Relaxed);
             }
             _ => {}

@@ -21,7 +21,6 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{Method, Request, Response, StatusCode};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use hyper::body::Incoming;
 use prost_reflect::MethodDescriptor;
 use tokio::sync::Semaphore;
 use tonic::Status;
@@ -31,7 +30,7 @@ use self::error::Shape;
 use self::exchange::{Chunks, Exchange};
 use super::grpc::Grpc;
 use super::{Api, reply};
-use crate::net::Remote;
+use crate::net::{Remote, RequestBody};
 
 /// APISIX looks for this text.
 const COMMON_NAME_REFUSAL: &str = "CommonName of client sending a request against gateway will be \
@@ -72,7 +71,7 @@ impl Gateway {
         }
     }
 
-    pub async fn serve(&self, request: Request<Incoming>) -> Response<Body> {
+    pub async fn serve(&self, request: Request<RequestBody>) -> Response<Body> {
         let mut remote = request.extensions().get::<Remote>().cloned().unwrap_or_default();
         // A browser shows its certificate on behalf of any page, so here it names no user.
         if remote.common_name.take().is_some()

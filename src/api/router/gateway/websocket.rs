@@ -7,7 +7,6 @@ use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL, UPGRADE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
-use hyper::body::Incoming;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use tokio::sync::mpsc;
@@ -22,6 +21,7 @@ use tonic::body::Body;
 use super::error;
 use super::exchange::Exchange;
 use crate::api::router::{access, reply};
+use crate::net::RequestBody;
 
 /// Requests are small, and the library's default is 128 KiB for each socket.
 const READ_BUFFER_BYTES: usize = 4 << 10;
@@ -34,7 +34,7 @@ pub fn is_requested(headers: &HeaderMap) -> bool {
 
 pub fn accept(
     mut exchange: Exchange,
-    request: Request<Incoming>,
+    request: Request<RequestBody>,
     cors: &[String],
 ) -> Response<Body> {
     let mut response = match create_response_with_body(&request, Body::empty) {

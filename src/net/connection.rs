@@ -1,0 +1,67 @@
+//! What serving a connection needs, in either version of HTTP.
+
+use std::convert::Infallible;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{Request, Response};
+use tokio_util::sync::CancellationToken;
+use tonic::body::Body;
+use tower::Service;
+
+use super::Remote;
+use super::body::RequestBody;
+use super::rejections::{Protocol, Rejections};
+
+/// How large a request's headers may be together, as in Go's HTTP server.
+pub const MAX_HEADER_BYTES: usize = (1 << 20) + 4096;
+
+#[derive(Clone, Copy)]
+pub struct ServeOptions {
+    pub max_concurrent_streams: u32,
+    /// How long a connection may be silent before it is pinged, and how long the answer may take.
+    pub ping_interval: Option<Duration>,
+    pub ping_timeout: Duration,
+    /// How long requests under way may take to finish once the server stops.
+    pub drain_timeout: Duration,
+}
+
+/// A service that answers every request.
+pub trait HttpService:
+    Service<Request<RequestBody>, Response = Response<Body>, Error = Infallible, Future: Send>
+    + Clone
+    + Send
+    + 'static
+{
+}
+
+impl<S> HttpService for S where
+    S: Service<Request<RequestBody>, Response = Response<Body>, Error = Infallible, Future: Send>
+        + Clone
+        + Send
+        + 'static
+{
+}
+
+/// A connection that has been admitted.
+pub struct Connection {
+    pub remote: Remote,
+    pub options: ServeOptions,
+    pub rejections: Arc<Rejections>,
+    /// Once this is cancelled, the connection takes no new request, and closes when it is idle.
+    pub stop: CancellationToken,
+}
+
+impl Connection {
+    /// Gives a request what the service needs to know of its connection.
+    pub fn prepare(&self, mut request: Request<RequestBody>) -> Request<RequestBody> {
+        self.remote.line.note_request();
+        request.extensions_mut().insert(self.remote.clone());
+        request
+    }
+
+    pub fn reject(&self, protocol: Protocol, cause: impl Display) {
+        self.rejections.record(protocol, self.remote.address, cause);
+    }
+}

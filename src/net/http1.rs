@@ -1,0 +1,139 @@
+//! Serving one HTTP/1 connection with hyper.
+//!
+//! It accepts as many headers as anyone sends to Go's server, and answers a probe that closes its
+//! side after the request. Every request that hyper rejects is reported.
+
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::task::{Context, Poll, ready};
+
+use futures_util::TryFutureExt;
+use futures_util::task::AtomicWaker;
+use http::Request;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+use tower::ServiceExt;
+use tracing::debug;
+
+use super::Socket;
+use super::body::RequestBody;
+use super::connection::{Connection, HttpService, MAX_HEADER_BYTES};
+use super::rejections::Protocol;
+
+/// Go limits only their bytes, but hyper must set aside space for a number of them.
+const MAX_HEADERS: usize = 4096;
+/// The first byte of every TLS connection.
+const TLS_HANDSHAKE_RECORD: u8 = 0x16;
+
+/// Serves a socket from which `start` has been read.
+pub async fn serve(
+    start: Vec<u8>,
+    socket: impl Socket + 'static,
+    service: impl HttpService,
+    connection: Connection,
+) {
+    if start.first() == Some(&TLS_HANDSHAKE_RECORD) {
+        return connection.reject(Protocol::Tls, "tls: a handshake came to a URL without TLS");
+    }
+    let (reader, writer) = tokio::io::split(socket);
+    let half_close = Arc::<HalfClose>::default();
+    let reader =
+        Reader { reader: io::Cursor::new(start).chain(reader), half_close: half_close.clone() };
+    let connection = &connection;
+    let service = service_fn(move |request: Request<Incoming>| {
+        let delay = request.method().is_safe().then(|| half_close.delay());
+        service.clone().oneshot(connection.prepare(request.map(RequestBody::Http1))).map_ok(
+            |response| {
+                response.map(|body| {
+                    body.map_err(move |error| {
+                        let _held_until_the_body_is_dropped = &delay;
+                        error
+                    })
+                })
+            },
+        )
+    });
+
+    let mut builder = Builder::new();
+    // That timeout would also close idle connections, under the next request of a client's pool.
+    builder.header_read_timeout(None).max_headers(MAX_HEADERS).max_buf_size(MAX_HEADER_BYTES);
+    let socket = TokioIo::new(tokio::io::join(reader, writer));
+    let mut serving = pin!(builder.serve_connection(socket, service).with_upgrades());
+    let outcome = tokio::select! {
+        biased;
+        outcome = &mut serving => outcome,
+        () = connection.stop.cancelled() => {
+            serving.as_mut().graceful_shutdown();
+            serving.await
+        }
+    };
+    match outcome {
+        Ok(()) => {}
+        Err(error) if error.is_parse() => {
+            connection.reject(Protocol::Http1, format_args!("http: {error}"));
+        }
+        Err(error) => debug!(%error, "a connection ended badly"),
+    }
+}
+
+/// Hides the end of a client's input while a request that changes nothing is being answered.
+///
+/// A server cannot tell a client that has closed its side from one that has gone. hyper either
+/// drops the request then, or never notices. A probe needs its answer, while a waiting Lock must
+/// be cancelled; so the method decides.
+#[derive(Default)]
+struct HalfClose {
+    is_delayed: AtomicBool,
+    reader: AtomicWaker,
+}
+
+/// The end of the input is hidden until this is dropped.
+struct Delay(Arc<HalfClose>);
+
+impl HalfClose {
+    fn delay(self: &Arc<Self>) -> Delay {
+        self.is_delayed.store(true, SeqCst);
+        Delay(self.clone())
+    }
+}
+
+impl Drop for Delay {
+    fn drop(&mut self) {
+        self.0.is_delayed.store(false, SeqCst);
+        self.0.reader.wake();
+    }
+}
+
+struct Reader<R> {
+    reader: R,
+    half_close: Arc<HalfClose>,
+}
+
+impl<R: AsyncRead + Unpin> AsyncRead for Reader<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        let filled = buffer.filled().len();
+        let read = ready!(Pin::new(&mut self.reader).poll_read(context, buffer));
+        let is_end = match &read {
+            Ok(()) => buffer.filled().len() == filled,
+            // With TLS, an end that the client has not announced.
+            Err(error) => error.kind() == io::ErrorKind::UnexpectedEof,
+        };
+        if is_end {
+            self.half_close.reader.register(context.waker());
+            if self.half_close.is_delayed.load(SeqCst) {
+                return Poll::Pending;
+            }
+        }
+        Poll::Ready(read)
+    }
+}
