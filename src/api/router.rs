@@ -3,11 +3,13 @@
 mod about;
 mod access;
 mod call;
+mod deadline;
 mod gateway;
 mod grpc;
 mod health;
 mod metrics;
 mod page;
+mod path;
 mod reply;
 
 use std::convert::Infallible;
@@ -60,6 +62,7 @@ struct Routes {
 }
 
 impl Router {
+    /// `rejected` counts what the listeners turn away before it reaches the router.
     pub fn new(api: Api, rejected: IntCounterVec) -> Self {
         let metrics = Metrics::new(api.consensus.clone());
         let grpc = Arc::new(Grpc::new(&api, &metrics));
@@ -100,7 +103,10 @@ impl Service<Request<RequestBody>> for Router {
             let has_body = request.version() < Version::HTTP_2 && !request.body().is_end_stream();
             let mut response = match surface {
                 Surface::All | Surface::Http => routes.guarded(request).await,
-                Surface::Metrics => routes.monitoring(request).await,
+                Surface::Metrics => match path::redirect(request.uri()) {
+                    Some(redirect) => redirect,
+                    None => routes.monitoring(request).await,
+                },
                 Surface::Grpc => reply::not_found(),
             };
             // A body left unread may end the connection, which the client must know beforehand.
@@ -132,9 +138,15 @@ impl Routes {
             let limit = self.api.config.max_open_calls;
             return gateway::refuse(&status::over_limit("HTTP requests", "max-open-calls", limit));
         };
-        match (request.uri().path(), &self.gateway) {
-            (path, Some(gateway)) if gateway::covers(path) => gateway.serve(request).await,
-            (path, gateway) if page::covers(path) => page::serve(&request, gateway.is_some()),
+        if let Some(redirect) = path::redirect(request.uri()) {
+            return redirect;
+        }
+        let uri = request.uri().clone();
+        match (&*path::decoded(&uri), &self.gateway) {
+            (path, Some(gateway)) if gateway::covers(path) => gateway.serve(path, request).await,
+            (path, gateway) if page::covers(path) => {
+                page::serve(path, request.method(), gateway.is_some())
+            }
             ("/version" | "/debug/vars", _) if request.method() != Method::GET => reply::only_get(),
             ("/version", _) => about::version(),
             ("/debug/vars", _) => about::variables(&self.api, &self.metrics),
@@ -143,8 +155,9 @@ impl Routes {
     }
 
     async fn monitoring(&self, request: Request<RequestBody>) -> Response<Body> {
-        let (path, query) = (request.uri().path(), request.uri().query().unwrap_or_default());
-        match Probe::at(path) {
+        let (path, query) =
+            (path::decoded(request.uri()), request.uri().query().unwrap_or_default());
+        match Probe::at(&path) {
             Some(probe) if request.method() == Method::GET => {
                 self.health.answer(probe, query).await
             }

@@ -12,6 +12,7 @@ use tonic::{Code, Status};
 use tower::BoxError;
 
 use super::call::{Call, Meter, Meters};
+use super::deadline::Deadline;
 use super::metrics::Metrics;
 use crate::api::delivery::Detour;
 use crate::api::services::{self, Answer, Handler};
@@ -51,6 +52,7 @@ pub struct Grpc {
 struct Method {
     handler: Arc<Handler>,
     is_for_learners: bool,
+    streams_responses: bool,
     meter: Arc<Meter>,
 }
 
@@ -70,9 +72,10 @@ impl Grpc {
                 let is_for_learners = name.starts_with("grpc.")
                     || name.starts_with("chainfire.")
                     || LEARNER_METHODS.contains(&path.as_str());
+                let streams_responses = method.is_server_streaming();
                 let meter = Arc::new(meters.of(method));
                 let handler = shortcut::handler(api, &path, handler.clone());
-                methods.insert(path, Method { handler, is_for_learners, meter });
+                methods.insert(path, Method { handler, is_for_learners, streams_responses, meter });
             }
         }
         Self { api: api.clone(), descriptors, methods }
@@ -86,11 +89,24 @@ impl Grpc {
             return refuse(self.unknown(request.uri().path()));
         };
         let (call, request) = Call::begin(&method.meter, request);
-        let answer = match self.admit(method, &call, &request) {
-            Ok(()) => (method.handler)(request),
-            Err(status) => refuse(status),
+        let admitted =
+            self.admit(method, &call, &request).and_then(|()| Deadline::of_grpc(&request));
+        let (answer, deadline) = match admitted {
+            Ok(deadline) => ((method.handler)(request), deadline),
+            Err(status) => (refuse(status), None),
         };
-        Box::pin(async move { Ok(call.answer(Detour::apply(reword_oversized(answer.await?)))) })
+        // A unary response may come in pieces, between which nothing else can be sent.
+        let stream_deadline = deadline.filter(|_| method.streams_responses);
+        Box::pin(async move {
+            let response = match Deadline::bound(deadline, answer).await {
+                Ok(response) => Detour::apply(reword_oversized(response?)),
+                Err(status) => status.into_http(),
+            };
+            Ok(call.answer(match stream_deadline {
+                Some(deadline) => response.map(|body| deadline.bound_stream(body)),
+                None => response,
+            }))
+        })
     }
 
     fn admit(&self, method: &Method, call: &Call, request: &Request<Body>) -> Result<(), Status> {

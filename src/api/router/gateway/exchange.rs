@@ -16,6 +16,7 @@ use tonic::{Code, Status};
 use super::error::Shape;
 use super::{split, transcode};
 use crate::api::delivery::{PREFIX_BYTES, WholeAnswers};
+use crate::api::router::deadline::Deadline;
 use crate::api::router::grpc::{self, Grpc};
 use crate::net::Remote;
 
@@ -28,6 +29,7 @@ pub struct Exchange {
     pub max_json_bytes: usize,
     pub metadata: HeaderMap,
     pub remote: Remote,
+    pub deadline: Option<Deadline>,
 }
 
 impl Exchange {
@@ -41,7 +43,7 @@ impl Exchange {
     }
 
     async fn start(self, input: Chunks) -> Result<Chunks, Status> {
-        let Self { grpc, method, budget, max_json_bytes, metadata, remote } = self;
+        let Self { grpc, method, budget, max_json_bytes, metadata, remote, deadline } = self;
         let messages = messages(method.clone(), input, max_json_bytes).await?;
         let mut request = Request::post(grpc::path_of(&method))
             .extension(remote)
@@ -49,8 +51,12 @@ impl Exchange {
             .body(StreamBody::new(messages.map_ok(Frame::data)))
             .map_err(|error| Status::internal(error.to_string()))?;
         *request.headers_mut() = metadata;
+        if let Some(deadline) = deadline {
+            request.extensions_mut().insert(deadline);
+        }
 
-        let permit = budget.acquire_owned().await.expect("the budget is never closed");
+        let permit = Deadline::bound(deadline, budget.acquire_owned()).await?;
+        let permit = permit.expect("the budget is never closed");
         let Ok(response) = grpc.call(request).await;
         let (head, body) = response.into_parts();
         check_status(&head.headers)?;

@@ -28,6 +28,7 @@ use tonic::body::Body;
 
 use self::error::Shape;
 use self::exchange::{Chunks, Exchange};
+use super::deadline::Deadline;
 use super::grpc::Grpc;
 use super::{Api, reply};
 use crate::net::{Remote, RequestBody};
@@ -71,7 +72,7 @@ impl Gateway {
         }
     }
 
-    pub async fn serve(&self, request: Request<RequestBody>) -> Response<Body> {
+    pub async fn serve(&self, path: &str, request: Request<RequestBody>) -> Response<Body> {
         let mut remote = request.extensions().get::<Remote>().cloned().unwrap_or_default();
         // A browser shows its certificate on behalf of any page, so here it names no user.
         if remote.common_name.take().is_some()
@@ -80,9 +81,13 @@ impl Gateway {
         {
             return reply::text(StatusCode::BAD_REQUEST, COMMON_NAME_REFUSAL);
         }
-        let route = routes::unversioned(request.uri().path());
+        let route = routes::unversioned(path);
         let Some(method) = route.and_then(|route| self.routes.get(route)) else {
             return refuse(&Status::not_found("Not Found"));
+        };
+        let deadline = match Deadline::of_gateway(request.headers()) {
+            Ok(deadline) => deadline,
+            Err(status) => return refuse(&status),
         };
         let exchange = Exchange {
             grpc: self.grpc.clone(),
@@ -92,6 +97,7 @@ impl Gateway {
             max_json_bytes: self.api.max_message_bytes().saturating_mul(2),
             metadata: exchange::metadata(request.headers()),
             remote,
+            deadline,
         };
         if websocket::is_requested(request.headers()) {
             return websocket::accept(exchange, request, &self.api.config.cors);

@@ -1,7 +1,7 @@
 //! The status page. Its files hold no data: the script asks the gateway, with its user's token.
 
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderValue, Method, Response, StatusCode};
 use tonic::body::Body;
 
 use super::reply;
@@ -20,9 +20,9 @@ pub fn covers(path: &str) -> bool {
     FILES.iter().any(|&(known, ..)| known == path)
 }
 
-pub fn serve<B>(request: &Request<B>, has_gateway: bool) -> Response<Body> {
-    match FILES.iter().find(|&&(path, ..)| path == request.uri().path() && has_gateway) {
-        Some(_) if request.method() != Method::GET => reply::only_get(),
+pub fn serve(path: &str, method: &Method, has_gateway: bool) -> Response<Body> {
+    match FILES.iter().find(|&&(known, ..)| known == path && has_gateway) {
+        Some(_) if method != Method::GET => reply::only_get(),
         Some(&(_, content_type, content)) => {
             let mut response = reply::typed(StatusCode::OK, content_type, reply::whole(content));
             let headers = response.headers_mut();
