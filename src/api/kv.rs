@@ -73,7 +73,7 @@ impl Kv for Api {
         let view = self.view_for(&credentials, freshness, |may| may.range(&request)).await?;
         let chunks =
             Chunks::stream(self.clone(), recipient, credentials.scope, request, view.revision);
-        Ok(delivery::unpack(self.stream(&metadata, chunks)))
+        Ok(delivery::unpack(self.finite_stream(&metadata, chunks)))
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {

@@ -105,7 +105,7 @@ impl Maintenance for Api {
 
     async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<Self::SnapshotStream> {
         self.require_root(&request).await?;
-        Ok(self.stream(request.metadata(), self.snapshot_chunks().await))
+        Ok(self.finite_stream(request.metadata(), self.snapshot_chunks().await))
     }
 
     async fn downgrade(&self, request: Request<DowngradeRequest>) -> Reply<DowngradeResponse> {

@@ -44,10 +44,29 @@ impl Api {
         metadata: &MetadataMap,
         replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> Response<Replies<T>> {
+        self.stream_until(self.stopping.clone().cancelled_owned(), metadata, replies)
+    }
+
+    /// Like [`Self::stream`], for replies that end by themselves. A member that stops gives them
+    /// the same time to finish as a unary call.
+    pub(super) fn finite_stream<T: Send + 'static>(
+        &self,
+        metadata: &MetadataMap,
+        replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
+    ) -> Response<Replies<T>> {
+        self.stream_until(std::future::pending(), metadata, replies)
+    }
+
+    fn stream_until<T: Send + 'static>(
+        &self,
+        stop: impl Future<Output = ()> + Send + 'static,
+        metadata: &MetadataMap,
+        replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
+    ) -> Response<Replies<T>> {
         let (api, requires_leader) = (self.clone(), requires_leader(metadata.as_ref()));
         let interruption = async move {
             tokio::select! {
-                () = api.stopping.cancelled() => consensus::Error::Stopped.into(),
+                () = stop => consensus::Error::Stopped.into(),
                 () = api.long_leaderless(), if requires_leader => status::no_leader(),
             }
         };
