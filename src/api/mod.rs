@@ -14,6 +14,7 @@ mod lease;
 mod maintenance;
 mod namespaces;
 mod pages;
+mod pool;
 mod router;
 mod services;
 mod settings;
@@ -36,6 +37,7 @@ pub use self::auth::SetupError;
 use self::auth::{Credentials, Logins};
 use self::budget::Budget;
 use self::inspection::Pulse;
+use self::pool::FairPool;
 #[cfg(any(test, fuzzing))]
 pub use self::router::parse_gateway_request;
 pub use self::router::{Router, Surface};
@@ -48,6 +50,12 @@ use crate::status;
 
 /// etcd measures a request together with its own log entry's header, which takes this much.
 const ENTRY_OVERHEAD: usize = 13;
+
+/// How many reads may wait for the disk or compute at once. The rest of the runtime's blocking
+/// threads are left for snapshots, passwords and metrics.
+const READ_THREADS: usize = 48;
+/// One connection may use a thread for each core, within these bounds.
+const READ_THREADS_PER_CONNECTION: (usize, usize) = (4, 16);
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -64,6 +72,7 @@ pub struct Api {
     logins: Arc<Logins>,
     snapshot_turns: Arc<Semaphore>,
     budget: Arc<Budget>,
+    read_pool: Arc<FairPool>,
 }
 
 /// What the services need from the configuration, checked before the member touches its data.
@@ -79,7 +88,10 @@ impl Setup {
 
 impl Api {
     pub fn new(setup: Setup, config: Arc<Config>, consensus: Arc<Consensus>, halt: Halt) -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let (least, most) = READ_THREADS_PER_CONNECTION;
         Self {
+            read_pool: FairPool::new(READ_THREADS, cores.clamp(least, most)),
             budget: Budget::new(config.max_response_bytes_in_flight),
             namespaces: Arc::new(Namespaces::new(consensus.clone(), halt.clone())),
             pulse: Arc::default(),
@@ -128,9 +140,7 @@ impl Api {
         &self,
         read: impl FnOnce() -> state::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
-        let result =
-            tokio::task::spawn_blocking(read).await.map_err(|_| consensus::Error::Stopped)?;
-        result.map_err(|error| self.failed_read(error))
+        self.read_pool.run(read).await?.map_err(|error| self.failed_read(error))
     }
 
     /// A member that cannot read its own data stops, and its client goes to another.
