@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tonic::transport::Endpoint;
 
-use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
-
-use crate::{Error, Result};
+use crate::{Error, Result, Tls};
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 /// etcd hangs up on a client that pings more often than every five seconds.
@@ -62,38 +61,6 @@ impl<T: AsRef<str>, const N: usize> IntoEndpoints for [T; N] {
     fn into_endpoints(self) -> Vec<String> {
         self[..].into_endpoints()
     }
-}
-
-/// Whom to trust over TLS, and who to be. By default: the system's authorities, and nobody.
-#[derive(Clone, Default)]
-pub struct Tls {
-    authorities: Option<Certificate>,
-    identity: Option<Identity>,
-}
-
-impl Tls {
-    /// Trusts these certificates, in PEM, and no others.
-    pub fn authorities(self, pem: impl AsRef<[u8]>) -> Self {
-        Self { authorities: Some(Certificate::from_pem(without_bom(pem.as_ref()))), ..self }
-    }
-
-    /// Shows this certificate chain to the members. Both are in PEM.
-    pub fn identity(self, chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
-        let identity = Identity::from_pem(without_bom(chain.as_ref()), without_bom(key.as_ref()));
-        Self { identity: Some(identity), ..self }
-    }
-
-    fn config(self) -> ClientTlsConfig {
-        let config = match self.authorities {
-            Some(authorities) => ClientTlsConfig::new().ca_certificate(authorities),
-            None => ClientTlsConfig::new().with_native_roots(),
-        };
-        self.identity.into_iter().fold(config, ClientTlsConfig::identity)
-    }
-}
-
-fn without_bom(pem: &[u8]) -> &[u8] {
-    pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem)
 }
 
 #[derive(Clone)]
@@ -152,19 +119,23 @@ impl Endpoints {
     fn channel(&self, endpoint: &str) -> std::result::Result<Channel, Box<dyn std::error::Error>> {
         let implied = if self.tls.is_some() { "https" } else { "http" };
         let (scheme, place) = endpoint.split_once("://").unwrap_or((implied, endpoint));
-        let target = Endpoint::from_shared(format!("{scheme}://{place}"))?
+        // tonic would add its own TLS to a connection for an `https` URI.
+        let plain = if scheme == "https" { "http" } else { scheme };
+        let target = Endpoint::from_shared(format!("{plain}://{place}"))?
             .connect_timeout(CONNECT_TIME)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIME);
-        let target = match (scheme, &self.tls) {
-            ("https", tls) => target.tls_config(tls.clone().unwrap_or_default().config())?,
-            ("http" | "unix", None) => target,
-            ("http" | "unix", Some(_)) => return Err("TLS was asked for, and it has none".into()),
-            _ => return Err("its scheme is not http, https or unix".into()),
-        };
-        Ok(target.connect_lazy())
+        match (scheme, &self.tls) {
+            ("https", tls) => {
+                let target = target.origin(format!("https://{place}").parse()?);
+                Ok(tls.clone().unwrap_or_default().channel(&target)?)
+            }
+            ("http" | "unix", None) => Ok(target.connect_lazy()),
+            ("http" | "unix", Some(_)) => Err("TLS was asked for, and it has none".into()),
+            _ => Err("its scheme is not http, https or unix".into()),
+        }
     }
 }
 

@@ -1,85 +1,13 @@
 package transport
 
 import (
-	"crypto/ed25519"
-	"crypto/rand"
-	"crypto/rsa"
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/asn1"
 	"regexp"
 	"slices"
 	"testing"
 
 	"chainfire/compat-tests/harness"
 )
-
-func TestChainsAreJudgedAsGoJudgesThem(t *testing.T) {
-	t.Parallel()
-	var (
-		mayNotSign   = func(c *x509.Certificate) { c.KeyUsage = x509.KeyUsageDigitalSignature }
-		serversOnly  = usage(x509.ExtKeyUsageServerAuth)
-		unknownLimit = func(c *x509.Certificate) {
-			c.ExtraExtensions = []pkix.Extension{{Id: asn1.ObjectIdentifier{1, 2, 3}, Critical: true, Value: asn1.NullBytes}}
-		}
-
-		ca          = selfSigned("ca", asCA)
-		impostor    = selfSigned("ca", asCA)
-		lapsed      = selfSigned("lapsed", asCA, expired)
-		barred      = selfSigned("barred", asCA, mayNotSign)
-		forServers  = selfSigned("for servers", asCA, serversOnly)
-		shallow     = selfSigned("shallow", asCA, func(c *x509.Certificate) { c.MaxPathLenZero = true })
-		constrained = selfSigned("constrained", asCA, func(c *x509.Certificate) { c.PermittedDNSDomains = []string{"in.test"} })
-		pinned      = selfSigned("pinned")
-		stolen      = ca.issue("c")
-	)
-	stolen.key = newKey()
-	_, edKey, _ := ed25519.GenerateKey(nil)
-	trusted := file(t, bundle(ca, lapsed, barred, forServers, shallow, constrained, pinned))
-	m := start(t, ca.issue("server").flags(t, "", "--trusted-ca-file="+trusted)...)
-
-	checkVerdicts(t, m.client, []verdict{
-		{"no certificate", nil, false},
-		{"no stated usage", ca.issue("c"), true},
-		{"RSA", ca.certify(must(rsa.GenerateKey(rand.Reader, 2048)), "c"), true},
-		{"Ed25519", ca.certify(edKey, "c"), true},
-		{"without its key", stolen, false},
-		{"for clients", ca.issue("c", usage(x509.ExtKeyUsageClientAuth)), true},
-		{"for any use", ca.issue("c", usage(x509.ExtKeyUsageAny)), true},
-		{"for servers", ca.issue("c", serversOnly), false},
-		{"expired", ca.issue("c", expired), false},
-		{"forged", impostor.issue("c"), false},
-
-		{"version 1", ca.issueV1("c"), true},
-		{"version 1, expired", ca.issueV1("c", expired), false},
-		{"version 1, forged", impostor.issueV1("c"), false},
-		{"a CA", ca.issue("c", asCA), true},
-		{"a CA, for servers", ca.issue("c", asCA, serversOnly), false},
-		{"a CA, with an unknown critical extension", ca.issue("c", asCA, unknownLimit), false},
-		{"a CA, forged", impostor.issue("c", asCA), false},
-
-		{"the root itself", ca, true},
-		{"the root's namesake", impostor, false},
-		{"an expired root itself", lapsed, false},
-		{"a pinned leaf", pinned, true},
-		{"under a pinned leaf", pinned.issue("c"), false},
-		{"under an expired root", lapsed.issue("c"), false},
-		{"under a root that may not sign", barred.issue("c"), false},
-		{"under a root for servers", forServers.issue("c"), false},
-
-		{"under an intermediate", ca.issue("i", asCA).issue("c"), true},
-		{"under an expired intermediate", ca.issue("i", asCA, expired).issue("c"), false},
-		{"under an intermediate that may not sign", ca.issue("i", asCA, mayNotSign).issue("c"), false},
-		{"under a leaf", ca.issue("i").issue("c"), false},
-		{"under a version 1 leaf", ca.issueV1("i").issue("c"), false},
-		{"within the path length", shallow.issue("c"), true},
-		{"beyond the path length", shallow.issue("i", asCA).issue("c"), false},
-		{"within the name constraints", constrained.issue("c", hosts("a.in.test")), true},
-		{"outside the name constraints", constrained.issue("c", hosts("a.out.test")), false},
-		{"a CA outside the name constraints", constrained.issue("c", asCA, hosts("a.out.test")), false},
-	})
-	m.AwaitOutput("rejected connection on client endpoint.*x509: certificate signed by unknown authority")
-}
 
 func TestAllowedHostnamesAndRevocation(t *testing.T) {
 	t.Parallel()
@@ -149,6 +77,21 @@ func TestPeersDialWithTheirClientCertificates(t *testing.T) {
 	for name, m := range map[string]*member{"a": a, "b": b} {
 		dialling := ca.issue(name, usage(x509.ExtKeyUsageClientAuth)).flags(t, "peer-client-")
 		m.launch(slices.Concat(m.peerTLS(), dialling, ca.issue(name, usage(x509.ExtKeyUsageServerAuth)).flags(t, "peer-",
+			"--name="+name, "--auto-tls", "--peer-trusted-ca-file="+file(t, bundle(ca)),
+			"--initial-cluster=a=https://"+a.peer+",b=https://"+b.peer))...)
+	}
+	a.AwaitOutput(ready)
+	b.AwaitOutput(ready)
+}
+
+func TestPeersFormAClusterWithCertificatesFromAPrivateAuthority(t *testing.T) {
+	t.Parallel()
+	ca := selfSigned("ca", asCA, pathLength(1), policies(1))
+	intermediate := ca.issue("i", asCA, anyUsage, policies(1), limitPolicies(0, 0), constrain("ip", "127.0.0.0/8"))
+	a, b := newMember(t), newMember(t)
+	for name, m := range map[string]*member{"a": a, "b": b} {
+		id := intermediate.issue(name, asCA, anyUsage, policies(1)).showing(ca, intermediate)
+		m.launch(slices.Concat(m.peerTLS(), id.flags(t, "peer-",
 			"--name="+name, "--auto-tls", "--peer-trusted-ca-file="+file(t, bundle(ca)),
 			"--initial-cluster=a=https://"+a.peer+",b=https://"+b.peer))...)
 	}

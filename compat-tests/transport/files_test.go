@@ -9,6 +9,8 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
+	"encoding/asn1"
+	"encoding/pem"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -33,16 +35,42 @@ func TestKeyFormats(t *testing.T) {
 	t.Parallel()
 	rsaKey, ecKey := must(rsa.GenerateKey(rand.Reader, 2048)), must(ecdsa.GenerateKey(elliptic.P521(), rand.Reader))
 	_, edKey, _ := ed25519.GenerateKey(nil)
-	pkcs8 := func(key any) []byte { return block("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(key))) }
+	pkcs8 := func(key any) []byte { return must(x509.MarshalPKCS8PrivateKey(key)) }
+	pkcs1, sec1 := x509.MarshalPKCS1PrivateKey(rsaKey), must(x509.MarshalECPrivateKey(ecKey))
+	// Old encoders wrote the scalar with too few or too many zeros, and without the public key.
+	shortKey := must(ecdsa.ParseRawPrivateKey(elliptic.P256(), append([]byte{0}, bytes.Repeat([]byte{7}, 31)...)))
+	scalar := must(shortKey.Bytes())
+	bareSEC1 := func(scalar []byte) []byte {
+		return raw([]any{1, scalar, nested(0, asn1.ObjectIdentifier{1, 2, 840, 10045, 3, 1, 7})}).FullBytes
+	}
+	// Windows adds the key's usage as an attribute.
+	var fields []asn1.RawValue
+	must(asn1.Unmarshal(pkcs8(rsaKey), &fields))
+	attribute := []any{asn1.ObjectIdentifier{2, 5, 29, keyUsage}, asn1.RawValue{FullBytes: []byte{0x31, 4, 3, 2, 0, 0x10}}}
+	withAttribute := raw(append(fields, nested(0, attribute))).FullBytes
+
 	for name, c := range map[string]struct {
 		key  crypto.Signer
 		text []byte
 	}{
-		"PKCS1":   {rsaKey, block("RSA PRIVATE KEY", x509.MarshalPKCS1PrivateKey(rsaKey))},
-		"SEC1":    {ecKey, append(block("EC PARAMETERS", []byte{6, 5, 43, 129, 4, 0, 35}), block("EC PRIVATE KEY", must(x509.MarshalECPrivateKey(ecKey)))...)},
-		"RSA":     {rsaKey, pkcs8(rsaKey)},
-		"ECDSA":   {ecKey, pkcs8(ecKey)},
-		"Ed25519": {edKey, pkcs8(edKey)},
+		"PKCS1":   {rsaKey, block("RSA PRIVATE KEY", pkcs1)},
+		"SEC1":    {ecKey, append(block("EC PARAMETERS", []byte{6, 5, 43, 129, 4, 0, 35}), block("EC PRIVATE KEY", sec1)...)},
+		"RSA":     {rsaKey, block("PRIVATE KEY", pkcs8(rsaKey))},
+		"ECDSA":   {ecKey, block("PRIVATE KEY", pkcs8(ecKey))},
+		"Ed25519": {edKey, block("PRIVATE KEY", pkcs8(edKey))},
+
+		"PKCS8 labelled PKCS1": {rsaKey, block("RSA PRIVATE KEY", pkcs8(rsaKey))},
+		"PKCS8 labelled SEC1":  {ecKey, block("EC PRIVATE KEY", pkcs8(ecKey))},
+		"PKCS1 labelled PKCS8": {rsaKey, block("PRIVATE KEY", pkcs1)},
+		"SEC1 labelled PKCS8":  {ecKey, block("PRIVATE KEY", sec1)},
+		"SEC1 labelled PKCS1":  {ecKey, block("RSA PRIVATE KEY", sec1)},
+		"an invented label":    {edKey, block("ED25519 PRIVATE KEY", pkcs8(edKey))},
+		"headers":              {ecKey, pem.EncodeToMemory(&pem.Block{Type: "EC PRIVATE KEY", Headers: map[string]string{"Comment": "m1"}, Bytes: sec1})},
+		"an attribute":         {rsaKey, block("PRIVATE KEY", withAttribute)},
+		"bytes after PKCS8":    {ecKey, block("PRIVATE KEY", append(pkcs8(ecKey), 0))},
+		"no public key":        {shortKey, block("EC PRIVATE KEY", bareSEC1(scalar))},
+		"a short scalar":       {shortKey, block("EC PRIVATE KEY", bareSEC1(scalar[1:]))},
+		"a padded scalar":      {shortKey, block("EC PRIVATE KEY", bareSEC1(append([]byte{0}, scalar...)))},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -50,6 +78,13 @@ func TestKeyFormats(t *testing.T) {
 			harness.Check(t, admits(start(t, "--cert-file="+both, "--key-file="+both).client, nil, true))
 		})
 	}
+}
+
+func TestAnAuthorityCountsUnderAnyLabel(t *testing.T) {
+	t.Parallel()
+	ca := selfSigned("ca", asCA)
+	m := start(t, ca.issue("server").flags(t, "", "--trusted-ca-file="+file(t, block("X509 CERTIFICATE", ca.Raw)))...)
+	checkVerdicts(t, m.client, []verdict{{"its leaf", ca.issue("c"), true}, {"no certificate", nil, false}})
 }
 
 func TestEveryAuthorityOfAnUntidyBundleCounts(t *testing.T) {

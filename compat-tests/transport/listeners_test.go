@@ -1,10 +1,15 @@
 package transport
 
 import (
+	"bytes"
 	"crypto/tls"
+	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"path/filepath"
+	"regexp"
+	"strings"
 	"testing"
 	"time"
 
@@ -122,5 +127,30 @@ func TestPingsOnAnIdleConnectionAreAnswered(t *testing.T) {
 				answered = ok && ping.IsAck() && ping.Data[0] == i
 			}
 		}
+	}
+}
+
+func TestFailedHandshakesAreAllCountedAndLoggedOnce(t *testing.T) {
+	t.Parallel()
+	beyondEtcd(t) // It logs each one, and counts none.
+	ca, metrics := selfSigned("ca", asCA), harness.ReserveAddr(t)
+	m := start(t, ca.issue("server").flags(t, "", "--trusted-ca-file="+file(t, bundle(ca)), "--listen-metrics-urls=http://"+metrics)...)
+	since, stranger := time.Now(), selfSigned("stranger")
+	must(net.Dial("tcp", m.client)).Close() // A load balancer's probe is no rejection.
+	for range 25 {
+		harness.Check(t, admits(m.client, stranger, false))
+	}
+	harness.Eventually(t, "the count", func() error {
+		response := must(http.Get("http://" + metrics + "/metrics"))
+		defer response.Body.Close()
+		count := regexp.MustCompile(`chainfire_rejected_total{endpoint="client",protocol="tls"} \d+`).Find(must(io.ReadAll(response.Body)))
+		if !bytes.HasSuffix(count, []byte(" 50")) {
+			return fmt.Errorf("the metrics have %q", count)
+		}
+		return nil
+	})
+	m.AwaitOutput("CN=stranger")
+	if lines := strings.Count(m.Output(), "rejected connection"); lines > 2+int(time.Since(since)/(10*time.Second)) {
+		t.Errorf("the log has %d lines for one cause", lines)
 	}
 }

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -23,6 +24,8 @@ type identity struct {
 	*x509.Certificate
 	key   crypto.Signer
 	chain [][]byte
+	// issuer is nil if the certificate is self-signed.
+	issuer *identity
 }
 
 type edit = func(*x509.Certificate)
@@ -76,32 +79,83 @@ func (issuer *identity) certify(key crypto.Signer, name string, edits ...edit) *
 	for _, edit := range edits {
 		edit(template)
 	}
-	if issuer == nil {
-		issuer = &identity{Certificate: template, key: key}
+	id := &identity{Certificate: template, key: key, issuer: issuer}
+	signer := cmp.Or(issuer, id)
+	template.Raw = must(x509.CreateCertificate(rand.Reader, template, signer.Certificate, key.Public(), signer.key))
+	// Some tests make certificates that Go refuses to parse.
+	if parsed, err := x509.ParseCertificate(template.Raw); err == nil {
+		id.Certificate = parsed
 	}
-	der := must(x509.CreateCertificate(rand.Reader, template, issuer.Certificate, key.Public(), issuer.key))
-	id := &identity{Certificate: must(x509.ParseCertificate(der)), key: key}
-	if string(issuer.RawIssuer) != string(issuer.RawSubject) {
+	if issuer != nil && issuer.issuer != nil {
 		id.chain = append([][]byte{issuer.Raw}, issuer.chain...)
 	}
 	return id
 }
 
+// showing is id with other certificates after it, in place of its issuers.
+func (id *identity) showing(others ...*identity) *identity {
+	shown := *id
+	shown.chain = nil
+	for _, other := range others {
+		shown.chain = append(shown.chain, other.Raw)
+	}
+	return &shown
+}
+
+// encoded is a certificate, split far enough to replace one of its fields.
+type encoded struct {
+	Fields    []asn1.RawValue
+	Algorithm asn1.RawValue
+	Signature asn1.BitString
+}
+
+// The positions in encoded.Fields of a version 3 certificate.
+const versionField, serialField, algorithmField = 0, 1, 2
+
+// rewrite changes id as Go's own functions would not, and has its issuer sign
+// it again, with SHA-256.
+func (id *identity) rewrite(change func(*encoded)) *identity {
+	var cert encoded
+	must(asn1.Unmarshal(id.Raw, &cert))
+	change(&cert)
+	digest := sha256.Sum256(must(asn1.Marshal(cert.Fields)))
+	signature := must(cmp.Or(id.issuer, id).key.Sign(rand.Reader, digest[:], crypto.SHA256))
+	cert.Signature = asn1.BitString{Bytes: signature, BitLength: 8 * len(signature)}
+	id.Raw = must(asn1.Marshal(cert))
+	return id
+}
+
 // issueV1 makes what older versions of `openssl x509 -req` make by default.
 func (issuer *identity) issueV1(name string, edits ...edit) *identity {
-	id := issuer.issue(name, edits...)
-	var cert struct {
-		Fields    []asn1.RawValue
-		Algorithm asn1.RawValue
-		Signature asn1.BitString
+	return issuer.issue(name, edits...).rewrite(func(cert *encoded) {
+		cert.Fields = cert.Fields[1 : len(cert.Fields)-1] // Without the version and the extensions.
+	})
+}
+
+func raw(value any) asn1.RawValue { return asn1.RawValue{FullBytes: must(asn1.Marshal(value))} }
+
+// tagged is a primitive value with a context-specific tag.
+func tagged(tag int, content string) asn1.RawValue {
+	return asn1.RawValue{Class: asn1.ClassContextSpecific, Tag: tag, Bytes: []byte(content)}
+}
+
+// nested is a constructed value with a context-specific tag.
+func nested(tag int, content any) asn1.RawValue {
+	return asn1.RawValue{Class: asn1.ClassContextSpecific, Tag: tag, IsCompound: true, Bytes: raw(content).FullBytes}
+}
+
+// The numbers of extensions under 2.5.29.
+const (
+	subjectKeyID, keyUsage, altNames, basicConstraints, nameConstraints = 14, 15, 17, 19, 30
+	crlPoints, policyList, policyMappings, policyConstraints            = 31, 32, 33, 36
+	extKeyUsage, inhibitAnyPolicy, unassigned                           = 37, 54, 99
+)
+
+func extension(number int, critical bool, value any) edit {
+	return func(c *x509.Certificate) {
+		id := asn1.ObjectIdentifier{2, 5, 29, number}
+		c.ExtraExtensions = append(c.ExtraExtensions, pkix.Extension{Id: id, Critical: critical, Value: raw(value).FullBytes})
 	}
-	must(asn1.Unmarshal(id.Raw, &cert))
-	cert.Fields = cert.Fields[1 : len(cert.Fields)-1] // Without the version and the extensions.
-	digest := sha256.Sum256(must(asn1.Marshal(cert.Fields)))
-	signature := must(issuer.key.Sign(rand.Reader, digest[:], crypto.SHA256))
-	cert.Signature = asn1.BitString{Bytes: signature, BitLength: 8 * len(signature)}
-	id.Certificate = must(x509.ParseCertificate(must(asn1.Marshal(cert))))
-	return id
 }
 
 // revoke makes a list in DER, which is long overdue for its next update.
@@ -141,9 +195,21 @@ func caller(id *identity) *tls.Config {
 			if id == nil {
 				return &tls.Certificate{}, nil
 			}
-			return &tls.Certificate{Certificate: append([][]byte{id.Raw}, id.chain...), PrivateKey: id.key}, nil
+			return id.forTLS(), nil
 		},
 	}
+}
+
+func (id *identity) forTLS() *tls.Certificate {
+	return &tls.Certificate{Certificate: append([][]byte{id.Raw}, id.chain...), PrivateKey: id.key}
+}
+
+// chainPEM is the certificate and those that are shown with it.
+func (id *identity) chainPEM() (text []byte) {
+	for _, der := range id.forTLS().Certificate {
+		text = append(text, block("CERTIFICATE", der)...)
+	}
+	return text
 }
 
 func file(t *testing.T, content []byte) string {
@@ -161,5 +227,5 @@ func write(t *testing.T, path string, content []byte) {
 
 // flags has a member show id. The prefix is "" or "peer-".
 func (id *identity) flags(t *testing.T, prefix string, more ...string) []string {
-	return append(more, "--"+prefix+"cert-file="+file(t, bundle(id)), "--"+prefix+"key-file="+file(t, id.keyPEM()))
+	return append(more, "--"+prefix+"cert-file="+file(t, id.chainPEM()), "--"+prefix+"key-file="+file(t, id.keyPEM()))
 }

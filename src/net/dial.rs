@@ -112,7 +112,7 @@ async fn connect_from(source: IpAddr, host: &str, port: u16) -> io::Result<TcpSt
 }
 
 /// The name that the server's certificate must have. A unix URL may be written `unixs://host:1`.
-fn host(url: &Url) -> String {
+pub(super) fn host(url: &Url) -> String {
     match url.address() {
         Address::Tcp { host, .. } => host,
         Address::Unix(path) => match path.to_string_lossy().split_once(':') {

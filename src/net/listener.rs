@@ -129,6 +129,7 @@ impl Entrance {
         &self,
         socket: Box<dyn Socket>,
         address: Option<SocketAddr>,
+        rejections: &Rejections,
     ) -> Option<(Box<dyn Socket>, Remote)> {
         match self {
             Self::Plain => Some((socket, Remote { address, ..Remote::default() })),
@@ -136,8 +137,8 @@ impl Entrance {
                 Some((socket, Remote { is_own_process: true, ..Remote::default() }))
             }
             // A handshake's state is large, and would otherwise last as long as the connection.
-            Self::Tls(gate) => Box::pin(gate.admit(socket, address, false)).await,
-            Self::Either(gate) => Box::pin(gate.admit(socket, address, true)).await,
+            Self::Tls(gate) => Box::pin(gate.admit(socket, address, false, rejections)).await,
+            Self::Either(gate) => Box::pin(gate.admit(socket, address, true, rejections)).await,
         }
     }
 }

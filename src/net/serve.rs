@@ -43,7 +43,8 @@ pub async fn serve(
         let (service, entrance) = (service.clone(), entrance.clone());
         let (rejections, stop) = (rejections.clone(), stop.child_token());
         connections.spawn(async move {
-            let admitted = stop.run_until_cancelled(entrance.admit(socket, address)).await;
+            let admit = entrance.admit(socket, address, &rejections);
+            let admitted = stop.run_until_cancelled(admit).await;
             let Some((socket, remote)) = admitted.flatten() else { return };
             let socket = Seated::new(socket, remote.line.clone(), seat);
             serve_connection(socket, service, Connection { remote, options, rejections, stop })

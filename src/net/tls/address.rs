@@ -3,22 +3,20 @@
 use std::future::ready;
 use std::net::IpAddr;
 
+use chainfire_tls::{Certificate, Refusal};
 use futures_util::{StreamExt, stream};
 use hickory_resolver::TokioResolver;
 use hickory_resolver::proto::rr::RData;
 
-use super::certificate::Certificate;
-use super::failure;
-
 const LOOKUPS_AT_ONCE: usize = 4;
 
 /// As in etcd, a certificate that names no host is good from anywhere.
-pub async fn check(certificate: &Certificate<'_>, ip: IpAddr) -> Result<(), String> {
-    let hosts = certificate.hosts();
-    if hosts.is_empty() || certificate.ip_addresses().any(|own| own == ip) {
+pub async fn check(certificate: &Certificate<'_>, ip: IpAddr) -> Result<(), Refusal> {
+    let names: Vec<_> = certificate.dns_names().map(str::to_ascii_lowercase).collect();
+    let ips: Vec<_> = certificate.ip_addresses().collect();
+    if (names.is_empty() && ips.is_empty()) || ips.contains(&ip) {
         return Ok(());
     }
-    let names: Vec<_> = certificate.dns_names().map(str::to_ascii_lowercase).collect();
     // Either direction will do, so a slow answer in one must not hold up the other.
     let is_named = !names.is_empty()
         && tokio::select! {
@@ -26,7 +24,7 @@ pub async fn check(certificate: &Certificate<'_>, ip: IpAddr) -> Result<(), Stri
             true = resolves_to_one(ip, &names) => true,
             else => false,
         };
-    is_named.then_some(()).ok_or_else(|| failure::wrong_host(&hosts, &ip.to_string()))
+    is_named.then_some(()).ok_or_else(|| certificate.wrong_host(&ip.to_string()))
 }
 
 async fn one_resolves_to(names: &[String], ip: IpAddr) -> bool {

@@ -1,105 +1,78 @@
-//! One reading of a side's files, as rustls configurations.
-//!
-//! Sessions are never resumed. A resumed handshake shows no certificate, so it would let in a
-//! caller whose certificate has since expired.
+//! One reading of a side's files, as the configurations for accepting and for dialling.
 
+use std::fs;
+use std::path::Path;
 use std::sync::Arc;
 
-use rustls::client::Resumption;
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::NoServerSessionStorage;
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, ServerConfig};
+use chainfire_tls::{Authorities, Config, Identity, KeyError, Trust, pem};
 
-use super::certificate::Certificate;
-use super::protocol::Protocol;
+use super::Error;
 use super::self_signed::SelfSigned;
 use super::settings::{IdentityFiles, Settings};
-use super::verifier::Verifier;
-use super::{Error, files};
 
-type Identity = Arc<SingleCertAndKey>;
+const MAX_FILE_BYTES: u64 = 64 << 20;
 
 pub struct Configs {
-    /// `None` if the side has no certificate to show.
-    pub server: Option<Arc<ServerConfig>>,
-    pub client: Arc<ClientConfig>,
+    pub server: Arc<Config>,
+    pub client: Arc<Config>,
 }
 
 impl Configs {
     /// `unsaved` stands in for the files of `settings.identity`.
     pub fn load(settings: &Settings, unsaved: Option<&SelfSigned>) -> Result<Self, Error> {
-        let protocol = &settings.protocol;
-        let load = |pair: &IdentityFiles, unsaved: Option<&SelfSigned>| {
-            let (chain, key) = match unsaved {
-                Some(unsaved) => unsaved.der(),
-                None => (files::certificates(&pair.cert)?, files::private_key(&pair.key)?),
-            };
-            identity(chain, key, pair, &protocol.provider)
+        let own = settings.identity.as_ref().map(|files| identity(files, unsaved)).transpose()?;
+        let dialling =
+            settings.dial_identity.as_ref().map(|files| identity(files, None)).transpose()?;
+        let trust = Arc::new(trust(settings)?);
+        let config = |identity, verifies: bool| {
+            Arc::new(Config {
+                provider: settings.protocol.provider.clone(),
+                versions: settings.protocol.versions.clone(),
+                identity,
+                trust: verifies.then(|| trust.clone()),
+            })
         };
-        let own = settings.identity.as_ref().map(|pair| load(pair, unsaved)).transpose()?;
-        let dialling = settings.dial_identity.as_ref().map(|pair| load(pair, None)).transpose()?;
-        let verifier = Arc::new(Verifier::load(settings)?);
-        let callers = settings.verifies_callers.then(|| verifier.clone());
         Ok(Self {
-            server: own.clone().map(|own| server(protocol, own, callers)).transpose()?,
-            client: client(protocol, dialling.or(own), verifier)?,
+            server: config(own.clone(), settings.verifies_callers),
+            client: config(dialling.or(own), !settings.trusts_any_server),
         })
     }
 }
 
-fn identity(
-    chain: Vec<CertificateDer<'static>>,
-    key: PrivateKeyDer<'static>,
-    files: &IdentityFiles,
-    provider: &CryptoProvider,
-) -> Result<Identity, Error> {
-    let key = provider.key_provider.load_private_key(key).map_err(|_| {
-        let problem =
-            "holds no usable key: RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519";
-        Error::file(&files.key, problem)
-    })?;
-    let leaf = chain.first().and_then(|der| Certificate::parse(der).ok());
-    if leaf.as_ref().map(Certificate::public_key) != key.public_key().as_deref() {
-        let problem = format!("is not the key of the first certificate in {:?}", files.cert);
-        return Err(Error::file(&files.key, problem));
+fn identity(files: &IdentityFiles, unsaved: Option<&SelfSigned>) -> Result<Identity, Error> {
+    let (chain, key) = match unsaved {
+        Some(unsaved) => unsaved.der(),
+        None => (read(&files.cert, pem::chain)?, read(&files.key, pem::private_key)?),
+    };
+    Identity::new(chain, &key).map_err(|problem| match problem {
+        KeyError::Mismatch => Error::file(&files.key, format!("{problem} in {:?}", files.cert)),
+        KeyError::Unusable => Error::file(&files.key, problem),
+    })
+}
+
+fn trust(settings: &Settings) -> Result<Trust, Error> {
+    let authorities =
+        settings.ca_file.as_deref().map(|path| read(path, pem::authorities)).transpose()?;
+    let revoked =
+        settings.crl_file.as_deref().map(|path| read(path, pem::revoked_serials)).transpose()?;
+    if authorities.is_none() && settings.verifies_callers {
+        // Read here, so that no handshake waits for the disk.
+        Authorities::of_system();
     }
-    Ok(Arc::new(CertifiedKey::new(chain, key).into()))
+    Ok(Trust {
+        authorities,
+        revoked: revoked.unwrap_or_default(),
+        allowed_common_names: settings.allowed_common_names.clone(),
+        allowed_hostnames: settings.allowed_hostnames.clone(),
+    })
 }
 
-fn server(
-    protocol: &Protocol,
-    identity: Identity,
-    verifier: Option<Arc<Verifier>>,
-) -> Result<Arc<ServerConfig>, Error> {
-    let builder = ServerConfig::builder_with_provider(protocol.provider.clone())
-        .with_protocol_versions(&protocol.versions)?;
-    let builder = match verifier {
-        Some(verifier) => builder.with_client_cert_verifier(verifier),
-        None => builder.with_no_client_auth(),
-    };
-    let mut config = builder.with_cert_resolver(identity);
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
-    config.session_storage = Arc::new(NoServerSessionStorage {});
-    config.send_tls13_tickets = 0;
-    Ok(Arc::new(config))
-}
-
-fn client(
-    protocol: &Protocol,
-    identity: Option<Identity>,
-    verifier: Arc<Verifier>,
-) -> Result<Arc<ClientConfig>, Error> {
-    let builder = ClientConfig::builder_with_provider(protocol.provider.clone())
-        .with_protocol_versions(&protocol.versions)?
-        .dangerous()
-        .with_custom_certificate_verifier(verifier);
-    let mut config = match identity {
-        Some(identity) => builder.with_client_cert_resolver(identity),
-        None => builder.with_no_client_auth(),
-    };
-    config.alpn_protocols = vec![b"h2".into()];
-    config.resumption = Resumption::disabled();
-    Ok(Arc::new(config))
+fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, pem::Error>) -> Result<T, Error> {
+    let unreadable = |error| Error::file(path, format!("cannot be read: {error}"));
+    let metadata = fs::metadata(path).map_err(unreadable)?;
+    if !metadata.is_file() || metadata.len() > MAX_FILE_BYTES {
+        let limit = MAX_FILE_BYTES >> 20;
+        return Err(Error::file(path, format!("is not a regular file of at most {limit} MiB")));
+    }
+    parse(&fs::read(path).map_err(unreadable)?).map_err(|problem| Error::file(path, problem))
 }

@@ -5,17 +5,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
-use rustls::server::Acceptor;
+use chainfire_tls::{Authorities, Certificate, ClientHello};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::sync::Semaphore;
-use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
-use tracing::{debug, warn};
+use tracing::debug;
 
-use super::authorities::Authorities;
-use super::certificate::Certificate;
-use super::{Tls, address, failure};
-use crate::net::{Remote, Socket};
+use super::{Tls, address};
+use crate::net::rejections::Protocol;
+use crate::net::{Rejections, Remote, Socket};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Further callers wait their turn, for as long as the timeout lets them.
@@ -40,12 +37,13 @@ impl Gate {
         Self { tls: tls.clone(), checks_address, turns }
     }
 
-    /// Gives `None` for a caller that is turned away, and logs why.
+    /// Gives `None` for a caller that is turned away, and records why.
     pub async fn admit(
         &self,
         socket: Box<dyn Socket>,
         address: Option<SocketAddr>,
         allows_plain: bool,
+        rejections: &Rejections,
     ) -> Option<Admitted> {
         let admit = async {
             if !allows_plain {
@@ -60,36 +58,33 @@ impl Gate {
         };
         let error = match tokio::time::timeout(HANDSHAKE_TIMEOUT, admit).await {
             Ok(Ok(admitted)) => return Some(admitted),
-            Ok(Err(error)) => failure::reword(error),
+            Ok(Err(error)) => error,
             Err(_) => io::Error::other("tls: handshake timed out"),
         };
-        let side = self.tls.settings.side.name();
-        let remote_addr = address.map(|address| address.to_string()).unwrap_or_default();
         match error.kind() {
             // Load balancers probe by connecting and hanging up.
             io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => {
-                debug!(remote_addr, %error, "rejected connection on {side} endpoint");
+                debug!(?address, %error, "a caller hung up before the end of the TLS handshake");
             }
-            _ => warn!(remote_addr, %error, "rejected connection on {side} endpoint"),
+            _ => rejections.record(Protocol::Tls, address, error),
         }
         None
     }
 
     async fn accept(
         &self,
-        socket: Box<dyn Socket>,
+        mut socket: Box<dyn Socket>,
         address: Option<SocketAddr>,
     ) -> io::Result<Admitted> {
         // A caller that stays silent takes no turn from the others.
-        let hello = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
+        let hello = ClientHello::read(&mut socket).await?;
         let _turn = self.turns.acquire().await.map_err(io::Error::other)?;
         let config = self.tls.current.read().server.clone();
-        let config = config.ok_or_else(|| io::Error::other("tls: no certificate to show"))?;
-        let stream = hello.into_stream(config).await?;
+        let stream = config.accept(socket, hello).await?;
 
         let mut remote = Remote { address, is_tls: true, ..Remote::default() };
         if let Some([leaf, ..]) = stream.get_ref().1.peer_certificates() {
-            let leaf = Certificate::parse(leaf).map_err(|e| io::Error::other(e.to_string()))?;
+            let leaf = Certificate::parse(leaf).map_err(io::Error::other)?;
             if let Some(address) = address.filter(|_| self.checks_address) {
                 address::check(&leaf, address.ip()).await.map_err(io::Error::other)?;
             }
@@ -111,9 +106,7 @@ impl Tls {
             tokio::task::spawn_blocking(Authorities::of_system).await?;
         }
         let host = self.settings.server_name.as_deref().unwrap_or(host);
-        let without_zone = host.split_once('%').map_or(host, |(ip, _)| ip);
-        let name = ServerName::try_from(without_zone.to_owned()).map_err(io::Error::other)?;
-        let connector = TlsConnector::from(self.current.read().client.clone());
-        Ok(Box::new(connector.connect(name, socket).await.map_err(failure::reword)?))
+        let config = self.current.read().client.clone();
+        Ok(Box::new(config.connect(socket, host).await?))
     }
 }

@@ -1,25 +1,23 @@
-//! TLS as etcd's flags describe it, on rustls.
+//! TLS as etcd's flags describe it. The handshakes and the rules for certificates are in the crate
+//! `chainfire-tls`.
 //!
-//! `settings` checks the flags, and `configs` turns the files that they name into rustls
+//! `settings` checks the flags, and `configs` turns the files that they name into that crate's
 //! configurations. `reload` replaces those when the files change, so a handshake reads no file.
 
 mod address;
-mod authorities;
-mod certificate;
 mod configs;
-mod failure;
-mod files;
 mod handshake;
+mod own_certificates;
 mod protocol;
 mod reload;
 mod self_signed;
 mod settings;
-mod verifier;
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use chainfire_tls::Refusal;
 use parking_lot::RwLock;
 
 use self::configs::Configs;
@@ -38,15 +36,15 @@ pub enum Error {
     File { path: PathBuf, problem: String },
     #[error("cannot make a self-signed certificate: {0}")]
     SelfSigned(#[from] rcgen::Error),
-    #[error("cannot set up TLS: {0}")]
-    Library(#[from] rustls::Error),
+    #[error("the other members would refuse the certificate in {path:?}: {refusal}")]
+    Refused { path: PathBuf, refusal: Box<Refusal> },
     #[error("cannot watch the TLS files: {0}")]
     Watch(io::Error),
 }
 
 impl Error {
-    fn file(path: &Path, problem: impl Into<String>) -> Self {
-        Self::File { path: path.to_owned(), problem: problem.into() }
+    fn file(path: &Path, problem: impl ToString) -> Self {
+        Self::File { path: path.to_owned(), problem: problem.to_string() }
     }
 }
 

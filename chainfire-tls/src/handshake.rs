@@ -1,0 +1,141 @@
+//! Securing a connection, from either end.
+//!
+//! Sessions are never resumed. A resumed handshake shows no certificate, so it would let in a
+//! caller whose certificate has since expired.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use rustls::client::Resumption;
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::ServerName;
+use rustls::server::NoServerSessionStorage;
+use rustls::{
+    ClientConfig, HandshakeKind, ServerConfig, ServerConnection, SupportedProtocolVersion,
+};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+
+use crate::verifier::{Remote, Verifier};
+use crate::{ClientHello, Identity, Trust, transcript};
+
+/// One end of connections. Its errors put a refusal or an alert into words.
+pub struct Config {
+    pub provider: Arc<CryptoProvider>,
+    pub versions: Vec<&'static SupportedProtocolVersion>,
+    /// A server needs one.
+    pub identity: Option<Identity>,
+    /// With `None`, a client takes any server, and a server asks for no certificate.
+    pub trust: Option<Arc<Trust>>,
+}
+
+impl Config {
+    /// With every version and cipher suite.
+    pub fn new(identity: Option<Identity>, trust: Option<Arc<Trust>>) -> Self {
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        Self { provider, versions: rustls::ALL_VERSIONS.to_vec(), identity, trust }
+    }
+
+    /// Secures a connection for HTTP/2 to a server whose certificate must be valid for `host`.
+    pub async fn connect<S>(&self, socket: S, host: &str) -> io::Result<client::TlsStream<S>>
+    where
+        S: AsyncRead + AsyncWrite + Unpin,
+    {
+        let without_zone = host.split_once('%').map_or(host, |(ip, _)| ip);
+        let host = without_zone.trim_matches(['[', ']']).to_owned();
+        // For an address rustls sends no server name, which is also best for a name that it refuses.
+        let name = ServerName::try_from(host.clone()).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+        let verifier = Verifier::new(self.trust.clone(), Remote::Server { host });
+        let config = self.client_config(verifier.clone()).map_err(io::Error::other)?;
+        let handshake = TlsConnector::from(Arc::new(config)).connect(name, socket);
+        handshake.await.map_err(|error| verifier.explain(error))
+    }
+
+    /// Secures a connection from a client, whose `hello` has been read from `socket`.
+    pub async fn accept<S>(
+        &self,
+        mut socket: S,
+        mut hello: ClientHello,
+    ) -> io::Result<server::TlsStream<S>>
+    where
+        S: AsyncRead + AsyncWrite + Unpin,
+    {
+        let has_hidden_name = hello.hide_irregular_name();
+        let verifier = Verifier::new(self.trust.clone(), Remote::Client { has_hidden_name });
+        let config =
+            self.server_config(verifier.clone(), has_hidden_name).map_err(io::Error::other)?;
+        let config = Arc::new(config);
+        let handshake = async {
+            let mut connection = ServerConnection::new(config.clone()).map_err(io::Error::other)?;
+            respond(&mut connection, &hello, &mut socket).await?;
+            let is_retry =
+                connection.handshake_kind() == Some(HandshakeKind::FullWithHelloRetryRequest);
+            if has_hidden_name && is_retry {
+                let mut hello = ClientHello::read_second(&mut socket).await?;
+                hello.hide_irregular_name();
+                respond(&mut connection, &hello, &mut socket).await?;
+            }
+            // tokio-rustls has no other way to take over a handshake that has begun.
+            TlsAcceptor::from(config).accept_with(socket, |unused| *unused = connection).await
+        };
+        handshake.await.map_err(|error| verifier.explain(error))
+    }
+
+    fn client_config(&self, verifier: Arc<Verifier>) -> Result<ClientConfig, rustls::Error> {
+        let builder = ClientConfig::builder_with_provider(self.provider.clone())
+            .with_protocol_versions(&self.versions)?
+            .dangerous()
+            .with_custom_certificate_verifier(verifier);
+        let mut config = match &self.identity {
+            Some(identity) => builder.with_client_cert_resolver(identity.resolver()),
+            None => builder.with_no_client_auth(),
+        };
+        config.alpn_protocols = vec![b"h2".into()];
+        config.resumption = Resumption::disabled();
+        Ok(config)
+    }
+
+    fn server_config(
+        &self,
+        verifier: Arc<Verifier>,
+        has_hidden_name: bool,
+    ) -> Result<ServerConfig, rustls::Error> {
+        let missing = || rustls::Error::General("no certificate to show".to_owned());
+        let identity = self.identity.as_ref().ok_or_else(missing)?;
+        let provider = match has_hidden_name {
+            true => Arc::new(transcript::restoring(&self.provider)),
+            false => self.provider.clone(),
+        };
+        let builder =
+            ServerConfig::builder_with_provider(provider).with_protocol_versions(&self.versions)?;
+        let builder = match self.trust {
+            Some(_) => builder.with_client_cert_verifier(verifier),
+            None => builder.with_no_client_auth(),
+        };
+        let mut config = builder.with_cert_resolver(identity.resolver());
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+        Ok(config)
+    }
+}
+
+/// Gives `hello` to rustls, and sends what rustls has to say to it, which may be an alert.
+async fn respond(
+    connection: &mut ServerConnection,
+    hello: &ClientHello,
+    socket: &mut (impl AsyncWrite + Unpin),
+) -> io::Result<()> {
+    let (records, mut outcome) = (hello.to_records(), Ok(()));
+    let mut unread = &records[..];
+    while outcome.is_ok() && !unread.is_empty() && connection.read_tls(&mut unread)? > 0 {
+        outcome = connection.process_new_packets().map(drop);
+    }
+    let mut response = Vec::new();
+    while connection.wants_write() {
+        connection.write_tls(&mut response)?;
+    }
+    let sent = socket.write_all(&response).await;
+    outcome.map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error)).and(sent)
+}

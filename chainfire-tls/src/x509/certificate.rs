@@ -1,0 +1,188 @@
+//! What a single certificate says, read as Go reads it.
+
+use std::net::IpAddr;
+
+use rustls::SignatureScheme;
+use rustls::pki_types::UnixTime;
+use x509_parser::asn1_rs::FromDer;
+use x509_parser::certificate::X509Certificate;
+use x509_parser::x509::X509Version;
+
+use super::der::{self, SEQUENCE};
+use super::extensions::Extensions;
+use super::names::{self, GeneralName};
+use super::refusal::{Reason, Refusal};
+use super::signature::{self, KeySupport};
+
+pub type Serial = x509_parser::num_bigint::BigUint;
+
+/// The end of a connection at which a certificate is shown.
+#[derive(Clone, Copy)]
+pub enum Role {
+    Client,
+    Server,
+}
+
+/// A certificate that Go can parse.
+pub struct Certificate<'a> {
+    pub(super) x509: X509Certificate<'a>,
+    pub(super) extensions: Extensions<'a>,
+    common_name: Option<String>,
+}
+
+impl<'a> Certificate<'a> {
+    pub fn parse(der: &'a [u8]) -> Result<Self, Refusal> {
+        let x509 = Self::decode(der).ok_or_else(Refusal::undecodable)?;
+        let malformed = |problem: &str| Refusal::new(&x509, Reason::Malformed(problem.to_owned()));
+        check_fields(&x509).map_err(malformed)?;
+        if signature::key_support(x509.public_key()) == KeySupport::Invalid {
+            return Err(Refusal::new(&x509, Reason::Key));
+        }
+        let common_names = names::common_names(x509.issuer().as_raw())
+            .and(names::common_names(x509.subject().as_raw()));
+        let mut common_names =
+            common_names.ok_or_else(|| malformed("its subject or issuer has an invalid string"))?;
+        let extensions = match x509.version() {
+            X509Version::V3 => Extensions::parse(x509.extensions()).map_err(|it| malformed(&it))?,
+            _ => Extensions::default(),
+        };
+        let common_name = common_names.pop().filter(|name| !name.is_empty());
+        Ok(Self { x509, extensions, common_name })
+    }
+
+    /// Only splits a certificate into its fields, for uses that put no trust in it.
+    pub(crate) fn decode(der: &'a [u8]) -> Option<X509Certificate<'a>> {
+        X509Certificate::from_der(der).ok().filter(|(rest, _)| rest.is_empty()).map(|(_, it)| it)
+    }
+
+    /// The last, if there are several.
+    pub fn common_name(&self) -> Option<&str> {
+        self.common_name.as_deref()
+    }
+
+    pub fn dns_names(&self) -> impl Iterator<Item = &str> {
+        self.extensions.alt_names.iter().filter_map(|name| match name {
+            GeneralName::Dns(name) => Some(*name),
+            _ => None,
+        })
+    }
+
+    pub fn ip_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.extensions.alt_names.iter().filter_map(|name| match name {
+            GeneralName::Ip(bytes) => names::ip_address(bytes).map(|ip| ip.to_canonical()),
+            _ => None,
+        })
+    }
+
+    /// The common name never counts as a host.
+    pub fn is_valid_for(&self, host: &str) -> bool {
+        let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
+        match bare.parse::<IpAddr>() {
+            Ok(ip) => self.ip_addresses().any(|own| own == ip.to_canonical()),
+            Err(_) => self.dns_names().any(|name| names::matches_host(name, host)),
+        }
+    }
+
+    /// The refusal of this certificate for not being valid for `host`.
+    pub fn wrong_host(&self, host: &str) -> Refusal {
+        let ip_addresses = self.ip_addresses().map(|ip| ip.to_string());
+        let valid = self.dns_names().map(str::to_owned).chain(ip_addresses).collect();
+        self.refuse(Reason::WrongHost { valid, host: host.to_owned() })
+    }
+
+    pub(crate) fn refuse(&self, reason: Reason) -> Refusal {
+        Refusal::new(&self.x509, reason)
+    }
+
+    pub(crate) fn serial(&self) -> &Serial {
+        &self.x509.serial
+    }
+
+    /// The SubjectPublicKeyInfo, in DER.
+    pub(crate) fn public_key(&self) -> &[u8] {
+        self.x509.public_key().raw
+    }
+
+    /// Whether this certificate's key made `signature`.
+    pub(crate) fn has_signed(
+        &self,
+        scheme: SignatureScheme,
+        message: &[u8],
+        signature: &[u8],
+    ) -> bool {
+        signature::verify(self.x509.public_key(), scheme, message, signature)
+    }
+
+    pub(super) fn subject(&self) -> &[u8] {
+        self.x509.subject().as_raw()
+    }
+
+    pub(super) fn issuer(&self) -> &[u8] {
+        self.x509.issuer().as_raw()
+    }
+
+    pub(super) fn is_self_issued(&self) -> bool {
+        self.subject() == self.issuer()
+    }
+
+    pub(crate) fn check_key(&self) -> Result<(), Refusal> {
+        match signature::key_support(self.x509.public_key()) {
+            KeySupport::Supported => Ok(()),
+            _ => Err(self.refuse(Reason::Key)),
+        }
+    }
+
+    /// What must hold for every certificate of a chain, wherever it stands.
+    pub(super) fn check_use(&self, role: Role, now: UnixTime) -> Result<(), Refusal> {
+        const ANY_USAGE: &[u8] = &[0x55, 0x1d, 37, 0];
+        const SERVER_AUTH: &[u8] = &[0x2b, 6, 1, 5, 5, 7, 3, 1];
+        const CLIENT_AUTH: &[u8] = &[0x2b, 6, 1, 5, 5, 7, 3, 2];
+
+        if let Some(extension) = &self.extensions.unhandled_critical {
+            return Err(self.refuse(Reason::CriticalExtension(extension.clone())));
+        }
+        let (from, to) = (self.x509.validity().not_before, self.x509.validity().not_after);
+        if !(from.timestamp()..=to.timestamp()).contains(&now.as_secs().cast_signed()) {
+            return Err(self.refuse(Reason::OutOfDate(from, to)));
+        }
+        let (usage, name) = match role {
+            Role::Client => (CLIENT_AUTH, "clientAuth"),
+            Role::Server => (SERVER_AUTH, "serverAuth"),
+        };
+        let usages = &self.extensions.extended_key_usages;
+        if !usages.is_empty() && !usages.contains(&usage) && !usages.contains(&ANY_USAGE) {
+            return Err(self.refuse(Reason::Usage(name)));
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_signed_by(&self, issuer: &Certificate) -> Result<(), Refusal> {
+        issuer.check_key()?;
+        let scheme = signature::scheme(&self.x509.signature_algorithm)
+            .map_err(|name| self.refuse(Reason::Algorithm(name)))?;
+        let (content, signature) = (self.x509.tbs_certificate.as_ref(), &self.x509.signature_value);
+        if signature.unused_bits != 0 || !issuer.has_signed(scheme, content, &signature.data) {
+            return Err(self.refuse(Reason::Signature(self.x509.issuer().to_string())));
+        }
+        Ok(())
+    }
+}
+
+/// Go's rules for the fixed fields, where x509-parser is more lenient.
+fn check_fields(x509: &X509Certificate) -> Result<(), &'static str> {
+    let is_der = |bytes| der::first(SEQUENCE, bytes).and_then(der::elements).is_some();
+    if !is_der(x509.as_raw()) || !is_der(x509.tbs_certificate.as_ref()) {
+        return Err("a length is not in its shortest form");
+    }
+    if x509.version().0 > X509Version::V3.0 {
+        return Err("its version is above 3");
+    }
+    if x509.signature != x509.signature_algorithm {
+        return Err("it names two different signature algorithms");
+    }
+    match x509.raw_serial() {
+        [0x80..=0xff, ..] => Err("its serial number is negative"),
+        [] | [0, 0..=0x7f, ..] => Err("its serial number is not in its shortest form"),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,154 @@
+//! Judging a member's own peer certificates as another member would.
+//!
+//! The other members' flags are unknown, so this member's stand in for them. Bundles and allowed
+//! names may differ from member to member in a cluster that works, so a certificate that fails
+//! only for those gets a warning and no error.
+
+use std::sync::Arc;
+
+use chainfire_tls::{Identity, Reason, Refusal, Role, Trust};
+use rustls::pki_types::UnixTime;
+use tracing::warn;
+
+use super::settings::IdentityFiles;
+use super::{Error, Tls};
+use crate::config::Url;
+use crate::net::dial::host;
+
+impl Tls {
+    /// Fails if other members would refuse what this one shows when they dial it at
+    /// `advertised_urls`, or when it dials them. A member with no peers has no need to pass.
+    pub fn check_own_certificates(&self, advertised_urls: &[Url]) -> Result<(), Error> {
+        let (settings, configs) = (&self.settings, self.current.read());
+        // The others try each URL, so one that has no TLS lets them in regardless.
+        if !advertised_urls.iter().all(Url::is_tls) {
+            return Ok(());
+        }
+        let hosts = match &settings.server_name {
+            Some(name) => vec![name.clone()],
+            None => advertised_urls.iter().map(host).collect(),
+        };
+        let (server, client) = (&configs.server, &configs.client);
+        check(&settings.identity, &server.identity, &client.trust, Role::Server, &hosts)?;
+        let files = if settings.dial_identity.is_some() {
+            &settings.dial_identity
+        } else {
+            &settings.identity
+        };
+        check(files, &client.identity, &server.trust, Role::Client, &[])
+    }
+}
+
+/// The leaf must be valid for one of `hosts`, if there are any.
+fn check(
+    files: &Option<IdentityFiles>,
+    identity: &Option<Identity>,
+    trust: &Option<Arc<Trust>>,
+    role: Role,
+    hosts: &[String],
+) -> Result<(), Error> {
+    let (Some(files), Some(identity), Some(trust)) = (files, identity, trust) else {
+        return Ok(());
+    };
+    let refused = |refusal| Error::Refused { path: files.cert.clone(), refusal: Box::new(refusal) };
+    let leaf = chainfire_tls::Certificate::parse(identity.leaf()).map_err(refused)?;
+    if let Some(host) = hosts.first().filter(|_| !hosts.iter().any(|host| leaf.is_valid_for(host)))
+    {
+        return Err(refused(leaf.wrong_host(host)));
+    }
+    match trust.verify(identity.leaf(), identity.intermediates(), role, UnixTime::now()) {
+        Ok(_) => Ok(()),
+        Err(refusal) if may_differ_by_member(&refusal) => {
+            warn!(
+                path = %files.cert.display(),
+                error = %refusal,
+                "a member with the same peer TLS flags as this one would refuse its certificate"
+            );
+            Ok(())
+        }
+        Err(refusal) => Err(refused(refusal)),
+    }
+}
+
+fn may_differ_by_member(refusal: &Refusal) -> bool {
+    refusal.reason.is_unknown_authority() || matches!(refusal.reason, Reason::NotAllowed(_))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use rcgen::{
+        BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose,
+        IsCa, KeyPair,
+    };
+
+    use super::*;
+    use crate::config::Config;
+    use crate::net::Side;
+
+    type Edit = fn(&mut CertificateParams);
+    type Authority = CertifiedIssuer<'static, KeyPair>;
+
+    const EXPIRED: Edit = |params| params.not_after = rcgen::date_time_ymd(2001, 1, 1);
+    const SERVERS_ONLY: Edit =
+        |params| params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+
+    fn authority(edit: Edit) -> Authority {
+        let mut params = CertificateParams::default();
+        params.distinguished_name.push(DnType::CommonName, "ca");
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        edit(&mut params);
+        CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
+    }
+
+    /// The verdict on a certificate for 127.0.0.1 from `issuer`, or an empty string if it passes.
+    fn verdict(issuer: &Authority, trusted: &Authority, edit: Edit, url: &str) -> String {
+        let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+        params.distinguished_name.push(DnType::CommonName, "m1");
+        edit(&mut params);
+        let (key, folder) = (KeyPair::generate().unwrap(), tempfile::tempdir().unwrap());
+        let file = |name, content: String| {
+            fs::write(folder.path().join(name), content).unwrap();
+            Some(folder.path().join(name))
+        };
+        let mut config = Config::default();
+        config.peer_tls.cert_file = file("peer.crt", params.signed_by(&key, issuer).unwrap().pem());
+        config.peer_tls.key_file = file("peer.key", key.serialize_pem());
+        config.peer_tls.trusted_ca_file = file("ca.crt", trusted.pem());
+        let outcome =
+            Tls::new(&config, Side::Peer).unwrap().check_own_certificates(&[url.parse().unwrap()]);
+        outcome.err().map(|error| error.to_string()).unwrap_or_default()
+    }
+
+    #[test]
+    fn a_certificate_that_no_member_would_accept_is_an_error() {
+        let (ca, lapsed) = (authority(|_| {}), authority(EXPIRED));
+        let url = "https://127.0.0.1:2380";
+        for (verdict, words) in [
+            (verdict(&ca, &ca, EXPIRED, url), ["has expired", "CN=m1"]),
+            (verdict(&ca, &ca, SERVERS_ONLY, url), ["does not allow clientAuth", "CN=m1"]),
+            (verdict(&lapsed, &lapsed, |_| {}, url), ["has expired", "CN=ca"]),
+            (verdict(&ca, &ca, |_| {}, "https://m1.test:2380"), ["not m1.test", "CN=m1"]),
+        ] {
+            assert!(
+                verdict.contains("peer.crt") && words.iter().all(|it| verdict.contains(it)),
+                "{verdict}"
+            );
+        }
+    }
+
+    #[test]
+    fn what_can_work_with_other_members_passes() {
+        let (ca, other) = (authority(|_| {}), authority(|_| {}));
+        let url = "https://127.0.0.1:2380";
+        assert_eq!(verdict(&ca, &ca, |_| {}, url), "");
+        assert_eq!(verdict(&ca, &other, |_| {}, url), "");
+        assert_eq!(verdict(&ca, &ca, EXPIRED, "http://127.0.0.1:2380"), "");
+
+        let mut config = Config::default();
+        config.peer_tls.auto_tls = true;
+        let tls = Tls::new(&config, Side::Peer).unwrap();
+        tls.check_own_certificates(&["https://m1.test:2380".parse().unwrap()]).unwrap();
+    }
+}
