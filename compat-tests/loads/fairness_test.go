@@ -97,3 +97,30 @@ func TestSimultaneousLogins(t *testing.T) {
 		})
 	})
 }
+
+// Each sorted list is made whole in memory, so together they exceed the memory quota for responses.
+func TestListsBesideAnotherClientsLargeLists(t *testing.T) {
+	run(t, func(t *trial) {
+		ctx := t.longContext()
+		var flags []string
+		if t.isChainfire && !*full && !*costs {
+			flags = append(flags, "--max-response-bytes-in-flight=8388608")
+		}
+		m := t.start(1, flags...).Members[0]
+		t.fill(m, "large/", size(1_000, 20_000), 1024)
+		t.fill(m, "small/", 100, 1024)
+		other := harness.Dial(t, m.ClientAddr)
+		large := harness.Prefix("large/")
+		large.SortTarget, large.SortOrder = pb.RangeRequest_MOD, pb.RangeRequest_DESCEND
+		t.measure(func() {
+			lists := t.beside(200, func(int) error {
+				return errorOf(m.Range(ctx, large))
+			}, func(int) error {
+				return errorOf(other.Range(ctx, harness.Prefix("small/")))
+			})
+			if t.isChainfire && lists < 10 {
+				t.Errorf("only %d small lists were answered", lists)
+			}
+		})
+	})
+}

@@ -2,7 +2,8 @@
 //!
 //! A large answer gets its share before its values are read, and gives it back when its last byte
 //! has gone to the socket. Small answers need none, so they never wait here. Nobody waits for a
-//! share while holding one.
+//! share while holding one. Connections take turns, so one with many large answers delays the others
+//! by one answer at most.
 
 use std::collections::HashMap;
 use std::num::NonZero;
@@ -78,10 +79,14 @@ impl Budget {
 
     /// Waits in turn for room, and meanwhile cuts off the clients that hold theirs unread.
     pub async fn reserve(self: &Arc<Self>, line: &Arc<Line>, bytes: usize) -> Share {
-        let mut granted = pin!(match u32::try_from(bytes) {
-            Ok(bytes) if bytes <= self.largest_share =>
-                self.bytes.clone().acquire_many_owned(bytes),
-            _ => self.alone.clone().acquire_many_owned(1),
+        let mut granted = pin!(async {
+            match u32::try_from(bytes) {
+                Ok(bytes) if bytes <= self.largest_share => {
+                    let _first_of_its_connection = line.memory_queue.lock().await;
+                    self.bytes.clone().acquire_many_owned(bytes).await
+                }
+                _ => self.alone.clone().acquire_owned().await,
+            }
         });
         let permit = loop {
             match tokio::time::timeout(SWEEP_INTERVAL, &mut granted).await {

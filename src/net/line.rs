@@ -56,6 +56,9 @@ pub struct Line {
     sent_bytes: AtomicU64,
     is_cut: AtomicBool,
     on_cut: AtomicWaker,
+    /// Held by the one response of this connection that is waiting for memory, so that
+    /// connections take turns however many requests each has.
+    pub memory_queue: tokio::sync::Mutex<()>,
 }
 
 impl Line {
