@@ -1,7 +1,7 @@
 //! The few file operations that the log needs, so that tests can crash and damage a disk.
 
 use std::fs::{self, File, OpenOptions};
-use std::io;
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -13,13 +13,18 @@ use super::{Durability, files};
 #[cfg(any(test, fuzzing))]
 pub mod memory;
 
+const READ_BUFFER_BYTES: usize = 64 << 10;
+
 /// One directory of files.
-pub trait Disk: Send {
+pub trait Disk: Send + Sync {
     /// Where the directory is, for messages.
     fn path(&self) -> &Path;
+    /// The names of the files, in order.
     fn list(&self) -> io::Result<Vec<String>>;
     /// Reads a file from its start, up to `limit` bytes.
     fn read(&self, name: &str, limit: u64) -> io::Result<Vec<u8>>;
+    /// Opens a file for reading in sequence from `offset`.
+    fn read_from(&self, name: &str, offset: u64) -> io::Result<Box<dyn Read>>;
     /// Makes a file durably. After a crash it is there whole, or not at all.
     fn create(&self, name: &str, content: &[u8]) -> io::Result<()>;
     fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
@@ -56,6 +61,12 @@ impl Disk for Directory {
         let mut content = vec![0; file.metadata()?.len().min(limit) as usize];
         file.read_exact_at(&mut content, 0)?;
         Ok(content)
+    }
+
+    fn read_from(&self, name: &str, offset: u64) -> io::Result<Box<dyn Read>> {
+        let mut file = File::open(self.path.join(name))?;
+        file.seek(SeekFrom::Start(offset))?;
+        Ok(Box::new(BufReader::with_capacity(READ_BUFFER_BYTES, file)))
     }
 
     fn create(&self, name: &str, content: &[u8]) -> io::Result<()> {

@@ -136,6 +136,12 @@ impl Disk for MemoryDisk {
         Ok(written[..written.len().min(limit as usize)].to_vec())
     }
 
+    fn read_from(&self, name: &str, offset: u64) -> io::Result<Box<dyn io::Read>> {
+        let mut file = io::Cursor::new(self.read(name, u64::MAX)?);
+        file.set_position(offset);
+        Ok(Box::new(file))
+    }
+
     fn create(&self, name: &str, content: &[u8]) -> io::Result<()> {
         let content =
             Content { written: content.to_vec(), synced: content.to_vec(), dirty: vec![] };

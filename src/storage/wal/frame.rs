@@ -17,7 +17,7 @@ pub const PADDING: u8 = 0xff;
 pub enum Found<'a> {
     Frame {
         payload: &'a [u8],
-        end: usize,
+        length: usize,
     },
     /// Nothing, or a frame that was never written whole.
     Unwritten,
@@ -40,18 +40,22 @@ pub fn encode(frame: &LogFrame, salt: u64, offset: u64, buffer: &mut Vec<u8>) {
     buffer[..HEADER].copy_from_slice(&header.encode(salt, offset));
 }
 
-pub fn decode(segment: &[u8], salt: u64, offset: usize) -> Found<'_> {
-    let Some(sector) = segment.get(offset..offset + SECTOR).filter(|sector| !is_zero(sector))
-    else {
+/// The length of the frame that begins with this sector, if one does.
+pub fn length(sector: &[u8], salt: u64, offset: u64) -> Option<usize> {
+    Header::decode(sector, salt, offset).map(|header| header.frame_length())
+}
+
+/// `bytes` are those of the segment from `offset` on.
+pub fn decode(bytes: &[u8], salt: u64, offset: u64) -> Found<'_> {
+    let Some(sector) = bytes.get(..SECTOR).filter(|sector| !is_zero(sector)) else {
         return Found::Unwritten;
     };
-    let Some(header) = Header::decode(sector, salt, offset as u64) else {
+    let Some(header) = Header::decode(sector, salt, offset) else {
         return Found::Damage("has a header that fails its checksum");
     };
-    let end = offset + (HEADER + header.length as usize).next_multiple_of(SECTOR);
-    let Some(frame) = segment.get(offset..end) else { return Found::Unwritten };
+    let Some(frame) = bytes.get(..header.frame_length()) else { return Found::Unwritten };
     if crc32fast::hash(&frame[HEADER..]) == header.checksum {
-        Found::Frame { payload: &frame[HEADER..][..header.length as usize], end }
+        Found::Frame { payload: &frame[HEADER..][..header.length as usize], length: frame.len() }
     } else if zero_sectors(frame) > header.zero_sectors {
         Found::Unwritten
     } else {
@@ -75,6 +79,10 @@ struct Header {
 }
 
 impl Header {
+    fn frame_length(&self) -> usize {
+        (HEADER + self.length as usize).next_multiple_of(SECTOR)
+    }
+
     fn encode(&self, salt: u64, offset: u64) -> [u8; HEADER] {
         let mut bytes = [0; HEADER];
         let mut fields = &mut bytes[..];

@@ -4,18 +4,21 @@
 //! survive a crash together or not at all. A log can start at any index and term.
 
 mod frame;
+mod reader;
 mod replay;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::{
     Entry, HardState, Identity, LogFrame, LogRecord, Position, SegmentHeader,
 };
 
+pub use self::reader::Reader;
 pub use self::replay::{Log, Replay, read_all};
 use super::disk::{Disk, DiskFile};
 use super::envelope::{self, Magic};
@@ -49,7 +52,7 @@ pub struct Appended {
 
 /// The log, open for appending. After an error it must not be used again.
 pub struct Wal {
-    disk: Box<dyn Disk>,
+    disk: Arc<dyn Disk>,
     options: Options,
     /// The closed segments on disk, oldest first.
     closed: VecDeque<SegmentHeader>,
@@ -75,6 +78,11 @@ impl Wal {
             hard_state: Some(log.hard_state),
         };
         create_segment(disk, &header, log.entries)
+    }
+
+    /// A reader for another thread, which sees every append that has returned.
+    pub fn reader(&self) -> Reader {
+        Reader::new(self.disk.clone(), self.header.identity.unwrap_or_default())
     }
 
     /// Returns once `records` are durable.
@@ -104,8 +112,8 @@ impl Wal {
         Ok(Appended { bytes, write_time: written - began, sync_time: written.elapsed() })
     }
 
-    /// Learns that the backend is synced up to `index`, and removes the segments that neither
-    /// a restart nor `max_segments` calls for.
+    /// Removes the segments beyond `max_segments` that hold no entry after `index`. The backend
+    /// must be synced up to that index.
     pub fn release(&mut self, index: u64) -> Result<()> {
         while self.options.max_segments != 0 && self.closed.len() >= self.options.max_segments {
             let successor = self.closed.get(1).unwrap_or(&self.header);

@@ -121,7 +121,7 @@ impl Replay {
             .cannot("write", &path)?;
         file.sync().cannot("sync", &path)?;
         let wal = Wal {
-            disk: self.disk,
+            disk: self.disk.into(),
             options,
             closed: self.closed,
             header: self.header,
@@ -162,21 +162,7 @@ fn read_headers(disk: &dyn Disk, identity: Identity) -> Result<Vec<SegmentHeader
     let mut headers: Vec<SegmentHeader> = Vec::new();
     for name in disk.list().cannot("list", disk.path())? {
         let Some(sequence) = segment_sequence(&name) else { continue };
-        let path = disk.path().join(&name);
-        let sector = disk.read(&name, SECTOR as u64).cannot("read", &path)?;
-        let header: SegmentHeader = envelope::open(MAGIC, &sector, &path)?;
-        let padding = sector.get(envelope::seal(MAGIC, &header).len()..).unwrap_or_default();
-        if sector.len() < SECTOR || padding.iter().any(|&byte| byte != PADDING) {
-            return Err(Error::damaged(&path, "its first sector is not as it was written"));
-        }
-        if header.identity != Some(identity) {
-            let Identity { member_id, cluster_id } = header.identity.unwrap_or_default();
-            let detail = format!("it is the log of member {member_id:x} of cluster {cluster_id:x}");
-            return Err(Error::foreign(&path, detail));
-        }
-        if header.sequence != sequence {
-            return Err(Error::damaged(&path, "it was written under another name"));
-        }
+        let header = read_header(disk, identity, sequence)?;
         if headers.last().is_some_and(|previous| previous.sequence + 1 != sequence) {
             let missing = segment_name(sequence - 1);
             return Err(Error::damaged(disk.path(), format!("segment {missing} is missing")));
@@ -184,6 +170,30 @@ fn read_headers(disk: &dyn Disk, identity: Identity) -> Result<Vec<SegmentHeader
         headers.push(header);
     }
     Ok(headers)
+}
+
+pub(super) fn read_header(
+    disk: &dyn Disk,
+    identity: Identity,
+    sequence: u64,
+) -> Result<SegmentHeader> {
+    let name = segment_name(sequence);
+    let path = disk.path().join(&name);
+    let sector = disk.read(&name, SECTOR as u64).cannot("read", &path)?;
+    let header: SegmentHeader = envelope::open(MAGIC, &sector, &path)?;
+    let padding = sector.get(envelope::seal(MAGIC, &header).len()..).unwrap_or_default();
+    if sector.len() < SECTOR || padding.iter().any(|&byte| byte != PADDING) {
+        return Err(Error::damaged(&path, "its first sector is not as it was written"));
+    }
+    if header.identity != Some(identity) {
+        let Identity { member_id, cluster_id } = header.identity.unwrap_or_default();
+        let detail = format!("it is the log of member {member_id:x} of cluster {cluster_id:x}");
+        return Err(Error::foreign(&path, detail));
+    }
+    if header.sequence != sequence {
+        return Err(Error::damaged(&path, "it was written under another name"));
+    }
+    Ok(header)
 }
 
 /// Hands a segment's records to `take`, which objects to a gap. Returns where its last frame is.
@@ -200,13 +210,13 @@ fn read_segment(
     loop {
         let damaged =
             |what: &str| Error::damaged(&path, format!("the frame at byte {offset} {what}"));
-        match frame::decode(&segment, header.salt, offset) {
-            Found::Frame { payload, end } => {
+        match frame::decode(segment.get(offset..).unwrap_or_default(), header.salt, offset as u64) {
+            Found::Frame { payload, length } => {
                 let frame = LogFrame::decode(payload).map_err(|_| damaged("is malformed"))?;
                 for record in frame.records {
                     take(record).map_err(|gap| damaged(&format!("has a gap: {gap}")))?;
                 }
-                (previous, offset) = (offset, end);
+                (previous, offset) = (offset, offset + length);
             }
             Found::Damage(what) => return Err(damaged(what)),
             Found::Unwritten => {

@@ -155,3 +155,55 @@ fn a_frame_whose_sync_failed_is_on_disk_once_a_restart_has_read_it() {
         assert_eq!(open(&disk, 0).1, restarted);
     }
 }
+
+#[test]
+fn a_reader_gets_the_entries_that_stand_despite_overwrites_snapshots_and_removals() {
+    let mut entries_read = 0;
+    for seed in 0..50 {
+        let mut random = StdRng::seed_from_u64(seed);
+        let (mut wal, mut model) = open(&create(), 1);
+        let (mut reader, mut released, mut next) = (wal.reader(), 0, 0);
+        for _ in 0..60 {
+            let mut records = Vec::new();
+            for _ in 0..random.gen_range(1..5) {
+                let record = random_record(&mut random, &model);
+                // What has been read or released is committed, and is never overwritten.
+                if record.entries.first().is_none_or(|entry| entry.index >= next) {
+                    model.take(record.clone()).unwrap();
+                    records.push(record);
+                }
+            }
+            wal.append(records).unwrap();
+
+            let oldest = model.base.index.max(released) + 1;
+            let first = if random.gen_bool(0.8) { next.max(oldest) } else { oldest };
+            let Some(term) = model.term_at(first).filter(|_| random.gen_bool(0.5)) else {
+                continue;
+            };
+            let standing = model.entries.iter().filter(|it| it.index >= first && it.term == term);
+            let standing = Vec::from_iter(standing.take(random.gen_range(1..6)).cloned());
+            let last = Position { index: first + standing.len() as u64 - 1, term };
+            let max_bytes = [1, usize::MAX][random.gen_range(0..2)];
+            let read = reader.read(first, last, max_bytes).unwrap();
+            assert!(!read.is_empty() && standing.starts_with(&read), "seed {seed}");
+            assert!(max_bytes == 1 || read == standing, "seed {seed}");
+            entries_read += read.len();
+            next = next.max(first + read.len() as u64);
+            if random.gen_bool(0.3) {
+                released = next - 1;
+                wal.release(released).unwrap();
+            }
+        }
+    }
+    assert!(entries_read > 1000, "{entries_read}");
+}
+
+#[test]
+fn a_reader_names_the_segment_that_is_damaged() {
+    let disk = create();
+    let (mut wal, _) = open(&disk, 0);
+    wal.append(vec![record(71, 3, vec![1; 700])]).unwrap();
+    disk.tamper(FIRST, |file| file[1000] ^= 1);
+    let error = wal.reader().read(71, Position { index: 71, term: 3 }, 1).unwrap_err().to_string();
+    assert!(error.contains(FIRST) && error.ends_with("fails its checksum"), "{error}");
+}

@@ -1,0 +1,135 @@
+//! Reading entries back from a log that is being written.
+//!
+//! A reader shares nothing with the writer but the files, so neither waits for the other. It checks
+//! every frame's checksums, and never returns an entry that a later leader has overwritten: the
+//! caller names the term, and an index and a term identify one entry.
+
+use std::collections::VecDeque;
+use std::io::{ErrorKind, Read};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use chainfire_proto::internal::{Entry, Identity, LogFrame, Position, SegmentHeader};
+use prost::Message;
+
+use super::frame::{self, Found, SECTOR};
+use super::replay::read_header;
+use super::{segment_name, segment_sequence};
+use crate::storage::disk::Disk;
+use crate::storage::error::Context;
+use crate::storage::{Error, Result};
+
+/// How many sequences of reads can each go on where they stopped, without a search.
+const CURSORS: usize = 8;
+
+pub struct Reader {
+    disk: Arc<dyn Disk>,
+    identity: Identity,
+    /// Where the latest reads stopped, oldest first.
+    cursors: VecDeque<Cursor>,
+}
+
+/// A frame at or before the one that holds entry `index`.
+struct Cursor {
+    index: u64,
+    segment: SegmentHeader,
+    offset: u64,
+}
+
+impl Reader {
+    pub(super) fn new(disk: Arc<dyn Disk>, identity: Identity) -> Self {
+        Self { disk, identity, cursors: VecDeque::new() }
+    }
+
+    /// Reads the entries from `first` through `last`, which must be durable and all of one term.
+    /// It stops early at the end of the frame that brings it to `max_bytes`.
+    pub fn read(&mut self, first: u64, last: Position, max_bytes: usize) -> Result<Vec<Entry>> {
+        let known = self.cursors.iter().position(|cursor| cursor.index == first);
+        // A cursor may be at the end of a segment that has been removed since.
+        if let Some(cursor) = known.and_then(|nth| self.cursors.remove(nth))
+            && let Ok(entries) = self.read_from(cursor, last, max_bytes)
+        {
+            return Ok(entries);
+        }
+        self.read_from(self.seek(first)?, last, max_bytes)
+    }
+
+    /// Finds the newest segment that was begun before the log had reached `index`.
+    fn seek(&self, index: u64) -> Result<Cursor> {
+        let names = self.disk.list().cannot("list", self.disk.path())?;
+        let mut found = None;
+        for sequence in names.iter().rev().filter_map(|name| segment_sequence(name)) {
+            let segment = found.insert(read_header(&*self.disk, self.identity, sequence)?);
+            if segment.start.unwrap_or_default().index < index {
+                break;
+            }
+        }
+        let segment = found.ok_or_else(|| Error::damaged(self.disk.path(), "it holds no log"))?;
+        Ok(Cursor { index, segment, offset: SECTOR as u64 })
+    }
+
+    fn read_from(&mut self, mut at: Cursor, last: Position, max: usize) -> Result<Vec<Entry>> {
+        let (mut entries, mut bytes, mut file) = (Vec::new(), 0, self.open(&at)?);
+        while at.index <= last.index && bytes < max {
+            let Some((frame, length)) = self.next_frame(&mut *file, &at)? else {
+                at.segment = read_header(&*self.disk, self.identity, at.segment.sequence + 1)?;
+                at.offset = SECTOR as u64;
+                file = self.open(&at)?;
+                continue;
+            };
+            let mut found = frame.records.into_iter().flat_map(|record| record.entries);
+            while at.index <= last.index
+                && let Some(entry) = found.find(|it| (it.index, it.term) == (at.index, last.term))
+            {
+                at.index += 1;
+                entries.push(entry);
+            }
+            if found.next().is_none() {
+                at.offset += length as u64;
+            }
+            if !entries.is_empty() {
+                bytes += length;
+            }
+        }
+        if self.cursors.len() == CURSORS {
+            self.cursors.pop_front();
+        }
+        self.cursors.push_back(at);
+        Ok(entries)
+    }
+
+    fn open(&self, at: &Cursor) -> Result<Box<dyn Read>> {
+        let name = segment_name(at.segment.sequence);
+        self.disk.read_from(&name, at.offset).cannot("read", &self.path(at))
+    }
+
+    /// Returns the frame with its length on disk, or `None` at the end of the segment.
+    fn next_frame(&self, file: &mut dyn Read, at: &Cursor) -> Result<Option<(LogFrame, usize)>> {
+        let failed = |source| Error::Io { action: "read", path: self.path(at), source };
+        let damaged = |what| {
+            Error::damaged(&self.path(at), format!("the frame at byte {} {what}", at.offset))
+        };
+        let mut bytes = vec![0; SECTOR];
+        match file.read_exact(&mut bytes) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(None),
+            outcome => outcome.map_err(failed)?,
+        }
+        let length = frame::length(&bytes, at.segment.salt, at.offset).unwrap_or(SECTOR);
+        bytes.reserve_exact(length - SECTOR);
+        file.take((length - SECTOR) as u64).read_to_end(&mut bytes).map_err(failed)?;
+        let bytes = Bytes::from(bytes);
+        match frame::decode(&bytes, at.segment.salt, at.offset) {
+            Found::Frame { payload, length } => match LogFrame::decode(bytes.slice_ref(payload)) {
+                Ok(frame) => Ok(Some((frame, length))),
+                Err(_) => Err(damaged("is malformed")),
+            },
+            Found::Unwritten => Ok(None),
+            Found::Damage(what) => Err(damaged(what)),
+        }
+    }
+
+    fn path(&self, at: &Cursor) -> PathBuf {
+        self.disk.path().join(segment_name(at.segment.sequence))
+    }
+}
