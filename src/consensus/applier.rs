@@ -18,8 +18,9 @@ use crate::config::Config;
 use crate::state::{self, LeaseClock, Machine};
 use crate::watch::Hub;
 
-/// A turn takes no more jobs after this many entries.
+/// A turn ends, and its answers go out, after this many entries or this much time.
 const GROUP_ENTRIES: u64 = 1024;
+const GROUP_TIME: Duration = Duration::from_millis(5);
 /// This many callers are answered without waiting for the rest of their group, so that their
 /// answers go out while it is being applied.
 const ANSWERS_TOGETHER: usize = 96;
@@ -55,6 +56,8 @@ pub struct Applier {
 
 #[derive(Default)]
 pub(super) struct Pending {
+    /// What is left of the last job.
+    entries: std::vec::IntoIter<(Entry, Option<Reply>)>,
     answers: Vec<(Reply, super::Result<Applied>)>,
     /// Held until the garbage is gone, or the copy would include it.
     defragments: Vec<Defragmented>,
@@ -67,6 +70,10 @@ pub(super) struct Pending {
 
 impl Applier {
     pub fn takes_jobs(&self) -> bool {
+        self.can_apply() && self.pending.entries.len() == 0
+    }
+
+    fn can_apply(&self) -> bool {
         !self.pending.stop
             && self.pending.successor.is_none()
             && self.machine.unflushed().bytes() < self.bounds.unflushed
@@ -74,7 +81,7 @@ impl Applier {
 
     /// How long the next turn can wait, if no job and no report comes.
     pub fn patience(&self) -> Option<Duration> {
-        if self.has_pruning_to_do() {
+        if self.has_pruning_to_do() || self.can_apply() && self.pending.entries.len() > 0 {
             return Some(Duration::ZERO);
         }
         let flush_at = self.pending.flush_at.filter(|_| !self.machine.is_flushing())?;
@@ -101,24 +108,30 @@ impl Applier {
         }
     }
 
-    /// Takes as many jobs as make a group. After an error it must not be used again.
+    /// Applies one group of entries. After an error it must not be used again.
     pub fn turn(&mut self, mut jobs: impl Iterator<Item = Job>) -> state::Result<()> {
         if self.pending.successor.is_some() {
             return Ok(());
         }
         let group_end = self.machine.view().applied.index + GROUP_ENTRIES;
-        while self.takes_jobs()
-            && self.machine.view().applied.index < group_end
-            && let Some(job) = jobs.next()
-        {
-            match job {
-                Job::Apply { entries, leading } => self.apply(entries, leading)?,
-                Job::Install(snapshot) => {
+        let mut now = clock::now();
+        let deadline = now + GROUP_TIME;
+        while self.can_apply() && self.machine.view().applied.index < group_end && now < deadline {
+            if let Some((entry, reply)) = self.pending.entries.next() {
+                now = self.apply(&entry, reply, now)?;
+                continue;
+            }
+            match jobs.next() {
+                Some(Job::Apply { entries, leading }) => {
+                    (self.pending.entries, self.pending.leading) = (entries.into_iter(), leading);
+                }
+                Some(Job::Install(snapshot)) => {
                     self.begin_install(*snapshot);
                     return Ok(());
                 }
-                Job::Defragment(reply) => self.pending.defragments.push(reply),
-                Job::Stop => self.pending.stop = true,
+                Some(Job::Defragment(reply)) => self.pending.defragments.push(reply),
+                Some(Job::Stop) => self.pending.stop = true,
+                None => break,
             }
         }
         if self.has_pruning_to_do() {
@@ -131,31 +144,28 @@ impl Applier {
         Ok(())
     }
 
+    /// Returns the time at which it ended.
     fn apply(
         &mut self,
-        entries: Vec<(Entry, Option<Reply>)>,
-        leading: Option<u64>,
-    ) -> state::Result<()> {
-        self.pending.leading = leading;
-        let mut began = clock::now();
-        for (entry, reply) in entries {
-            let result = match self.machine.apply(&entry, reply.is_some()) {
-                Ok(output) => Ok(Applied { output, revision: self.machine.view().revision }),
-                Err(state::Error::Refused(refusal)) => Err(refusal.into()),
-                Err(error) => return Err(error),
-            };
-            let success = result.is_ok();
-            self.pending.answers.extend(reply.map(|reply| (reply, result)));
-            if self.pending.answers.len() >= ANSWERS_TOGETHER {
-                self.publish();
-            }
-            let now = clock::now();
-            let took = now - std::mem::replace(&mut began, now);
-            if let Some(operation) = self.machine.last_operation() {
-                self.metrics.applied(&entry, operation, success, took);
-            }
+        entry: &Entry,
+        reply: Option<Reply>,
+        began: Instant,
+    ) -> state::Result<Instant> {
+        let result = match self.machine.apply(entry, reply.is_some()) {
+            Ok(output) => Ok(Applied { output, revision: self.machine.view().revision }),
+            Err(state::Error::Refused(refusal)) => Err(refusal.into()),
+            Err(error) => return Err(error),
+        };
+        let success = result.is_ok();
+        self.pending.answers.extend(reply.map(|reply| (reply, result)));
+        if self.pending.answers.len() >= ANSWERS_TOGETHER {
+            self.publish();
         }
-        Ok(())
+        let now = clock::now();
+        if let Some(operation) = self.machine.last_operation() {
+            self.metrics.applied(entry, operation, success, now - began);
+        }
+        Ok(now)
     }
 
     fn begin_install(&mut self, Snapshot { machine, file, turn, .. }: Snapshot) {
@@ -167,7 +177,7 @@ impl Applier {
     }
 
     fn has_pruning_to_do(&self) -> bool {
-        self.machine.has_garbage() && self.takes_jobs()
+        self.machine.has_garbage() && self.can_apply()
     }
 
     /// The order matters: whoever sees an answer finds it in the view, and whoever sees a lease
