@@ -2,11 +2,11 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use chainfire_proto::internal::PeerMessage;
 use chainfire_proto::internal::peer_message::Kind;
+use chainfire_proto::internal::{Entry, PeerMessage};
 use crossbeam_channel::Sender;
 use parking_lot::RwLock;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
@@ -16,9 +16,10 @@ use super::leader_lease::{LeaderLease, ReadLease};
 use super::metrics::Metrics;
 use super::replica::{Actions, Amnesia, Leadership, Proposal, Reader, Replica};
 use super::snapshot::Snapshot;
-use super::{Peers, applier, clock, log_writer};
+use super::{Peers, applier, clock, log_reader, log_writer};
 use crate::halt::{Cause, Halt};
 use crate::state::{Checkpoint, Members, View};
+use crate::storage;
 use crate::watch::Hub;
 
 /// The most of each kind of input taken in one turn, so that none can starve the others.
@@ -28,6 +29,8 @@ const TURN: usize = 4096;
 pub enum Request {
     Propose(Proposal),
     Read(Reader),
+    /// Gets the committed entries after this index. It may leave out any that have been applied.
+    CommittedAfter(u64, oneshot::Sender<Vec<Entry>>),
     /// Answers whether a hand-over has begun.
     HandOver(Option<u64>, oneshot::Sender<bool>),
     HasCaughtUp(u64, oneshot::Sender<Option<bool>>),
@@ -54,6 +57,10 @@ pub enum Event {
         by: u64,
     },
     Persisted(u64),
+    LogRead {
+        job: log_reader::Job,
+        entries: storage::Result<Vec<Entry>>,
+    },
 }
 
 /// What the driver tells everyone. It is updated before anything that follows from it is sent.
@@ -64,6 +71,8 @@ pub struct Status {
     /// While this member is the only voter and leads, what a read must wait for; otherwise 0.
     pub sole_read_index: AtomicU64,
     pub read_lease: RwLock<Option<ReadLease>>,
+    /// So many committed entries wait for the applier that writes are to be refused.
+    pub is_overloaded: AtomicBool,
 }
 
 pub struct Driver {
@@ -78,7 +87,9 @@ pub struct Driver {
     pub(super) hub: Arc<Hub>,
     pub(super) peers: Arc<dyn Peers>,
     pub(super) log_writer: Sender<log_writer::Job>,
+    pub(super) log_reader: Sender<log_reader::Job>,
     pub(super) applier: Sender<applier::Job>,
+    pub(super) apply_lag: ApplyLag,
     pub(super) halt: Halt,
     pub(super) metrics: Arc<Metrics>,
     /// It leads a cluster with no other member.
@@ -105,6 +116,25 @@ impl Seen {
     }
 }
 
+/// Tells a backlog of the applier from a burst, which it is through within a tick.
+pub struct ApplyLag {
+    max_entries: u64,
+    /// The index of the last entry given to the applier.
+    queued: u64,
+    queued_at_last_tick: u64,
+}
+
+impl ApplyLag {
+    pub fn new(max_entries: u64) -> Self {
+        Self { max_entries, queued: 0, queued_at_last_tick: 0 }
+    }
+
+    /// Returns whether too many entries have waited since the last tick.
+    fn tick(&mut self, applied: u64) -> bool {
+        std::mem::replace(&mut self.queued_at_last_tick, self.queued) > applied + self.max_entries
+    }
+}
+
 impl Driver {
     pub async fn run(&mut self) -> Result<(), Amnesia> {
         let mut tick_at = clock::now();
@@ -126,6 +156,7 @@ impl Driver {
                     let is_late = now > tick_at + self.tick / 10;
                     tick_at = if is_late { now } else { tick_at } + self.tick;
                     tick.set(clock::sleep(tick_at - now));
+                    self.check_apply_lag();
                     self.replica.abstains = self.lease.abstains(now);
                     self.replica.tick(|peer| !self.lease.is_on() && self.peers.seems_dead(peer));
                 }
@@ -148,6 +179,9 @@ impl Driver {
         match request {
             Request::Propose(proposal) => self.replica.propose(proposal),
             Request::Read(reader) => self.replica.read(reader),
+            Request::CommittedAfter(index, reply) => {
+                let _ = reply.send(self.replica.committed_after(index));
+            }
             Request::HandOver(to, reply) => {
                 self.observe();
                 let _ = reply.send(self.replica.hand_over(to));
@@ -177,6 +211,7 @@ impl Driver {
             Event::SnapshotSent { to, arrived } => self.replica.snapshot_sent(to, arrived),
             Event::Dismissed { by } => self.leave(Some(by)),
             Event::Persisted(number) => self.replica.persisted(number),
+            Event::LogRead { job, entries } => self.replica.log_read(job, entries),
         }
         Ok(())
     }
@@ -215,9 +250,15 @@ impl Driver {
             self.follow_members(&view.members);
         }
         if view.checkpoint.applied != self.seen.checkpoint.applied {
-            let _ = self.log_writer.send(log_writer::Job::Release(view.checkpoint.applied.index));
+            let _ = self.log_writer.send(log_writer::Job::Release(self.replica.retained_after()));
         }
         self.seen = Seen::of(&view);
+    }
+
+    fn check_apply_lag(&mut self) {
+        self.observe();
+        let is_overloaded = self.apply_lag.tick(self.seen.applied);
+        self.status.is_overloaded.store(is_overloaded, Ordering::Relaxed);
     }
 
     fn follow_members(&self, members: &Members) {
@@ -273,11 +314,15 @@ impl Driver {
         for (to, checkpoint) in actions.send_snapshot {
             self.peers.send_snapshot(to, term, checkpoint);
         }
+        for job in actions.read_log {
+            let _ = self.log_reader.send(job);
+        }
         if actions.install {
             let snapshot = self.accepted.take().expect("only an accepted snapshot is installed");
             let _ = self.applier.send(applier::Job::Install(snapshot));
         }
-        if !actions.apply.is_empty() {
+        if let Some((last, _)) = actions.apply.last() {
+            self.apply_lag.queued = last.index;
             let leading = (leader == self.id).then_some(term);
             let _ = self.applier.send(applier::Job::Apply { entries: actions.apply, leading });
         }

@@ -21,7 +21,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use super::driver::{Request, Status};
 use super::errands::Desks;
 use super::metrics::Metrics;
-use super::replica::{Applied, Leadership, Proposal};
+use super::replica::{Applied, Leadership, Proposal, Waiter};
 use super::{Error, Peers, Result, applier, clock};
 use crate::config::Config;
 use crate::halt::Halt;
@@ -90,18 +90,40 @@ impl Consensus {
         self.submit(Command { internal: true, kind: Some(kind), ..Default::default() })
     }
 
+    /// Like [`Self::propose`], but completes without waiting for the applier, once the command is
+    /// committed. It gives the term of the command's entry.
+    pub(super) fn commit(&self, kind: Kind) -> impl Future<Output = Result<u64>> + use<> {
+        self.enqueue(Command { kind: Some(kind), ..Default::default() }, Waiter::Committed)
+    }
+
     fn submit(&self, command: Command) -> impl Future<Output = Result<Applied>> + use<> {
-        let request = self.next_request.fetch_add(1, Ordering::Relaxed);
-        let changes_members = command.kind.as_ref().is_some_and(changes_members);
-        let command = Command { origin: self.member_id, request, ..command };
-        let entry = Entry {
-            changes_members,
-            command: command.encode_to_vec().into(),
-            ..Default::default()
+        self.enqueue(command, Waiter::Applied)
+    }
+
+    fn enqueue<T>(
+        &self,
+        command: Command,
+        waiter: fn(oneshot::Sender<Result<T>>) -> Waiter,
+    ) -> impl Future<Output = Result<T>> + use<T> {
+        let is_refused = self.status.is_overloaded.load(Ordering::Relaxed)
+            && !command.kind.as_ref().is_some_and(is_exempt_from_overload);
+        let answer = if is_refused {
+            Answer(Err(Error::TooManyRequests))
+        } else {
+            let request = self.next_request.fetch_add(1, Ordering::Relaxed);
+            let entry = Entry {
+                changes_members: command.kind.as_ref().is_some_and(changes_members),
+                command: Command { origin: self.member_id, request, ..command }
+                    .encode_to_vec()
+                    .into(),
+                ..Default::default()
+            };
+            self.ask_driver(|reply| {
+                Request::Propose(Proposal { request, entry, reply: waiter(reply) })
+            })
         };
-        let applied = self.ask_driver(|reply| Request::Propose(Proposal { request, entry, reply }));
         let pending = Pending::new(self.metrics.clone());
-        within(self.request_timeout(), applied.map(|answer| answer?)).inspect_err(move |error| {
+        within(self.request_timeout(), answer.map(|answer| answer?)).inspect_err(move |error| {
             if !matches!(error, Error::Refused(_)) {
                 pending.fail();
             }
@@ -182,6 +204,19 @@ impl Consensus {
         });
         Answer(queued.map(|()| answer))
     }
+}
+
+/// Whether the cluster needs a command in order to work, or to be repaired. Each of these is rare,
+/// or waits for the one before it.
+fn is_exempt_from_overload(kind: &Kind) -> bool {
+    changes_members(kind)
+        || matches!(
+            kind,
+            Kind::ReviewLeases(_)
+                | Kind::AnnounceMember(_)
+                | Kind::UpdateMember(_)
+                | Kind::Alarm(_)
+        )
 }
 
 /// Counts a proposal as pending until its caller has an answer, or stops waiting.

@@ -15,7 +15,7 @@ const GROUP_BYTES: usize = 16 << 20;
 pub enum Job {
     /// A record, and the number to report when it is durable.
     Append(u64, LogRecord),
-    /// The backend is synced up to this index.
+    /// The backend is synced up to this index, and no follower needs the entries through it.
     Release(u64),
 }
 

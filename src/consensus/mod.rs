@@ -9,8 +9,8 @@
 //!
 //! [`replica`] holds the decisions, with no I/O and no clock. The driver feeds it and carries
 //! out what it asks, on a thread that it shares only with the peer connections, so that neither
-//! client load nor a disk can delay a heartbeat. The log writer, the applier and the flusher each
-//! have a thread too. Everyone else goes through [`Consensus`].
+//! client load nor a disk can delay a heartbeat. The log writer, the log reader, the applier and
+//! the flusher each have a thread too. Everyone else goes through [`Consensus`].
 //!
 //! Only [`threads`], [`transport`] and [`corruption`] know of threads or sockets. The rest are
 //! [`parts`], which reach the world through [`Peers`], [`clock`] and the storage traits, and which
@@ -27,6 +27,7 @@ pub mod flusher;
 mod handle;
 mod leader_lease;
 mod leases;
+pub mod log_reader;
 pub mod log_writer;
 mod membership;
 pub mod metrics;

@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
 use super::applier::{self, Applier};
-use super::driver::{Driver, Event, Seen};
+use super::driver::{ApplyLag, Driver, Event, Seen};
 use super::flusher::{self, Flusher};
 use super::leader_lease::LeaderLease;
+use super::log_reader::{self, LogReader};
 use super::log_writer::{self, LogWriter};
 use super::metrics::{ApplyMetrics, Metrics};
 use super::replica::{self, Replica};
@@ -56,6 +57,7 @@ pub struct Parts {
     pub consensus: Arc<Consensus>,
     pub driver: Driver,
     pub log_writer: (LogWriter, Receiver<log_writer::Job>),
+    pub log_reader: (LogReader, Receiver<log_reader::Job>),
     pub applier: (Applier, Receiver<applier::Job>, Receiver<flusher::Report>),
     pub flusher: (Flusher, Receiver<flusher::Job>),
 }
@@ -87,6 +89,7 @@ impl Parts {
         let state_changed = Arc::new(Notify::new());
         let (to_driver, requests) = mpsc::channel(REQUEST_QUEUE);
         let (to_log_writer, log_jobs) = unbounded();
+        let (to_log_reader, read_jobs) = unbounded();
         let (to_applier, applier_jobs) = unbounded();
         let (to_flusher, flusher_jobs) = unbounded();
         let (from_flusher, reports) = unbounded();
@@ -120,7 +123,9 @@ impl Parts {
             hub: hub.clone(),
             peers,
             log_writer: to_log_writer,
+            log_reader: to_log_reader,
             applier: to_applier,
+            apply_lag: ApplyLag::new(bounds.unapplied),
             halt: consensus.halt.clone(),
             metrics: metrics.clone(),
             is_alone: false,
@@ -140,10 +145,12 @@ impl Parts {
         };
         let flusher =
             Flusher::new(backend, files, bounds.copy_slice, from_flusher, metrics.clone());
+        let log_reader = LogReader { reader: wal.reader(), batch_bytes: bounds.in_flight / 8 + 1 };
         Ok(Self {
             consensus,
             driver,
             log_writer: (LogWriter { wal, metrics }, log_jobs),
+            log_reader: (log_reader, read_jobs),
             applier: (applier, applier_jobs, reports),
             flusher: (flusher, flusher_jobs),
         })

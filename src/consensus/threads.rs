@@ -1,5 +1,6 @@
 //! Running replication's parts, each on a thread. All waiting for work is done here.
 
+use std::convert::Infallible;
 use std::fmt::Display;
 use std::io;
 use std::iter::once;
@@ -15,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::applier::{self, Applier};
 use super::driver::Event;
 use super::flusher::{self, Flusher};
+use super::log_reader::{self, LogReader};
 use super::log_writer::{self, LogWriter};
 use super::metrics::Metrics;
 use super::parts::{Parts, Recovered, Surroundings};
@@ -64,7 +66,7 @@ impl Consensus {
             halt: halt.clone(),
             nonce: rand::random(),
         };
-        let Parts { consensus, mut driver, log_writer, applier, flusher } =
+        let Parts { consensus, mut driver, log_writer, log_reader, applier, flusher } =
             Parts::assemble(recovered, surroundings).map_err(io::Error::other)?;
 
         let stop = CancellationToken::new();
@@ -77,6 +79,8 @@ impl Consensus {
             runtime.shutdown_background();
             outcome.unwrap_or(Ok(()))
         })?;
+        let events = to_driver.clone();
+        threads.spawn("log-reader", move || read_log(log_reader, &events))?;
         threads.spawn("log", move || write_log(log_writer, &to_driver))?;
         threads.spawn("apply", move || apply(applier))?;
         threads.spawn("flush", move || flush(flusher))?;
@@ -93,6 +97,15 @@ fn write_log(
         let report = |number| drop(driver.blocking_send(Event::Persisted(number)));
         writer.turn(once(first).chain(jobs.try_iter()), report)?;
     }
+    Ok(())
+}
+
+/// Runs until the jobs end.
+fn read_log(
+    (mut reader, jobs): (LogReader, Receiver<log_reader::Job>),
+    driver: &mpsc::Sender<Event>,
+) -> Result<(), Infallible> {
+    jobs.iter().for_each(|job| drop(driver.blocking_send(reader.read(job))));
     Ok(())
 }
 

@@ -3,7 +3,9 @@
 //! The caller feeds in events, calls [`Replica::advance`], and carries out the [`Actions`].
 //! Whatever must wait for the disk is held back in here, so any action may be taken at once.
 
+mod catch_up;
 mod election;
+mod forwarding;
 mod membership;
 mod proposals;
 mod reads;
@@ -13,7 +15,7 @@ mod tests;
 mod window;
 mod wire;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use chainfire_proto::internal::peer_message::Kind;
@@ -25,13 +27,14 @@ use rand::rngs::StdRng;
 use tokio::sync::oneshot;
 use tracing::debug;
 
+use self::catch_up::Lagging;
 use self::proposals::Proposals;
-pub use self::proposals::{Applied, Proposal, Reply};
+pub use self::proposals::{Applied, Proposal, Reply, Waiter};
 pub use self::reads::Reader;
 use self::reads::Reads;
 use self::ready::PendingWrite;
 use self::window::Window;
-use super::Bounds;
+use super::{Bounds, log_reader};
 use crate::state::{Checkpoint, Members, View};
 use crate::storage::wal::Log;
 
@@ -45,7 +48,7 @@ pub struct Settings {
     pub pre_vote: bool,
     /// Whether most of the first election timeout counts as gone.
     pub is_eager: bool,
-    /// How many applied entries stay in memory for a follower that returns.
+    /// How many applied entries are retained for a follower that returns.
     pub catch_up_entries: u64,
     pub bounds: Bounds,
     /// Different in each run of the process.
@@ -59,6 +62,8 @@ pub struct Actions {
     pub send_snapshot: Vec<(u64, Arc<Checkpoint>)>,
     /// Append these in order, then give their numbers to [`Replica::persisted`].
     pub write: Vec<(u64, LogRecord)>,
+    /// Read these from the log on disk, then call [`Replica::log_read`].
+    pub read_log: Vec<log_reader::Job>,
     /// Install the accepted snapshot, before applying anything in `apply`.
     pub install: bool,
     pub apply: Vec<(Entry, Option<Reply>)>,
@@ -91,6 +96,8 @@ pub struct Replica {
     actions: Actions,
     /// Log writes under way, oldest first.
     writes: VecDeque<PendingWrite>,
+    /// An acknowledgement that waits for the backend to take more of the log.
+    delayed_ack: Option<Message>,
     /// The term and the vote in the last record written.
     written_vote: (u64, u64),
     /// The index of an accepted snapshot that the state has yet to reach.
@@ -99,6 +106,11 @@ pub struct Replica {
     members: Arc<Members>,
     /// The peers heard from within an election timeout, and how many ticks ago.
     heard: BTreeMap<u64, usize>,
+    /// The followers whose entries are sent by [`catch_up`].
+    lagging: BTreeMap<u64, Lagging>,
+    /// The followers that have been sent a snapshot, and have yet to catch up from it. The log is
+    /// held for them even while they are silent.
+    restoring: BTreeSet<u64>,
     /// How many ticks of silence begin the next campaign.
     campaign_after: usize,
     /// It neither stands nor votes, but for a hand-over.
@@ -121,22 +133,25 @@ impl Replica {
             pre_vote: settings.pre_vote,
             check_quorum: true,
             max_size_per_msg: settings.bounds.message as u64,
-            max_inflight_msgs: 256,
+            max_inflight_msgs: catch_up::MAX_INFLIGHT_MESSAGES,
             max_committed_size_per_ready: 4 << 20,
             ..Default::default()
         };
         let written_vote = (log.hard_state.term, log.hard_state.vote);
-        let window = Window::new(log, view.checkpoint.clone());
+        let window = Window::new(log, view.checkpoint.clone(), settings.bounds.message);
         let mut replica = Self {
             node: RawNode::new(&config, window, &super::raft_logger::logger())?,
-            proposals: Proposals::new(settings.id),
+            proposals: Proposals::new(settings),
             reads: Reads::new(settings.id, settings.nonce, settings.election_timeout / 2),
             actions: Actions::default(),
             writes: VecDeque::new(),
+            delayed_ack: None,
             written_vote,
             installing: None,
             members: view.members.clone(),
             heard: BTreeMap::new(),
+            lagging: BTreeMap::new(),
+            restoring: BTreeSet::new(),
             campaign_after: settings.election_timeout,
             abstains: false,
             awaiting_voters: Vec::new(),
@@ -158,6 +173,12 @@ impl Replica {
 
     pub fn committed(&self) -> u64 {
         self.node.raft.raft_log.committed
+    }
+
+    /// The committed entries that follow `index`, but for any that the backend has already.
+    pub fn committed_after(&self, index: u64) -> Vec<Entry> {
+        let entries = self.node.store().after(index);
+        entries.take_while(|entry| entry.index <= self.committed()).cloned().collect()
     }
 
     /// The read index, for as long as this member really leads.
@@ -191,8 +212,9 @@ impl Replica {
 
     /// `seems_dead` may be wrong either way, at no cost to a leader that is heard.
     pub fn tick(&mut self, seems_dead: impl Fn(u64) -> bool) {
-        self.proposals.forget_abandoned();
+        self.proposals.tick();
         self.reads.tick();
+        self.probe_lagging_followers();
         self.awaiting_voters.retain(|(_, reply)| !reply.is_closed());
         let patience = self.node.raft.election_timeout();
         self.heard.values_mut().for_each(|ticks| *ticks += 1);
@@ -257,6 +279,9 @@ impl Replica {
                 if raft.prs().get(from).is_some() {
                     self.heard.insert(from, 0);
                 }
+                if kind == Kind::AppendReply && !message.reject && message.term == raft.term {
+                    self.end_probe(from, message.index);
+                }
                 self.step(message);
             }
             None => debug!(?kind, from = format_args!("{from:x}"), "ignored a peer message"),
@@ -295,9 +320,12 @@ impl Replica {
     pub fn snapshot_sent(&mut self, to: u64, arrived: bool) {
         let status = if arrived { SnapshotStatus::Finish } else { SnapshotStatus::Failure };
         self.node.report_snapshot(to, status);
+        if !arrived {
+            self.restoring.remove(&to);
+        }
     }
 
-    /// Messages to this peer were dropped. No log is kept for it, until it is heard from again.
+    /// Messages to this peer were dropped. It counts as away until it is heard from again.
     pub fn unreachable(&mut self, peer: u64) {
         self.heard.remove(&peer);
         self.node.report_unreachable(peer);
@@ -325,24 +353,19 @@ impl Replica {
         self.node.advance_apply_to(view.applied.index);
 
         if !Arc::ptr_eq(&self.node.store().checkpoint, &view.checkpoint) {
-            let followers = self.heard.keys().filter(|_| self.leads());
-            let matched = followers.filter_map(|&id| Some(self.node.raft.prs().get(id)?.matched));
-            // Whoever joins a lone member begins with a snapshot.
-            let spare = if self.members.len() == 1 { 0 } else { self.catch_up_entries };
-            let unwanted = matched.fold(view.applied.index.saturating_sub(spare), u64::min);
-            let window = self.node.mut_store();
-            window.checkpoint = view.checkpoint.clone();
-            window.trim(unwanted, self.bounds.window);
+            self.node.mut_store().checkpoint = view.checkpoint.clone();
+            self.compact_log(view);
         }
     }
 
     /// Proposals wait here while the leader cannot be reached, since those lost on the way could
     /// not be sent again in its term.
     pub fn advance(&mut self, can_reach: impl Fn(u64) -> bool) -> Actions {
+        self.release_delayed_ack();
         loop {
             self.route_proposals(&can_reach);
             self.begin_read_round();
-            if !self.node.has_ready() {
+            if !self.node.has_ready() && !self.serve_lagging_followers() {
                 self.answer_those_awaiting_voters();
                 return std::mem::take(&mut self.actions);
             }
@@ -357,7 +380,7 @@ impl Replica {
         let Leadership { term, leader } = self.leadership();
         let raft = &self.node.raft;
         if self.leads() {
-            if raft.lead_transferee.is_some() || self.node.store().bytes() > self.bounds.backlog {
+            if raft.lead_transferee.is_some() || self.node.store().backlog() > self.bounds.backlog {
                 return;
             }
             let entries = self.proposals.take_to_append(term, !raft.has_pending_conf());
@@ -367,15 +390,8 @@ impl Replica {
                 self.step(Message { msg_type, from: leader, entries, ..Default::default() });
             }
         } else if leader != INVALID_ID && can_reach(leader) {
-            let mut entries = self.proposals.take_to_forward(term).into_iter().peekable();
-            while entries.peek().is_some() {
-                let mut bytes = 0;
-                let fitting = std::iter::from_fn(|| {
-                    entries
-                        .next_if(|_| bytes < self.bounds.message)
-                        .inspect(|e| bytes += e.command.len())
-                });
-                let (kind, entries) = (Kind::Propose.into(), fitting.collect());
+            while let Some(entries) = self.proposals.take_to_forward(term) {
+                let kind = Kind::Propose.into();
                 self.actions
                     .send
                     .push((leader, PeerMessage { kind, term, entries, ..Default::default() }));
@@ -420,10 +436,14 @@ impl Replica {
         }
     }
 
+    fn is_backlogged(&self) -> bool {
+        self.backlog_exceeds(self.bounds.backlog)
+    }
+
     /// Only entries that are sure to drain count, or a long uncommitted tail could block the
     /// very entries that would replace it.
-    fn is_backlogged(&self) -> bool {
+    fn backlog_exceeds(&self, bytes: usize) -> bool {
         let window = self.node.store();
-        window.bytes() > self.bounds.backlog && self.committed() > window.checkpoint.applied.index
+        window.backlog() > bytes && self.committed() > window.checkpoint.applied.index
     }
 }

@@ -11,12 +11,18 @@ use chainfire_proto::internal::{Command, CommandId, Entry};
 use prost::Message;
 use tokio::sync::oneshot;
 
-use crate::consensus::{Error, Result};
+use super::Settings;
+use super::forwarding::ForwardWindow;
+use super::window::cost;
+use crate::consensus::{Bounds, Error, Result};
 use crate::state::{Output, changes_members, is_known};
 
-/// Past either bound a local proposal is refused, and a forwarded one is dropped.
+/// Past either bound a local proposal is refused.
 const MAX_WAITING: usize = 65_536;
 const MAX_WAITING_BYTES: usize = 256 << 20;
+/// Past this a forwarded proposal is dropped. The windows of seven followers fit, so only a leader
+/// that has appended nothing for a long time gets here.
+const MAX_FORWARDED_BYTES: usize = 8 * Bounds::DEFAULT.in_flight;
 
 /// The result of a command, and the store's revision just after it.
 #[derive(Debug)]
@@ -32,20 +38,36 @@ pub struct Proposal {
     pub request: u64,
     /// Without index or term.
     pub entry: Entry,
-    pub reply: Reply,
+    pub reply: Waiter,
 }
 
-enum Queued {
-    Local(Proposal),
-    Forwarded { entry: Entry, term: u64 },
+/// What the caller of a proposal waits for.
+pub enum Waiter {
+    Applied(Reply),
+    /// Gets the term of the entry as soon as it is committed, however far behind the applier is.
+    Committed(oneshot::Sender<Result<u64>>),
 }
 
-impl Queued {
-    fn entry(&self) -> &Entry {
+impl Waiter {
+    fn is_closed(&self) -> bool {
         match self {
-            Self::Local(Proposal { entry, .. }) | Self::Forwarded { entry, .. } => entry,
+            Self::Applied(reply) => reply.is_closed(),
+            Self::Committed(reply) => reply.is_closed(),
         }
     }
+
+    fn fail(self, error: Error) {
+        match self {
+            Self::Applied(reply) => drop(reply.send(Err(error))),
+            Self::Committed(reply) => drop(reply.send(Err(error))),
+        }
+    }
+}
+
+/// A follower's proposal, for the leader of `term` only.
+struct Forwarded {
+    entry: Entry,
+    term: u64,
 }
 
 struct Sent {
@@ -56,23 +78,41 @@ struct Sent {
 
 pub struct Proposals {
     me: u64,
-    queued: VecDeque<Queued>,
+    queued: VecDeque<Proposal>,
     sent: BTreeMap<u64, Sent>,
     /// Of the commands in `queued` and `sent`.
     bytes: usize,
+    /// Bounded apart from the local ones, whose callers can be refused.
+    forwarded: VecDeque<Forwarded>,
+    forwarded_bytes: usize,
+    window: ForwardWindow,
+    message_bytes: usize,
     committed_term: u64,
 }
 
 impl Proposals {
-    pub fn new(me: u64) -> Self {
-        Self { me, queued: VecDeque::new(), sent: BTreeMap::new(), bytes: 0, committed_term: 0 }
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            me: settings.id,
+            queued: VecDeque::new(),
+            sent: BTreeMap::new(),
+            bytes: 0,
+            forwarded: VecDeque::new(),
+            forwarded_bytes: 0,
+            window: ForwardWindow::new(settings.bounds.in_flight, settings.election_timeout),
+            message_bytes: settings.bounds.message,
+            committed_term: 0,
+        }
     }
 
     pub fn add(&mut self, proposal: Proposal) {
-        if self.is_full() {
-            let _ = proposal.reply.send(Err(Error::TooManyRequests));
+        let is_full =
+            self.queued.len() + self.sent.len() >= MAX_WAITING || self.bytes >= MAX_WAITING_BYTES;
+        if is_full {
+            proposal.reply.fail(Error::TooManyRequests);
         } else {
-            self.push(Queued::Local(proposal));
+            self.bytes += proposal.entry.command.len();
+            self.queued.push_back(proposal);
         }
     }
 
@@ -81,102 +121,104 @@ impl Proposals {
         let kind = Command::decode(entry.command.clone()).ok().and_then(|command| command.kind);
         if kind
             .is_some_and(|kind| is_known(&kind) && changes_members(&kind) == entry.changes_members)
-            && !self.is_full()
+            && self.forwarded_bytes < MAX_FORWARDED_BYTES
         {
-            self.push(Queued::Forwarded { entry, term });
+            self.forwarded_bytes += cost(&entry);
+            self.forwarded.push_back(Forwarded { entry, term });
         }
     }
 
     pub fn has_queued(&self) -> bool {
-        !self.queued.is_empty()
+        !self.queued.is_empty() || !self.forwarded.is_empty()
     }
 
     /// Takes what this member, as leader of `term`, may append. A change of members stays queued
     /// unless `may_change_members`, since raft would silently drop it.
     pub fn take_to_append(&mut self, term: u64, mut may_change_members: bool) -> Vec<Entry> {
-        self.take(term, |queued| match queued {
-            Queued::Forwarded { term: meant_for, .. } if *meant_for != term => Fate::Drop,
-            _ if !queued.entry().changes_members || std::mem::take(&mut may_change_members) => {
-                Fate::Send
+        let mut may_append =
+            |entry: &Entry| !entry.changes_members || std::mem::take(&mut may_change_members);
+        let mut entries = Vec::with_capacity(self.forwarded.len() + self.queued.len());
+        for _ in 0..self.forwarded.len() {
+            let Some(forwarded) = self.forwarded.pop_front() else { break };
+            if forwarded.term == term && !may_append(&forwarded.entry) {
+                self.forwarded.push_back(forwarded);
+            } else {
+                self.forwarded_bytes -= cost(&forwarded.entry);
+                entries.extend((forwarded.term == term).then_some(forwarded.entry));
             }
-            _ => Fate::Keep,
-        })
+        }
+        for _ in 0..self.queued.len() {
+            let Some(proposal) = self.queued.pop_front() else { break };
+            match may_append(&proposal.entry) {
+                true => entries.push(self.send(proposal, term)),
+                false => self.queued.push_back(proposal),
+            }
+        }
+        entries
     }
 
-    /// Takes what to send to the leader of `term`.
-    pub fn take_to_forward(&mut self, term: u64) -> Vec<Entry> {
-        self.take(term, |queued| match queued {
-            Queued::Local(_) => Fate::Send,
-            Queued::Forwarded { .. } => Fate::Drop,
-        })
+    /// Takes the entries of the next message to the leader of `term`, if one may go.
+    pub fn take_to_forward(&mut self, term: u64) -> Option<Vec<Entry>> {
+        self.forwarded.clear();
+        self.forwarded_bytes = 0;
+        if self.queued.is_empty() || !self.window.is_open(term) {
+            return None;
+        }
+        let (mut entries, mut bytes, mut highest) = (Vec::new(), 0, 0);
+        while bytes < self.message_bytes
+            && let Some(proposal) = self.queued.pop_front()
+        {
+            bytes += cost(&proposal.entry);
+            highest = highest.max(proposal.request);
+            entries.push(self.send(proposal, term));
+        }
+        self.window.sent(term, highest, bytes);
+        Some(entries)
     }
 
-    /// To be shown every committed entry, in order. Returns whoever waits for it here.
+    /// To be shown every committed entry, in order. Returns whoever waits here for its result.
     pub fn committed(&mut self, entry: &Entry) -> Option<Reply> {
         if entry.term > std::mem::replace(&mut self.committed_term, entry.term) {
             let (lost, open): (BTreeMap<_, _>, _) = std::mem::take(&mut self.sent)
                 .into_iter()
                 .partition(|(_, sent)| sent.term.is_some_and(|term| term < entry.term));
             self.sent = open;
-            for sent in lost.into_values().rev() {
-                self.queued.push_front(Queued::Local(sent.proposal));
-            }
+            lost.into_values().rev().for_each(|sent| self.queued.push_front(sent.proposal));
         }
-        if self.sent.is_empty() {
+        if self.sent.is_empty() && self.window.is_empty() {
             return None;
         }
         let id = CommandId::decode(&entry.command[..]).ok().filter(|id| id.origin == self.me)?;
+        self.window.committed(id.request);
         let Sent { proposal, .. } = self.sent.remove(&id.request)?;
         self.bytes -= proposal.entry.command.len();
-        Some(proposal.reply)
+        match proposal.reply {
+            Waiter::Applied(reply) => Some(reply),
+            Waiter::Committed(reply) => {
+                let _ = reply.send(Ok(entry.term));
+                None
+            }
+        }
     }
 
     /// A snapshot hides which commands it includes, so none of those sent may be sent again.
     pub fn lose_track(&mut self) {
         self.sent.values_mut().for_each(|sent| sent.term = None);
+        self.window.clear();
     }
 
-    pub fn forget_abandoned(&mut self) {
-        self.queued
-            .retain(|queued| !matches!(queued, Queued::Local(local) if local.reply.is_closed()));
+    /// Forgets the proposals whose callers have stopped waiting.
+    pub fn tick(&mut self) {
+        self.window.tick();
+        self.queued.retain(|proposal| !proposal.reply.is_closed());
         self.sent.retain(|_, sent| !sent.proposal.reply.is_closed());
-        let sent = self.sent.values().map(|sent| &sent.proposal.entry);
-        self.bytes =
-            self.queued.iter().map(Queued::entry).chain(sent).map(|e| e.command.len()).sum();
+        let waiting = self.queued.iter().chain(self.sent.values().map(|sent| &sent.proposal));
+        self.bytes = waiting.map(|proposal| proposal.entry.command.len()).sum();
     }
 
-    fn is_full(&self) -> bool {
-        self.queued.len() + self.sent.len() >= MAX_WAITING || self.bytes >= MAX_WAITING_BYTES
+    fn send(&mut self, proposal: Proposal, term: u64) -> Entry {
+        let entry = proposal.entry.clone();
+        self.sent.insert(proposal.request, Sent { proposal, term: Some(term) });
+        entry
     }
-
-    fn push(&mut self, queued: Queued) {
-        self.bytes += queued.entry().command.len();
-        self.queued.push_back(queued);
-    }
-
-    fn take(&mut self, term: u64, mut decide: impl FnMut(&Queued) -> Fate) -> Vec<Entry> {
-        let mut entries = Vec::with_capacity(self.queued.len());
-        for _ in 0..self.queued.len() {
-            let Some(queued) = self.queued.pop_front() else { break };
-            match (decide(&queued), queued) {
-                (Fate::Keep, queued) => self.queued.push_back(queued),
-                (Fate::Drop, queued) => self.bytes -= queued.entry().command.len(),
-                (Fate::Send, Queued::Local(proposal)) => {
-                    entries.push(proposal.entry.clone());
-                    self.sent.insert(proposal.request, Sent { proposal, term: Some(term) });
-                }
-                (Fate::Send, Queued::Forwarded { entry, .. }) => {
-                    self.bytes -= entry.command.len();
-                    entries.push(entry);
-                }
-            }
-        }
-        entries
-    }
-}
-
-enum Fate {
-    Send,
-    Keep,
-    Drop,
 }

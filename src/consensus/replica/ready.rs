@@ -17,7 +17,7 @@ pub struct PendingWrite {
     /// member forget that, so until it is durable nothing at all is sent or applied.
     is_barrier: bool,
     logs_snapshot: bool,
-    held_messages: Vec<Message>,
+    pub(super) held_messages: Vec<Message>,
     held_entries: Vec<(Entry, Option<Reply>)>,
 }
 
@@ -82,7 +82,9 @@ impl Replica {
             dependent.into_iter().map(|message| (says_nothing_of_the_log(&message), message));
         for (needs_no_log, message) in eager.chain(dependent) {
             match self.writes.back_mut() {
-                Some(write) if !(may_speak && needs_no_log) => write.held_messages.push(message),
+                Some(write) if !(may_speak && needs_no_log) => {
+                    hold(&mut write.held_messages, message)
+                }
                 _ => self.emit(message),
             }
         }
@@ -114,18 +116,59 @@ impl Replica {
         });
     }
 
-    fn emit(&mut self, message: Message) {
-        let to = message.to;
-        if message.msg_type == MessageType::MsgSnapshot {
-            let checkpoint = self.node.store().checkpoint.clone();
-            // Held back past the end of its term, it would now be sent in the name of another.
-            if self.leads() && message.term == self.node.raft.term {
-                self.actions.send_snapshot.push((to, checkpoint));
-            }
-        } else {
-            self.actions.send.extend(wire::from_raft(message).map(|message| (to, message)));
+    pub(super) fn release_delayed_ack(&mut self) {
+        if let Some(ack) = self.delayed_ack.take() {
+            self.emit(ack);
         }
     }
+
+    fn emit(&mut self, mut message: Message) {
+        let to = message.to;
+        match message.msg_type {
+            MessageType::MsgSnapshot => {
+                // Held back past the end of its term, it would now be sent in the name of another.
+                if self.leads() && message.term == self.node.raft.term {
+                    self.restoring.insert(to);
+                    self.actions.send_snapshot.push((to, self.node.store().checkpoint.clone()));
+                }
+                return;
+            }
+            // The leader then waits, instead of sending entries that this member would drop.
+            MessageType::MsgAppendResponse
+                if !message.reject && self.backlog_exceeds(self.bounds.backlog / 2) =>
+            {
+                if self.delayed_ack.as_ref().is_none_or(|earlier| supersedes(&message, earlier)) {
+                    self.delayed_ack = Some(message);
+                }
+                return;
+            }
+            MessageType::MsgAppend => self.empty_if_probe(&mut message),
+            _ => {}
+        }
+        self.actions.send.extend(wire::from_raft(message).map(|message| (to, message)));
+    }
+}
+
+/// Keeps one message of each kind for each peer, so that a hung disk does not gather an answer to
+/// every heartbeat and probe. A leader's appends are all kept, since its window bounds those.
+fn hold(held: &mut Vec<Message>, message: Message) {
+    let kind = |it: &Message| (it.to, it.msg_type, it.reject);
+    if message.msg_type != MessageType::MsgAppend
+        && let Some(nth) = held.iter().position(|earlier| kind(earlier) == kind(&message))
+    {
+        if !supersedes(&message, &held[nth]) {
+            return;
+        }
+        held.remove(nth);
+    }
+    held.push(message);
+}
+
+/// Whether a message makes an earlier one of its kind needless. It does, unless it acknowledges
+/// less of the same leader's log.
+fn supersedes(later: &Message, earlier: &Message) -> bool {
+    let is_ack = later.msg_type == MessageType::MsgAppendResponse && !later.reject;
+    !is_ack || (later.term, later.index) >= (earlier.term, earlier.index)
 }
 
 /// These need not wait for a follower's disk, which would slow every linearizable read.

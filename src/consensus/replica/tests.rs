@@ -1,8 +1,10 @@
 //! Replicas, logs and state machines wired together by hand, one message at a time.
 
+mod flow;
 mod hazards;
 mod malformed;
 
+use bytes::Bytes;
 use chainfire_proto::internal::command::Kind as Do;
 use chainfire_proto::internal::{Command, Member, Position, Roster};
 use prost::Message as _;
@@ -11,6 +13,7 @@ use tokio::sync::oneshot;
 use super::*;
 use crate::state::testing::{Store, put};
 use crate::state::{self, Machine, changes_members};
+use crate::storage;
 
 struct Node {
     replica: Replica,
@@ -19,6 +22,8 @@ struct Node {
     disk_hangs: bool,
     unsynced: Option<u64>,
     written: Vec<LogRecord>,
+    /// Of the commands in all the appends that have reached it.
+    received_bytes: usize,
     /// The state to install, if there is one. Without it, an install never ends.
     accepted: Option<Machine>,
     /// It has met an error that stops a member.
@@ -26,7 +31,7 @@ struct Node {
 }
 
 impl Node {
-    fn new(id: u64, members: &Members, start: Position) -> Self {
+    fn new(id: u64, members: &Members, start: Position, bounds: Bounds) -> Self {
         let store = Store::at(members, start);
         let settings = Settings {
             id,
@@ -34,7 +39,7 @@ impl Node {
             pre_vote: true,
             is_eager: false,
             catch_up_entries: 100,
-            bounds: Bounds::default(),
+            bounds,
             nonce: id,
         };
         Self {
@@ -43,8 +48,21 @@ impl Node {
             disk_hangs: false,
             unsynced: None,
             written: Vec::new(),
+            received_bytes: 0,
             accepted: None,
             has_stopped: false,
+        }
+    }
+
+    /// Gives a few entries at a time.
+    fn read_log(&self, job: log_reader::Job) -> storage::Result<Vec<Entry>> {
+        let entries = self.written.iter().flat_map(|record| &record.entries);
+        let wanted = entries.filter(|entry| (job.first..=job.last.index).contains(&entry.index));
+        let entries = Vec::from_iter(wanted.take(7).cloned());
+        assert!(entries.iter().all(|entry| entry.term == job.last.term));
+        match entries.is_empty() {
+            true => Err(storage::Error::damaged("log".as_ref(), "it is gone")),
+            false => Ok(entries),
         }
     }
 
@@ -74,16 +92,25 @@ type Answer = oneshot::Receiver<crate::consensus::Result<Applied>>;
 impl Cluster {
     /// Members whose ids are above `voters` are learners.
     fn new(voters: u64, learners: u64) -> Self {
+        Self::with_bounds(voters, learners, Bounds::DEFAULT)
+    }
+
+    fn with_bounds(voters: u64, learners: u64, bounds: Bounds) -> Self {
         let ids = 1..=voters + learners;
         let members =
             ids.clone().map(|id| Member { id, learner: id > voters, ..Default::default() });
         let members = Members::from(Roster { members: members.collect(), removed: vec![] });
-        let nodes = ids.map(|id| (id, Node::new(id, &members, Position { index: 1, term: 1 })));
+        let start = Position { index: 1, term: 1 };
+        let nodes = ids.map(|id| (id, Node::new(id, &members, start, bounds)));
         Self { nodes: nodes.collect(), network: VecDeque::new(), snapshots: vec![], requests: 0 }
     }
 
     fn led_by_one(voters: u64) -> Self {
-        let mut cluster = Self::new(voters, 0);
+        Self::bounded(voters, Bounds::DEFAULT)
+    }
+
+    fn bounded(voters: u64, bounds: Bounds) -> Self {
+        let mut cluster = Self::with_bounds(voters, 0, bounds);
         cluster.node(1).replica.node.campaign().unwrap();
         cluster.settle_without(0);
         cluster
@@ -101,7 +128,9 @@ impl Cluster {
             }
             node.replica.observe(node.store.view());
             let actions = node.replica.advance(|_| true);
-            let is_idle = actions.write.is_empty() && actions.apply.is_empty();
+            let is_idle =
+                actions.write.is_empty() && actions.apply.is_empty() && actions.read_log.is_empty();
+            actions.read_log.iter().for_each(|&job| node.replica.log_read(job, node.read_log(job)));
             node.unsynced = actions.write.last().map(|&(number, _)| number).or(node.unsynced);
             self.network.extend(actions.send.into_iter().map(|(to, message)| (id, to, message)));
             node.written.extend(actions.write.into_iter().map(|(_, record)| record));
@@ -135,9 +164,19 @@ impl Cluster {
     fn deliver_next(&mut self) {
         let (from, to, message) = self.network.pop_front().unwrap();
         if let Some(node) = self.nodes.get_mut(&to) {
+            if message.kind() == Kind::Append {
+                let commands = message.entries.iter().map(|entry| entry.command.len());
+                node.received_bytes += commands.sum::<usize>();
+            }
             node.has_stopped |= node.replica.receive(from, message).is_err();
             self.run(to);
         }
+    }
+
+    /// Lets one heartbeat interval pass for a member, and delivers what follows.
+    fn tick(&mut self, id: u64, isolated: u64) {
+        self.node(id).replica.tick(|_| false);
+        self.settle_without(isolated);
     }
 
     fn depose_by_removal(&mut self, leader: u64) {
@@ -167,7 +206,11 @@ impl Cluster {
             ..Default::default()
         };
         let (reply, answer) = oneshot::channel();
-        self.node(origin).replica.propose(Proposal { request, entry, reply });
+        self.node(origin).replica.propose(Proposal {
+            request,
+            entry,
+            reply: Waiter::Applied(reply),
+        });
         answer
     }
 

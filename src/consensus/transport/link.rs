@@ -1,4 +1,7 @@
 //! The stream of messages to one peer.
+//!
+//! Appends and proposals keep their order. All other messages go ahead of them, so that a backlog
+//! of entries delays no heartbeat, vote or read.
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
@@ -6,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::peer_client::PeerClient;
+use chainfire_proto::internal::peer_message::Kind;
 use chainfire_proto::internal::{Nothing, PeerBatch, PeerMessage};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -17,12 +21,14 @@ use tonic::{Code, Status};
 use tracing::{info, warn};
 
 use super::{CLUSTER_MISMATCH, REMOVED, Transport};
+use crate::consensus::Bounds;
 use crate::consensus::driver::Event;
 use crate::consensus::metrics::PeerMetrics;
 use crate::net;
 
-/// With this much queued for a peer, further messages are dropped.
-const QUEUE_BYTES: usize = 64 << 20;
+/// With this much in one of a peer's queues, further messages are dropped. Flow control stops
+/// entries well short of it.
+const QUEUE_BYTES: usize = 2 * Bounds::DEFAULT.in_flight;
 /// A batch takes no more messages once it is this large.
 const BATCH_BYTES: usize = 1 << 20;
 
@@ -42,8 +48,8 @@ pub struct Link {
 
 #[derive(Default)]
 struct State {
-    queue: VecDeque<PeerMessage>,
-    bytes: usize,
+    control: Queue,
+    entries: Queue,
     connection: Option<(PeerClient<Channel>, Instant)>,
     has_connected: bool,
     /// Of the latest attempt to connect.
@@ -51,6 +57,33 @@ struct State {
     closed: bool,
     /// The term and the time of the last heartbeat for the peer.
     last_heartbeat: Option<(u64, Instant)>,
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: VecDeque<PeerMessage>,
+    bytes: usize,
+}
+
+impl Queue {
+    /// Returns false if it is full.
+    fn push(&mut self, message: PeerMessage) -> bool {
+        let has_space = self.bytes < QUEUE_BYTES;
+        if has_space {
+            self.bytes += size(&message);
+            self.messages.push_back(message);
+        }
+        has_space
+    }
+
+    fn pop(&mut self) -> Option<PeerMessage> {
+        self.messages.pop_front().inspect(|message| self.bytes -= size(message))
+    }
+
+    /// Returns how many messages it dropped.
+    fn clear(&mut self) -> u64 {
+        std::mem::take(self).messages.len() as u64
+    }
 }
 
 impl Link {
@@ -90,12 +123,14 @@ impl Link {
     /// While there is no connection, a message waits for the next attempt only.
     pub fn send(&self, message: PeerMessage) -> bool {
         let mut state = self.state.lock();
-        if state.bytes >= QUEUE_BYTES {
+        let queue = match message.kind() {
+            Kind::Append | Kind::Propose => &mut state.entries,
+            _ => &mut state.control,
+        };
+        if !queue.push(message) {
             self.metrics.send_failures.inc();
             return false;
         }
-        state.bytes += size(&message);
-        state.queue.push_back(message);
         self.changed.notify_one();
         state.connection.is_some()
     }
@@ -140,8 +175,7 @@ impl Link {
                 if state.closed {
                     return;
                 }
-                self.metrics.send_failures.inc_by(state.queue.len() as u64);
-                (state.queue, state.bytes) = Default::default();
+                self.metrics.send_failures.inc_by(state.control.clear() + state.entries.clear());
                 state.connection.take().is_some()
             };
             self.metrics.disconnections.inc_by(was_connected.into());
@@ -224,12 +258,11 @@ impl Link {
                 let mut state = self.state.lock();
                 let (mut messages, mut bytes) = (Vec::new(), 0);
                 while bytes < BATCH_BYTES
-                    && let Some(message) = state.queue.pop_front()
+                    && let Some(message) = state.control.pop().or_else(|| state.entries.pop())
                 {
                     bytes += size(&message);
                     messages.push(message);
                 }
-                state.bytes -= bytes;
                 if !messages.is_empty() || state.closed {
                     let batch = (!messages.is_empty()).then_some(PeerBatch { messages });
                     return batch.inspect(|batch| {
@@ -275,14 +308,18 @@ mod tests {
         assert_eq!((seconds_paused(false).await, seconds_paused(false).await), (1, 10));
     }
 
-    /// raft goes on sending to a follower that answers heartbeats and takes no entries.
-    #[test]
-    fn the_queue_for_a_stalled_peer_is_bounded_in_bytes() {
+    #[tokio::test]
+    async fn entries_for_a_stalled_peer_are_bounded_in_bytes_and_hold_up_no_heartbeat() {
         let link = Link::new(2, Vec::new(), Metrics::new().peers.between(1, 2));
+        let message = |kind: Kind| PeerMessage { kind: kind.into(), ..Default::default() };
         let entries = vec![Entry { command: vec![0; 1 << 20].into(), ..Default::default() }];
         for _ in 0..100 {
-            assert!(!link.send(PeerMessage { entries: entries.clone(), ..Default::default() }));
+            link.send(PeerMessage { entries: entries.clone(), ..message(Kind::Append) });
         }
-        assert_eq!((link.state.lock().queue.len(), link.metrics.send_failures.get()), (64, 36));
+        link.send(message(Kind::Heartbeat));
+        let queued = link.state.lock().entries.messages.len();
+        assert_eq!((queued, link.metrics.send_failures.get()), (64, 36));
+        let batch = link.next_batch().await.unwrap().messages;
+        assert!(batch.iter().map(PeerMessage::kind).eq([Kind::Heartbeat, Kind::Append]));
     }
 }

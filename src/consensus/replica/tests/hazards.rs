@@ -14,19 +14,13 @@ fn message(kind: Kind, term: u64) -> PeerMessage {
 }
 
 impl Cluster {
-    /// Lets one heartbeat interval pass for a member, and delivers what follows.
-    fn tick(&mut self, id: u64, isolated: u64) {
-        self.node(id).replica.tick(|_| false);
-        self.settle_without(isolated);
-    }
-
     /// Member 4 is a learner that has nothing yet.
     fn with_joiner() -> Self {
         let mut cluster = Self::led_by_one(3);
         let _added = cluster.propose(1, add_learner(4));
         cluster.settle_without(4);
         let members = cluster.node(1).store.view().members.clone();
-        cluster.nodes.insert(4, Node::new(4, &members, Position::default()));
+        cluster.nodes.insert(4, Node::new(4, &members, Position::default(), Bounds::DEFAULT));
         cluster
     }
 }

@@ -1,0 +1,66 @@
+//! Flow control for the proposals that a follower forwards.
+//!
+//! A forwarded proposal is never sent twice, so it must not be dropped for want of space. The
+//! follower therefore keeps its proposals queued while too many bytes of earlier ones have yet to
+//! commit. That keeps them within the link's queue, and within what the leader accepts.
+
+use std::collections::VecDeque;
+
+pub struct ForwardWindow {
+    max_bytes: usize,
+    /// After this many ticks without a commit, one more message may go.
+    probe_ticks: usize,
+    /// The term of the leader to which the messages in flight were sent.
+    term: u64,
+    /// The highest request number in each message, and the message's size. Oldest first.
+    in_flight: VecDeque<(u64, usize)>,
+    bytes: usize,
+    idle_ticks: usize,
+}
+
+impl ForwardWindow {
+    pub fn new(max_bytes: usize, probe_ticks: usize) -> Self {
+        let in_flight = VecDeque::new();
+        Self { max_bytes, probe_ticks, term: 0, in_flight, bytes: 0, idle_ticks: 0 }
+    }
+
+    /// Whether a message may go to the leader of `term`. Those in flight may all have been lost
+    /// with a connection, which only the commit of a later one can show.
+    pub fn is_open(&self, term: u64) -> bool {
+        term != self.term || self.bytes < self.max_bytes || self.idle_ticks >= self.probe_ticks
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.in_flight.is_empty()
+    }
+
+    pub fn sent(&mut self, term: u64, highest_request: u64, bytes: usize) {
+        if std::mem::replace(&mut self.term, term) != term {
+            self.clear();
+        }
+        self.in_flight.push_back((highest_request, bytes));
+        self.bytes += bytes;
+        self.idle_ticks = 0;
+    }
+
+    /// Requests are numbered in about the order in which they are sent, so whatever went before
+    /// this one has left the link too.
+    pub fn committed(&mut self, request: u64) {
+        while let Some(&(highest, bytes)) = self.in_flight.front()
+            && highest <= request
+        {
+            self.in_flight.pop_front();
+            self.bytes -= bytes;
+        }
+        self.idle_ticks = 0;
+    }
+
+    pub fn clear(&mut self) {
+        self.in_flight.clear();
+        self.bytes = 0;
+    }
+
+    pub fn tick(&mut self) {
+        self.idle_ticks += 1;
+    }
+}
