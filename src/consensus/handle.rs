@@ -20,12 +20,13 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::driver::{Request, Status};
 use super::errands::Desks;
+use super::leases::Lessor;
 use super::metrics::Metrics;
 use super::replica::{Applied, Leadership, Proposal, Waiter};
 use super::{Error, Peers, Result, applier, clock};
 use crate::config::Config;
 use crate::halt::Halt;
-use crate::state::{LeaseClock, changes_members};
+use crate::state::changes_members;
 use crate::storage::Footprint;
 use crate::watch::Hub;
 
@@ -41,7 +42,7 @@ pub struct Consensus {
     pub(super) requests: mpsc::Sender<Request>,
     pub(super) applier: Sender<applier::Job>,
     pub(super) peers: Arc<dyn Peers>,
-    pub(super) lease_clock: Arc<Mutex<LeaseClock>>,
+    pub(super) lessor: Lessor,
     /// Starts at a random value, so that no command of an earlier run answers one of this.
     pub(super) next_request: AtomicU64,
     /// The view holds every write that was answered before this.

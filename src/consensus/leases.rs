@@ -1,18 +1,42 @@
 //! Renewing and expiring leases, which only a leader that has confirmed its leadership may do.
+//!
+//! A renewal waits for a ReadIndex round, and for a committed grant or revocation of its own lease
+//! to be applied. It waits for no other entry to be applied, so slow commands cost no one a lease.
 
+mod unapplied;
+
+use std::sync::Arc;
 use std::time::Duration;
 
 use chainfire_proto::internal::LeaderReply;
 use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::leader_reply::Verdict;
 use chainfire_proto::internal::leader_request::Kind as Question;
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Mutex as AsyncMutex;
 use tracing::debug;
 
+use self::unapplied::Unapplied;
 use super::clock::{now, sleep};
+use super::driver::Request;
 use super::handle::{verdict, within};
 use super::{Consensus, Error, Result};
-use crate::state::{LeaseClock, Refusal, Renewal};
+use crate::state::{LeaseClock, Renewal, View};
+
+/// What a member keeps, beside the replicated state, in order to renew and expire leases.
+pub struct Lessor {
+    /// Shared with the applier, which tells it of each grant and revocation.
+    clock: Arc<Mutex<LeaseClock>>,
+    unapplied: AsyncMutex<Unapplied>,
+    /// Held while a removal of checkpoints is being committed. Those who wait share the next one.
+    removing: AsyncMutex<()>,
+}
+
+impl Lessor {
+    pub fn new(clock: Arc<Mutex<LeaseClock>>) -> Self {
+        Self { clock, unapplied: AsyncMutex::default(), removing: AsyncMutex::default() }
+    }
+}
 
 pub struct TimeToLive {
     pub granted_seconds: i64,
@@ -38,7 +62,7 @@ impl Consensus {
         let mut ids = Vec::new();
         self.hub.view().leases.for_each(|id, _| ids.push(id));
         let now = now();
-        ids.sort_by_cached_key(|&id| self.lease_clock.lock().remaining(id, now));
+        ids.sort_by_cached_key(|&id| self.lessor.clock.lock().remaining(id, now));
         ids
     }
 
@@ -72,47 +96,36 @@ impl Consensus {
     /// The leadership is confirmed after the request arrived, so any later leader starts its
     /// clock later than the client started its own.
     pub(super) async fn renew_as_leader(&self, id: i64) -> Result<LeaderReply> {
-        let view = self.linearizable_view().await?;
-        let (renewal, removing) = {
-            let Some(mut clock) = self.running_clock() else { return Ok(verdict(None)) };
-            let renewal = clock.renew(id, now());
-            let removing = match &renewal {
-                Renewal::Checkpointed { removal, .. } => {
-                    Some(self.propose(Kind::ReviewLeases(removal.clone())))
+        within(self.request_timeout(), async {
+            self.confirm_lease(id).await?;
+            let renewal = self.running_clock().map(|mut it| (it.term(), it.renew(id, now())));
+            let Some((term, renewal)) = renewal else { return Ok(verdict(None)) };
+            match renewal {
+                Renewal::Renewed => {}
+                Renewal::Checkpointed(removal) => {
+                    if !self.remove_checkpoints(term, removal).await? {
+                        return Ok(verdict(None));
+                    }
                 }
-                _ => None,
-            };
-            (renewal, removing)
-        };
-        if let Some(removing) = removing {
-            match removing.await {
-                Err(Error::Refused(Refusal::StaleTerm)) => return Ok(verdict(None)),
-                outcome => outcome?,
-            };
-        }
-        match renewal {
-            Renewal::Renewed => {}
-            Renewal::Checkpointed { removal, receipt } => {
-                self.lease_clock.lock().checkpoint_removed(id, &removal, receipt, &self.hub.view());
+                Renewal::Unknown => return Ok(verdict(Some(false))),
+                Renewal::Expired => {
+                    // Whoever hears that the lease is gone must find its keys gone. If the term
+                    // ends first, the lease may live on, and the next leader has to answer.
+                    let is_gone = |view: &View| view.leases.get(id).is_none();
+                    let view = self.hub.view_when(|it| is_gone(it) || it.applied.term > term).await;
+                    return Ok(verdict(is_gone(&view).then_some(false)));
+                }
             }
-            Renewal::Unknown => return Ok(verdict(Some(false))),
-            Renewal::Expired => {
-                // Whoever hears that the lease is gone must find its keys gone. If the term ends
-                // first, the lease may live on, and the next leader has to answer.
-                let settled = self.hub.view_when(|later| {
-                    later.leases.get(id).is_none() || later.applied.term != view.applied.term
-                });
-                let settled = within(self.request_timeout(), async { Ok(settled.await) }).await?;
-                return Ok(verdict(settled.leases.get(id).is_none().then_some(false)));
-            }
-        }
-        self.metrics.leases_renewed.inc();
-        let ttl = self.hub.view().leases.get(id).map(|lease| lease.ttl_seconds);
-        Ok(LeaderReply { ttl_seconds: ttl.unwrap_or(0), ..verdict(Some(ttl.is_some())) })
+            self.metrics.leases_renewed.inc();
+            let ttl = self.hub.view().leases.get(id).map(|lease| lease.ttl_seconds);
+            Ok(LeaderReply { ttl_seconds: ttl.unwrap_or(0), ..verdict(Some(ttl.is_some())) })
+        })
+        .await
     }
 
     pub(super) async fn inspect_as_leader(&self, id: i64) -> Result<LeaderReply> {
-        let view = self.linearizable_view().await?;
+        within(self.request_timeout(), self.confirm_lease(id)).await?;
+        let view = self.hub.view();
         let Some(mut clock) = self.running_clock() else { return Ok(verdict(None)) };
         Ok(match view.leases.get(id).zip(clock.remaining(id, now())) {
             Some((lease, remaining)) => LeaderReply {
@@ -124,9 +137,50 @@ impl Consensus {
         })
     }
 
+    /// Completes once a leader has confirmed its leadership, and this member has applied every
+    /// grant and revocation of the lease that was committed before the call.
+    async fn confirm_lease(&self, id: i64) -> Result<()> {
+        let mut index = self.read_index().await?;
+        if self.hub.view().applied.index >= index {
+            return Ok(());
+        }
+        // A new leader has to apply the entries of earlier terms in any case, to start its clock.
+        if self.running_clock().is_some() {
+            let mut unapplied = self.lessor.unapplied.lock().await;
+            let applied = self.hub.view().applied.index;
+            let known = unapplied.examined.max(applied);
+            if known < index {
+                let entries = self.ask_driver(|reply| Request::CommittedAfter(known, reply));
+                unapplied.examine(applied, entries.await?);
+            }
+            index = unapplied.last_change(id).map_or(0, |changed_at| changed_at.min(index));
+        }
+        self.hub.view_when(|view| view.applied.index >= index).await;
+        Ok(())
+    }
+
+    /// Commits the clock's removals of checkpoints, through the one with this number. They need not
+    /// be applied: the next leader does that before it starts its clock. Returns false if `term`
+    /// ends first.
+    async fn remove_checkpoints(&self, term: u64, removal: u64) -> Result<bool> {
+        let clock = || self.running_clock().filter(|clock| clock.term() == term);
+        let _removing = self.lessor.removing.lock().await;
+        loop {
+            let (count, committed) = {
+                let Some(clock) = clock() else { return Ok(false) };
+                let Some(review) = clock.removals_through(removal) else { return Ok(true) };
+                (review.checkpoints.len(), self.commit(Kind::ReviewLeases(review)))
+            };
+            // In an entry of a later term the command is void.
+            let is_valid = committed.await? == term;
+            let Some(mut clock) = clock().filter(|_| is_valid) else { return Ok(false) };
+            clock.removals_committed(count);
+        }
+    }
+
     fn running_clock(&self) -> Option<MutexGuard<'_, LeaseClock>> {
         let leadership = self.leadership();
-        let clock = self.lease_clock.lock();
-        (leadership.leader == self.member_id && clock.runs_in(leadership.term)).then_some(clock)
+        let clock = self.lessor.clock.lock();
+        (leadership.leader == self.member_id && clock.term() == leadership.term).then_some(clock)
     }
 }

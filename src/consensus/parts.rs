@@ -11,6 +11,7 @@ use super::applier::{self, Applier};
 use super::driver::{ApplyLag, Driver, Event, Seen};
 use super::flusher::{self, Flusher};
 use super::leader_lease::LeaderLease;
+use super::leases::Lessor;
 use super::log_reader::{self, LogReader};
 use super::log_writer::{self, LogWriter};
 use super::metrics::{ApplyMetrics, Metrics};
@@ -106,7 +107,7 @@ impl Parts {
             requests: to_driver,
             applier: to_applier.clone(),
             peers: peers.clone(),
-            lease_clock: lease_clock.clone(),
+            lessor: Lessor::new(lease_clock.clone()),
             next_request: nonce.into(),
             fresh_as_of: Mutex::default(),
             desks: Mutex::default(),

@@ -57,7 +57,7 @@ impl Consensus {
 
     /// A view that holds every write acknowledged, by any member, before this call.
     pub async fn linearizable_view(&self) -> Result<Arc<View>> {
-        let mut index = self.status.sole_read_index.load(Ordering::SeqCst);
+        let index = self.status.sole_read_index.load(Ordering::SeqCst);
         if index != 0
             && let view = self.hub.view()
             && view.applied.index >= index
@@ -72,14 +72,21 @@ impl Consensus {
                     return Ok(view);
                 }
             }
-            if index == 0 {
-                let _wait = ReadIndexWait { consensus: self, began: clock::now() };
-                index = self.ask_driver(Request::Read).await?;
-            }
+            let index = self.read_index().await?;
             Ok(self.hub.view_when(|view| view.applied.index >= index).await)
         })
         .await
         .inspect_err(|_| self.metrics.reads_failed.inc())
+    }
+
+    /// An index at or after that of every write acknowledged before this call, from a leader that
+    /// confirmed its leadership after the call began. It may wait for ever.
+    pub(super) async fn read_index(&self) -> Result<u64> {
+        if let index @ 1.. = self.status.sole_read_index.load(Ordering::SeqCst) {
+            return Ok(index);
+        }
+        let _wait = ReadIndexWait { consensus: self, began: clock::now() };
+        self.ask_driver(Request::Read).await
     }
 
     /// Turns the [leader lease](super::leader_lease) on or off for the whole cluster.

@@ -4,7 +4,7 @@
 //! elections from prolonging a dead lease for ever, the time left is checkpointed through the
 //! log once a lease goes unrenewed. A client that renews on time causes no writes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::{LeaseRemainder, LeaseRow, ReviewLeases};
@@ -21,7 +21,6 @@ const REVIEW_LIMIT: usize = 1000;
 pub struct LeaseClock {
     /// The election timeout: how long clients may need to find a new leader.
     grace: Duration,
-    /// The term in which this member leads, or 0 while the clock is idle.
     term: u64,
     as_of: u64,
     /// Time since this leadership began, less any pause of the process.
@@ -30,6 +29,10 @@ pub struct LeaseClock {
     timers: BTreeMap<i64, Timer>,
     /// Each timer's next review.
     agenda: BTreeSet<(Duration, i64)>,
+    /// The renewed leases whose checkpoints have yet to be removed, oldest first.
+    removals: VecDeque<i64>,
+    /// How many removals have committed in this term.
+    removed: u64,
 }
 
 struct Timer {
@@ -37,9 +40,10 @@ struct Timer {
     deadline: Duration,
     review_at: Duration,
     expired: bool,
-    /// How many checkpoints have been proposed, and how many of those are known to be removed.
-    checkpoints: u32,
-    removed: u32,
+    /// Whether a checkpoint has been proposed since the last renewal.
+    is_checkpointed: bool,
+    /// A renewal counts once [`LeaseClock::removed`] has reached this.
+    removal: u64,
 }
 
 #[derive(Debug, PartialEq)]
@@ -48,22 +52,29 @@ pub enum Renewal {
     /// Its expiry has been proposed.
     Expired,
     Renewed,
-    /// Renewed here, but the next leader would cut it short until `removal` commits. Propose
-    /// that before any later review; then pass `receipt` to [`LeaseClock::checkpoint_removed`].
-    Checkpointed {
-        removal: ReviewLeases,
-        receipt: u32,
-    },
+    /// Renewed here, but the next leader would cut it short until its checkpoint is removed. See
+    /// [`LeaseClock::removals_through`], which takes this number.
+    Checkpointed(u64),
 }
 
 impl LeaseClock {
     pub fn new(grace: Duration, now: Instant) -> Self {
-        let (timers, agenda) = Default::default();
-        Self { grace, term: 0, as_of: 0, now: Duration::ZERO, last_read: now, timers, agenda }
+        Self {
+            grace,
+            term: 0,
+            as_of: 0,
+            now: Duration::ZERO,
+            last_read: now,
+            timers: BTreeMap::new(),
+            agenda: BTreeSet::new(),
+            removals: VecDeque::new(),
+            removed: 0,
+        }
     }
 
-    pub fn runs_in(&self, term: u64) -> bool {
-        self.term == term && term != 0
+    /// The term in which this member leads, or 0 while the clock is idle.
+    pub fn term(&self) -> u64 {
+        self.term
     }
 
     /// Keeps up with the state, in which the leases `touched` were granted or revoked. `leads`
@@ -82,7 +93,7 @@ impl LeaseClock {
                     self.agenda.remove(&(timer.review_at, id));
                 }
                 if let Some(lease) = view.leases.get(id) {
-                    self.start(id, lease, checkpoint_interval(ttl(lease)));
+                    self.start(id, lease, overdue_after(ttl(lease)));
                 }
             }
         }
@@ -96,29 +107,28 @@ impl LeaseClock {
             return Renewal::Expired;
         }
         timer.deadline = self.now + timer.ttl;
-        let receipt = (timer.checkpoints > timer.removed).then_some(timer.checkpoints);
-        // Clients renew after a third of the TTL, so by half of it they are late.
-        let review_in = timer.ttl / 2;
+        if std::mem::take(&mut timer.is_checkpointed) {
+            self.removals.push_back(id);
+            timer.removal = self.removed + self.removals.len() as u64;
+        }
+        let (removal, review_in) = (timer.removal, overdue_after(timer.ttl));
         self.schedule(id, review_in);
-        receipt.map_or(Renewal::Renewed, |receipt| {
-            let checkpoints = vec![LeaseRemainder { id, remaining_millis: 0 }];
-            Renewal::Checkpointed { removal: ReviewLeases { checkpoints, ..self.blank() }, receipt }
-        })
+        if removal > self.removed { Renewal::Checkpointed(removal) } else { Renewal::Renewed }
     }
 
-    pub fn checkpoint_removed(
-        &mut self,
-        id: i64,
-        removal: &ReviewLeases,
-        receipt: u32,
-        view: &View,
-    ) {
-        let same_lease = view.leases.get(id).is_some_and(|lease| lease.granted_at <= removal.as_of);
-        if let Some(timer) =
-            self.timers.get_mut(&id).filter(|_| same_lease && self.term == removal.term)
-        {
-            timer.removed = timer.removed.max(receipt);
-        }
+    /// The next command that removes checkpoints, unless the removal with this number has
+    /// committed. Report its commit to [`Self::removals_committed`] before asking for another.
+    pub fn removals_through(&self, removal: u64) -> Option<ReviewLeases> {
+        let ids = self.removals.iter().take(REVIEW_LIMIT);
+        let checkpoints = ids.map(|&id| LeaseRemainder { id, remaining_millis: 0 });
+        (removal > self.removed)
+            .then(|| ReviewLeases { checkpoints: checkpoints.collect(), ..self.blank() })
+    }
+
+    /// Takes note that the oldest `count` removals have committed in this clock's term.
+    pub fn removals_committed(&mut self, count: usize) {
+        self.removals.drain(..count);
+        self.removed += count as u64;
     }
 
     pub fn remaining(&mut self, id: i64, now: Instant) -> Option<Duration> {
@@ -145,7 +155,7 @@ impl LeaseClock {
                 review.expired.push(id);
                 EXPIRY_RETRY
             } else {
-                timer.checkpoints += 1;
+                timer.is_checkpointed = true;
                 let remaining_millis = remaining.as_millis() as u64 + 1;
                 review.checkpoints.push(LeaseRemainder { id, remaining_millis });
                 checkpoint_interval(timer.ttl)
@@ -156,12 +166,12 @@ impl LeaseClock {
     }
 
     fn start(&mut self, id: i64, lease: &LeaseRow, review_in: Duration) {
-        let (remaining, checkpoints) = match lease.remaining_millis {
-            0 => (ttl(lease), 0),
-            millis => (Duration::from_millis(millis), 1),
+        let (remaining, is_checkpointed) = match lease.remaining_millis {
+            0 => (ttl(lease), false),
+            millis => (Duration::from_millis(millis), true),
         };
         let (ttl, deadline, review_at) = (ttl(lease), self.now + remaining, Duration::ZERO);
-        let timer = Timer { ttl, deadline, review_at, expired: false, checkpoints, removed: 0 };
+        let timer = Timer { ttl, deadline, review_at, expired: false, is_checkpointed, removal: 0 };
         self.timers.insert(id, timer);
         self.schedule(id, review_in);
     }
@@ -192,6 +202,11 @@ fn ttl(lease: &LeaseRow) -> Duration {
     Duration::from_secs(lease.ttl_seconds.max(0) as u64)
 }
 
+/// Clients renew after a third of the TTL, so by half of it they are late.
+fn overdue_after(ttl: Duration) -> Duration {
+    ttl / 2
+}
+
 fn checkpoint_interval(ttl: Duration) -> Duration {
     (ttl / 10).clamp(MIN_CHECKPOINT_INTERVAL, MAX_CHECKPOINT_INTERVAL)
 }
@@ -216,6 +231,7 @@ mod tests {
         fn with_lease(ttl: i64) -> Self {
             let now = Instant::now();
             let mut leader = Self { store: Store::new(), clock: LeaseClock::new(SECOND, now), now };
+            leader.elect();
             leader.commit(grant(1, ttl));
             leader
         }
@@ -248,11 +264,11 @@ mod tests {
         let mut leader = Leader::with_lease(6);
         let applied = leader.store.view().applied;
         for _ in 0..5 {
+            assert!(leader.run(29));
             assert_eq!(leader.clock.renew(1, leader.now), Renewal::Renewed);
-            assert!(leader.run(20));
         }
         assert_eq!(leader.store.view().applied, applied);
-        assert!(leader.run(39));
+        assert!(leader.run(59));
         assert!(!leader.run(1));
     }
 
@@ -271,15 +287,30 @@ mod tests {
     fn a_checkpoint_must_be_removed_before_a_renewal_counts() {
         let mut leader = Leader::with_lease(10);
         assert!(leader.run(80));
-        leader.clock.renew(1, leader.now);
-        let Renewal::Checkpointed { removal, receipt } = leader.clock.renew(1, leader.now) else {
-            panic!("a second renewal overtook the removal");
-        };
-        leader.commit(Kind::ReviewLeases(removal.clone()));
-        leader.clock.checkpoint_removed(1, &removal, receipt, leader.store.view());
+        for _ in 0..2 {
+            assert_eq!(leader.clock.renew(1, leader.now), Renewal::Checkpointed(1));
+        }
+        leader.commit(Kind::ReviewLeases(leader.clock.removals_through(1).unwrap()));
+        leader.clock.removals_committed(1);
+        assert_eq!(leader.clock.removals_through(1), None);
         assert_eq!(leader.clock.renew(1, leader.now), Renewal::Renewed);
         leader.elect();
         assert!(leader.run(99));
+    }
+
+    #[test]
+    fn renewals_share_one_removal_of_their_checkpoints() {
+        let mut leader = Leader::with_lease(10);
+        (2..=3).for_each(|id| leader.commit(grant(id, 10)));
+        assert!(leader.run(60));
+        let renewals = [1, 2].map(|id| leader.clock.renew(id, leader.now));
+        assert_eq!(renewals, [1, 2].map(Renewal::Checkpointed));
+        let removal = leader.clock.removals_through(1).unwrap();
+        assert_eq!(leader.clock.renew(3, leader.now), Renewal::Checkpointed(3));
+        leader.clock.removals_committed(removal.checkpoints.len());
+        assert_eq!(leader.clock.removals_through(2), None);
+        let rest = leader.clock.removals_through(3).unwrap().checkpoints;
+        assert_eq!(rest, [LeaseRemainder { id: 3, remaining_millis: 0 }]);
     }
 
     #[test]
