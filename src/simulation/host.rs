@@ -18,6 +18,7 @@ use super::{clock, random};
 use crate::consensus::applier::{self, Applier};
 use crate::consensus::driver::Event;
 use crate::consensus::flusher::{self, Flusher, Report};
+use crate::consensus::log_reader::{self, LogReader};
 use crate::consensus::log_writer::{self, LogWriter};
 use crate::consensus::parts::{Parts, Surroundings};
 use crate::consensus::{Consensus, Recovered};
@@ -69,6 +70,8 @@ pub struct Running {
     pub halt: Halt,
     pub since: Instant,
     is_serving: Cell<bool>,
+    /// The log writer has been told that the entries through this index may go.
+    released: Cell<u64>,
 }
 
 impl Host {
@@ -199,7 +202,7 @@ impl Host {
             halt: halt.clone(),
             nonce: random::number(),
         };
-        let Parts { consensus, mut driver, log_writer, applier, flusher } =
+        let Parts { consensus, mut driver, log_writer, log_reader, applier, flusher } =
             Parts::assemble(recovered, surroundings).unwrap();
         let running = Rc::new(Running {
             process: Process::of_member(self.id),
@@ -211,10 +214,12 @@ impl Host {
             halt,
             since: clock::now(),
             is_serving: Cell::new(false),
+            released: Cell::new(0),
         });
         self.state.replace(State::Running(running.clone()));
         self.thread(async move |_, _| driver.run().await);
         self.thread(async |host, running| host.write_log(running, log_writer).await);
+        self.thread(async |host, running| host.read_log(running, log_reader).await);
         self.thread(async |host, running| host.apply(running, applier).await);
         self.thread(async |host, running| host.flush(running, flusher).await);
         self.thread(async |host, running| host.serve(running).await);
@@ -248,7 +253,10 @@ impl Host {
                     .last()
                     .map(|last| last.index)
                     .or(record.restart.map(|at| at.index)),
-                log_writer::Job::Release(_) => None,
+                log_writer::Job::Release(index) => {
+                    running.released.set(*index);
+                    None
+                }
             });
             let (highest, mut durable) = (indexes.fold(self.logged.get(), u64::max), None);
             let outcome = writer.turn(group.into_iter(), |number| durable = Some(number));
@@ -257,6 +265,29 @@ impl Host {
                 let _ = running.events.send(Event::Persisted(number)).await;
             }
             outcome?;
+        }
+    }
+
+    async fn read_log(
+        &self,
+        running: &Running,
+        (mut reader, jobs): (LogReader, Receiver<log_reader::Job>),
+    ) -> storage::Result<()> {
+        loop {
+            let queue = jobs.clone();
+            running.process.until(move || !queue.is_empty()).await;
+            take_time(random::millis(0..10), &self.log_delay).await;
+            let event = reader.read(jobs.try_recv().unwrap());
+            let Event::LogRead { job, entries } = &event else { unreachable!() };
+            match entries {
+                Ok(entries) => {
+                    count("reads of the log for a follower");
+                    let world = world();
+                    entries.iter().for_each(|it| world.oracle.borrow_mut().committed(self.id, it));
+                }
+                Err(error) => assert!(job.first <= running.released.get(), "catch-up: {error}"),
+            }
+            let _ = running.events.send(event).await;
         }
     }
 
@@ -378,7 +409,7 @@ fn identity(member_id: u64) -> Identity {
 }
 
 /// A delay that is lifted ends within a second, however long it was to be.
-async fn take_time(usual: Duration, delay: &Cell<Duration>) {
+pub async fn take_time(usual: Duration, delay: &Cell<Duration>) {
     let mut waited = Duration::ZERO;
     clock::sleep(usual).await;
     while let left = delay.get().saturating_sub(waited).min(Duration::from_secs(1))

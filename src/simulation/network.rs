@@ -13,7 +13,7 @@ use chainfire_proto::v1::Vitals;
 use tokio::sync::oneshot;
 use tracing::debug;
 
-use super::host::Running;
+use super::host::{Running, take_time};
 use super::random::{self, percent};
 use super::world::{count, world};
 use super::{clock, executor};
@@ -130,7 +130,8 @@ impl Peers for Endpoint {
                     let _ = consensus.defragment().await;
                 });
             }
-            clock::sleep(random::millis(1..random::pick(&[20, 700]))).await;
+            let usual = random::millis(1..random::pick(&[20, 700]));
+            take_time(usual, &world().host(to)?.backend_delay).await;
             let cache_bytes = world().config.value_cache_bytes;
             let snapshot = Snapshot::store(chunks.into_iter(), &receiver.files, cache_bytes, turn);
             let event = Event::Snapshot { from, snapshot: Box::new(snapshot.ok()?) };

@@ -5,7 +5,7 @@
 //! must be the model's at some index, and that index no earlier than that of any answer which
 //! came before the request.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,6 +30,8 @@ pub struct Oracle {
     events: Vec<Event>,
     /// The index of each client's write, by its ticket.
     writes: BTreeMap<u64, u64>,
+    /// The tickets of the writes that were turned away, and so must never be in the log.
+    turned_away: BTreeSet<u64>,
     tickets: u64,
     /// The latest index that an answer has reflected.
     answered: u64,
@@ -78,6 +80,7 @@ impl Oracle {
             log: (0..=FOUNDATION.index).map(blank).collect(),
             events: Vec::new(),
             writes: BTreeMap::new(),
+            turned_away: BTreeSet::new(),
             tickets: 0,
             answered: 0,
             leases: BTreeMap::new(),
@@ -119,8 +122,11 @@ impl Oracle {
         }
         let Command { caller, kind, .. } = Command::decode(entry.command.clone()).unwrap();
         debug!(index, term, ?kind, "committed");
-        if let Some(first) = caller.and_then(|it| self.writes.insert(it.auth_revision, index)) {
-            panic!("at most once: entry {index} repeats entry {first}");
+        if let Some(Caller { auth_revision: ticket, .. }) = caller {
+            assert!(!self.turned_away.contains(&ticket), "at most once: entry {index} was refused");
+            if let Some(first) = self.writes.insert(ticket, index) {
+                panic!("at most once: entry {index} repeats entry {first}");
+            }
         }
         let (mut after, mut answer) = (previous.after.clone(), Ok(Vec::new()));
         if let Some(kind) = kind {
@@ -200,6 +206,11 @@ impl Oracle {
         let (revision, answer) = match outcome {
             Ok(Applied { output, revision }) => (Some(revision), Ok(model::keys_in(output))),
             Err(Error::Refused(refusal)) => (None, Err(refusal)),
+            Err(Error::TooManyRequests) => {
+                count("writes refused while the applier is behind");
+                self.turned_away.insert(ticket.number);
+                return None;
+            }
             Err(_) => {
                 count("writes of unknown fate");
                 return None;

@@ -3,15 +3,20 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::clock::{self, sleep};
+use chainfire_proto::internal::command::Kind;
+
+use super::clock::{self, sleep, timeout};
 use super::executor;
 use super::host::Host;
 use super::network::Cut;
 use super::random::{millis, pick, within};
 use super::storm::every_member_writes;
-use super::workload::{any_put, read, write};
-use super::world::{self, FOUNDATION, Setup, eventually, world};
+use super::workload::{any_put, large_put, read, write};
+use super::world::{self, FOUNDATION, Setup, counted, eventually, world};
+use crate::consensus::{Bounds, Error};
 use crate::halt::Cause;
+use crate::state::testing::grant;
+use crate::storage::wal;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -192,5 +197,96 @@ fn a_wiped_member_stops_and_names_the_command_that_replaces_it() {
         let Some(Cause::Failed(cause)) = wiped.last_words.take() else { panic!("it did not fail") };
         assert!(cause.contains(&format!("`chainfire member replace {id:x}`")), "{cause}");
         keep_writing(&leader, SECOND / 5).await;
+    });
+}
+
+#[test]
+fn a_follower_catches_up_with_one_slow_snapshot_while_writes_go_on() {
+    let setup = || {
+        let mut setup = three();
+        setup.config.snapshot_catchup_entries = 3;
+        setup.bounds = Bounds { in_flight: 20_000, window: 10_000, ..setup.bounds };
+        setup.log = wal::Options { segment_bytes: 16 << 10, max_segments: 1 };
+        setup
+    };
+    scenario(3, setup, async |leader, followers| {
+        // Otherwise the install might be made to fail.
+        world().is_calm.set(true);
+        followers[0].kill();
+        executor::spawn(async move {
+            loop {
+                write(&leader, large_put()).await.expect("no write fails");
+                sleep(SECOND / 30).await;
+            }
+        });
+        sleep(2 * SECOND).await;
+        followers[0].backend_delay.set(2 * SECOND);
+        followers[0].start();
+        eventually("it serves", async || followers[0].is_serving()).await;
+        assert_eq!(counted("snapshots installed"), 1);
+        assert!(counted("reads of the log for a follower") > 0);
+    });
+}
+
+/// The lease has a checkpoint at first, so one renewal must commit an entry of its own.
+#[test]
+fn a_renewal_waits_only_for_the_entries_of_its_own_lease() {
+    scenario(5, three, async |leader, followers| {
+        let consensus = followers[0].running().unwrap().consensus.clone();
+        let renew = async |id| timeout(SECOND / 10, consensus.renew_lease(id)).await.ok();
+        write(&followers[0], grant(1, 3)).await.unwrap();
+        write(&followers[0], grant(2, 60)).await.unwrap();
+        sleep(2 * SECOND).await;
+        assert_eq!(counted("lease checkpoints"), 1);
+
+        leader.apply_delay.set(Duration::MAX);
+        write(&followers[0], Kind::RevokeLease(2)).await.unwrap();
+        write(&followers[0], grant(3, 60)).await.unwrap();
+        for _ in 0..10 {
+            assert_eq!((renew(1).await, renew(4).await), (Some(Ok(Some(3))), Some(Ok(None))));
+            assert_eq!((renew(2).await, renew(3).await), (None, None));
+            sleep(SECOND / 2).await;
+        }
+        leader.apply_delay.take();
+        sleep(SECOND).await;
+        let answers = [renew(1).await, renew(2).await, renew(3).await];
+        assert_eq!(answers, [Some(3), None, Some(60)].map(|ttl| Some(Ok(ttl))));
+    });
+}
+
+#[test]
+fn a_leader_that_is_cut_off_renews_no_lease() {
+    scenario(5, three, async |leader, followers| {
+        write(&leader, grant(1, 60)).await.unwrap();
+        for follower in &followers {
+            world().network.borrow_mut().link(leader.id, follower.id).cut = Some(Cut::Silent);
+        }
+        let renewal = leader.call(async |member| member.consensus.renew_lease(1).await);
+        assert!(timeout(SECOND / 2, renewal).await.is_err());
+    });
+}
+
+#[test]
+fn writes_are_refused_for_a_backlog_of_the_applier_and_not_for_a_burst() {
+    let setup = || Setup { bounds: Bounds { unapplied: 20, ..Bounds::DEFAULT }, ..three() };
+    scenario(3, setup, async |leader, _| {
+        let consensus = leader.running().unwrap().consensus.clone();
+        let burst = || (0..100).for_each(|_| drop(write(&leader, any_put())));
+        leader.apply_delay.set(SECOND / 30);
+        for _ in 0..5 {
+            burst();
+            consensus.propose(any_put()).await.unwrap();
+        }
+        assert_eq!(counted("writes refused while the applier is behind"), 0);
+
+        leader.apply_delay.set(Duration::MAX);
+        burst();
+        sleep(SECOND / 2).await;
+        assert_eq!(consensus.propose(any_put()).await.unwrap_err(), Error::TooManyRequests);
+        let announced = leader.call(async |member| member.consensus.announce().await);
+        sleep(SECOND / 2).await;
+        leader.apply_delay.take();
+        assert_eq!(announced.await, Ok(Ok(())));
+        eventually("it takes writes again", every_member_writes).await;
     });
 }

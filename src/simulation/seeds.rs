@@ -14,7 +14,7 @@ const USUAL_SEEDS: Range<u64> = 0..200;
 const MAX_FAILURES: usize = 10;
 
 /// What a batch as large as the usual one must reach, or else its faults have stopped biting.
-const MILESTONES: [&str; 42] = [
+const MILESTONES: [&str; 45] = [
     "batches of numbers",
     "blackouts",
     "clocks set back",
@@ -31,6 +31,7 @@ const MILESTONES: [&str; 42] = [
     "lease checkpoints",
     "leases expired",
     "leases renewed",
+    "leases renewed while the applier is behind",
     "leases revoked",
     "members added",
     "members promoted",
@@ -43,6 +44,7 @@ const MILESTONES: [&str; 42] = [
     "pauses",
     "power cuts",
     "progress notices",
+    "reads of the log for a follower",
     "reads of watch history",
     "reads refused as stale",
     "reads under a leader lease",
@@ -56,6 +58,7 @@ const MILESTONES: [&str; 42] = [
     "watchers compacted",
     "writes of unknown fate",
     "writes on all voters",
+    "writes refused while the applier is behind",
     "writes short of all voters",
 ];
 

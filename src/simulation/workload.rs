@@ -14,7 +14,7 @@ use super::clock::{self, sleep, timeout};
 use super::host::Host;
 use super::random::{self, millis, percent, pick, within};
 use super::world::{count, world};
-use crate::consensus::{Error, Freshness};
+use crate::consensus::{Consensus, Error, Freshness};
 use crate::state::testing::grant;
 
 /// The last is only ever the end of a range.
@@ -173,25 +173,38 @@ pub async fn hold_leases(mut id: i64) {
 async fn hold(id: i64, granted_at: u64, ttl: Duration) -> bool {
     let (world, pace) = (world(), ttl.as_millis() as u64 * pick(&[3, 3, 7, 12]) / 10);
     while !world.is_calm.get() && percent(92) {
-        sleep(millis(pace / 2..pace)).await;
-        let (Some(host), asked) = (world.any_server(), clock::elapsed()) else { continue };
-        let renewal = host.call(async move |member| member.consensus.renew_lease(id).await);
-        match timeout(ttl / 3, renewal).await {
-            Ok(Ok(Ok(Some(_)))) => {
-                count("leases renewed");
-                world.oracle.borrow_mut().promise(granted_at, asked + ttl);
-            }
-            Ok(Ok(Ok(None))) => {
+        sleep(if percent(15) { Duration::ZERO } else { millis(pace / 2..pace) }).await;
+        let asked = clock::elapsed();
+        match renew(id, ttl).await {
+            Some(true) => world.oracle.borrow_mut().promise(granted_at, asked + ttl),
+            Some(false) => {
                 world.oracle.borrow().check_gone(granted_at);
                 return true;
             }
-            _ => {}
+            None => {}
         }
     }
-    match world.any_server().filter(|_| percent(50)) {
-        Some(host) => {
-            matches!(timeout(ttl, write(&host, Kind::RevokeLease(id))).await, Ok(Some(_)))
-        }
-        None => false,
+    let Some(host) = world.any_server().filter(|_| percent(50)) else { return false };
+    let is_revoked = matches!(timeout(ttl, write(&host, Kind::RevokeLease(id))).await, Ok(Some(_)));
+    if is_revoked {
+        let is_alive = renew(id, ttl).await == Some(true);
+        assert!(!is_alive, "leases: lease {id} was renewed after its revocation was answered");
     }
+    is_revoked
+}
+
+/// Gives whether the lease is alive, if an answer comes in time.
+async fn renew(id: i64, ttl: Duration) -> Option<bool> {
+    let host = world().any_server()?;
+    let renewal = host.call(async move |member| member.consensus.renew_lease(id).await);
+    let is_alive = timeout(ttl / 3, renewal).await.ok()?.ok()?.ok()?.is_some();
+    if is_alive {
+        count("leases renewed");
+        let leader = world().leader().and_then(|leader| leader.running());
+        let is_behind = |it: &Consensus| it.hub.view().applied.index < it.committed_index();
+        if leader.is_some_and(|leader| is_behind(&leader.consensus)) {
+            count("leases renewed while the applier is behind");
+        }
+    }
+    Some(is_alive)
 }

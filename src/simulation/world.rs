@@ -79,13 +79,23 @@ pub fn run(
         oracle: RefCell::new(Oracle::new(members)),
         is_calm: Cell::new(false),
     })));
+    let _end = End;
     let schedule = executor::run(async {
         world().hosts().iter().for_each(|host| host.start_after(random::millis(0..100)));
         script().await;
     });
     let history = world().oracle.borrow().fingerprint();
-    WORLD.take();
     Outcome { schedule, history, tally: TALLY.take() }
+}
+
+/// Drops the world even after a panic. At the thread's exit that would abort the process, and hide
+/// the check that failed.
+struct End;
+
+impl Drop for End {
+    fn drop(&mut self) {
+        WORLD.take();
+    }
 }
 
 /// The run that this thread is in.
@@ -95,6 +105,10 @@ pub fn world() -> Rc<World> {
 
 pub fn count(what: &'static str) {
     TALLY.with_borrow_mut(|tally| *tally.entry(what).or_default() += 1);
+}
+
+pub fn counted(what: &str) -> u64 {
+    TALLY.with_borrow(|tally| tally.get(what).copied().unwrap_or(0))
 }
 
 /// Waits for something that a cluster without faults must soon bring about.
@@ -173,7 +187,11 @@ impl Setup {
             let window = pick(&[2000, 20_000]);
             bounds = Bounds {
                 message: pick(&[1, 500]),
-                window,
+                in_flight: pick(&[1, 2000, 20_000]),
+                window: pick(&[0, window]),
+                spare_log: pick(&[5000, 1 << 20]),
+                held_log: pick(&[5000, 1 << 20]),
+                unapplied: pick(&[5, 5000]),
                 backlog: 2 * window,
                 flush: 1000,
                 unflushed: pick(&[1000, 4000]),
