@@ -10,6 +10,7 @@ use crate::state::{End, KeyRange};
 pub type RangeId = u64;
 
 pub struct Ranges<T> {
+    /// The ranges that start at each key, in the order of their ends.
     by_start: Tree<Vec<(End, RangeId)>, Furthest>,
     values: HashMap<RangeId, T>,
     next_id: RangeId,
@@ -29,7 +30,7 @@ impl Furthest {
 
 impl Summary<Vec<(End, RangeId)>> for Furthest {
     fn add_entry(&mut self, _: usize, ranges: &Vec<(End, RangeId)>) {
-        self.reach(ranges.iter().map(|(end, _)| end).max());
+        self.reach(ranges.last().map(|(end, _)| end));
     }
 
     fn add(&mut self, other: &Self) {
@@ -59,20 +60,18 @@ impl<T: Default> Ranges<T> {
     /// Changes a range's value, which starts as the default. It stays if `change` returns true.
     pub fn update(&mut self, range: KeyRange, change: impl FnOnce(&mut T) -> bool) {
         let end = End::of(range);
-        let mut siblings = self.by_start.get(range.key).cloned().unwrap_or_default();
-        let found = siblings.iter().find(|(other, _)| *other == end).map(|&(_, id)| id);
-        let id = found.unwrap_or_else(|| {
+        let mut siblings = self.by_start.remove(range.key).unwrap_or_default();
+        let slot = siblings.binary_search_by(|(other, _)| other.cmp(&end)).unwrap_or_else(|slot| {
             self.next_id += 1;
-            siblings.push((end, self.next_id));
-            self.next_id
+            siblings.insert(slot, (end, self.next_id));
+            slot
         });
+        let id = siblings[slot].1;
         if !change(self.values.entry(id).or_default()) {
             self.values.remove(&id);
-            siblings.retain(|&(_, other)| other != id);
+            siblings.remove(slot);
         }
-        if siblings.is_empty() {
-            self.by_start.remove(range.key);
-        } else {
+        if !siblings.is_empty() {
             self.by_start.insert(range.key, siblings);
         }
     }
@@ -80,7 +79,8 @@ impl<T: Default> Ranges<T> {
     pub fn containing(&self, key: &[u8], mut found: impl FnMut(RangeId)) {
         let reaches = |below: &Furthest| below.0.as_ref().is_some_and(|end| end.is_past(key));
         let entry = |_: &[u8], ranges: &Vec<(End, RangeId)>| {
-            ranges.iter().filter(|(end, _)| end.is_past(key)).for_each(|&(_, id)| found(id));
+            let reaching = ranges.iter().rev().take_while(|(end, _)| end.is_past(key));
+            reaching.for_each(|&(_, id)| found(id));
             ControlFlow::Continue(())
         };
         self.by_start.walk(&[], Bound::Included(key), &mut (reaches, entry));
