@@ -97,7 +97,7 @@ impl Api {
         self.room_in_stream(recipient, PAGE_BYTES.saturating_add(self.max_message_bytes())).await
     }
 
-    async fn room_in_stream(&self, recipient: &Recipient, bytes: usize) -> Share {
+    pub(super) async fn room_in_stream(&self, recipient: &Recipient, bytes: usize) -> Share {
         // At a stream's first wait, tonic hands over the small messages that it has gathered, and
         // the stream is not polled again until the client takes them. It must have no room then.
         tokio::task::yield_now().await;
@@ -116,10 +116,7 @@ impl Api {
             return Ok(Parcel::Small(message));
         }
         let large = async move {
-            let share = match share.filter(|share| share.bytes >= bytes) {
-                Some(share) => share,
-                None => self.room_in_stream(recipient, bytes).await,
-            };
+            let share = self.enough_room(recipient, bytes, share).await;
             self.encode(message, share).await
         };
         Box::pin(large).await.map(Parcel::Large)
@@ -130,17 +127,35 @@ impl Api {
         &self,
         recipient: &Recipient,
         head: &T,
-        tail: &[u8],
+        tail: Bytes,
+        share: Option<Share>,
     ) -> Result<Parcel<T>, Status> {
-        let share = match head.encoded_len() + tail.len() {
-            ..=SMALL_BYTES => None,
-            bytes => Some(Box::pin(self.room_in_stream(recipient, PREFIX_BYTES + bytes)).await),
+        let (bytes, head) = (head.encoded_len() + tail.len(), opening(head, tail.len())?);
+        let join = move || [&head[..], &tail].concat();
+        if bytes <= SMALL_BYTES {
+            return Ok(Parcel::Large(join().into()));
+        }
+        let large = async move {
+            let share = self.enough_room(recipient, PREFIX_BYTES + bytes, share).await;
+            match bytes {
+                ..=LONG_BYTES => Ok(share.fill(join())),
+                _ => self.blocking(move || Ok(share.fill(join()))).await,
+            }
         };
-        let framed = [&opening(head, tail.len())?, tail].concat();
-        Ok(Parcel::Large(match share {
-            Some(share) => share.fill(framed),
-            None => framed.into(),
-        }))
+        Box::pin(large).await.map(Parcel::Large)
+    }
+
+    /// Keeps `share` if it is large enough, and otherwise gives it up before waiting for another.
+    async fn enough_room(
+        &self,
+        recipient: &Recipient,
+        bytes: usize,
+        share: Option<Share>,
+    ) -> Share {
+        match share.filter(|share| share.bytes >= bytes) {
+            Some(share) => share,
+            None => self.room_in_stream(recipient, bytes).await,
+        }
     }
 
     pub(super) async fn encode(

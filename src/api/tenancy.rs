@@ -28,6 +28,11 @@ impl Scope {
         self.0.iter().for_each(|tenant| response.strip(&tenant.prefix));
     }
 
+    /// How many bytes [`Self::strip`] takes off each key.
+    pub fn prefix_length(&self) -> usize {
+        self.0.as_ref().map_or(0, |tenant| tenant.prefix.len())
+    }
+
     /// For the start of some keys, which unlike a key may be empty.
     pub fn join(&self, start: &Bytes) -> Bytes {
         self.0.as_ref().map_or_else(|| start.clone(), |tenant| tenant.prefix.join(start))

@@ -10,7 +10,8 @@ use tokio::time::{Instant, Interval, MissedTickBehavior};
 use tonic::{Code, Request, Status, Streaming};
 
 use super::auth::Credentials;
-use super::delivery::{self, Parcel, Recipient};
+use super::budget::Share;
+use super::delivery::{self, Parcel, Recipient, SMALL_BYTES};
 use super::streams::Replies;
 use super::tenancy::Scope;
 use super::{Api, Reply, status};
@@ -78,7 +79,7 @@ struct Session {
 
 impl Session {
     async fn next_response(&mut self) -> Result<Parcel<WatchResponse>, Status> {
-        // The room of the last slice of history, for the response that comes of it.
+        // The memory reserved for the last read, for the response that comes of it.
         let mut share = None;
         loop {
             // Requests and timers get their turn even when events never pause.
@@ -89,31 +90,39 @@ impl Session {
                 self.create(request).await?;
             }
             match self.watchers.next() {
-                Next::Send(Response::Shared(mut head, events))
-                    if self.scope.iter().all(Scope::is_whole) =>
-                {
-                    drop(share);
-                    self.api.complete(&mut head.header);
-                    return self.api.pack_joined(&self.recipient, &head, &events.bytes).await;
-                }
                 Next::Send(response) => {
-                    let mut response = response.decoded();
-                    if let Some(scope) = &self.scope {
-                        self.api.check_alive(scope)?;
-                        scope.strip(&mut response);
-                    }
-                    self.api.complete(&mut response.header);
-                    return self.api.pack(&self.recipient, response, share).await;
+                    self.scope.iter().try_for_each(|scope| self.api.check_alive(scope))?;
+                    return self.pack(response, share).await;
                 }
                 Next::Read(read) => {
                     drop(share.take());
-                    share = Some(Box::pin(self.api.room_for_page(&self.recipient)).await);
+                    if read.bytes > SMALL_BYTES {
+                        let reserved = self.api.room_in_stream(&self.recipient, read.bytes);
+                        share = Some(Box::pin(reserved).await);
+                    }
                     self.watchers.caught_up(self.api.blocking(|| read.run()).await?)
                 }
                 Next::Wait => {
                     share = None;
                     self.listen(true).await?
                 }
+            }
+        }
+    }
+
+    async fn pack(
+        &mut self,
+        response: Response,
+        share: Option<Share>,
+    ) -> Result<Parcel<WatchResponse>, Status> {
+        match response {
+            Response::Whole(mut response) => {
+                self.api.complete(&mut response.header);
+                self.api.pack(&self.recipient, response, share).await
+            }
+            Response::Encoded(mut head, events) => {
+                self.api.complete(&mut head.header);
+                self.api.pack_joined(&self.recipient, &head, events.bytes, share).await
             }
         }
     }
@@ -125,6 +134,7 @@ impl Session {
             return Err(Status::unavailable("chainfire: the user's tenant has changed"));
         }
         credentials.scope.add(request);
+        self.watchers.hide_prefix(credentials.scope.prefix_length());
         let key = if request.key.is_empty() { &[0] } else { &request.key[..] };
         let range = KeyRange::new(key, &request.range_end);
         self.api.require(&credentials, |may| may.keys(Right::Read, range)).await?;

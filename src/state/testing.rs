@@ -8,7 +8,7 @@ use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{Command, Entry, GrantLease, Position};
 use prost::Message;
 
-use super::{Error, Machine, Members, Output, Refusal, View, first_batch};
+use super::{Change, Error, KeyRange, Machine, Members, Output, Refusal, View, first_batch};
 use crate::storage::backend::Backend;
 
 pub struct Store {
@@ -58,6 +58,21 @@ impl Store {
     pub fn restart(&mut self) {
         self.flush();
         self.machine = Machine::load(self.engine.reader().unwrap(), 0).unwrap();
+    }
+}
+
+impl View {
+    /// A whole slice of history, and the revision after it.
+    pub fn history(
+        &self,
+        range: KeyRange,
+        from: i64,
+        with_previous: bool,
+    ) -> super::Result<(Vec<Change>, i64)> {
+        let slice = self.history_slice(range, from, with_previous)?;
+        let load = |change| if with_previous { self.load_previous(change) } else { Ok(change) };
+        let changes = slice.changes().map(|change| change.and_then(load));
+        Ok((changes.collect::<super::Result<_>>()?, slice.next))
     }
 }
 

@@ -139,7 +139,7 @@ impl<'a> Writer<'a> {
             };
             let Some(before) = before else { return Previous::None };
             let value = value.or_else(|| view.values.in_memory(&before));
-            value.map_or(Previous::NotLoaded, |value| {
+            value.map_or(Previous::NotLoaded(before), |value| {
                 Previous::Known(before.key_value(key.clone(), value))
             })
         });

@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::inbox::{Backlog, Batch, Delivery, Inbox, Laggard, Serial};
+use super::batch::{Backlog, Batch};
+use super::inbox::{Delivery, Inbox, Laggard, Serial};
 use super::ranges::Ranges;
 use crate::state::{Change, KeyRange, View};
 
@@ -130,14 +131,17 @@ impl Hub {
         wants_previous: bool,
     ) -> Result<i64, i64> {
         let mut state = self.state.lock();
-        let View { revision, compact_revision, .. } = **self.views.borrow();
+        let view = self.view();
+        let View { revision, compact_revision, .. } = *view;
         if from != 0 && from <= revision {
             if from <= state.recent_after.max(compact_revision) {
                 return Err(revision);
             }
-            let first = state.recent.partition_point(|change| change.kv.mod_revision < from);
-            let missed = state.recent.range(first..).filter(|c| range.contains(&c.kv.key));
-            let missed: Vec<_> = missed.cloned().collect();
+            let mut missed = Vec::new();
+            view.locate_changes(range, from, |revision, number| {
+                let first = state.recent.partition_point(|it| it.kv.mod_revision < revision);
+                missed.push(state.recent[first + number].clone());
+            });
             if !missed.is_empty() {
                 inbox.put_events(watcher, &Batch::new(missed, 1, &state.backlog), wants_previous);
             }

@@ -1,16 +1,15 @@
 //! What the hub has for one stream.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
-use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::response::{self, EncodedEvents};
-use crate::state::{Change, Previous};
+use super::batch::Batch;
 
 /// Past this, the queued events are dropped, and their watchers go back to history for them.
 pub const INBOX_BYTES: usize = 8 << 20;
@@ -18,55 +17,8 @@ pub const INBOX_BYTES: usize = 8 << 20;
 pub const BACKLOG_BYTES: usize = 128 << 20;
 const CROWDED_INBOX_BYTES: usize = 256 << 10;
 
-/// A smaller batch travels better among other messages, and a larger is encoded on another thread.
-const SHARED_BYTES: Range<usize> = 2 << 10..4 << 20;
-
-/// The bytes of all batches that exist. One that many inboxes share counts once.
-pub type Backlog = Arc<AtomicUsize>;
-
 /// Tells the watchers of a stream apart. Unlike a watch id, it is never used twice.
 pub type Serial = u64;
-
-/// The changes to one range, in order, shared by all who watch it. Never empty.
-pub struct Batch {
-    pub changes: Vec<Arc<Change>>,
-    bytes: usize,
-    lacks_previous: bool,
-    /// Without the previous values and with them, if it is worth sharing.
-    encoded: Option<[OnceLock<Vec<EncodedEvents>>; 2]>,
-    backlog: Backlog,
-}
-
-impl Batch {
-    pub fn new(changes: Vec<Arc<Change>>, watchers: usize, backlog: &Backlog) -> Arc<Self> {
-        let bytes = changes.iter().map(|change| change.bytes()).sum();
-        let lacks_previous = changes.iter().any(|change| change.previous == Previous::NotLoaded);
-        backlog.fetch_add(bytes, Relaxed);
-        let encoded = (watchers > 1 && SHARED_BYTES.contains(&bytes)).then(Default::default);
-        Arc::new(Self { changes, bytes, lacks_previous, encoded, backlog: backlog.clone() })
-    }
-
-    /// The first to ask encodes them.
-    pub fn encoded(&self, prev_kv: bool) -> Option<&[EncodedEvents]> {
-        Some(self.encoded.as_ref()?[usize::from(prev_kv)].get_or_init(|| {
-            let encoded = response::encode(&self.changes, prev_kv);
-            self.backlog.fetch_add(encoded.iter().map(|events| events.bytes.len()).sum(), Relaxed);
-            encoded
-        }))
-    }
-
-    pub fn first_revision(&self) -> i64 {
-        self.changes[0].kv.mod_revision
-    }
-}
-
-impl Drop for Batch {
-    fn drop(&mut self) {
-        let encoded = self.encoded.iter().flatten().filter_map(OnceLock::get).flatten();
-        let encoded: usize = encoded.map(|events| events.bytes.len()).sum();
-        self.backlog.fetch_sub(self.bytes + encoded, Relaxed);
-    }
-}
 
 pub enum Delivery {
     Events(Serial, Arc<Batch>),
@@ -121,9 +73,18 @@ impl Inbox {
         Some(delivery)
     }
 
+    /// Visits the batches that wait, in order, until `visit` breaks.
+    pub fn peek(&self, mut visit: impl FnMut(Serial, &Arc<Batch>) -> ControlFlow<()>) {
+        let _ = self.queue.lock().deliveries.iter().try_for_each(|(delivery, _)| match delivery {
+            Delivery::Events(watcher, batch) => visit(*watcher, batch),
+            Delivery::Behind(..) | Delivery::Progress(..) => ControlFlow::Continue(()),
+        });
+    }
+
     pub fn put_events(&self, watcher: Serial, batch: &Arc<Batch>, wants_previous: bool) {
-        // Fetching that value is left to the stream, so that the disk never delays the hub.
-        if wants_previous && batch.lacks_previous {
+        // History is read in slices, while a batch would load all its previous values at once.
+        let can_be_sliced = || batch.first_revision() < batch.last_revision();
+        if wants_previous && batch.unloaded_bytes > INBOX_BYTES && can_be_sliced() {
             return self.put(Delivery::Behind(watcher, batch.first_revision()));
         }
         self.put(Delivery::Events(watcher, batch.clone()));
@@ -133,6 +94,8 @@ impl Inbox {
         let mut queue = self.queue.lock();
         let was_empty = queue.deliveries.is_empty();
         let bound = match &delivery {
+            // A batch's further watchers add nothing to what its first was admitted with.
+            Delivery::Events(_, batch) if queue.ends_with(batch) => usize::MAX,
             Delivery::Events(_, batch) if batch.backlog.load(Relaxed) > BACKLOG_BYTES => {
                 CROWDED_INBOX_BYTES
             }
@@ -176,16 +139,16 @@ impl Inbox {
 }
 
 impl Queue {
+    fn ends_with(&self, batch: &Arc<Batch>) -> bool {
+        matches!(self.deliveries.back(), Some((Delivery::Events(_, last), _)) if Arc::ptr_eq(last, batch))
+    }
+
     fn push(&mut self, delivery: Delivery) {
         let bytes = match &delivery {
             Delivery::Events(watcher, _) if self.behind.contains(watcher) => return,
             Delivery::Behind(watcher, _) if !self.behind.insert(*watcher) => return,
             Delivery::Events(_, batch) => {
-                let is_charged = matches!(
-                    self.deliveries.back(),
-                    Some((Delivery::Events(_, last), _)) if Arc::ptr_eq(last, batch)
-                );
-                size_of::<Delivery>() + if is_charged { 0 } else { batch.bytes }
+                size_of::<Delivery>() + if self.ends_with(batch) { 0 } else { batch.bytes }
             }
             Delivery::Behind(..) | Delivery::Progress(..) => 0,
         };

@@ -1,39 +1,54 @@
-//! Packing changes into watch responses.
-
-use std::sync::Arc;
+//! Making watch responses of changes.
+//!
+//! Events are encoded one at a time as their changes come, so that a large revision takes only the
+//! memory of its encoding. A revision is split only for a watcher that accepts fragments.
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::watch_create_request::FilterType;
 use chainfire_proto::etcdserverpb::{ResponseHeader, WatchCreateRequest, WatchResponse};
-use chainfire_proto::mvccpb::Event;
 use chainfire_proto::mvccpb::event::EventType;
+use chainfire_proto::mvccpb::{Event, KeyValue};
 use prost::Message;
 
-use crate::state::{Change, Previous};
+use crate::state::{self, Change, Previous, View};
 
 /// Revisions share a response up to this size, which every client's default limit admits.
 const RESPONSE_BYTES: usize = 1 << 20;
+/// A response up to this size travels better in one frame with other messages.
+pub const SMALL_BYTES: usize = 2 << 10;
 
 /// What is sent to a watcher.
 pub enum Response {
     Whole(WatchResponse),
-    /// The events were encoded once, for many watchers. They go behind the rest of the message.
-    Shared(WatchResponse, EncodedEvents),
+    /// The events are encoded already, perhaps for many watchers. They go behind the rest.
+    Encoded(WatchResponse, EncodedEvents),
 }
 
+/// The events of one response.
 #[derive(Clone)]
 pub struct EncodedEvents {
     pub bytes: Bytes,
     count: usize,
-    /// That of the last.
-    pub(super) revision: i64,
+    /// The revision of the last event.
+    revision: i64,
+    /// Whether that revision goes on in the next response.
+    is_fragment: bool,
 }
 
 impl Response {
+    pub(super) fn of_encoded(watch_id: i64, events: EncodedEvents) -> Self {
+        let head =
+            WatchResponse { fragment: events.is_fragment, ..notice(watch_id, events.revision) };
+        match events.bytes.len() {
+            ..=SMALL_BYTES => Self::Whole(Self::Encoded(head, events).decoded()),
+            _ => Self::Encoded(head, events),
+        }
+    }
+
     pub(super) fn event_count(&self) -> usize {
         match self {
             Self::Whole(response) => response.events.len(),
-            Self::Shared(_, events) => events.count,
+            Self::Encoded(_, events) => events.count,
         }
     }
 
@@ -41,22 +56,11 @@ impl Response {
     pub fn decoded(self) -> WatchResponse {
         match self {
             Self::Whole(response) => response,
-            Self::Shared(mut response, events) => {
+            Self::Encoded(mut response, events) => {
                 response.merge(events.bytes).map(|()| response).expect("they were encoded here")
             }
         }
     }
-}
-
-/// What [`pack`] gives a watcher with no filters and no fragments.
-pub fn encode(changes: &[Arc<Change>], prev_kv: bool) -> Vec<EncodedEvents> {
-    let (watcher, mut encoded) = (WatchCreateRequest { prev_kv, ..Default::default() }, Vec::new());
-    pack(&watcher, changes, usize::MAX, |mut response| {
-        let revision = response.header.take().unwrap_or_default().revision;
-        let (bytes, count) = (response.encode_to_vec().into(), response.events.len());
-        encoded.push(EncodedEvents { bytes, count, revision });
-    });
-    encoded
 }
 
 /// A response without events. The caller completes the header.
@@ -65,66 +69,134 @@ pub fn notice(watch_id: i64, revision: i64) -> WatchResponse {
     WatchResponse { header, watch_id, ..Default::default() }
 }
 
-/// Packs what a watcher asked to see of `changes`. A revision is split only for a watcher that
-/// accepts fragments, and only when it passes `fragment_bytes`.
-pub fn pack(
-    watcher: &WatchCreateRequest,
-    changes: &[Arc<Change>],
-    fragment_bytes: usize,
-    mut emit: impl FnMut(WatchResponse),
-) {
-    let mut send = |events: Vec<Event>| {
-        let Some(last) = events.last().and_then(|event| event.kv.as_ref()) else { return };
-        let response = notice(watcher.watch_id, last.mod_revision);
-        if watcher.fragment {
-            fragment(response, events, fragment_bytes, &mut emit);
-        } else {
-            emit(WatchResponse { events, ..response });
-        }
-    };
-    let (mut events, mut bytes) = (Vec::with_capacity(changes.len()), 0);
-    for revision in changes.chunk_by(|a, b| a.kv.mod_revision == b.kv.mod_revision) {
-        let more: usize = revision.iter().map(|change| change.bytes()).sum();
-        if bytes > 0 && bytes + more > RESPONSE_BYTES {
-            send(std::mem::take(&mut events));
-            bytes = 0;
-        }
-        events.extend(revision.iter().filter_map(|change| event(watcher, change)));
-        bytes += more;
-    }
-    send(events);
+/// How a watcher sees changes. Watchers with equal formats can share encoded events.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Format {
+    /// Changes before this revision are left out.
+    pub from: i64,
+    pub prev_kv: bool,
+    /// A revision is split into responses that are smaller than this.
+    pub fragment_bytes: usize,
+    shows_puts: bool,
+    shows_deletes: bool,
+    /// This many bytes are cut off the front of each key.
+    hidden_prefix: usize,
 }
 
-fn event(watcher: &WatchCreateRequest, change: &Change) -> Option<Event> {
-    let (kind, filter) = match change.is_deletion() {
-        true => (EventType::Delete, FilterType::Nodelete),
-        false => (EventType::Put, FilterType::Noput),
-    };
-    (!watcher.filters.contains(&filter.into())).then(|| {
+impl Format {
+    pub fn new(request: &WatchCreateRequest, fragment_bytes: usize, hidden_prefix: usize) -> Self {
+        Self {
+            from: request.start_revision,
+            prev_kv: request.prev_kv,
+            fragment_bytes: if request.fragment { fragment_bytes } else { usize::MAX },
+            shows_puts: !request.filters.contains(&FilterType::Noput.into()),
+            shows_deletes: !request.filters.contains(&FilterType::Nodelete.into()),
+            hidden_prefix,
+        }
+    }
+
+    pub fn shows(&self, change: &Change) -> bool {
+        change.kv.mod_revision >= self.from
+            && if change.is_deletion() { self.shows_deletes } else { self.shows_puts }
+    }
+
+    /// The event for a change that it [shows](Self::shows).
+    pub fn event(&self, change: &Change) -> Event {
+        let shown = |kv: &KeyValue| KeyValue {
+            key: kv.key.slice(self.hidden_prefix..),
+            value: kv.value.clone(),
+            ..*kv
+        };
+        let kind = if change.is_deletion() { EventType::Delete } else { EventType::Put };
         let prev_kv = match &change.previous {
-            Previous::Known(kv) if watcher.prev_kv => Some(kv.clone()),
+            Previous::Known(kv) if self.prev_kv => Some(shown(kv)),
             _ => None,
         };
-        Event { r#type: kind.into(), kv: Some(change.kv.clone()), prev_kv }
-    })
+        Event { r#type: kind.into(), kv: Some(shown(&change.kv)), prev_kv }
+    }
 }
 
-fn fragment(
-    empty: WatchResponse,
-    events: Vec<Event>,
-    limit: usize,
-    emit: &mut impl FnMut(WatchResponse),
-) {
-    let (mut piece, mut bytes) = (empty.clone(), 0);
-    for event in events {
-        let length = event.encoded_len();
-        let more = 1 + prost::length_delimiter_len(length) + length;
-        if bytes > 0 && bytes + more >= limit {
-            emit(WatchResponse { fragment: true, ..std::mem::replace(&mut piece, empty.clone()) });
-            bytes = 0;
-        }
-        piece.events.push(event);
-        bytes += more;
+/// Encodes changes, and divides them among responses.
+pub struct Encoder {
+    format: Format,
+    done: Vec<EncodedEvents>,
+    /// The events of the next response. Messages merge when they are joined, so each event is
+    /// encoded as a response that has nothing else.
+    buffer: Vec<u8>,
+    single: WatchResponse,
+    /// The events in the buffer, and those of them that belong to its earlier revisions.
+    all: Extent,
+    earlier: Extent,
+}
+
+/// Some events at the front of the buffer.
+#[derive(Clone, Copy, Default)]
+struct Extent {
+    bytes: usize,
+    count: usize,
+    last_revision: i64,
+}
+
+impl Encoder {
+    pub fn new(format: Format) -> Self {
+        let (all, earlier) = Default::default();
+        let single = WatchResponse { events: vec![Event::default()], ..Default::default() };
+        Self { format, done: Vec::new(), buffer: Vec::new(), single, all, earlier }
     }
-    emit(piece);
+
+    /// Encodes those of `changes` that the format shows, and reads the previous values it needs.
+    pub fn load_and_encode(
+        changes: impl Iterator<Item = state::Result<Change>>,
+        format: Format,
+        view: &View,
+    ) -> state::Result<Vec<EncodedEvents>> {
+        let mut encoder = Self::new(format);
+        for change in changes {
+            let change = change?;
+            if format.shows(&change) {
+                encoder.push(&if format.prev_kv { view.load_previous(change)? } else { change });
+            }
+        }
+        Ok(encoder.finish())
+    }
+
+    /// Takes the next change, which the format must show.
+    pub fn push(&mut self, change: &Change) {
+        let revision = change.kv.mod_revision;
+        if revision != self.all.last_revision {
+            self.earlier = self.all;
+        }
+        self.single.events[0] = self.format.event(change);
+        let (bytes, limit) = (self.single.encoded_len(), self.format.fragment_bytes);
+        if self.all.bytes + bytes >= limit.min(RESPONSE_BYTES) {
+            self.end_response(self.earlier, false);
+        }
+        if self.all.bytes + bytes >= limit {
+            self.end_response(self.all, true);
+        }
+        self.single.encode(&mut self.buffer).expect("a vector has room");
+        self.all =
+            Extent { bytes: self.buffer.len(), count: self.all.count + 1, last_revision: revision };
+    }
+
+    pub fn finish(mut self) -> Vec<EncodedEvents> {
+        self.end_response(self.all, false);
+        self.done
+    }
+
+    fn end_response(&mut self, Extent { bytes, count, last_revision }: Extent, is_fragment: bool) {
+        if count == 0 {
+            return;
+        }
+        let rest = self.buffer.split_off(bytes);
+        let events = std::mem::replace(&mut self.buffer, rest).into_boxed_slice().into();
+        self.done.push(EncodedEvents {
+            bytes: events,
+            count,
+            revision: last_revision,
+            is_fragment,
+        });
+        self.all = Extent { bytes: self.buffer.len(), count: self.all.count - count, ..self.all };
+        self.earlier = Extent::default();
+    }
 }

@@ -1,24 +1,32 @@
 //! One client's watch stream, as a state machine that its RPC handler drives.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{WatchCreateRequest, WatchResponse};
 
+use super::batch::Batch;
 use super::hub::{Census, Hub};
-use super::inbox::{Batch, Delivery, Inbox, Serial};
-use super::response::{Response, notice, pack};
-use crate::state::{self, Change, KeyRange, Refusal};
+use super::inbox::{Delivery, Inbox, Serial};
+use super::read::{Outcome, Read, ReadResult, Source};
+use super::response::{Format, Response, notice};
+use crate::state::KeyRange;
 
 /// The id in a response that is about no single watcher.
 const NO_WATCHER: i64 = -1;
+/// The memory that a read of history asks for at first. Only a large revision needs more.
+const HISTORY_BYTES: usize = 2 << 20;
+/// A read that encodes a batch takes on others from the inbox, while all are within this size.
+const READ_AHEAD_BYTES: usize = 64 << 10;
 
 pub struct WatchStream {
     hub: Arc<Hub>,
     inbox: Arc<Inbox>,
     fragment_bytes: usize,
+    hidden_prefix: usize,
     watchers: BTreeMap<Serial, Watcher>,
     serials: BTreeMap<i64, Serial>,
     last_serial: Serial,
@@ -29,6 +37,8 @@ pub struct WatchStream {
     history_next: bool,
     /// Progress notices still in the inbox. Until they are out, nothing may overtake them.
     notices: usize,
+    /// A batch that has left the inbox. Nothing overtakes it while it waits to be encoded.
+    taken: Option<(Serial, Arc<Batch>)>,
     outbox: VecDeque<Response>,
     /// This stream's share of the census: streams, watchers, and watchers behind.
     counted: [usize; 3],
@@ -37,8 +47,10 @@ pub struct WatchStream {
 struct Watcher {
     request: WatchCreateRequest,
     phase: Phase,
-    /// No event before this revision is still to be sent.
-    cursor: i64,
+    /// Its `from` is the watcher's cursor: no event before that revision is still to be sent.
+    format: Format,
+    /// The memory that its next read of history asks for.
+    history_bytes: usize,
     /// It has had no event since the last periodic notice.
     quiet: bool,
 }
@@ -55,34 +67,9 @@ enum Phase {
 pub enum Next {
     Send(Response),
     /// Run it where the disk may be read, and give the result to [`WatchStream::caught_up`].
-    Read(HistoryRead),
+    Read(Read),
     /// Wait for a request, or for [`WatchStream::filled`].
     Wait,
-}
-
-/// It pins no view, so it may wait long to be run.
-pub struct HistoryRead {
-    hub: Arc<Hub>,
-    serial: Serial,
-    request: WatchCreateRequest,
-    from: i64,
-}
-
-pub struct HistorySlice {
-    serial: Serial,
-    /// The changes and the revision after them, or the compaction that took them.
-    read: Result<(Vec<Change>, i64), i64>,
-}
-
-impl HistoryRead {
-    pub fn run(self) -> state::Result<HistorySlice> {
-        let view = self.hub.view();
-        let read = match view.history(range(&self.request), self.from, self.request.prev_kv) {
-            Err(state::Error::Refused(Refusal::Compacted)) => Err(view.compact_revision),
-            read => Ok(read?),
-        };
-        Ok(HistorySlice { serial: self.serial, read })
-    }
 }
 
 impl WatchStream {
@@ -91,6 +78,7 @@ impl WatchStream {
             inbox: hub.open_inbox(),
             hub,
             fragment_bytes,
+            hidden_prefix: 0,
             watchers: BTreeMap::new(),
             serials: BTreeMap::new(),
             last_serial: 0,
@@ -98,6 +86,7 @@ impl WatchStream {
             behind: VecDeque::new(),
             history_next: false,
             notices: 0,
+            taken: None,
             outbox: VecDeque::new(),
             counted: [0; 3],
         }
@@ -105,6 +94,12 @@ impl WatchStream {
 
     pub fn name_client(&self, client: String) {
         self.inbox.label.lock().client = client;
+    }
+
+    /// Cuts this many bytes off each key in the events of the watchers created from here on. Their
+    /// ranges must lie within a prefix of that length.
+    pub fn hide_prefix(&mut self, length: usize) {
+        self.hidden_prefix = length;
     }
 
     /// Whether to take the client's next request. One that does not read is not listened to.
@@ -138,15 +133,21 @@ impl WatchStream {
         }
 
         self.last_serial += 1;
-        let (id, serial, cursor) = (request.watch_id, self.last_serial, request.start_revision);
+        let (id, serial) = (request.watch_id, self.last_serial);
         self.serials.insert(id, serial);
         self.inbox
             .label
             .lock()
             .ranges
             .insert(serial, (request.key.clone(), request.range_end.clone()));
-        self.watchers
-            .insert(serial, Watcher { request, phase: Phase::Behind, cursor, quiet: true });
+        let watcher = Watcher {
+            format: Format::new(&request, self.fragment_bytes, self.hidden_prefix),
+            request,
+            phase: Phase::Behind,
+            history_bytes: HISTORY_BYTES,
+            quiet: true,
+        };
+        self.watchers.insert(serial, watcher);
         let revision = self.subscribe(serial);
         self.outbox
             .push_back(Response::Whole(WatchResponse { created: true, ..notice(id, revision) }));
@@ -199,6 +200,12 @@ impl WatchStream {
                 self.hub.census.events.fetch_add(response.event_count() as u64, Relaxed);
                 return Next::Send(response);
             }
+            if let Some((serial, batch)) = self.taken.take() {
+                match self.send_batch(serial, batch) {
+                    Some(read) => return Next::Read(read),
+                    None => continue,
+                }
+            }
             self.history_next = !self.history_next;
             if self.history_next
                 && let Some(read) = self.next_history_read()
@@ -212,16 +219,23 @@ impl WatchStream {
         }
     }
 
-    pub fn caught_up(&mut self, HistorySlice { serial, read }: HistorySlice) {
+    pub fn caught_up(&mut self, ReadResult { serial, outcome }: ReadResult) {
         let Some(watcher) = self.watchers.get_mut(&serial) else { return };
-        match read {
-            Ok((changes, next)) => {
-                let changes: Vec<_> = changes.into_iter().map(Arc::new).collect();
-                watcher.send(&changes, self.fragment_bytes, &mut self.outbox);
-                watcher.cursor = next;
+        match outcome {
+            Outcome::History(events, next) => {
+                watcher.quiet &= events.is_empty();
+                let respond = |events| Response::of_encoded(watcher.request.watch_id, events);
+                self.outbox.extend(events.into_iter().map(respond));
+                (watcher.format.from, watcher.history_bytes) = (next, HISTORY_BYTES);
                 self.subscribe(serial);
             }
-            Err(compact_revision) => {
+            Outcome::NeedsBytes(bytes) => {
+                watcher.history_bytes = bytes;
+                self.behind.push_front(serial);
+            }
+            Outcome::Encoded => {}
+            Outcome::Compacted(compact_revision) => {
+                self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
                 watcher.phase = Phase::Compacted;
                 let notice = notice(watcher.request.watch_id, 0);
                 self.outbox.push_back(Response::Whole(WatchResponse {
@@ -236,9 +250,9 @@ impl WatchStream {
     /// Makes a watcher live, or else gives it a turn at history. Returns the current revision.
     fn subscribe(&mut self, serial: Serial) -> i64 {
         let watcher = self.watchers.get_mut(&serial).expect("the caller has just seen it");
-        let Watcher { request, cursor, .. } = watcher;
+        let Watcher { request, format, .. } = watcher;
         self.hub
-            .subscribe(&self.inbox, serial, range(request), *cursor, request.prev_kv)
+            .subscribe(&self.inbox, serial, range(request), format.from, request.prev_kv)
             .inspect(|_| watcher.phase = Phase::Live)
             .unwrap_or_else(|revision| {
                 self.behind.push_back(serial);
@@ -250,7 +264,7 @@ impl WatchStream {
         let Census { streams, watchers, behind, .. } = &self.hub.census;
         let before = std::mem::replace(&mut self.counted, now);
         if before[2] + now[2] > 0 {
-            let cursor = |&serial| Some((self.watchers.get(&serial)?.cursor, serial));
+            let cursor = |&serial| Some((self.watchers.get(&serial)?.format.from, serial));
             self.inbox.label.lock().reading = self.behind.front().and_then(cursor);
         }
         for ((total, before), now) in [streams, watchers, behind].into_iter().zip(before).zip(now) {
@@ -260,31 +274,63 @@ impl WatchStream {
         }
     }
 
-    fn next_history_read(&mut self) -> Option<HistoryRead> {
+    fn next_history_read(&mut self) -> Option<Read> {
         while self.notices == 0 {
             let serial = self.behind.pop_front()?;
-            if let Some(Watcher { request, cursor, .. }) = self.watchers.get(&serial) {
-                let (hub, request) = (self.hub.clone(), request.clone());
-                return Some(HistoryRead { hub, serial, request, from: *cursor });
+            if let Some(Watcher { request, format, history_bytes, .. }) = self.watchers.get(&serial)
+            {
+                let (key, range_end) = (request.key.clone(), request.range_end.clone());
+                let source = Source::History { key, range_end, format: *format };
+                return Some(Read { hub: self.hub.clone(), serial, source, bytes: *history_bytes });
             }
         }
         None
     }
 
+    /// Sends a batch to its watcher, or else keeps it and returns the read that must come first.
+    fn send_batch(&mut self, serial: Serial, batch: Arc<Batch>) -> Option<Read> {
+        let watcher = self.watchers.get_mut(&serial).filter(|it| it.phase == Phase::Live)?;
+        let format = watcher.format;
+        if batch.needs_encoding(format) {
+            self.taken = Some((serial, batch.clone()));
+            return Some(self.encoding_read(serial, batch, format));
+        }
+        batch.respond(watcher.request.watch_id, format, |response| {
+            watcher.quiet = false;
+            self.outbox.push_back(response);
+        });
+        None
+    }
+
+    /// One change of many keys gives many small batches, which are not worth a read each.
+    fn encoding_read(&self, serial: Serial, batch: Arc<Batch>, format: Format) -> Read {
+        let mut bytes = batch.bytes_in(format);
+        let mut batches = vec![(batch, format)];
+        self.inbox.peek(|serial, batch| {
+            let Some(&Watcher { format, .. }) = self.watchers.get(&serial) else {
+                return Break(());
+            };
+            if bytes + batch.bytes_in(format) > READ_AHEAD_BYTES {
+                return Break(());
+            }
+            bytes += batch.bytes_in(format);
+            batches.extend(batch.needs_encoding(format).then(|| (batch.clone(), format)));
+            Continue(())
+        });
+        Read { hub: self.hub.clone(), serial, source: Source::Batches(batches), bytes }
+    }
+
     fn deliver(&mut self, delivery: Delivery) {
         match delivery {
-            Delivery::Events(serial, batch) => {
-                if let Some(watcher) = self.watchers.get_mut(&serial) {
-                    watcher.send_batch(&batch, self.fragment_bytes, &mut self.outbox);
-                }
-            }
+            Delivery::Events(serial, batch) => self.taken = Some((serial, batch)),
             Delivery::Behind(serial, revision) => {
-                let Some(watcher) = self.watchers.get_mut(&serial) else {
+                let watcher = self.watchers.get_mut(&serial);
+                let Some(watcher) = watcher.filter(|it| it.phase != Phase::Compacted) else {
                     return self.inbox.forget(serial);
                 };
                 self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
                 watcher.phase = Phase::Behind;
-                watcher.cursor = watcher.cursor.max(revision);
+                watcher.format.from = watcher.format.from.max(revision);
                 self.behind.push_back(serial);
             }
             Delivery::Progress(serial, revision) => {
@@ -311,30 +357,6 @@ impl Drop for WatchStream {
         for (&serial, watcher) in &self.watchers {
             self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
         }
-    }
-}
-
-impl Watcher {
-    fn send_batch(&mut self, batch: &Batch, limit: usize, outbox: &mut VecDeque<Response>) {
-        let WatchCreateRequest { watch_id, prev_kv, fragment, ref filters, .. } = self.request;
-        let takes_all = !fragment && filters.is_empty() && self.cursor <= batch.first_revision();
-        let Some(encoded) = takes_all.then(|| batch.encoded(prev_kv)).flatten() else {
-            return self.send(&batch.changes, limit, outbox);
-        };
-        self.quiet = false;
-        outbox.extend(
-            encoded
-                .iter()
-                .map(|events| Response::Shared(notice(watch_id, events.revision), events.clone())),
-        );
-    }
-
-    fn send(&mut self, changes: &[Arc<Change>], limit: usize, outbox: &mut VecDeque<Response>) {
-        let early = changes.partition_point(|change| change.kv.mod_revision < self.cursor);
-        pack(&self.request, &changes[early..], limit, |response| {
-            self.quiet = false;
-            outbox.push_back(Response::Whole(response));
-        });
     }
 }
 

@@ -73,6 +73,7 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
                     let end = ["", "\0", &end][random.gen_range(0..3)];
                     requests.push(WatchCreateRequest {
                         prev_kv: random.r#gen(),
+                        fragment: random.r#gen(),
                         ..request(&key, end, start)
                     });
                     stream.create(requests[requests.len() - 1].clone());
@@ -197,27 +198,113 @@ fn periodic_notices_go_only_to_quiet_watchers_that_asked() {
     }
 }
 
+/// Everything that a stream has to send, and the memory that each of its reads asked for.
+fn drain(stream: &mut WatchStream) -> (Vec<Response>, Vec<usize>) {
+    let (mut responses, mut reads) = (Vec::new(), Vec::new());
+    loop {
+        match stream.next() {
+            Next::Send(response) => responses.push(response),
+            Next::Read(read) => {
+                reads.push(read.bytes);
+                stream.caught_up(read.run().unwrap());
+            }
+            Next::Wait => return (responses, reads),
+        }
+    }
+}
+
 #[test]
-fn watchers_that_share_encoded_events_get_what_they_would_alone() {
+fn watchers_with_one_format_share_one_encoding_of_a_batch_of_any_size() {
+    for size in [3000, INBOX_BYTES * 2] {
+        let mut member = Member::new();
+        let mut stream = member.stream();
+        member.apply(put("a", "old"));
+        for prev_kv in [false, false, true, true] {
+            stream.create(WatchCreateRequest { prev_kv, ..request("a", "", 0) });
+        }
+        drain(&mut stream);
+        member.apply(put("a", &"v".repeat(size)));
+        let (responses, _) = drain(&mut stream);
+        let buffers = Vec::from_iter(responses.iter().map(|response| match response {
+            Response::Encoded(_, events) => events.bytes.as_ptr(),
+            Response::Whole(_) => panic!("a watcher got a response of its own"),
+        }));
+        assert!(buffers[0] == buffers[1] && buffers[1] != buffers[2] && buffers[2] == buffers[3]);
+        let previous = responses.into_iter().map(|it| it.decoded().events.remove(0).prev_kv);
+        let previous = Vec::from_iter(previous.map(|kv| kv.unwrap_or_default().value));
+        assert_eq!(previous, ["", "", "old", "old"]);
+    }
+}
+
+#[test]
+fn previous_values_from_disk_take_few_reads_and_leave_their_watchers_live() {
     let mut member = Member::new();
     let mut stream = member.stream();
-    member.apply(put("a", "old"));
-    for (prev_kv, fragment) in [(false, false), (false, true), (true, false), (true, true)] {
-        stream.create(WatchCreateRequest { prev_kv, fragment, ..request("a", "", 0) });
+    for key in (1000..2000).map(|number| number.to_string()) {
+        member.apply(put(&key, &key));
+        stream.create(WatchCreateRequest { prev_kv: true, ..request(&key, "", 0) });
     }
-    member.apply(put("a", &"v".repeat(3000)));
-    let next = || if let Next::Send(response) = stream.next() { Some(response) } else { None };
-    let responses = std::iter::from_fn(next).skip(4).map(|response| {
-        (
-            matches!(response, Response::Shared(..)),
-            WatchResponse { watch_id: 0, ..response.decoded() },
-        )
-    });
-    let (are_shared, responses): (Vec<_>, Vec<_>) = responses.unzip();
-    assert_eq!(are_shared, [true, false, true, false]);
-    assert!(
-        responses[0] == responses[1]
-            && responses[1] != responses[2]
-            && responses[2] == responses[3]
-    );
+    drain(&mut stream);
+    member.store.flush();
+    member.apply(delete("1", "2"));
+    stream.request_progress();
+
+    let (responses, reads) = drain(&mut stream);
+    assert!((1..10).contains(&reads.len()), "{reads:?}");
+    let mut responses = Vec::from_iter(responses.into_iter().map(Response::decoded));
+    assert_eq!((responses.pop().unwrap().watch_id, responses.len()), (-1, 1000));
+    for response in responses {
+        let previous = response.events[0].prev_kv.as_ref().unwrap();
+        assert_eq!(previous.value, (1000 + response.watch_id).to_string());
+    }
+}
+
+#[test]
+fn a_watcher_is_cancelled_if_a_previous_value_is_compacted_before_it_is_loaded() {
+    let mut member = Member::new();
+    let mut stream = member.stream();
+    member.apply(put("a", "1"));
+    member.store.flush();
+    for prev_kv in [true, false] {
+        stream.create(WatchCreateRequest { prev_kv, ..request("a", "", 0) });
+    }
+    for command in [put("a", "2"), put("a", "3"), Kind::Compact(4), put("a", "4")] {
+        member.apply(command);
+    }
+    let responses = read(&mut stream, 20);
+    let summary = responses[2..].iter().map(|r| (r.watch_id, r.events.len(), r.compact_revision));
+    assert_eq!(Vec::from_iter(summary), [(0, 0, 4), (1, 1, 0), (1, 1, 0), (1, 1, 0)]);
+}
+
+#[test]
+fn a_watcher_that_resumes_looks_at_its_own_changes_and_not_at_all_history() {
+    let mut member = Member::new();
+    for step in 0..20_000 {
+        member.apply(put(&(1000 + step % 1000).to_string(), ""));
+    }
+    // The first starts in history, and the second among the changes that the hub keeps.
+    for (start_revision, events) in [(1, 20), (15_000, 5)] {
+        let mut stream = member.stream();
+        let (responses, steps) = count_steps(|| {
+            stream.create(request("1500", "", start_revision));
+            read(&mut stream, 10)
+        });
+        assert_eq!(responses[1].events.len(), events);
+        assert!(steps < 100, "{steps}");
+    }
+}
+
+#[test]
+fn a_read_of_history_asks_for_the_memory_that_a_large_revision_needs() {
+    let mut member = Member::new();
+    for key in ["a", "b", "c"] {
+        member.apply(put(key, &"v".repeat(INBOX_BYTES)));
+    }
+    member.apply(delete("a", "z"));
+    let mut stream = member.stream();
+    stream.create(WatchCreateRequest { prev_kv: true, ..request("a", "z", 5) });
+    let (mut responses, reads) = drain(&mut stream);
+    let Some(Response::Encoded(_, events)) = responses.pop() else { panic!("no events") };
+    assert!(events.bytes.len() > 3 * INBOX_BYTES);
+    assert!(reads.len() == 2 && reads[1] >= events.bytes.len(), "{reads:?}");
 }

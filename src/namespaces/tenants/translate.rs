@@ -5,7 +5,7 @@ use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::response_op::Response;
 use chainfire_proto::etcdserverpb::{
     DeleteRangeRequest, PutRequest, RangeRequest, RangeResponse, TxnRequest, TxnResponse,
-    WatchCreateRequest, WatchResponse,
+    WatchCreateRequest,
 };
 use chainfire_proto::mvccpb::KeyValue;
 
@@ -135,15 +135,6 @@ impl Outgoing for Response {
             Self::ResponsePut(put) => put.prev_kv.strip(prefix),
             Self::ResponseDeleteRange(delete) => delete.prev_kvs.strip(prefix),
             Self::ResponseTxn(nested) => nested.strip(prefix),
-        }
-    }
-}
-
-impl Outgoing for WatchResponse {
-    fn strip(&mut self, prefix: &Prefix) {
-        for event in &mut self.events {
-            event.kv.strip(prefix);
-            event.prev_kv.strip(prefix);
         }
     }
 }

@@ -1,0 +1,136 @@
+//! The changes that one publication made to one range, shared by all who watch that range.
+//!
+//! A batch is encoded once for each format that its watchers use. Whatever needs the disk or a long
+//! time is left to [`Batch::encode`], which a stream runs where it may block.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use chainfire_proto::etcdserverpb::WatchResponse;
+use parking_lot::Mutex;
+
+use super::response::{EncodedEvents, Encoder, Format, Response, SMALL_BYTES, notice};
+use crate::state::{self, Change, View};
+
+/// A batch with one watcher gains nothing from being encoded ahead, up to this size.
+const UNSHARED_BYTES: usize = 64 << 10;
+/// A larger batch is not encoded on a thread that serves clients.
+const QUICK_BYTES: usize = 4 << 20;
+
+/// The bytes of all batches that exist. One that many inboxes share counts once.
+pub type Backlog = Arc<AtomicUsize>;
+
+type Encoding = Arc<[EncodedEvents]>;
+
+pub struct Batch {
+    /// In order, and never empty.
+    pub changes: Vec<Arc<Change>>,
+    pub bytes: usize,
+    /// The bytes of the previous values that are only on disk.
+    pub unloaded_bytes: usize,
+    is_shared: bool,
+    encodings: Mutex<Vec<(Format, Encoding)>>,
+    /// Held during a slow encoding, so that other streams wait for it instead of repeating it.
+    encoder: Mutex<()>,
+    pub backlog: Backlog,
+}
+
+impl Batch {
+    pub fn new(changes: Vec<Arc<Change>>, watchers: usize, backlog: &Backlog) -> Arc<Self> {
+        let bytes = changes.iter().map(|change| change.bytes()).sum();
+        backlog.fetch_add(bytes, Relaxed);
+        Arc::new(Self {
+            unloaded_bytes: changes.iter().map(|change| change.unloaded_bytes()).sum(),
+            changes,
+            bytes,
+            is_shared: watchers > 1,
+            encodings: Mutex::default(),
+            encoder: Mutex::default(),
+            backlog: backlog.clone(),
+        })
+    }
+
+    pub fn first_revision(&self) -> i64 {
+        self.changes[0].kv.mod_revision
+    }
+
+    pub fn last_revision(&self) -> i64 {
+        self.changes[self.changes.len() - 1].kv.mod_revision
+    }
+
+    /// No less than its events take in this format.
+    pub fn bytes_in(&self, format: Format) -> usize {
+        self.bytes + if format.prev_kv { self.unloaded_bytes } else { 0 }
+    }
+
+    /// Whether [`Self::encode`] must run before [`Self::respond`].
+    pub fn needs_encoding(&self, format: Format) -> bool {
+        let is_slow = self.bytes > QUICK_BYTES || (format.prev_kv && self.unloaded_bytes > 0);
+        is_slow && self.encoding(format).is_none()
+    }
+
+    /// Encodes the batch in this format, unless that is done. It may read the disk.
+    pub fn encode(&self, format: Format, view: &View) -> state::Result<()> {
+        let _encoder = self.encoder.lock();
+        if self.encoding(format).is_none() {
+            let changes = self.shown(format).map(|change| Ok(change.clone()));
+            self.keep(format, Encoder::load_and_encode(changes, format, view)?);
+        }
+        Ok(())
+    }
+
+    /// Makes one watcher's responses.
+    pub fn respond(&self, watch_id: i64, format: Format, mut send: impl FnMut(Response)) {
+        let small = if self.is_shared { SMALL_BYTES } else { UNSHARED_BYTES };
+        let is_loaded = self.bytes_in(format) == self.bytes;
+        if is_loaded && self.bytes < small.min(format.fragment_bytes) {
+            if let Some(last) = self.shown(format).next_back() {
+                let events = self.shown(format).map(|change| format.event(change)).collect();
+                let head = notice(watch_id, last.kv.mod_revision);
+                send(Response::Whole(WatchResponse { events, ..head }));
+            }
+            return;
+        }
+        let encoding = self.encoding(format).unwrap_or_else(|| {
+            assert!(is_loaded, "a batch that needs the disk is encoded first");
+            let mut encoder = Encoder::new(format);
+            self.shown(format).for_each(|change| encoder.push(change));
+            self.keep(format, encoder.finish())
+        });
+        encoding.iter().for_each(|events| send(Response::of_encoded(watch_id, events.clone())));
+    }
+
+    fn shown(&self, format: Format) -> impl DoubleEndedIterator<Item = &Change> {
+        self.changes.iter().map(Arc::as_ref).filter(move |change| format.shows(change))
+    }
+
+    fn encoding(&self, format: Format) -> Option<Encoding> {
+        let (format, encodings) = (self.normalize(format), self.encodings.lock());
+        encodings.iter().find(|(other, _)| *other == format).map(|(_, encoding)| encoding.clone())
+    }
+
+    fn keep(&self, format: Format, events: Vec<EncodedEvents>) -> Encoding {
+        self.backlog.fetch_add(encoded_bytes(&events), Relaxed);
+        let encoding = Encoding::from(events);
+        self.encodings.lock().push((self.normalize(format), encoding.clone()));
+        encoding
+    }
+
+    /// Makes formats equal that differ only in a start before the batch, or in one after it.
+    fn normalize(&self, mut format: Format) -> Format {
+        format.from = format.from.clamp(self.first_revision(), self.last_revision() + 1);
+        format
+    }
+}
+
+impl Drop for Batch {
+    fn drop(&mut self) {
+        let encodings = self.encodings.get_mut().iter();
+        let encoded: usize = encodings.map(|(_, events)| encoded_bytes(events)).sum();
+        self.backlog.fetch_sub(self.bytes + encoded, Relaxed);
+    }
+}
+
+fn encoded_bytes(events: &[EncodedEvents]) -> usize {
+    events.iter().map(|events| events.bytes.len()).sum()
+}
