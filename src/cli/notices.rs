@@ -12,6 +12,12 @@ pub fn log(notice: &Notice) {
         Notice::Unknown { origin, nearest } => {
             warn!(setting = %origin, did_you_mean = nearest, "ignored an unknown setting");
         }
+        Notice::Unusable { variable, reason } => {
+            warn!(
+                variable,
+                reason, "ignored a variable that etcd does not read, and that cannot be used"
+            );
+        }
         Notice::UsedVariable(variable) => info!(variable, "read a setting from the environment"),
         Notice::UsedFile(path) => info!(path = %path.display(), "read the config file"),
         Notice::Overridden(setting) => {

@@ -39,12 +39,33 @@ pub enum Error {
     V2Stage(String),
     #[error("a member of a cluster with others needs a raft_addr")]
     NoPeerAddress,
+    #[error("it would pass over the member's data in {}", .0.display())]
+    DataPassedOver(PathBuf),
     /// The value is well formed but breaks a rule, often one that involves another setting.
     #[error("{origin} {problem}")]
     Rule { origin: Origin, problem: String },
 }
 
 impl Error {
+    /// The variable that the error blames, if it blames one.
+    pub(super) fn variable(&self) -> Option<&String> {
+        match self {
+            Self::SetTwice { variable, .. }
+            | Self::InvalidValue { origin: Origin::Variable(variable), .. }
+            | Self::Unsupported { origin: Origin::Variable(variable), .. }
+            | Self::Rule { origin: Origin::Variable(variable), .. } => Some(variable),
+            _ => None,
+        }
+    }
+
+    /// What is wrong, without quoting an invalid value.
+    pub(super) fn reason(&self) -> String {
+        match self {
+            Self::InvalidValue { reason, .. } => reason.clone(),
+            error => error.to_string(),
+        }
+    }
+
     /// Whether the command line itself could not be parsed, which has an exit status of its own.
     pub fn is_usage(&self) -> bool {
         match self {
@@ -67,6 +88,8 @@ pub enum Notice {
     NoEffect { origin: Origin, name: &'static str },
     /// A variable or file key that names no setting.
     Unknown { origin: Origin, nearest: Option<String> },
+    /// A variable that etcd 3.7 ignores, and that was left out because it could not be used.
+    Unusable { variable: String, reason: String },
     /// A variable that was read, since nothing on the command line shows it.
     UsedVariable(String),
     /// This file was read in place of the flags and the environment.

@@ -21,9 +21,10 @@ mod tests;
 mod traces;
 mod url;
 mod value;
+mod variables;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use self::discovery::{Discovery, InitialCluster, Password, Registry, Srv, parse_members};
@@ -208,7 +209,15 @@ pub fn parse(
     args: impl IntoIterator<Item = OsString>,
     environment: impl IntoIterator<Item = (OsString, OsString)>,
 ) -> Result<Command, Error> {
-    interpret(source::read(args, environment)?, |_, _| Ok(()))
+    let args = Vec::from_iter(args);
+    variables::parse_leniently(&Vec::from_iter(environment), |environment| {
+        interpret(source::read(args.clone(), environment)?, |_, _| Ok(()))
+    })
+}
+
+/// Whether a data directory holds the files of a member, etcd's or Chainfire's.
+fn has_member(data_dir: &Path) -> bool {
+    ["member/wal", "member/snap/db"].iter().any(|path| data_dir.join(path).exists())
 }
 
 /// Reads the flags of a node inside a program, which opens no port that it was not given.

@@ -10,7 +10,7 @@ use super::traces::TraceFlags;
 use super::value::Value;
 use super::{
     Address, AutoCompaction, Config, Discovery, Error, InitialCluster, LogOutput, LogRotation,
-    Notice, Registry, Srv, Url, parse_members, rules, syntax,
+    Notice, Registry, Srv, Url, has_member, parse_members, rules, syntax,
 };
 
 const MIN_PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -106,7 +106,11 @@ impl Draft {
             let urls = self.config.initial_advertise_peer_urls.clone();
             return Ok(InitialCluster::from([(name.to_owned(), urls)]));
         }
-        parse_members(text).map_err(|problem| given.broken("initial-cluster", problem))
+        match parse_members(text) {
+            // etcd does not read the list once it has data, and start scripts put anything there.
+            Err(_) if has_member(&self.config.data_dir) => Ok(InitialCluster::new()),
+            parsed => parsed.map_err(|problem| given.broken("initial-cluster", problem)),
+        }
     }
 
     fn auto_compaction(&self, given: &Given) -> Result<Option<AutoCompaction>, Error> {

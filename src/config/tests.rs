@@ -1,6 +1,7 @@
 //! Whole command lines, environments and files, and the `Config` or the complaint they give.
 
 mod node;
+mod variables;
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
@@ -357,7 +358,7 @@ fn broken_rules_and_missing_features_are_refused() {
             "--distributed-tracing-sampling-rate must be from 0 to 1000000"),
         ("--enable-distributed-tracing --distributed-tracing-address=https://a:1",
             "--distributed-tracing-address must be host:port"),
-        ("ETCD_DISCOVERY=http://a/b", "ETCD_DISCOVERY asks for v2 discovery"),
+        ("CHAINFIRE_DISCOVERY=http://a/b", "CHAINFIRE_DISCOVERY asks for v2 discovery"),
         ("--proxy=on", "--proxy asks for the v2 proxy"),
         ("grpc-proxy start", "`grpc-proxy` is not part of Chainfire"),
     ];

@@ -1,5 +1,5 @@
-//! The `ETCD_*` variables: one for each flag, with `--data-dir` as `ETCD_DATA_DIR`.
-//! Each is also taken as `CHAINFIRE_*`, and then yields to the flag instead of clashing with it.
+//! Reading variables. Each flag has a `CHAINFIRE_*` variable, which yields to the flag. Those that
+//! [`variables`](crate::config::variables) lists also have an `ETCD_*` one, which clashes with it.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -7,9 +7,9 @@ use std::path::Path;
 
 use super::{Given, Origin};
 use crate::config::flag::{Flag, nearest};
+use crate::config::variables::{PREFIX, Standing, standing, suffix};
 use crate::config::{Error, Notice};
 
-const PREFIX: &str = "ETCD_";
 const OWN_PREFIX: &str = "CHAINFIRE_";
 const CONFIG_FILE: [&str; 2] = ["ETCD_CONFIG_FILE", "CHAINFIRE_CONFIG_FILE"];
 /// Variables that etcd knows although they stand for no flag.
@@ -78,15 +78,17 @@ impl Environment {
 }
 
 fn flag_of(name: &str) -> Option<&'static Flag> {
-    let name =
-        name.strip_prefix(OWN_PREFIX).map_or(name.to_owned(), |rest| format!("{PREFIX}{rest}"));
-    variables().find_map(|(variable, flag)| (variable == name).then_some(flag))
+    match name.strip_prefix(OWN_PREFIX) {
+        Some(rest) => Flag::spellings()
+            .find(|(spelling, _)| *spelling != "version" && suffix(spelling) == rest)
+            .map(|(_, flag)| flag),
+        None => variables().find_map(|(variable, flag)| (variable == name).then_some(flag)),
+    }
 }
 
-/// `ETCD_VERSION` is left out: images and scripts use it for the release they install.
+/// The `ETCD_*` variables that are read.
 fn variables() -> impl Iterator<Item = (String, &'static Flag)> {
-    let variable = |name: &str| format!("{PREFIX}{}", name.to_uppercase().replace('-', "_"));
     Flag::spellings()
-        .filter(|(name, _)| *name != "version")
-        .map(move |(name, flag)| (variable(name), flag))
+        .filter(|(spelling, flag)| standing(spelling, flag) != Standing::Unknown)
+        .map(|(spelling, flag)| (format!("{PREFIX}{}", suffix(spelling)), flag))
 }
