@@ -1,6 +1,6 @@
 //! The command line: reads the configuration, sets up the log and runs the member.
 //!
-//! Whatever stops the program is reported in one line on stderr. The exit status is 2 for a
+//! Whatever stops the program is reported in a last line on stderr. The exit status is 2 for a
 //! command line that cannot be parsed and 1 for any other failure, as with etcd.
 
 mod help;
@@ -14,7 +14,7 @@ mod traces;
 use std::env;
 use std::ffi::OsString;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
 use tracing::error;
@@ -61,9 +61,10 @@ fn serve(config: Config, notices: &[Notice]) -> ExitCode {
     match run::run(config) {
         Ok(()) => ExitCode::SUCCESS,
         Err(cause) => {
-            // A log kept elsewhere must not just end, and a terminal must not hear it twice.
-            if !logs_to_stream {
-                error!(error = %cause, "stopped");
+            // Start scripts wait for a fatal line. Some then remove the member's data, so a start
+            // that they have interrupted themselves gets none. A terminal needs the cause only once.
+            if !cause.is::<run::Interrupted>() && !(logs_to_stream && io::stderr().is_terminal()) {
+                error!(target: logging::FATAL, error = %cause, "stopped");
             }
             fail(cause, ExitCode::FAILURE)
         }

@@ -11,6 +11,10 @@ use crate::config::Config;
 use crate::embed::Cluster;
 use crate::progress;
 
+#[derive(Debug, thiserror::Error)]
+#[error("a signal interrupted the start")]
+pub struct Interrupted;
+
 /// Returns once the node has been signalled, has been removed from its cluster, or has failed.
 #[tokio::main(flavor = "current_thread")]
 pub async fn run(config: Config) -> Result<(), Box<dyn Error>> {
@@ -29,7 +33,7 @@ pub async fn run(config: Config) -> Result<(), Box<dyn Error>> {
         biased;
         cluster = Cluster::from_config(config) => cluster?,
         // Every step of a start survives being cut short.
-        () = &mut signalled => return Err("a signal interrupted the start".into()),
+        () = &mut signalled => return Err(Interrupted.into()),
     };
     progress::show(false);
     let serving = async {

@@ -62,13 +62,16 @@ impl Home {
         String::from_utf8(output.stdout).unwrap()
     }
 
-    /// Checks that the start fails with one line that has `cause`, and changes no file.
+    /// Checks that the start fails with one line that has `cause`, beside its log's fatal line,
+    /// and changes no file.
     pub fn assert_refused(&self, flags: &[&str], cause: &str) {
         let before = files(&self.data(""));
         let output = self.command(flags).output().unwrap();
         let message = String::from_utf8(output.stderr).unwrap();
         assert!(matches!(output.status.code(), Some(1 | 2)), "{message}");
-        assert!(message.lines().count() == 1 && message.contains(cause), "{message}");
+        let lines =
+            Vec::from_iter(message.lines().filter(|line| !line.starts_with(r#"{"level":"fatal""#)));
+        assert!(matches!(lines[..], [line] if line.contains(cause)), "{message}");
         assert!(files(&self.data("")) == before, "it changed the data directory: {message}");
     }
 

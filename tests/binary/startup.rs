@@ -30,6 +30,7 @@ fn a_signal_ends_the_search_for_a_cluster() {
         assert_eq!(member.stop(Signal::TERM), Some(1), "{flags}");
         let log = std::io::read_to_string(log).unwrap();
         assert!(log.ends_with("a signal interrupted the start\n"), "{log}");
+        assert!(!log.contains(r#""level":"fatal""#), "{log}");
     }
 }
 

@@ -53,6 +53,7 @@ impl Record {
 
     fn level(&self) -> &'static str {
         match *self.metadata.level() {
+            Level::ERROR if self.metadata.target() == super::FATAL => "fatal",
             Level::ERROR => "error",
             Level::WARN => "warn",
             Level::INFO => "info",

@@ -21,6 +21,9 @@ use self::sink::Sink;
 use super::traces::{self, Spans};
 use crate::config::{LogConfig, LogFormat, LogLevel};
 
+/// The target of the error that ends the program, which is logged at etcd's level `fatal`.
+pub const FATAL: &str = "fatal";
+
 /// Opens the outputs and makes them the log of the whole process.
 pub fn init(config: &LogConfig, spans: Option<Spans>) -> io::Result<()> {
     tracing::subscriber::set_global_default(subscriber(config, spans)?).map_err(io::Error::other)
