@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 
@@ -71,6 +72,19 @@ func work(t *testing.T, m *harness.Member) {
 	check(watch.Recv())
 }
 
+// failRarely makes a promotion fail, and a watch stream too, if requests may be 10,000 bytes.
+func failRarely(t *testing.T, m *harness.Member) {
+	if _, err := m.MemberPromote(t.Context(), &pb.MemberPromoteRequest{ID: m.ID}); err == nil {
+		t.Fatal("a voter was promoted")
+	}
+	watch, err := m.Watch(t.Context())
+	harness.Check(t, err)
+	_ = watch.Send(harness.CreateWatch(&pb.WatchCreateRequest{Key: make([]byte, 1<<20)})) // Recv has the error.
+	if _, err := watch.Recv(); err == nil {
+		t.Fatal("an oversized watch was created")
+	}
+}
+
 func TestMetricsOfOneMember(t *testing.T) {
 	onBoth(t, func(t *testing.T, server harness.Binary) {
 		m := server.Start(t, 1, "--metrics=extensive", "--quota-backend-bytes=50000000").Members[0]
@@ -96,6 +110,15 @@ func TestMetricsOfOneMember(t *testing.T) {
 			"etcd_debugging_mvcc_watcher_total":      1,
 			"etcd_debugging_mvcc_slow_watcher_total": 0,
 			"etcd_debugging_mvcc_events_total":       1,
+
+			"etcd_debugging_lease_ttl_total_sum":                                             600,
+			"etcd_debugging_mvcc_pending_events_total":                                       0,
+			"etcd_debugging_mvcc_total_put_size_in_bytes":                                    10_020,
+			`etcd_server_apply_duration_seconds_count{op="Put",success="true",version="v3"}`: 10,
+			`etcd_server_request_duration_seconds_count{success="true",type="Put"}`:          10,
+			`etcd_server_request_duration_seconds_count{success="true",type="AuthRoleAdd"}`:  1,
+			`etcd_server_range_duration_seconds_count{success="true"}`:                       1,
+			`etcd_server_feature_enabled{name="InitialCorruptCheck",stage="ALPHA"}`:          0,
 
 			`grpc_server_started_total{` + putLabels + `}`:                             11,
 			`grpc_server_handled_total{grpc_code="OK",` + putLabels + `}`:              10,
@@ -129,6 +152,77 @@ func TestMetricsOfOneMember(t *testing.T) {
 	})
 }
 
+func TestMetricsOfRareEvents(t *testing.T) {
+	onBoth(t, func(t *testing.T, server harness.Binary) {
+		m := server.Start(t, 1, "--max-request-bytes=10000").Members[0]
+		ctx, check := t.Context(), func(_ any, err error) { t.Helper(); harness.Check(t, err) }
+		began := float64(time.Now().Unix())
+		m.MustPut("k", "1")
+		m.MustPut("k", "2")
+		m.MustPut("k", "3")
+		check(m.Compact(ctx, &pb.CompactionRequest{Revision: m.MustPut("other", ""), Physical: true}))
+		check(m.LeaseGrant(ctx, &pb.LeaseGrantRequest{TTL: 1}))
+		check(m.HashKV(ctx, &pb.HashKVRequest{}))
+		check(m.Alarm(ctx, &pb.AlarmRequest{Action: pb.AlarmRequest_ACTIVATE, MemberID: m.ID, Alarm: pb.AlarmType_NOSPACE}))
+		failRarely(t, m)
+		if server.IsChainfire(t) { // etcd takes this failure for the client's going away.
+			awaitMetrics(t, m, values{`etcd_network_server_stream_failures_total{API="watch",Type="receive"}`: 1})
+		}
+		awaitMetrics(t, m, values{
+			"etcd_debugging_mvcc_db_compaction_keys_total":                                         2,
+			"etcd_debugging_mvcc_db_compaction_total_duration_milliseconds_count":                  1,
+			"etcd_debugging_server_lease_expired_total":                                            1,
+			"etcd_mvcc_hash_rev_duration_seconds_count":                                            1,
+			fmt.Sprintf(`etcd_debugging_server_alarms{alarm_type="NOSPACE",server_id="%x"}`, m.ID): 1,
+		})
+		awaitSpans(t, m, spans{
+			"etcd_debugging_mvcc_db_compaction_last":             {began, began + 600},
+			`promhttp_metric_handler_requests_total{code="200"}`: atLeast(1),
+		})
+		harness.Eventually(t, "a fraction of a second of CPU time", func() error {
+			if seconds := harness.Scrape(t, m.ClientURL())["process_cpu_seconds_total"]; seconds == math.Trunc(seconds) {
+				return fmt.Errorf("it is %v", seconds)
+			}
+			return nil
+		})
+	})
+}
+
+func TestMetricsOfLateHeartbeatsAndSnapshots(t *testing.T) {
+	onBoth(t, func(t *testing.T, server harness.Binary) {
+		c := server.Start(t, 3, "--heartbeat-interval=10", "--election-timeout=3000", "--snapshot-count=5", "--snapshot-catchup-entries=5")
+		leader := c.Leader()
+		harness.Eventually(t, "a late heartbeat", func() error {
+			before := harness.Scrape(t, leader.ClientURL())["etcd_server_heartbeat_send_failures_total"]
+			leader.Pause()
+			time.Sleep(50 * time.Millisecond) // The fault itself: five intervals without a heartbeat.
+			leader.Resume()
+			leader.MustPut("k", "v")
+			if harness.Scrape(t, leader.ClientURL())["etcd_server_heartbeat_send_failures_total"] == before {
+				return errors.New("none was counted")
+			}
+			return nil
+		})
+
+		for range 30 {
+			leader.MustPut("k", "v")
+		}
+		learner := c.Add(true)
+		learner.Start()
+		c.Promote(learner, leader)
+		awaitSpans(t, leader, spans{
+			fmt.Sprintf(`etcd_network_snapshot_send_success{To="%x"}`, learner.ID):         atLeast(1),
+			fmt.Sprintf(`etcd_network_snapshot_send_inflights_total{To="%x"}`, learner.ID): {0, 0},
+			"etcd_server_learner_promote_successes":                                        {1, 1},
+		})
+		awaitSpans(t, learner, spans{
+			fmt.Sprintf(`etcd_network_snapshot_receive_success{From="%x"}`, leader.ID): atLeast(1),
+			"etcd_snap_db_save_total_duration_seconds_count":                           atLeast(1),
+			"etcd_server_snapshot_apply_in_progress_total":                             {0, 0},
+		})
+	})
+}
+
 func residentBytes(t *testing.T, m *harness.Member) float64 {
 	statm, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", m.Pid()))
 	harness.Check(t, err)
@@ -157,15 +251,21 @@ func TestMetricsOfACluster(t *testing.T) {
 
 		changes := harness.Scrape(t, follower.ClientURL())["etcd_server_leader_changes_seen_total"]
 		other.Kill()
-		awaitSpans(t, leader, spans{about("sent_failures_total", "To", other): atLeast(1), active: {0, 0}})
+		awaitSpans(t, leader, spans{
+			about("sent_failures_total", "To", other):                              atLeast(1),
+			strings.Replace(active, "active_peers", "disconnected_peers_total", 1): atLeast(1),
+			active: {0, 0},
+		})
 		_, err := leader.MoveLeader(t.Context(), &pb.MoveLeaderRequest{TargetID: follower.ID})
 		harness.Check(t, err)
 		awaitMetrics(t, follower, values{"etcd_server_leader_changes_seen_total": changes + 1, "etcd_server_is_leader": 1})
 
 		leader.Kill()
+		go follower.Range(t.Context(), harness.Prefix("k"))
 		go follower.Put(t.Context(), &pb.PutRequest{Key: []byte("k")})
 		awaitMetrics(t, follower, values{"etcd_server_proposals_pending": 1})
 		awaitMetrics(t, follower, values{"etcd_server_proposals_pending": 0, "etcd_server_proposals_failed_total": 1})
+		awaitSpans(t, follower, spans{"etcd_server_slow_read_indexes_total": atLeast(1)})
 	})
 }
 
