@@ -30,6 +30,8 @@ var libraries = []library{
 	{name: "etcd3gw", command: []string{"python/bin/python", "python/cases/etcd3gw_cases.py"}},
 	{name: "etcd3", command: []string{"node", "node/cases.js"}, managesUsers: true, resumes: true},
 	{name: "etcd-client", command: []string{"rust/debug/etcd-client-cases"}, managesUsers: true, resumes: true},
+	{name: "clientv3-3.4", command: []string{"go/go-3.4"}, managesUsers: true, resumes: true},
+	{name: "clientv3-3.5.0", command: []string{"go/go-3.5"}, managesUsers: true, resumes: true},
 }
 
 func TestLibrary(t *testing.T) {
@@ -53,15 +55,20 @@ func TestLibrary(t *testing.T) {
 
 func (l library) start(t *testing.T, name string, members ...*harness.Member) *harness.Process {
 	t.Helper()
+	var urls []string
+	for _, m := range members {
+		urls = append(urls, m.ClientURL())
+	}
+	return l.run(t, name, urls...)
+}
+
+func (l library) run(t *testing.T, name string, endpoints ...string) *harness.Process {
+	t.Helper()
 	dir := os.Getenv("CLIENTS_DIR")
 	if dir == "" {
 		t.Fatal("CLIENTS_DIR is not set; scripts/compat-clients builds the programs and sets it")
 	}
-	args := slices.Concat(l.command[1:], []string{name})
-	for _, m := range members {
-		args = append(args, m.ClientURL())
-	}
-	cmd := harness.Binary(l.command[0]).Command(args...)
+	cmd := harness.Binary(l.command[0]).Command(slices.Concat(l.command[1:], []string{name}, endpoints)...)
 	cmd.Dir = dir
 	return harness.Spawn(t, cmd)
 }
