@@ -44,6 +44,40 @@ need_etcdutl() {
 	go_binary ETCDUTL_BIN etcdutl go.etcd.io/etcd/etcdutl/v3
 }
 
+# Sets OLD_ETCDS to a folder that has etcd-3.4, etcd-3.5 and etcd-3.6 in it, each with the server
+# and the tool that restores snapshots. The first is missing unless Debian's etcd is that release.
+need_old_etcds() {
+	if [[ -z ${OLD_ETCDS:-} ]]; then
+		OLD_ETCDS=$target/compat
+		local module
+		for module in "$root"/compat-tests/releases/*; do
+			go build -C "$module" -o "$OLD_ETCDS/etcd-${module##*/}/etcd" go.etcd.io/etcd/server/v3
+			go build -C "$module" -o "$OLD_ETCDS/etcd-${module##*/}/etcdutl" go.etcd.io/etcd/etcdutl/v3
+		done
+		[[ -d $OLD_ETCDS/etcd-3.4 ]] || unpack_debian_etcd "$OLD_ETCDS/etcd-3.4"
+	fi
+	OLD_ETCDS=$(realpath "$OLD_ETCDS")
+	export OLD_ETCDS
+}
+
+# unpack_debian_etcd FOLDER installs no package, since that would start a service.
+unpack_debian_etcd() (
+	# A new machine has no lists of packages yet.
+	apt-cache show etcd-server &>/dev/null || apt-get update -qq || true
+	if ! apt-cache policy etcd-server 2>/dev/null | grep 'Candidate: 3\.4\.' >/dev/null; then
+		echo "apt offers no etcd 3.4, so the tests that need it will be skipped" >&2
+		return
+	fi
+	scratch=$(mktemp -d)
+	trap 'rm -r "$scratch"' EXIT
+	cd "$scratch" || exit
+	apt-get download -qq etcd-server etcd-client
+	for package in *.deb; do
+		dpkg -x "$package" .
+	done
+	mv usr/bin "$1"
+)
+
 need_chainfire() {
 	if [[ -z ${CHAINFIRE_BIN:-} ]]; then
 		cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$target"
