@@ -92,13 +92,17 @@ pub fn etcd_snapshot(input: &[u8], folder: &Path) -> bool {
     true
 }
 
-/// As a segment, and as one entry, which in a segment only a right checksum would reach.
+/// As a segment, and as an entry and a `.snap` file's content, which checksums would shield.
 pub fn etcd_log(input: &[u8], folder: &Path) -> bool {
     fs::write(folder.join("0000000000000000-0000000000000000.wal"), input).unwrap();
     let config = Config { bcrypt_cost: 4, ..Config::default() };
     let is_entry =
         EtcdEntry::decode(input).is_ok_and(|entry| backup::translate(entry, &config).is_ok());
-    etcd::read_log(folder, 0).is_ok_and(|records| records.len() > 3) | is_entry
+    let is_snapshot = etcd::RaftSnapshot::decode(input.to_vec().into())
+        .is_some_and(|snapshot| backup::members_in(&snapshot).is_some());
+    let is_segment = etcd::read_log(folder, 0)
+        .is_ok_and(|records| records.len() > 3 && etcd::Tail::after(0, records).is_ok());
+    is_segment || is_entry || is_snapshot
 }
 
 /// As a config file, and as a command line with one argument on each line.

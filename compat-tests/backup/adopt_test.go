@@ -9,8 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"go.etcd.io/bbolt"
-	"go.etcd.io/etcd/api/v3/authpb"
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 
 	"chainfire/compat-tests/harness"
@@ -101,11 +99,25 @@ func TestInterruptedAdoptionCanBeRunAgain(t *testing.T) {
 }
 
 // refusal is what server says as it gives up on a member's directory.
-func refusal(t *testing.T, server harness.Binary, m *harness.Member) string {
-	process := harness.Spawn(t, server.Command("--data-dir="+m.DataDir, "--listen-peer-urls=http://"+harness.ReserveAddr(t),
-		"--listen-client-urls=http://"+harness.ReserveAddr(t), "--advertise-client-urls="+m.ClientURL()))
+func refusal(t *testing.T, server harness.Binary, m *harness.Member, flags ...string) string {
+	process := harness.Spawn(t, server.Command(append([]string{
+		"--data-dir=" + m.DataDir, "--listen-peer-urls=http://" + harness.ReserveAddr(t), "--initial-advertise-peer-urls=" + m.PeerURL(),
+		"--listen-client-urls=http://" + harness.ReserveAddr(t), "--advertise-client-urls=" + m.ClientURL(),
+	}, flags...)...))
 	process.AwaitExit()
 	return process.Output()
+}
+
+// wantRefusal also checks that no file of the stopped member has changed.
+func wantRefusal(t *testing.T, server harness.Binary, m *harness.Member, cause string, flags ...string) {
+	t.Helper()
+	before := files(t, m.DataDir)
+	if got := refusal(t, server, m, flags...); !strings.Contains(got, cause) {
+		t.Fatalf("the cause is not %q: %s", cause, got)
+	}
+	if after := files(t, m.DataDir); !maps.Equal(before, after) {
+		t.Fatalf("with the cause %q, the files were %v, and are %v", cause, before, after)
+	}
 }
 
 func TestAdoptionRefusesARunningOrDamagedEtcd(t *testing.T) {
@@ -121,10 +133,7 @@ func TestAdoptionRefusesARunningOrDamagedEtcd(t *testing.T) {
 	segment := filepath.Join(m.DataDir, "member", "wal", marker)
 	damaged := strings.Replace(string(must(os.ReadFile(segment))), "to find", "to lose", 1)
 	harness.Check(t, os.WriteFile(segment, []byte(damaged), 0o600))
-	before := files(t, m.DataDir)
-	if got := refusal(t, server, m); !strings.Contains(got, "fails its checksum") || !maps.Equal(before, files(t, m.DataDir)) {
-		t.Errorf("on a damaged log, it changed files or said: %s", got)
-	}
+	wantRefusal(t, server, m, "fails its checksum")
 }
 
 func TestAdoptedClusterLosesNoAcknowledgedWrite(t *testing.T) {
@@ -178,45 +187,30 @@ func TestAdoptsAClusterThatNeverCommittedItsDatabase(t *testing.T) {
 	}
 }
 
-func TestAdoptionRefusesATailThatEtcdAppliedDifferently(t *testing.T) {
+// Each of these starts fails, so it must fail while etcd can still start.
+func TestAdoptionChecksAllBeforeTheMarker(t *testing.T) {
 	server := chainfire(t)
-	m := harness.Etcd(t).Start(t, 1).Members[0]
-	database, auth := filepath.Join(m.DataDir, "member", "snap", "db"), pb.NewAuthClient(m.Conn)
+	c := harness.Etcd(t).Start(t, 2)
+	c.Leader().MustPut("k", "v")
+	m := c.Members[0]
 	m.Stop()
-	early := must(os.ReadFile(database))
-	m.Start()
-	must(auth.RoleAdd(t.Context(), &pb.AuthRoleAddRequest{Name: "r"}))
-	for _, end := range []string{"b", "c", "c"} {
-		must(auth.RoleGrantPermission(t.Context(), &pb.AuthRoleGrantPermissionRequest{Name: "r", Perm: &authpb.Permission{Key: []byte("a"), RangeEnd: []byte(end)}}))
-	}
-	m.Kill()
-	harness.Check(t, os.WriteFile(database, early, 0o600))
-	before := files(t, m.DataDir)
-	if got := refusal(t, server, m); !strings.Contains(got, "other rules of access") || !maps.Equal(before, files(t, m.DataDir)) {
-		t.Fatalf("it changed files or said: %s", got)
+	elsewhere, taken := harness.ReserveAddr(t), c.Members[1].ClientURL()
+	for cause, flags := range map[string][]string{
+		"fits neither --listen-peer-urls": {"--listen-peer-urls=http://" + elsewhere, "--initial-advertise-peer-urls=http://" + elsewhere},
+		"in use":                          {"--listen-metrics-urls=" + taken},
+		"--auth-token: cannot read":       {"--auth-token=jwt,sign-method=RS256,priv-key=/dev/null/key"},
+		"the TLS file":                    {"--listen-metrics-urls=https://" + elsewhere, "--cert-file=/dev/null", "--key-file=/dev/null"},
+	} {
+		wantRefusal(t, server, m, cause, flags...)
 	}
 
-	m.Start()
-	m.Stop()
-	m.Binary = server
-	m.Start()
-	if role := must(auth.RoleGet(t.Context(), &pb.AuthRoleGetRequest{Role: "r"})); len(role.Perm) != 3 {
-		t.Errorf("the role is %v", role)
-	}
-}
+	harness.Check(t, os.WriteFile(filepath.Join(m.DataDir, "fixtures"), []byte("a file in the way"), 0o600))
+	wantRefusal(t, server, m, "cannot be written", "--auto-tls", "--listen-client-urls=https://"+elsewhere)
 
-// Some releases of etcd 3.5 left a promoted member as a learner in their database.
-func TestAdoptionTakesVotersFromRaft(t *testing.T) {
-	server := chainfire(t)
-	m := harness.Etcd(t).Start(t, 1).Members[0]
-	m.Stop()
-	database := must(bbolt.Open(filepath.Join(m.DataDir, "member", "snap", "db"), 0o600, nil))
-	harness.Check(t, database.Update(func(tx *bbolt.Tx) error {
-		members, id := tx.Bucket([]byte("members")), fmt.Appendf(nil, "%x", m.ID)
-		return members.Put(id, append([]byte(`{"isLearner":true,`), members.Get(id)[1:]...))
-	}))
-	harness.Check(t, database.Close())
-	m.Binary = server
+	kept := filepath.Join(m.DataDir, "member", "etcd", "snap")
+	harness.Check(t, os.CopyFS(kept, os.DirFS(filepath.Join(m.DataDir, "member", "snap"))))
+	wantRefusal(t, server, m, "from an earlier adoption")
+
 	m.Start()
-	m.MustPut("k", "a learner would refuse this")
+	m.MustPut("k", "etcd still serves")
 }

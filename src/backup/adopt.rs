@@ -4,73 +4,148 @@
 //! and vote. The tail that looks uncommitted comes too: etcd does not sync its commit index, so an
 //! acknowledged write can lie past it on every member. Raft decides it, as it would have in etcd.
 
+use std::collections::VecDeque;
 use std::path::Path;
 
-use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{Entry, HardState, Identity, LogRecord, Position, Roster};
+use chainfire_proto::internal::{Command, Entry, HardState, Identity, Member, Position};
+use prost::Message;
 use tracing::{info, warn};
 
-use super::doubt::doubtful_entry;
-use super::translate::{member_change, translate};
-use super::{Source, schema};
+use super::import::Release;
+use super::membership::{self, FOUNDING_TERM};
+use super::translate::translate;
+use super::{Source, doubt, schema};
 use crate::config::Config;
 use crate::progress;
-use crate::state::Members;
-use crate::storage::etcd::{Logged, read_log};
+use crate::state::{Machine, Members};
+use crate::storage::backend::Backend;
+use crate::storage::etcd::{Logged, Tail, read_log};
 use crate::storage::wal::Log;
 use crate::storage::{DataDir, Error, Result};
 
-pub fn adopt(directory: &mut DataDir, config: &Config) -> Result<Identity> {
-    let (snapshots, log_folder) = (directory.etcd_snapshots(), directory.log_folder().to_owned());
-    // Stays open to the end, since its lock is what keeps etcd from running.
-    let live = Source::open(&snapshots.join("db"))?;
-    let progress = progress::spinner("Reading etcd's log");
-    let records = read_log(&log_folder, applied_index(&live)?)?;
-    drop(progress);
-    let received = uninstalled_snapshot(&snapshots, &records, applied_index(&live)?)?;
-    let source = received.as_ref().unwrap_or(&live);
+/// An etcd member's files, read and found to fit together. None of them has been changed.
+pub struct Adoption {
+    /// Stays open to the end, since its lock is what keeps etcd from running.
+    live: Source,
+    /// Takes the place of `live`, if etcd stopped before it had installed a leader's snapshot.
+    received: Option<Source>,
+    identity: Identity,
+    /// It begins at the entry that the database has applied.
+    log: Log,
+    members_at_base: Members,
+    /// As of the log's commit index. This member is among them.
+    members: Members,
+}
 
-    let identity = records.iter().find_map(|record| {
-        if let Logged::Identity(identity) = record { Some(*identity) } else { None }
-    });
-    let identity =
-        identity.ok_or_else(|| Error::damaged(&log_folder, "etcd's log names no member"))?;
-    let (applied, members) = match applied_index(source)? {
-        0 => founding(&records, config),
-        index => {
-            let term = source.number(schema::META, schema::APPLIED_TERM)?.unwrap_or(0);
-            (Position { index, term }, source.members()?)
-        }
-    };
-    if !members.is_sound() || members.find(identity.member_id).is_none() {
-        return Err(source.0.damaged(format!(
-            "member {:x}, whose log this is, is not among its members; let etcd finish joining",
-            identity.member_id
-        )));
-    }
-    let log =
-        log_after(applied, records, config).map_err(|fault| Error::damaged(&log_folder, fault))?;
+impl Adoption {
+    pub fn read(directory: &DataDir, config: &Config) -> Result<Self> {
+        let (snapshots, log_folder) = (directory.etcd_snapshots(), directory.log_folder());
+        let live = Source::open(&snapshots.join("db"))?;
+        let _progress = progress::spinner("Reading etcd's log");
+        let records = read_log(log_folder, applied_index(&live)?)?;
+        let received = uninstalled_snapshot(&snapshots, &records, applied_index(&live)?)?;
+        let source = received.as_ref().unwrap_or(&live);
 
-    let (base, entries) = (log.base, log.entries.len());
-    let tail = log.entries.clone();
-    let imported = directory.create(identity, log, |engine| {
-        let imported = source.import(engine, &members, base, None)?;
-        match doubtful_entry(engine.reader()?, &tail, source.predates_3_7()?)? {
-            None => Ok(imported),
-            Some(index) => Err(Error::Unadoptable { path: log_folder.clone(), index }),
+        let identity = records.iter().find_map(|record| {
+            if let Logged::Identity(identity) = record { Some(*identity) } else { None }
+        });
+        let identity =
+            identity.ok_or_else(|| Error::damaged(log_folder, "etcd's log names no member"))?;
+        let applied = match applied_index(source)? {
+            0 => end_of_founding(&records),
+            index => {
+                let term = source.number(schema::META, schema::APPLIED_TERM)?.unwrap_or(0);
+                Position { index, term }
+            }
+        };
+        let log = log_after(applied, records, config)
+            .map_err(|fault| Error::damaged(log_folder, fault))?;
+
+        let members_at_base = membership::members_at(log.base, source, directory, config)?;
+        let mut members = members_at_base.clone();
+        let committed = log.entries.iter().take_while(|entry| entry.index <= log.hard_state.commit);
+        committed
+            .filter_map(|entry| Command::decode(entry.command.clone()).ok()?.kind)
+            .for_each(|command| membership::apply(&mut members, command));
+        let id = identity.member_id;
+        if !members.is_sound() || members.find(id).is_none() {
+            let reason = match members.was_removed(id) {
+                true => format!("member {id:x} has been removed from its cluster"),
+                false => {
+                    format!("member {id:x} is not yet in its cluster; let etcd finish joining")
+                }
+            };
+            return Err(Error::Unadoptable { path: log_folder.to_owned(), reason });
         }
-    })?;
-    if let Some(warning) = imported.warning() {
-        warn!("{warning}");
+        Ok(Self { live, received, identity, log, members_at_base, members })
     }
-    let members = Vec::from_iter(members.iter().map(|member| member.id));
-    info!(
-        index = base.index,
-        entries,
-        members = format_args!("{members:x?}"),
-        "adopted etcd's data directory"
-    );
-    Ok(identity)
+
+    /// The member whose directory this is.
+    pub fn member(&self) -> &Member {
+        self.members.find(self.identity.member_id).expect("`read` has checked it")
+    }
+
+    pub fn has_peers(&self) -> bool {
+        self.members.len() > 1
+    }
+
+    /// Writes our files beside etcd's, calls `open` on them, and only then writes the marker.
+    pub fn complete<T, E: From<Error>>(
+        self,
+        directory: &mut DataDir,
+        open: impl FnOnce(&DataDir, Identity) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let Self { live, received, identity, log, members_at_base, members } = self;
+        let (source, log_folder) =
+            (received.as_ref().unwrap_or(&live), directory.log_folder().to_owned());
+        let (base, commit, tail) = (log.base, log.hard_state.commit, log.entries.clone());
+        let fill = |engine: &mut Backend| {
+            let imported = source.import(engine, &members_at_base, base, None)?;
+            replay(engine, &tail, commit, source.release()?, &log_folder).map(|()| imported)
+        };
+        let (imported, opened) = directory
+            .create_and_open(identity, log, fill, |directory| open(directory, identity))?;
+        if let Some(warning) = imported.warning() {
+            warn!("{warning}");
+        }
+        let members = Vec::from_iter(members.iter().map(|member| member.id));
+        info!(
+            index = base.index,
+            entries = tail.len(),
+            members = format_args!("{members:x?}"),
+            "adopted etcd's data directory"
+        );
+        Ok(opened)
+    }
+}
+
+/// Checks every entry of `tail` against the imported state, and stores the state as of `commit`.
+/// The database alone may not know this member yet: 3.4 moves its index only when a key changes.
+fn replay(
+    engine: &mut Backend,
+    tail: &VecDeque<Entry>,
+    commit: u64,
+    release: Release,
+    log_folder: &Path,
+) -> Result<()> {
+    let mut machine = Machine::load(engine.reader()?, 0)?;
+    for entry in tail {
+        let doubt = doubt::replay_and_check(&mut machine, entry, release)
+            .map_err(|error| Error::damaged(log_folder, error))?;
+        if let Some(description) = doubt {
+            let reason = format!(
+                "entry {} is {description}, which etcd may have applied by other rules than ours; \
+                 start etcd again, stop the writers, change any key, and stop etcd with SIGTERM",
+                entry.index
+            );
+            return Err(Error::Unadoptable { path: log_folder.to_owned(), reason });
+        }
+        if entry.index == commit {
+            engine.commit(&machine.begin_flush())?;
+            machine.end_flush(engine.reader()?);
+        }
+    }
+    Ok(())
 }
 
 fn applied_index(source: &Source) -> Result<u64> {
@@ -80,20 +155,12 @@ fn applied_index(source: &Source) -> Result<u64> {
     }
 }
 
-/// The state of a member that stopped before its database's first commit. The founders of a
-/// cluster all begin their logs, in term 1, with entries that add each of them.
-fn founding(records: &[Logged], config: &Config) -> (Position, Members) {
-    let founder = |record: &Logged| match record {
-        Logged::Entry(entry) if entry.term == 1 => {
-            match member_change(entry.data.clone(), config)? {
-                Kind::AddMember(add) => add.member,
-                _ => None,
-            }
-        }
-        _ => None,
-    };
-    let members: Vec<_> = records.iter().filter_map(founder).collect();
-    (Position { index: members.len() as u64, term: 1 }, Roster { members, removed: vec![] }.into())
+/// Where the log begins for a member that stopped before its database's first commit. The founders
+/// of a cluster all begin their logs with entries that add each of them.
+fn end_of_founding(records: &[Logged]) -> Position {
+    let is_founding =
+        |record: &&Logged| matches!(record, Logged::Entry(entry) if entry.term == FOUNDING_TERM);
+    Position { index: records.iter().filter(is_founding).count() as u64, term: FOUNDING_TERM }
 }
 
 /// A snapshot from the leader that etcd had logged, and so acknowledged, but not yet made live.
@@ -113,32 +180,18 @@ fn log_after(
     records: Vec<Logged>,
     config: &Config,
 ) -> std::result::Result<Log, String> {
-    let mut log = Log { base: applied, ..Log::default() };
-    // The term that the log itself has at the applied index, which its tail follows on from.
-    let mut joint = None;
-    for record in records {
-        match record {
-            Logged::Entry(entry) if entry.index <= applied.index => {
-                log.entries.clear();
-                joint = (entry.index == applied.index).then_some(entry.term);
-            }
-            Logged::Entry(entry) => {
-                let entries = vec![translate(entry, config)?];
-                log.take(LogRecord { entries, ..Default::default() })?;
-            }
-            Logged::Snapshot(at) if at.index == applied.index => {
-                // One that came from a leader voids whatever the log had in its place.
-                if joint.replace(at.term) != Some(at.term) {
-                    log.entries.clear();
-                }
-            }
-            Logged::HardState(hard_state) => log.hard_state = hard_state,
-            Logged::Snapshot(_) | Logged::Identity(_) => {}
-        }
-    }
-    log.base.term = joint.unwrap_or(applied.term);
+    let Tail { base_term, entries, hard_state } = Tail::after(applied.index, records)?;
+    let entries = entries.into_iter().map(|entry| translate(entry, config));
+    let mut log = Log {
+        base: Position { term: base_term.unwrap_or(applied.term), ..applied },
+        entries: entries.collect::<std::result::Result<_, _>>()?,
+        hard_state,
+    };
     let terms =
         std::iter::once(log.base.term).chain(log.entries.iter().map(|entry: &Entry| entry.term));
+    if applied.index == 0 {
+        return Err("etcd's log is empty; let etcd finish joining".into());
+    }
     if log.base.term == 0 || log.last().term >= 1 << 62 || !terms.is_sorted() {
         return Err(format!("etcd's log does not fit its database at entry {}", applied.index));
     }

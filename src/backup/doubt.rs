@@ -1,55 +1,102 @@
 //! Entries of etcd's that may not mean here what they meant there.
 //!
 //! A member that replayed one could end up unlike a member that found it applied in its database.
-
-use std::collections::VecDeque;
+//! etcd's files do not name its patch release, so an entry is in doubt if any patch release of its
+//! minor release would have applied it differently.
 
 use chainfire_proto::etcdserverpb::request_op::Request;
-use chainfire_proto::etcdserverpb::{AuthRoleGrantPermissionRequest, TxnRequest};
+use chainfire_proto::etcdserverpb::{AuthRoleGrantPermissionRequest, RequestOp, TxnRequest};
 use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{AuthCommand, Command, Entry};
+use chainfire_proto::internal::{AuthCommand, Caller, Command, Entry};
 use prost::Message;
 
-use crate::state::{Machine, Refusal, View};
-use crate::storage::Result;
-use crate::storage::backend::Reader;
+use super::import::Release;
+use crate::state::{self, Machine, Refusal, View};
 
-/// Rehearses `tail` on the imported `state`, and returns the index of the first such entry.
-pub fn doubtful_entry(
-    state: Reader,
-    tail: &VecDeque<Entry>,
-    predates_3_7: bool,
-) -> Result<Option<u64>> {
-    let mut machine = Machine::load(state.clone(), 0)?;
-    for entry in tail {
-        let Command { kind, caller, .. } =
-            Command::decode(entry.command.clone()).unwrap_or_default();
-        let (view, caller) = (machine.view(), caller.unwrap_or_default());
-        let is_doubtful = match &kind {
-            Some(command @ Kind::Txn(txn)) if predates_3_7 && has_newer_checks(txn) => {
-                view.access(&caller).command(command) == Err(Refusal::PermissionDenied)
-            }
-            Some(Kind::Auth(AuthCommand { change: Some(Change::GrantPermission(grant)) })) => {
-                may_duplicate(view, grant)
-            }
-            _ => false,
-        };
-        if is_doubtful {
-            return Ok(Some(entry.index));
-        }
-        machine.replay([entry]).map_err(|error| state.damaged(error))?;
+/// Applies `entry`. If etcd may have applied it differently, returns a description of it.
+pub fn replay_and_check(
+    machine: &mut Machine,
+    entry: &Entry,
+    release: Release,
+) -> state::Result<Option<&'static str>> {
+    let Command { kind, caller, .. } = Command::decode(entry.command.clone()).unwrap_or_default();
+    if let Some(Kind::Auth(AuthCommand { change: Some(Change::GrantPermission(grant)) })) = &kind
+        && may_duplicate(machine.view(), grant)
+    {
+        return Ok(Some("a second grant for one of several ranges that begin at the same key"));
     }
-    Ok(None)
+    let outcome = machine.apply(entry, false);
+    drop(machine.take_effects());
+    match (outcome, kind, caller) {
+        // A refusal changes nothing, so this is still the view that the entry was judged in.
+        (Err(state::Error::Refused(refusal)), Some(kind), Some(caller)) => {
+            Ok(doubtful_refusal(machine.view(), &kind, &caller, refusal, release))
+        }
+        (Ok(_) | Err(state::Error::Refused(_)), ..) => Ok(None),
+        (Err(error), ..) => Err(error),
+    }
+}
+
+/// Describes a command that is refused here, if etcd may have carried it out.
+fn doubtful_refusal(
+    view: &View,
+    kind: &Kind,
+    caller: &Caller,
+    refusal: Refusal,
+    release: Release,
+) -> Option<&'static str> {
+    let access = view.access(caller);
+    if refusal == Refusal::OldAuthRevision && caller.auth_revision > view.auth.revision() {
+        return Some("a write whose token has an auth revision ahead of the store's");
+    }
+    // Before 3.5.36, raising an alarm turned off the checks of rights.
+    if release == Release::UpTo3_5
+        && !view.alarms.is_empty()
+        && access.command(kind) == Err(refusal)
+    {
+        return Some("a request that lacks the right, while an alarm is raised");
+    }
+    let Kind::Txn(txn) = kind else { return None };
+    match refusal {
+        // Before 3.5.33, 3.6.14 and 3.7.1, a nested put did not count as one.
+        Refusal::NoSpace if !both_branches(txn).any(|it| matches!(it, Request::RequestPut(_))) => {
+            Some("a Txn with only nested puts, under the NOSPACE alarm")
+        }
+        _ if release == Release::V3_7 => None,
+        Refusal::PermissionDenied if has_newer_checks(txn) => {
+            Some("a Txn that lacks the right for a nested Txn, or for a put's prev_kv or lease")
+        }
+        // Before 3.7, only the member that proposed a Txn ran or checked its top-level Ranges.
+        Refusal::PermissionDenied if access.txn(&without_ranges(txn)).is_ok() => {
+            Some("a writing Txn with a Range that is denied")
+        }
+        Refusal::Compacted | Refusal::FutureRevision if reads_at_a_revision(txn) => {
+            Some("a writing Txn with a Range at a compacted or future revision")
+        }
+        _ => None,
+    }
 }
 
 /// Whether it has a part whose rights etcd came to check only in some later patch release.
 fn has_newer_checks(txn: &TxnRequest) -> bool {
-    txn.success.iter().chain(&txn.failure).any(|operation| match &operation.request {
-        Some(Request::RequestPut(put)) => put.prev_kv || put.lease != 0,
-        Some(Request::RequestTxn(_)) => true,
-        _ => false,
+    both_branches(txn).any(|request| match request {
+        Request::RequestPut(put) => put.prev_kv || put.lease != 0,
+        Request::RequestTxn(_) => true,
+        Request::RequestRange(_) | Request::RequestDeleteRange(_) => false,
     })
+}
+
+fn without_ranges(txn: &TxnRequest) -> TxnRequest {
+    let is_kept = |it: &RequestOp| !matches!(it.request, Some(Request::RequestRange(_)));
+    let mut txn = txn.clone();
+    txn.success.retain(is_kept);
+    txn.failure.retain(is_kept);
+    txn
+}
+
+fn reads_at_a_revision(txn: &TxnRequest) -> bool {
+    both_branches(txn).any(|it| matches!(it, Request::RequestRange(range) if range.revision != 0))
 }
 
 /// etcd looks for the permission to replace only in the first that has the same key.
@@ -62,4 +109,8 @@ fn may_duplicate(view: &View, grant: &AuthRoleGrantPermissionRequest) -> bool {
         .filter(|old| old.key == new.key)
         .skip(1)
         .any(|old| old.range_end == new.range_end)
+}
+
+fn both_branches(txn: &TxnRequest) -> impl Iterator<Item = &Request> {
+    txn.success.iter().chain(&txn.failure).filter_map(|operation| operation.request.as_ref())
 }

@@ -153,7 +153,7 @@ fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
         (schema::AUTH, auth.into()),
         (schema::ROLES, roles),
         (schema::USERS, users),
-        (schema::CLUSTER, [row("clusterVersion", version::ETCD_MINOR.as_bytes())].into()),
+        (schema::CLUSTER, [row(schema::CLUSTER_VERSION, version::ETCD_MINOR.as_bytes())].into()),
         (schema::LEASES, leases),
         (schema::MEMBERS, members.collect()),
         (schema::REMOVED, removed.collect()),

@@ -10,7 +10,7 @@ use chainfire_proto::internal::{
 use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
 
-use super::schema::{self, ConfState, MemberJson};
+use super::schema::{self, MemberJson};
 use crate::namespaces::tso::Margins;
 use crate::state::{EtcdRow, Import, Members, RESERVED_PREFIX};
 use crate::storage::backend::{Backend, Table};
@@ -22,6 +22,14 @@ const COMMIT_BYTES: usize = 16 << 20;
 
 /// A snapshot, or the database of an etcd member.
 pub struct Source(pub(super) Database);
+
+/// The releases of etcd, by the rules that differ between them.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Release {
+    UpTo3_5,
+    V3_6,
+    V3_7,
+}
 
 /// How a restore moves a store past what its clients saw after the backup.
 #[derive(Clone, Copy, Default)]
@@ -140,11 +148,11 @@ impl Source {
         Ok(Imported { revision, reserved })
     }
 
+    /// What the `members` bucket lists, which may not be the members that etcd had.
     pub(super) fn members(&self) -> Result<Members> {
         let mut roster = Roster::default();
         self.0.for_each(schema::MEMBERS, |_, json| {
-            let member: MemberJson = serde_json::from_slice(json)
-                .map_err(|_| self.0.damaged("a member is malformed"))?;
+            let member = MemberJson::parse(json).ok_or_else(|| self.malformed("a member"))?;
             roster.members.push(Member::from(member));
             Ok(())
         })?;
@@ -155,21 +163,20 @@ impl Source {
                 .push(id.ok_or_else(|| self.0.damaged("a removed member's id is malformed"))?);
             Ok(())
         })?;
-        // Some releases of 3.5 recorded a promotion only in raft's configuration. That cannot
-        // replace the list of members, since a restore leaves the old cluster's in place.
-        let raft = self.0.get(schema::META, schema::CONF_STATE)?;
-        let raft = raft
-            .and_then(|json| serde_json::from_slice::<ConfState>(&json).ok())
-            .unwrap_or_default();
-        for member in &mut roster.members {
-            member.learner &= !raft.voters.contains(&member.id);
-        }
         Ok(roster.into())
     }
 
-    pub(super) fn predates_3_7(&self) -> Result<bool> {
-        let version = self.0.get(schema::META, schema::STORAGE_VERSION)?;
-        Ok(version.is_none_or(|version| version.starts_with(b"3.6.")))
+    /// The oldest release that may have been writing this database.
+    pub(super) fn release(&self) -> Result<Release> {
+        let release = |version: Vec<u8>| match version[..] {
+            [b'3', b'.', b'0'..=b'5', b'.', ..] => Release::UpTo3_5,
+            [b'3', b'.', b'6', b'.', ..] => Release::V3_6,
+            _ => Release::V3_7,
+        };
+        // Releases before 3.6 write no storage version, and leave one that came with a snapshot.
+        let storage = self.0.get(schema::META, schema::STORAGE_VERSION)?.map(release);
+        let cluster = self.0.get(schema::CLUSTER, schema::CLUSTER_VERSION)?.map(release);
+        Ok(storage.unwrap_or(Release::UpTo3_5).min(cluster.unwrap_or(Release::V3_7)))
     }
 
     pub(super) fn number(&self, bucket: &str, key: &str) -> Result<Option<u64>> {

@@ -5,15 +5,18 @@ mod adopt;
 mod doubt;
 mod export;
 mod import;
+mod membership;
 mod schema;
 mod status;
 #[cfg(test)]
 mod tests;
 mod translate;
 
-pub use adopt::adopt;
+pub use adopt::Adoption;
 pub use export::{Export, ExportError, save};
 pub use import::{Advance, Imported, Source};
+#[cfg(any(test, fuzzing))]
+pub use membership::members_in;
 pub use status::{Status, status};
 #[cfg(any(test, fuzzing))]
 pub use translate::translate;

@@ -23,6 +23,9 @@ pub const META: &str = "meta";
 pub const AUTH_ENABLED: &str = "authEnabled";
 pub const AUTH_REVISION: &str = "authRevision";
 
+// The key of `cluster`.
+pub const CLUSTER_VERSION: &str = "clusterVersion";
+
 // Keys of `meta`, in order.
 pub const CONF_STATE: &str = "confState";
 pub const APPLIED_INDEX: &str = "consistent_index";
@@ -36,14 +39,13 @@ pub fn lease_owner_key(id: i64) -> Vec<u8> {
 }
 
 /// Raft's configuration.
-#[derive(Default, Deserialize, Serialize)]
-#[serde(default)]
+#[derive(Serialize)]
 pub struct ConfState {
     pub voters: Vec<u64>,
     pub learners: Vec<u64>,
 }
 
-/// A member as etcd has it in its database and in its log.
+/// A member, or some of its fields, as etcd has it in its database, its log and its v2 store.
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct MemberJson {
@@ -57,6 +59,12 @@ pub struct MemberJson {
     /// Only in the log, where a promotion is a kind of addition.
     #[serde(skip_serializing)]
     pub is_promote: bool,
+}
+
+impl MemberJson {
+    pub fn parse(json: &[u8]) -> Option<Self> {
+        serde_json::from_slice(json).ok()
+    }
 }
 
 impl From<&Member> for MemberJson {

@@ -11,7 +11,7 @@ use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::etcd_request::{Announcement, Kind as Etcd};
 use chainfire_proto::internal::{
     AddMember, AddUser, Caller, Command, Entry, EtcdEntry, EtcdMemberChange, EtcdRequest,
-    EtcdV2Probe, GrantLease, Member, Password,
+    EtcdV2Probe, EtcdV2Request, GrantLease, Member, Password,
 };
 use prost::Message;
 
@@ -40,9 +40,22 @@ pub fn translate(
     Ok(Entry { index, term, changes_members, command })
 }
 
-pub fn member_change(data: Bytes, config: &Config) -> Option<Kind> {
+/// The command of an entry, if that changes the members or what is known of one.
+pub fn membership_change(entry: &EtcdEntry, config: &Config) -> Option<Kind> {
+    if entry.kind == 1 {
+        return member_change(entry.data.clone(), config);
+    }
+    v2_announcement(&entry.data).or_else(|| {
+        match EtcdRequest::decode(entry.data.clone()).ok()?.kind? {
+            Etcd::AnnounceMember(announced) => Some(announcement(announced)),
+            _ => None,
+        }
+    })
+}
+
+fn member_change(data: Bytes, config: &Config) -> Option<Kind> {
     let EtcdMemberChange { kind, member_id, context } = EtcdMemberChange::decode(data).ok()?;
-    let member = || serde_json::from_slice::<MemberJson>(&context).ok();
+    let member = || MemberJson::parse(&context);
     Some(match kind {
         0 | 3 if member()?.is_promote => Kind::PromoteMember(member_id),
         0 | 3 => Kind::AddMember(AddMember {
@@ -58,7 +71,7 @@ pub fn member_change(data: Bytes, config: &Config) -> Option<Kind> {
 /// A command of no kind stands for an entry that changes nothing here.
 fn request(data: Bytes, config: &Config) -> Option<Command> {
     if data.is_empty() || EtcdV2Probe::decode(&data[..]).ok()?.v2.is_some() {
-        return Some(Command::default());
+        return Some(Command { kind: v2_announcement(&data), ..Default::default() });
     }
     let EtcdRequest { header, kind } = EtcdRequest::decode(data).ok()?;
     let kind = match kind? {
@@ -72,17 +85,7 @@ fn request(data: Bytes, config: &Config) -> Option<Command> {
         }
         Etcd::RevokeLease(revoke) => Kind::RevokeLease(revoke.id),
         Etcd::Alarm(alarm) => Kind::Alarm(alarm),
-        Etcd::AnnounceMember(Announcement { member_id, attributes }) => {
-            let attributes = attributes.unwrap_or_default();
-            let (name, client_urls) = (attributes.name, attributes.client_urls);
-            Kind::AnnounceMember(Member {
-                id: member_id,
-                name,
-                client_urls,
-                protocol: version::FIRST_PROTOCOL,
-                ..Default::default()
-            })
-        }
+        Etcd::AnnounceMember(announced) => announcement(announced),
         Etcd::EnableAuth(_) => auth(Change::SetEnabled(true)),
         Etcd::DisableAuth(_) => auth(Change::SetEnabled(false)),
         Etcd::AddUser(add) => {
@@ -126,6 +129,25 @@ fn request(data: Bytes, config: &Config) -> Option<Command> {
         is_checked.then_some(Caller { user: header.user, auth_revision: header.auth_revision });
     // etcd reserves no keys.
     Some(Command { kind: Some(kind), caller, internal: true, ..Default::default() })
+}
+
+fn announcement(Announcement { member_id, attributes }: Announcement) -> Kind {
+    let attributes = attributes.unwrap_or_default();
+    Kind::AnnounceMember(Member {
+        id: member_id,
+        name: attributes.name,
+        client_urls: attributes.client_urls,
+        protocol: version::FIRST_PROTOCOL,
+        ..Default::default()
+    })
+}
+
+/// Up to 3.5, a member announces itself with a write to the v2 store.
+fn v2_announcement(data: &[u8]) -> Option<Kind> {
+    let request = EtcdV2Request::decode(data).ok().filter(|request| request.method == "PUT")?;
+    let id = request.path.strip_prefix("/0/members/")?.strip_suffix("/attributes")?;
+    let attributes = Member::from(MemberJson::parse(request.value.as_bytes())?);
+    Some(Kind::AnnounceMember(Member { id: u64::from_str_radix(id, 16).ok()?, ..attributes }))
 }
 
 /// etcd 3.4 logs the password itself, and hashes it on each member.

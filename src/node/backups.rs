@@ -136,8 +136,7 @@ impl Shelf {
             [Some(&self.config.data_dir), self.config.wal_dir.as_ref()].into_iter().flatten();
         let is_shared = data.any(|path| device(path) == device(&self.directory));
         let needed = bytes + if is_shared { SPARE_BYTES } else { 0 };
-        let space = rustix::fs::statvfs(&self.directory)?;
-        match space.f_bavail.saturating_mul(space.f_frsize) {
+        match files::free_bytes(&self.directory)? {
             free if free < needed => {
                 Err(io::Error::other(format!("it has {free} bytes free, and needs {needed}")))
             }

@@ -14,7 +14,8 @@ use tracing::{info, warn};
 
 use super::sockets::{Listeners, Network};
 use super::{
-    Error, Outlook, Running, backups, bootstrap, census, compaction, force, outlook, recover,
+    Error, Outlook, Running, adoption, backups, bootstrap, census, compaction, force, outlook,
+    recover,
 };
 use crate::api::{self, Api, Router, Surface};
 use crate::config::{Config, Role};
@@ -22,9 +23,9 @@ use crate::consensus::{self, Consensus};
 use crate::halt::{Cause, Halt};
 use crate::net::{self, Listener, ServeOptions};
 use crate::state::Refusal;
-use crate::storage::Occupant;
 use crate::storage::backend::StorageBackend;
-use crate::{backup, gossip, version};
+use crate::storage::{DataDir, Occupant};
+use crate::{gossip, version};
 
 /// How long a stop waits for reads under way. Nothing should be logged after its cause.
 const READS_TIME: Duration = Duration::from_secs(1);
@@ -73,24 +74,32 @@ pub fn run(
     };
     let Listeners { peer, client, http, metrics, rejected } = network.listen(&config)?;
     let doors = Doors { client, http, metrics, rejected, gossip: gossip::Socket::bind(&config)? };
-    let identity = match origin {
-        Origin::Restart(identity) => identity,
-        Origin::Adoption => backup::adopt(&mut directory, &config)?,
-        Origin::New(plan) => plan.create(&mut directory)?,
+    let open = |directory: &DataDir, identity| {
+        let mut recovered = recover::recover(directory, identity, &config)?;
+        if config.force_new_cluster {
+            force::force_new_cluster(&mut recovered)?;
+        }
+        network.persist()?;
+        Ok::<_, Error>(recovered)
+    };
+    let create = |plan: bootstrap::Plan, directory: &mut DataDir| {
+        let identity = plan.create(directory)?;
+        open(directory, identity)
+    };
+    let recovered = match origin {
+        Origin::Restart(identity) => open(&directory, identity)?,
+        Origin::Adoption => adoption::adopt(&mut directory, &config, open)?,
+        Origin::New(plan) => create(plan, &mut directory)?,
         Origin::Volunteer(endpoints) => {
             let enlisting = bootstrap::enlist(&config, endpoints, &network.dialer);
             let Some(plan) = runtime.block_on(stop.run_until_cancelled(enlisting)) else {
                 return Ok(());
             };
-            plan?.create(&mut directory)?
+            create(plan?, &mut directory)?
         }
     };
-    let mut recovered = recover::recover(&directory, identity, &config)?;
-    if config.force_new_cluster {
-        force::force_new_cluster(&mut recovered)?;
-    }
-    network.persist()?;
 
+    let identity = recovered.identity;
     let view = recovered.machine.view();
     info!(
         name = config.name,

@@ -1,6 +1,7 @@
 //! A node's life, as a member or as a worker, and work on a member that is stopped.
 
 pub mod access;
+mod adoption;
 mod backups;
 mod bootstrap;
 mod census;

@@ -58,7 +58,7 @@ impl Members {
         self.voters().next().is_some() && self[0].id != 0 && self.is_sorted_by(|a, b| a.id < b.id)
     }
 
-    pub(super) fn add(&mut self, add: AddMember) -> Result<(), Refusal> {
+    pub fn add(&mut self, add: AddMember) -> Result<(), Refusal> {
         let member = add.member.unwrap_or_default();
         if member.id == 0 || self.was_removed(member.id) {
             return Err(Refusal::MemberNotFound);
@@ -79,7 +79,7 @@ impl Members {
         self.iter().all(|member| member.protocol == 0 || member.protocol >= protocol)
     }
 
-    pub(super) fn remove(&mut self, id: u64) -> Result<(), Refusal> {
+    pub fn remove(&mut self, id: u64) -> Result<(), Refusal> {
         self.find_mut(id)?;
         if self.voters().all(|voter| voter.id == id) {
             return Err(Refusal::NotEnoughStartedMembers);
@@ -89,19 +89,19 @@ impl Members {
         Ok(())
     }
 
-    pub(super) fn promote(&mut self, id: u64) -> Result<(), Refusal> {
+    pub fn promote(&mut self, id: u64) -> Result<(), Refusal> {
         let was_learner = std::mem::take(&mut self.find_mut(id)?.learner);
         was_learner.then_some(()).ok_or(Refusal::MemberNotLearner)
     }
 
-    pub(super) fn update(&mut self, update: Member) -> Result<(), Refusal> {
+    pub fn update(&mut self, update: Member) -> Result<(), Refusal> {
         self.find_mut(update.id)?;
         self.check_urls(&update)?;
         self.find_mut(update.id)?.peer_urls = update.peer_urls;
         Ok(())
     }
 
-    pub(super) fn announce(&mut self, announced: Member) -> Result<(), Refusal> {
+    pub fn announce(&mut self, announced: Member) -> Result<(), Refusal> {
         let member = self.find_mut(announced.id)?;
         let peer_urls = std::mem::take(&mut member.peer_urls);
         *member = Member { peer_urls, learner: member.learner, ..announced };

@@ -18,11 +18,8 @@ pub enum Error {
     UnknownFormat { path: PathBuf, found: u32 },
     #[error("{path:?} is not {expected}")]
     Unrecognised { path: PathBuf, expected: &'static str },
-    #[error(
-        "etcd may have applied entry {index} of {path:?} by other rules of access than ours; start \
-         etcd again, stop the writers, and stop it with SIGTERM"
-    )]
-    Unadoptable { path: PathBuf, index: u64 },
+    #[error("cannot adopt {path:?}: {reason}")]
+    Unadoptable { path: PathBuf, reason: String },
     #[error(
         "{path:?} was made with the backend {backend:?}, not {chosen:?}; to change it, replace the \
          member or restore a snapshot"

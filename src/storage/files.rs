@@ -47,6 +47,12 @@ pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
     sync_directory(parent(to))
 }
 
+/// The space that this process could still use on the file system of `path`.
+pub fn free_bytes(path: &Path) -> io::Result<u64> {
+    let space = rustix::fs::statvfs(path)?;
+    Ok(space.f_bavail.saturating_mul(space.f_frsize))
+}
+
 pub(super) fn sync_directory(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }

@@ -10,12 +10,18 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use chainfire_proto::internal::{DirectoryHeader, Identity};
+use rustix::fs::{Access, access};
+use tracing::info;
 
 use super::{DataDir, ETCD_MARKER, ETCD_MARKER_TEXT, IDENTITY, INCOMPLETE, MAGIC, Occupant, list};
 use crate::storage::backend::Backend;
 use crate::storage::error::Context;
 use crate::storage::wal::{self, Log, Wal};
 use crate::storage::{Error, Result, envelope, files};
+
+/// What an adoption must leave free, since the member stops if it cannot write. It is enough for a
+/// segment of the log.
+const SPARE_BYTES: u64 = 32 << 20;
 
 impl DataDir {
     /// Creates a member with this log, and the state that `fill` commits. If that fails, the
@@ -26,53 +32,110 @@ impl DataDir {
         log: Log,
         fill: impl FnOnce(&mut Backend) -> Result<T>,
     ) -> Result<T> {
+        self.create_and_open(identity, log, fill, |_| Ok(())).map(|(filled, ())| filled)
+    }
+
+    /// Like [`Self::create`], but `open` gets the new files before the marker is written. If it
+    /// fails, the directory is left as it was too.
+    pub fn create_and_open<T, U, E: From<Error>>(
+        &mut self,
+        identity: Identity,
+        log: Log,
+        fill: impl FnOnce(&mut Backend) -> Result<T>,
+        open: impl FnOnce(&Self) -> std::result::Result<U, E>,
+    ) -> std::result::Result<(T, U), E> {
         let folders =
             [self.root.clone(), self.member.clone(), self.member.join("wal"), self.wal.clone()];
         let new_folders: Vec<_> = folders.iter().filter(|folder| !folder.exists()).collect();
         files::create_directory(&self.root).cannot("create", &self.root)?;
         self.take_locks()?;
-        // Another process may have come and gone while there was nothing to lock.
-        if let Occupant::Member(_) = self.occupant()? {
-            return Err(Error::Locked { path: self.root.clone() });
-        }
-        let filled = self.build(identity, log, fill).inspect_err(|_| {
+        let is_adoption = match self.occupant()? {
+            // Another process may have come and gone while there was nothing to lock.
+            Occupant::Member(_) => return Err(Error::Locked { path: self.root.clone() }.into()),
+            Occupant::Etcd => self.check_no_earlier_adoption().map(|()| true)?,
+            Occupant::Nobody => false,
+        };
+        let attempt = || {
+            let filled = self.build(identity, log, fill)?;
+            let opened = open(self)?;
+            if is_adoption {
+                self.prepare_for_marker()?;
+            }
+            Ok::<_, E>((filled, opened))
+        };
+        let outcome = attempt().inspect_err(|_| {
             let _ = self.discard_attempt().and_then(|()| remove(&self.member.join(INCOMPLETE)));
             new_folders.into_iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
         })?;
-
-        // The marker has the name of etcd's first segment.
-        if self.wal.join(ETCD_MARKER).exists() {
-            let (segment, kept) =
-                (self.wal.join(ETCD_MARKER), self.etcd_log_refuge()?.join(ETCD_MARKER));
-            remove(&kept)?;
-            let copy = |_| files::write_atomically(&kept, &fs::read(&segment)?);
-            fs::hard_link(&segment, &kept).or_else(copy).cannot("keep", &segment)?;
-            sync_parent(&kept)?;
-        }
         write(&self.wal.join(ETCD_MARKER), ETCD_MARKER_TEXT)?;
-        self.finish_creation().map(|()| filled)
+        self.finish_creation()?;
+        Ok(outcome)
     }
 
     /// Moves etcd's files aside, if a creation has been decided and not finished.
     pub fn finish_creation(&self) -> Result<()> {
         let incomplete = self.member.join(INCOMPLETE);
-        if !incomplete.exists() {
+        if !incomplete.exists() || !self.has_marker() {
             return Ok(());
         }
         let default_marker = self.member.join("wal").join(ETCD_MARKER);
         if !default_marker.exists() {
             write(&default_marker, ETCD_MARKER_TEXT)?;
         }
-        for name in
-            list(&self.wal)?.iter().filter(|name| name.ends_with(".wal") && *name != ETCD_MARKER)
-        {
-            move_into(&self.wal.join(name), &self.etcd_log_refuge()?)?;
+        for name in later_etcd_segments(&self.wal)? {
+            move_into(&self.wal.join(name), &make(self.etcd_log_refuge()?)?)?;
         }
-        if self.etcd_snapshots().exists() {
-            move_into(&self.etcd_snapshots(), &make(self.member.join("etcd"))?)?;
+        // The marker stops etcd wherever its database is. So a link stays, since it may be relative,
+        // and so does a folder that cannot be renamed, such as a mount point.
+        let snapshots = self.etcd_snapshots();
+        if snapshots.is_dir()
+            && !snapshots.is_symlink()
+            && let Err(error) =
+                make(self.member.join("etcd")).and_then(|to| move_into(&snapshots, &to))
+        {
+            info!(%error, "etcd's database stays where it is");
         }
         remove(&incomplete)?;
         sync_parent(&incomplete)
+    }
+
+    /// Old and new files in one folder would be of no use for going back to etcd.
+    fn check_no_earlier_adoption(&self) -> Result<()> {
+        let (log, snapshots) = (self.etcd_log_refuge()?, self.member.join("etcd/snap"));
+        for (path, names) in [(&log, later_etcd_segments(&log)?), (&snapshots, list(&snapshots)?)] {
+            if !names.is_empty() {
+                let reason = format!(
+                    "{path:?} holds etcd's files from an earlier adoption; move them away first"
+                );
+                return Err(Error::Unadoptable { path: self.root.clone(), reason });
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks what the steps after the marker need, and keeps etcd's first segment, whose name the
+    /// marker takes.
+    fn prepare_for_marker(&self) -> Result<()> {
+        for folder in [self.state_files().directory(), &self.wal] {
+            let free = files::free_bytes(folder).cannot("measure", folder)?;
+            if free < SPARE_BYTES {
+                let reason = format!(
+                    "the disk of {folder:?} would have {free} bytes free, and needs {SPARE_BYTES}"
+                );
+                return Err(Error::Unadoptable { path: self.root.clone(), reason });
+            }
+        }
+        let refuge = make(self.etcd_log_refuge()?)?;
+        for folder in [&refuge, &self.member.join("wal")] {
+            access(folder, Access::WRITE_OK).map_err(io::Error::from).cannot("write to", folder)?;
+        }
+        let (segment, kept) = (self.wal.join(ETCD_MARKER), refuge.join(ETCD_MARKER));
+        remove(&kept)?;
+        if segment.exists() {
+            let copy = |_| files::write_atomically(&kept, &fs::read(&segment)?);
+            fs::hard_link(&segment, &kept).or_else(copy).cannot("keep", &segment)?;
+        }
+        sync_parent(&kept)
     }
 
     fn build<T>(
@@ -112,10 +175,22 @@ impl DataDir {
     /// Where etcd's segments go, on the file system that they are on.
     fn etcd_log_refuge(&self) -> Result<PathBuf> {
         let device = |path: &Path| path.metadata().map(|found| found.dev()).cannot("open", path);
-        let is_separate =
-            self.wal != self.member.join("wal") || device(&self.wal)? != device(&self.member)?;
-        make(if is_separate { self.wal.join("etcd") } else { self.member.join("etcd/wal") })
+        // Two mounts can share a device. Linux refuses to rename between them before it looks for
+        // the file.
+        let crosses_mounts = fs::rename(self.wal.join("absent"), self.member.join("absent"))
+            .is_err_and(|error| error.kind() == ErrorKind::CrossesDevices);
+        let is_separate = self.wal != self.member.join("wal")
+            || crosses_mounts
+            || device(&self.wal)? != device(&self.member)?;
+        Ok(if is_separate { self.wal.join("etcd") } else { self.member.join("etcd/wal") })
     }
+}
+
+/// The names of etcd's segments in a folder, but for the name that the marker has.
+fn later_etcd_segments(folder: &Path) -> Result<Vec<String>> {
+    let mut names = list(folder)?;
+    names.retain(|name| name.ends_with(".wal") && name != ETCD_MARKER);
+    Ok(names)
 }
 
 fn make(folder: PathBuf) -> Result<PathBuf> {

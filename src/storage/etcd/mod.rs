@@ -1,4 +1,4 @@
-//! etcd's own files, as containers: its bbolt database, and its write-ahead log.
+//! etcd's own files, as containers: its bbolt database, its write-ahead log and its `.snap` files.
 //!
 //! The readers trust nothing: whatever a file holds, they end in time linear in its size, and name
 //! what is wrong. The database is read in bounded memory.
@@ -6,10 +6,12 @@
 mod bolt;
 mod bolt_reader;
 mod bolt_writer;
+mod snap;
 #[cfg(test)]
 mod tests;
 mod wal;
 
 pub use bolt_reader::{Database, Trailer};
 pub use bolt_writer::{Layout, Writer};
-pub use wal::{Logged, read_log};
+pub use snap::RaftSnapshot;
+pub use wal::{Logged, Tail, read_log};

@@ -25,6 +25,47 @@ pub enum Logged {
     Snapshot(Position),
 }
 
+/// The log after some entry, without the entries that later ones have replaced.
+#[derive(Default)]
+pub struct Tail {
+    /// The term that the log itself has at that entry, if it says.
+    pub base_term: Option<u64>,
+    pub entries: Vec<EtcdEntry>,
+    pub hard_state: HardState,
+}
+
+impl Tail {
+    /// Fails if entries are missing between `base` and the last.
+    pub fn after(base: u64, records: Vec<Logged>) -> std::result::Result<Self, String> {
+        let mut tail = Self::default();
+        for record in records {
+            match record {
+                Logged::Entry(entry) if entry.index <= base => {
+                    tail.entries.clear();
+                    tail.base_term = (entry.index == base).then_some(entry.term);
+                }
+                Logged::Entry(entry) => {
+                    let last = base + tail.entries.len() as u64;
+                    if entry.index - 1 > last {
+                        return Err(format!("entry {} follows entry {last}", entry.index));
+                    }
+                    tail.entries.truncate((entry.index - 1 - base) as usize);
+                    tail.entries.push(entry);
+                }
+                Logged::Snapshot(at) if at.index == base => {
+                    // One that came from a leader voids whatever the log had in its place.
+                    if tail.base_term.replace(at.term) != Some(at.term) {
+                        tail.entries.clear();
+                    }
+                }
+                Logged::HardState(hard_state) => tail.hard_state = hard_state,
+                Logged::Snapshot(_) | Logged::Identity(_) => {}
+            }
+        }
+        Ok(tail)
+    }
+}
+
 /// Reads the records of the segments from the one that holds entry `index`, without a torn tail.
 pub fn read_log(directory: &Path, index: u64) -> Result<Vec<Logged>> {
     let names = files::list(directory).cannot("list", directory)?;

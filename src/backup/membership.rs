@@ -1,0 +1,190 @@
+//! Who was in an etcd member's cluster at the entry that its database has applied.
+//!
+//! Each release's own source is used, so the quorum stays what it was in etcd:
+//!
+//! - Up to 3.5, it is raft's configuration: the last `.snap` file, and the log's changes after it.
+//!   The database's `members` bucket is not read. A restore by 3.4 leaves the old cluster's members
+//!   in it, as zombies, and puts none of the new ones there.
+//! - 3.6 lists the members of that bucket, but only those in raft's configuration vote.
+//! - 3.7 builds raft's configuration from the bucket.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use chainfire_proto::internal::command::Kind;
+use chainfire_proto::internal::{AddMember, EtcdEntry, Member, Position, Roster};
+use serde::Deserialize;
+use tracing::warn;
+
+use super::Source;
+use super::import::Release;
+use super::schema::MemberJson;
+use super::translate::membership_change;
+use crate::config::Config;
+use crate::state::Members;
+use crate::storage::etcd::{RaftSnapshot, Tail, read_log};
+use crate::storage::{DataDir, Error, Result};
+
+/// Only the entries that add a cluster's founders have this term.
+pub const FOUNDING_TERM: u64 = 1;
+
+pub fn members_at(
+    applied: Position,
+    source: &Source,
+    directory: &DataDir,
+    config: &Config,
+) -> Result<Members> {
+    let listed = source.members()?;
+    let in_raft = || replay(applied.index, &listed, directory, config);
+    let members = match source.release()? {
+        // A restored database that has never run does not tell which release restored it.
+        _ if applied.term == FOUNDING_TERM => in_raft()?,
+        Release::UpTo3_5 => in_raft()?,
+        Release::V3_6 => confirm(&listed, &in_raft()?),
+        Release::V3_7 => return Ok(listed),
+    };
+    for zombie in listed.iter().filter(|member| members.find(member.id).is_none()) {
+        warn!(
+            member_id = format_args!("{:x}", zombie.id),
+            name = zombie.name,
+            "etcd's database lists a member that is not in raft's configuration",
+        );
+    }
+    Ok(members)
+}
+
+/// Applies a command if it concerns the members. As in etcd, one that is refused changes nothing.
+pub fn apply(members: &mut Members, command: Kind) {
+    let _ = match command {
+        Kind::AddMember(add) => members.add(add),
+        Kind::RemoveMember(id) => members.remove(id),
+        Kind::PromoteMember(id) => members.promote(id),
+        Kind::UpdateMember(member) => members.update(member),
+        Kind::AnnounceMember(member) => members.announce(member),
+        _ => Ok(()),
+    };
+}
+
+/// The listed members that raft knows, in the roles that it gives them.
+fn confirm(listed: &Members, in_raft: &Members) -> Members {
+    let confirmed = |member: &Member| {
+        Some(Member { learner: in_raft.find(member.id)?.learner, ..member.clone() })
+    };
+    let members = listed.iter().filter_map(confirmed).collect();
+    Roster { members, removed: in_raft.roster().removed.clone() }.into()
+}
+
+/// The members at entry `applied`, by the last snapshot and the log.
+fn replay(applied: u64, listed: &Members, directory: &DataDir, config: &Config) -> Result<Members> {
+    let (start, mut members, entries) = last_snapshot(applied, directory)?;
+    let Some(entries) = entries.get(..(applied - start) as usize) else {
+        return Err(Error::Unadoptable {
+            path: directory.log_folder().to_owned(),
+            reason: format!(
+                "it ends before entry {applied}, which the database has applied; start etcd \
+                 again, let it catch up, and stop it with SIGTERM"
+            ),
+        });
+    };
+    for mut command in entries.iter().filter_map(|entry| membership_change(entry, config)) {
+        // The limit of that time is not recorded, but a learner that was admitted left a trace.
+        if let Kind::AddMember(AddMember { member: Some(member), max_learners }) = &mut command {
+            let was_admitted = listed.find(member.id).is_some() || listed.was_removed(member.id);
+            *max_learners = if was_admitted { u32::MAX } else { 1 };
+        }
+        apply(&mut members, command);
+    }
+    Ok(members)
+}
+
+/// Gives the snapshot's index, its members, and the entries after it. Like etcd, it passes over a
+/// file that is damaged or that the log does not confirm, and in the end takes the log from its start.
+fn last_snapshot(applied: u64, directory: &DataDir) -> Result<(u64, Members, Vec<EtcdEntry>)> {
+    let log_folder = directory.log_folder();
+    let tail_after = |index| {
+        let records = read_log(log_folder, index)?;
+        Tail::after(index, records).map_err(|fault| Error::damaged(log_folder, fault))
+    };
+    for path in RaftSnapshot::list(&directory.etcd_snapshots())? {
+        match read_snapshot(&path) {
+            Ok((Position { index, term }, members)) if index <= applied => {
+                let tail = tail_after(index)?;
+                if tail.base_term == Some(term) {
+                    return Ok((index, members, tail.entries));
+                }
+            }
+            Ok(_) => {}
+            Err(error) => warn!(%error, "passing over a snapshot of etcd's"),
+        }
+    }
+    let tail = tail_after(0).map_err(|error| Error::Unadoptable {
+        path: directory.etcd_snapshots(),
+        reason: format!("no .snap file in it gives raft's configuration, and {error}"),
+    })?;
+    Ok((0, Members::default(), tail.entries))
+}
+
+fn read_snapshot(path: &Path) -> Result<(Position, Members)> {
+    let snapshot = RaftSnapshot::read(path)?;
+    let members = members_in(&snapshot)
+        .ok_or_else(|| Error::damaged(path, "its v2 store does not describe raft's members"))?;
+    Ok((snapshot.position, members))
+}
+
+/// The members of a snapshot's configuration, as its v2 store describes them.
+pub fn members_in(snapshot: &RaftSnapshot) -> Option<Members> {
+    let store: V2Store = serde_json::from_slice(&snapshot.v2_store).ok()?;
+    let cluster = store.root.children.cluster;
+    let describe = |id: u64, learner| {
+        let node = cluster.child("members")?.child(&format!("{id:x}"))?;
+        let part =
+            |name| Some(Member::from(MemberJson::parse(node.child(name)?.value.as_bytes())?));
+        // A member has no attributes until it has started.
+        let attributes = part("attributes").unwrap_or_default();
+        Some(Member { id, learner, peer_urls: part("raftAttributes")?.peer_urls, ..attributes })
+    };
+    let voters = snapshot.voters.iter().map(|&id| describe(id, false));
+    let learners = snapshot.learners.iter().map(|&id| describe(id, true));
+    let removed = cluster.child("removed_members").into_iter().flat_map(V2Node::names);
+    let roster = Roster {
+        members: voters.chain(learners).collect::<Option<_>>()?,
+        removed: removed.map(|id| u64::from_str_radix(id, 16).ok()).collect::<Option<_>>()?,
+    };
+    Some(Members::from(roster)).filter(Members::is_sound)
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct V2Store {
+    root: V2Root,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct V2Root {
+    children: V2Folders,
+}
+
+/// The users' keys, in `/1`, are skipped: they may be nested deeper than the parser would follow.
+#[derive(Deserialize)]
+struct V2Folders {
+    #[serde(rename = "0")]
+    cluster: V2Node,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct V2Node {
+    value: String,
+    children: Option<BTreeMap<String, V2Node>>,
+}
+
+impl V2Node {
+    fn child(&self, name: &str) -> Option<&Self> {
+        self.children.as_ref()?.get(name)
+    }
+
+    fn names(&self) -> impl Iterator<Item = &String> {
+        self.children.iter().flat_map(BTreeMap::keys)
+    }
+}

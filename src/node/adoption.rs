@@ -1,0 +1,79 @@
+//! Starting on an etcd member's data directory.
+//!
+//! The marker cannot be taken back, so everything that can refuse the start runs before it: the
+//! caller has read the flags, the TLS files and the tokens' keys and has bound its ports; this
+//! checks that the peers can reach the member, and then opens the new files as a restart would.
+
+use std::net::IpAddr;
+
+use chainfire_proto::internal::{Identity, Member};
+
+use super::Error;
+use crate::backup::Adoption;
+use crate::config::{Address, Config, Url};
+use crate::consensus::Recovered;
+use crate::storage::DataDir;
+
+/// If this or `open` fails, etcd's files are as they were, and etcd can start again.
+pub fn adopt(
+    directory: &mut DataDir,
+    config: &Config,
+    open: impl FnOnce(&DataDir, Identity) -> Result<Recovered, Error>,
+) -> Result<Recovered, Error> {
+    let adoption = Adoption::read(directory, config)?;
+    if adoption.has_peers() && !config.force_new_cluster {
+        check_peer_urls(adoption.member(), config)?;
+    }
+    adoption.complete(directory, open)
+}
+
+/// Refuses flags that are plainly not this member's. A proxy or a translated address can lie
+/// between a peer URL and its listener, so a URL that the flags advertise is taken on trust.
+fn check_peer_urls(member: &Member, config: &Config) -> Result<(), Error> {
+    let is_served = |url: Url| {
+        config.initial_advertise_peer_urls.contains(&url)
+            || config.listen_peer_urls.iter().any(|listener| may_serve(listener, &url))
+    };
+    if member.peer_urls.iter().filter_map(|url| url.parse().ok()).any(is_served) {
+        return Ok(());
+    }
+    Err(Error::Halted(format!(
+        "cannot adopt {:?}: the other members reach this one at {:?}, which fits neither \
+         --listen-peer-urls nor --initial-advertise-peer-urls; give the flags that etcd had",
+        config.data_dir,
+        member.peer_urls.join(","),
+    )))
+}
+
+fn may_serve(listener: &Url, url: &Url) -> bool {
+    let is_loopback =
+        |host: &str| host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+    let is_same_place = match (listener.address(), url.address()) {
+        (Address::Tcp { host: bound, port: open }, Address::Tcp { host, port }) => {
+            open == port && (is_loopback(&host) || !is_loopback(&bound))
+        }
+        (bound, address) => bound == address,
+    };
+    is_same_place && listener.is_tls() == url.is_tls()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_url_needs_a_listener_that_fits_it_or_a_flag_that_names_it() {
+        let member = Member { peer_urls: vec!["http://m1:2380".into()], ..Default::default() };
+        for (flag, fits) in [
+            ("--listen-peer-urls=http://0.0.0.0:2380", true),
+            ("--listen-peer-urls=http://10.0.0.1:2380", true),
+            ("--initial-advertise-peer-urls=http://m1:2380", true),
+            ("--listen-peer-urls=http://localhost:2380", false),
+            ("--listen-peer-urls=http://10.0.0.1:2381", false),
+            ("--listen-peer-urls=https://10.0.0.1:2380", false),
+        ] {
+            let config = Config::from_args(&[flag]).unwrap();
+            assert_eq!(check_peer_urls(&member, &config).is_ok(), fits, "{flag}");
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! Reading etcd's `.snap` files, which hold raft's configuration and the v2 store at one entry.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use chainfire_proto::internal::{EtcdRaftSnapshot, EtcdSnapFile, Position};
+use prost::Message;
+
+use crate::storage::error::Context;
+use crate::storage::{Error, Result, files};
+
+pub struct RaftSnapshot {
+    pub position: Position,
+    pub voters: Vec<u64>,
+    pub learners: Vec<u64>,
+    /// In JSON.
+    pub v2_store: Bytes,
+}
+
+impl RaftSnapshot {
+    /// The `.snap` files in a folder, newest first. Their names begin with the term and the index.
+    pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
+        let names = files::list(folder).cannot("list", folder)?;
+        let names = names.iter().rev().filter(|name| name.ends_with(".snap"));
+        Ok(names.map(|name| folder.join(name)).collect())
+    }
+
+    pub fn read(path: &Path) -> Result<Self> {
+        let file = fs::read(path).cannot("read", path)?;
+        let snapshot = EtcdSnapFile::decode(Bytes::from(file))
+            .ok()
+            .filter(|file| file.checksum == crc32c::crc32c(&file.snapshot))
+            .and_then(|file| Self::decode(file.snapshot));
+        snapshot.ok_or_else(|| Error::damaged(path, "it is malformed or fails its checksum"))
+    }
+
+    /// Decodes what the file's checksum covers.
+    pub fn decode(bytes: Bytes) -> Option<Self> {
+        let EtcdRaftSnapshot { v2_store, metadata } = EtcdRaftSnapshot::decode(bytes).ok()?;
+        let metadata = metadata?;
+        let (position, roles) =
+            (Position { index: metadata.index, term: metadata.term }, metadata.conf_state?);
+        Some(Self { position, voters: roles.voters, learners: roles.learners, v2_store })
+    }
+}
