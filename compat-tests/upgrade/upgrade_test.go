@@ -36,9 +36,13 @@ func TestUpgradeAndRollBack(t *testing.T) {
 		ledger.AwaitMore(500)
 	}
 
+	// Timestamps need every member to have them, and only the first release does not.
+	_, err := timestamp(c.Members[0])
+	lacksTimestamps := err != nil
 	roll(current, func(done int) {
 		output, err := timestamp(c.Members[done-1])
-		if isMixed := done < len(c.Members); isMixed != (err != nil) || isMixed != strings.Contains(output, "older release") {
+		mustRefuse := lacksTimestamps && done < len(c.Members)
+		if mustRefuse != (err != nil) || mustRefuse != strings.Contains(output, "older release") {
 			t.Errorf("with %d upgraded, a timestamp gave %v: %s", done, err, output)
 		}
 	})
