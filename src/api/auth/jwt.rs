@@ -8,13 +8,14 @@ use aws_lc_rs::signature::{
 };
 use chainfire_proto::internal::Caller;
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, EncodingKey, Header, Validation};
-use rustls::pki_types::PrivateKeyDer;
-use rustls::pki_types::pem::PemObject;
 use serde::Deserialize;
 use serde_json::json;
 use tonic::Status;
 
 use super::setup::Problem;
+
+const PUBLIC: &str = "PUBLIC KEY-----";
+const PRIVATE: &str = "PRIVATE KEY-----";
 
 pub struct Jwt {
     algorithm: Algorithm,
@@ -44,9 +45,11 @@ impl Jwt {
         let pair = private.map(|file| key_pair(algorithm, file).ok_or(Problem::Key("priv-key")));
         let (signing, derived) = pair.transpose()?.unzip();
         let given = match algorithm.family() {
-            AlgorithmFamily::Rsa => public.map(DecodingKey::from_rsa_pem),
-            AlgorithmFamily::Ec => public.map(DecodingKey::from_ec_pem),
-            AlgorithmFamily::Ed => public.map(DecodingKey::from_ed_pem),
+            AlgorithmFamily::Rsa => {
+                public.map(|file| read(file, PUBLIC, DecodingKey::from_rsa_pem))
+            }
+            AlgorithmFamily::Ec => public.map(|file| read(file, PUBLIC, DecodingKey::from_ec_pem)),
+            AlgorithmFamily::Ed => public.map(|file| read(file, PUBLIC, DecodingKey::from_ed_pem)),
             _ if private.is_none() => return Err(Problem::MissingKey("priv-key")),
             _ => None,
         };
@@ -96,7 +99,7 @@ impl Jwt {
 fn key_pair(algorithm: Algorithm, file: &[u8]) -> Option<(EncodingKey, DecodingKey)> {
     Some(match algorithm.family() {
         AlgorithmFamily::Rsa => {
-            let private = EncodingKey::from_rsa_pem(file).ok()?;
+            let private = read(file, PRIVATE, EncodingKey::from_rsa_pem).ok()?;
             let pair = RsaKeyPair::from_der(private.as_bytes()).ok()?;
             (private, DecodingKey::from_rsa_der(pair.public_key().as_ref()))
         }
@@ -106,19 +109,33 @@ fn key_pair(algorithm: Algorithm, file: &[u8]) -> Option<(EncodingKey, DecodingK
                 _ => &ECDSA_P384_SHA384_FIXED_SIGNING,
             };
             // OpenSSL writes these as SEC 1, and jsonwebtoken reads only PKCS #8.
-            let der = PrivateKeyDer::from_pem_slice(file).ok()?;
+            let der = chainfire_tls::pem::private_key(file).ok()?;
             let pair = EcdsaKeyPair::from_private_key_der(curve, der.secret_der()).ok()?;
             let private = EncodingKey::from_ec_der(pair.to_pkcs8v1().ok()?.as_ref());
             (private, DecodingKey::from_ec_der(pair.public_key().as_ref()))
         }
         AlgorithmFamily::Ed => {
-            let private = EncodingKey::from_ed_pem(file).ok()?;
+            let private = read(file, PRIVATE, EncodingKey::from_ed_pem).ok()?;
             let pair = Ed25519KeyPair::from_pkcs8(private.as_bytes()).ok()?;
             (private, DecodingKey::from_ed_der(pair.public_key().as_ref()))
         }
         _ if file.is_empty() => return None,
         _ => (EncodingKey::from_secret(file).ok()?, DecodingKey::from_secret(file).ok()?),
     })
+}
+
+/// Go tells a key's form by its content, and jsonwebtoken by its PEM label. So a label that ends
+/// in `kind` is replaced: first by that of PKCS #8 and PKIX, and then by that of PKCS #1.
+fn read<T, E>(file: &[u8], kind: &str, parse: fn(&[u8]) -> Result<T, E>) -> Result<T, E> {
+    let text = String::from_utf8_lossy(file);
+    let with_label = |prefix: &str| {
+        let relabel = |line: &str| match line.trim().split_once(' ') {
+            Some((edge, label)) if label.ends_with(kind) => format!("{edge} {prefix}{kind}\n"),
+            _ => format!("{line}\n"),
+        };
+        parse(text.lines().map(relabel).collect::<String>().as_bytes())
+    };
+    with_label("").or_else(|_| with_label("RSA "))
 }
 
 #[cfg(test)]
@@ -132,6 +149,21 @@ mod tests {
         let key = rcgen::KeyPair::generate_for(kind).unwrap();
         let certificate = rcgen::CertificateParams::default().self_signed(&key).unwrap();
         (key.serialize_pem().into(), certificate.pem().into())
+    }
+
+    #[test]
+    fn a_key_is_read_whatever_its_label() {
+        for (algorithm, kind) in [
+            (Algorithm::RS256, &rcgen::PKCS_RSA_SHA256),
+            (Algorithm::ES256, &rcgen::PKCS_ECDSA_P256_SHA256),
+            (Algorithm::EdDSA, &rcgen::PKCS_ED25519),
+        ] {
+            let key = rcgen::KeyPair::generate_for(kind).unwrap();
+            let private = key.serialize_pem().replace("PRIVATE KEY", "RSA PRIVATE KEY");
+            let public = key.public_key_pem().replace("PUBLIC KEY", "RSA PUBLIC KEY");
+            // This signs a token with the one, and checks it with the other.
+            Jwt::new(algorithm, Some(private.as_bytes()), Some(public.as_bytes()), TTL).unwrap();
+        }
     }
 
     #[test]
