@@ -11,6 +11,7 @@ use std::path::Path;
 use chainfire_proto::internal::{
     EtcdEntry, Identity, LogFrame, Member, PeerBatch, Position, Roster,
 };
+use chainfire_tls as tls;
 use futures_util::FutureExt;
 use prost::Message;
 
@@ -132,6 +133,27 @@ pub fn http2_frames(input: &[u8], _: &Path) -> bool {
     repaired != input
 }
 
+/// As the first bytes from a TLS client. Accepted means that the server went on to wait for more.
+pub fn tls_client_hello(input: &[u8], _: &Path) -> bool {
+    let own = rcgen::generate_simple_self_signed([]).unwrap();
+    let identity = tls::Identity::new(vec![own.cert.into()], &own.signing_key.into()).unwrap();
+    let mut socket = tokio::io::join(input, tokio::io::sink());
+    let handshake = async {
+        let hello = tls::ClientHello::read(&mut socket).await.ok()?;
+        tls::Config::new(Some(identity), None).accept(socket, hello).await.err()
+    };
+    let failure = handshake.now_or_never().expect("nothing waits for input");
+    failure.is_some_and(|error| error.kind() == std::io::ErrorKind::UnexpectedEof)
+}
+
+/// As each kind of TLS file, and as one certificate in DER.
+pub fn certificates(input: &[u8], _: &Path) -> bool {
+    let _ = (tls::pem::authorities(input), tls::pem::private_key(input));
+    let _ = tls::pem::revoked_serials(input);
+    let chain = tls::pem::chain(input).unwrap_or_else(|_| vec![input.to_vec().into()]);
+    tls::Certificate::parse(&chain[0]).is_ok_and(|leaf| leaf.is_valid_for("a.db.test"))
+}
+
 fn member_of_three() -> Machine {
     let members = (1..=3).map(|id| Member { id, ..Default::default() }).collect();
     let mut engine = Backend::in_memory();
@@ -196,6 +218,8 @@ mod tests {
         etcd_log,
         flags,
         gateway_requests,
-        http2_frames
+        http2_frames,
+        tls_client_hello,
+        certificates
     );
 }
