@@ -151,6 +151,10 @@ impl Packed {
 
     fn find(&self, key: &[u8]) -> Result<usize, usize> {
         let (mut low, mut high) = (0, usize::from(self.len));
+        if high == 0 {
+            // An empty buffer has no address, and some processors take long to compare with that.
+            return Err(0);
+        }
         let Some(wanted) = key.strip_prefix(self.prefix()) else {
             return Err(if key < self.prefix() { low } else { high });
         };
