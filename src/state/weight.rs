@@ -7,7 +7,7 @@ use chainfire_proto::etcdserverpb::range_request::SortTarget;
 use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, RequestOp, TxnRequest};
 use chainfire_proto::internal::command::Kind;
-use prost::Message;
+use prost::encoding::encoded_len_varint;
 
 use super::index::Version;
 use super::range::{is_in_key_order, limit, sort_candidates};
@@ -101,17 +101,17 @@ impl View {
 
 /// What a key takes as an element of `kvs`.
 fn encoded_bytes(key: &[u8], version: &Version) -> usize {
-    let field = |length| match length {
-        0 => 0,
-        _ => 1 + prost::length_delimiter_len(length) + length,
-    };
-    let numbers = version.key_value(Bytes::new(), Bytes::new()).encoded_len();
-    field(numbers + field(key.len()) + field(version.value_length as usize))
+    let number = |value: u64| if value == 0 { 0 } else { 1 + encoded_len_varint(value) };
+    let field = |length: usize| number(length as u64) + length;
+    let Version { created, modified, number: count, lease, value_length, .. } = *version;
+    let numbers: usize = [created, modified, count, lease].map(|n| number(n as u64)).iter().sum();
+    field(numbers + field(key.len()) + field(value_length as usize))
 }
 
 #[cfg(test)]
 mod tests {
     use chainfire_proto::etcdserverpb::PutRequest;
+    use prost::Message;
     use rand::rngs::StdRng;
     use rand::{Rng, SeedableRng};
 
