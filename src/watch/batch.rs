@@ -9,7 +9,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use chainfire_proto::etcdserverpb::WatchResponse;
 use parking_lot::Mutex;
 
-use super::response::{EncodedEvents, Encoder, Format, Response, SMALL_BYTES, notice};
+use super::response::{
+    EncodedEvents, Encoder, Format, Response, SMALL_BYTES, encoded_bytes, notice,
+};
 use crate::state::{self, Change, View};
 
 /// A batch with one watcher gains nothing from being encoded ahead, up to this size.
@@ -129,8 +131,4 @@ impl Drop for Batch {
         let encoded: usize = encodings.map(|(_, events)| encoded_bytes(events)).sum();
         self.backlog.fetch_sub(self.bytes + encoded, Relaxed);
     }
-}
-
-fn encoded_bytes(events: &[EncodedEvents]) -> usize {
-    events.iter().map(|events| events.bytes.len()).sum()
 }

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use super::batch::{Backlog, Batch};
 use super::inbox::{Delivery, Inbox, Laggard, Serial};
 use super::ranges::Ranges;
+use super::slices::SliceCache;
 use crate::state::{Change, KeyRange, View};
 
 /// The latest changes are kept, up to this much, so that a watcher can join a little late.
@@ -28,6 +29,7 @@ pub struct Census {
 
 pub struct Hub {
     pub census: Census,
+    pub(super) slices: SliceCache,
     views: watch::Sender<Arc<View>>,
     /// Held while a view is published, so that a watcher subscribes wholly before or after.
     state: Mutex<State>,
@@ -56,6 +58,7 @@ impl Hub {
         let state = State { recent_after: view.revision, ..State::default() };
         Self {
             census: Census::default(),
+            slices: SliceCache::default(),
             views: watch::Sender::new(Arc::new(view)),
             state: Mutex::new(state),
             inboxes: Mutex::default(),

@@ -14,6 +14,7 @@ mod inbox;
 mod ranges;
 mod read;
 mod response;
+mod slices;
 mod stream;
 #[cfg(test)]
 mod tests;

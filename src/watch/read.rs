@@ -5,12 +5,11 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-
 use super::batch::Batch;
 use super::hub::Hub;
 use super::inbox::Serial;
-use super::response::{EncodedEvents, Encoder, Format};
+use super::response::{Encoder, Format};
+use super::slices::{Slice, SliceRequest};
 use crate::state::{self, KeyRange, Refusal, View};
 
 pub struct Read {
@@ -22,8 +21,7 @@ pub struct Read {
 }
 
 pub enum Source {
-    /// The next slice of history, from the format's first revision on.
-    History { key: Bytes, range_end: Bytes, format: Format },
+    History(SliceRequest),
     /// Batches to encode. The first is the watcher's, and the others wait behind it in the inbox.
     Batches(Vec<(Arc<Batch>, Format)>),
 }
@@ -34,10 +32,7 @@ pub struct ReadResult {
 }
 
 pub enum Outcome {
-    /// A slice of history, and the revision after it.
-    History(Vec<EncodedEvents>, i64),
-    /// The slice holds a revision so large that it needs this many bytes.
-    NeedsBytes(usize),
+    History(Slice),
     /// The batches hold their encodings.
     Encoded,
     /// The compaction at this revision took what was to be read.
@@ -58,14 +53,12 @@ impl Read {
 
     fn read_from(&self, view: &View) -> state::Result<Outcome> {
         match &self.source {
-            Source::History { key, range_end, format } => {
-                let range = KeyRange::new(key, range_end);
-                let slice = view.history_slice(range, format.from, format.prev_kv)?;
-                if slice.bytes > self.bytes {
-                    return Ok(Outcome::NeedsBytes(slice.bytes));
-                }
-                let events = Encoder::load_and_encode(slice.changes(), *format, view)?;
-                Ok(Outcome::History(events, slice.next))
+            Source::History(request) => {
+                let read = || self.read_slice(request, view);
+                self.hub
+                    .slices
+                    .get_or_read(request, view.compact_revision, read)
+                    .map(Outcome::History)
             }
             Source::Batches(batches) => {
                 for (n, (batch, format)) in batches.iter().enumerate() {
@@ -78,5 +71,14 @@ impl Read {
                 Ok(Outcome::Encoded)
             }
         }
+    }
+
+    fn read_slice(&self, request: &SliceRequest, view: &View) -> state::Result<Slice> {
+        let (range, format) = (KeyRange::new(&request.key, &request.range_end), request.format);
+        let slice = view.history_slice(range, format.from, format.prev_kv)?;
+        if slice.bytes > self.bytes {
+            return Ok(Slice::NeedsBytes(slice.bytes));
+        }
+        Ok(Slice::Read(Encoder::load_and_encode(slice.changes(), format, view)?, slice.next))
     }
 }

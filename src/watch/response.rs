@@ -35,6 +35,10 @@ pub struct EncodedEvents {
     is_fragment: bool,
 }
 
+pub fn encoded_bytes(events: &[EncodedEvents]) -> usize {
+    events.iter().map(|events| events.bytes.len()).sum()
+}
+
 impl Response {
     pub(super) fn of_encoded(watch_id: i64, events: EncodedEvents) -> Self {
         let head =
@@ -70,7 +74,7 @@ pub fn notice(watch_id: i64, revision: i64) -> WatchResponse {
 }
 
 /// How a watcher sees changes. Watchers with equal formats can share encoded events.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Format {
     /// Changes before this revision are left out.
     pub from: i64,

@@ -13,6 +13,7 @@ use super::hub::{Census, Hub};
 use super::inbox::{Delivery, Inbox, Serial};
 use super::read::{Outcome, Read, ReadResult, Source};
 use super::response::{Format, Response, notice};
+use super::slices::{Slice, SliceRequest};
 use crate::state::KeyRange;
 
 /// The id in a response that is about no single watcher.
@@ -222,14 +223,14 @@ impl WatchStream {
     pub fn caught_up(&mut self, ReadResult { serial, outcome }: ReadResult) {
         let Some(watcher) = self.watchers.get_mut(&serial) else { return };
         match outcome {
-            Outcome::History(events, next) => {
+            Outcome::History(Slice::Read(events, next)) => {
                 watcher.quiet &= events.is_empty();
                 let respond = |events| Response::of_encoded(watcher.request.watch_id, events);
                 self.outbox.extend(events.into_iter().map(respond));
                 (watcher.format.from, watcher.history_bytes) = (next, HISTORY_BYTES);
                 self.subscribe(serial);
             }
-            Outcome::NeedsBytes(bytes) => {
+            Outcome::History(Slice::NeedsBytes(bytes)) => {
                 watcher.history_bytes = bytes;
                 self.behind.push_front(serial);
             }
@@ -280,7 +281,7 @@ impl WatchStream {
             if let Some(Watcher { request, format, history_bytes, .. }) = self.watchers.get(&serial)
             {
                 let (key, range_end) = (request.key.clone(), request.range_end.clone());
-                let source = Source::History { key, range_end, format: *format };
+                let source = Source::History(SliceRequest { key, range_end, format: *format });
                 return Some(Read { hub: self.hub.clone(), serial, source, bytes: *history_bytes });
             }
         }

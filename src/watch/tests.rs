@@ -295,6 +295,25 @@ fn a_watcher_that_resumes_looks_at_its_own_changes_and_not_at_all_history() {
 }
 
 #[test]
+fn watchers_that_resume_alike_share_a_slice_of_history_until_a_compaction() {
+    let mut member = Member::new();
+    for size in [1, 100_000, INBOX_BYTES] {
+        member.apply(put("a", &"v".repeat(size)));
+    }
+    let resume = |member: &Member| {
+        let mut stream = member.stream();
+        stream.create(WatchCreateRequest { prev_kv: true, ..request("a", "", 3) });
+        let response = drain(&mut stream).0.remove(1);
+        let Response::Encoded(_, events) = &response else { panic!("no events") };
+        (events.bytes.clone(), response.decoded().events[0].prev_kv.is_some())
+    };
+    let (first, second) = (resume(&member), resume(&member));
+    assert!(first.0.as_ptr() == second.0.as_ptr() && second.1);
+    member.apply(Kind::Compact(3));
+    assert!(!resume(&member).1, "the previous value is compacted");
+}
+
+#[test]
 fn a_read_of_history_asks_for_the_memory_that_a_large_revision_needs() {
     let mut member = Member::new();
     for key in ["a", "b", "c"] {

@@ -1,0 +1,84 @@
+//! Slices of history that were encoded lately, for the watchers that ask for the same one.
+//!
+//! After a restart or a lost connection, many watchers of a range resume from one revision. The
+//! first reads each slice, and the others wait for it and share its encoding. What a slice holds
+//! never changes until the next compaction, so the compaction is part of its key.
+
+use bytes::Bytes;
+use quick_cache::sync::{Cache, GuardResult};
+use quick_cache::{OptionsBuilder, Weighter};
+
+use super::response::{EncodedEvents, Format, encoded_bytes};
+use crate::state;
+
+const CACHE_BYTES: usize = 16 << 20;
+/// A smaller slice is not worth keeping.
+const MIN_SLICE_BYTES: usize = 16 << 10;
+
+/// Asks for the slice that starts at the format's first revision.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct SliceRequest {
+    pub key: Bytes,
+    pub range_end: Bytes,
+    pub format: Format,
+}
+
+#[derive(Clone)]
+pub enum Slice {
+    /// Its events, and the revision after them.
+    Read(Vec<EncodedEvents>, i64),
+    /// It holds a revision so large that reading it needs this many bytes.
+    NeedsBytes(usize),
+}
+
+type Key = (SliceRequest, i64);
+
+pub struct SliceCache(Cache<Key, Slice, BySize>);
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Key, Slice> for BySize {
+    fn weight(&self, (request, _): &Key, slice: &Slice) -> u64 {
+        (request.key.len() + request.range_end.len() + slice.bytes()) as u64
+    }
+}
+
+impl Slice {
+    fn bytes(&self) -> usize {
+        if let Self::Read(events, _) = self { encoded_bytes(events) } else { 0 }
+    }
+}
+
+impl Default for SliceCache {
+    fn default() -> Self {
+        // With more shards, each would admit only a fraction of a large slice.
+        let options = OptionsBuilder::new()
+            .shards(1)
+            .weight_capacity(CACHE_BYTES as u64)
+            .estimated_items_capacity(CACHE_BYTES >> 18)
+            .build()
+            .expect("both capacities are given");
+        Self(Cache::with_options(options, BySize, Default::default(), Default::default()))
+    }
+}
+
+impl SliceCache {
+    /// Blocks while another thread reads the same slice.
+    pub fn get_or_read(
+        &self,
+        request: &SliceRequest,
+        compact_revision: i64,
+        read: impl FnOnce() -> state::Result<Slice>,
+    ) -> state::Result<Slice> {
+        match self.0.get_value_or_guard(&(request.clone(), compact_revision), None) {
+            GuardResult::Value(slice) => Ok(slice),
+            GuardResult::Guard(guard) => read().inspect(|slice| {
+                if slice.bytes() >= MIN_SLICE_BYTES {
+                    let _ = guard.insert(slice.clone());
+                }
+            }),
+            GuardResult::Timeout => read(),
+        }
+    }
+}
