@@ -3,6 +3,9 @@
 //! redb writes as it opens: it marks the file as in use, and repairs it after a crash. A member
 //! that then refuses its data must leave that data as it was. So writes can be held in memory,
 //! where reads see them, until the member decides to start.
+//!
+//! redb also rounds the page of a large value up to a power of two, and fills the rest with zeros.
+//! Those are left as a hole in the file, which reads the same and takes no space.
 
 use std::fs::File;
 use std::io;
@@ -13,6 +16,9 @@ use parking_lot::RwLock;
 use redb::{BackendError, StorageBackend};
 
 use crate::storage::Durability;
+
+/// The unit in which file systems commonly give out space.
+const BLOCK_BYTES: usize = 4096;
 
 #[derive(Clone, Debug)]
 pub struct HeldFile(Arc<Inner>);
@@ -126,8 +132,51 @@ impl StorageBackend for HeldFile {
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         if !self.hold(|| Operation::Write(offset, data.to_vec())) {
-            self.0.file.write_all_at(data, offset)?;
+            write_sparsely(&self.0.file, offset, data)?;
         }
         Ok(())
+    }
+}
+
+/// Writes within the file's length, and leaves any blocks of zeros at the end of `data` as a hole.
+fn write_sparsely(file: &File, offset: u64, data: &[u8]) -> io::Result<()> {
+    let zeros = data.rchunks_exact(BLOCK_BYTES).take_while(|block| **block == [0; BLOCK_BYTES]);
+    let hole = zeros.count() * BLOCK_BYTES;
+    let content = &data[..data.len() - hole];
+    // Not every file system has holes. Any real fault shows when the zeros are written instead.
+    let is_punched =
+        hole > 0 && punch_hole(file, offset + content.len() as u64, hole as u64).is_ok();
+    file.write_all_at(if is_punched { content } else { data }, offset)
+}
+
+#[cfg(target_os = "linux")]
+fn punch_hole(file: &File, offset: u64, length: u64) -> io::Result<()> {
+    use rustix::fs::{FallocateFlags, fallocate};
+    Ok(fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, length)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn punch_hole(_: &File, _: u64, _: u64) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+
+    #[test]
+    fn zeros_at_the_end_of_a_write_replace_what_was_there_and_take_no_space() {
+        let file = tempfile::tempfile().unwrap();
+        file.write_all_at(&[7; 1 << 20], 0).unwrap();
+        let mut page = vec![0; 1 << 20];
+        (page[0], page[100_000]) = (1, 2);
+        write_sparsely(&file, 0, &page).unwrap();
+
+        let mut found = vec![9; 1 << 20];
+        file.read_exact_at(&mut found, 0).unwrap();
+        assert!(found == page);
+        assert!(file.metadata().unwrap().blocks() * 512 <= 128 << 10);
     }
 }
