@@ -73,7 +73,7 @@ impl Flusher {
             Some(Job::Install(snapshot)) => {
                 // A snapshot is written in order, so it is as compact as the copy would be.
                 self.copy = None;
-                self.replace(snapshot)?;
+                self.replace(snapshot.into_live()?);
                 let _ = self.reports.send(Report::Installed);
             }
             None => {}
@@ -121,7 +121,9 @@ impl Flusher {
         match copy.target.engine().commit(&slice) {
             Err(error) => self.give_up(&error),
             Ok(()) if copy.cursor.is_done() => {
-                self.replace(copy.target)?;
+                let mut successor = copy.target.into_live()?;
+                successor.take_readers_of(&mut self.live)?;
+                self.replace(successor);
                 let took = clock::now() - copy.began;
                 self.metrics.defragment.observe(took.as_secs_f64());
                 info!(?took, "finished defragment");
@@ -132,10 +134,9 @@ impl Flusher {
         Ok(())
     }
 
-    fn replace(&mut self, successor: Scratch) -> Result<()> {
-        std::mem::replace(&mut self.live, successor.into_live()?).retire();
+    fn replace(&mut self, successor: Backend) {
+        std::mem::replace(&mut self.live, successor).retire();
         self.answer(&Ok(()));
-        Ok(())
     }
 
     fn give_up(&mut self, error: &crate::storage::Error) {

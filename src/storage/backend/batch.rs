@@ -65,10 +65,12 @@ pub struct Batch {
     bytes: usize,
 }
 
+/// A row's key. A revision fits inline.
+pub(super) type Key = SmallVec<[u8; 16]>;
+
 #[derive(Clone)]
 pub(crate) struct Write {
-    /// A revision fits inline.
-    pub key: SmallVec<[u8; 16]>,
+    pub key: Key,
     /// The row with its checksum, or `None` to delete it.
     pub sealed: Option<Bytes>,
 }

@@ -1,5 +1,6 @@
 //! A store and its snapshots as the member uses them: rows are checked, and errors name the file.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::io;
 use std::ops::{Bound, ControlFlow};
@@ -9,24 +10,29 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::batch::{FORMAT_KEY, unseal};
+use super::open_readers::OpenReaders;
+use super::overlay::Overlay;
 use super::{Batch, Snapshot, StorageBackend, Store, Table};
 use crate::storage::{Error, FORMAT, Result};
+
+const CHUNK_BYTES: usize = 1 << 20;
 
 pub struct Backend {
     kind: Arc<dyn StorageBackend>,
     store: Box<dyn Store>,
     path: Arc<Path>,
+    readers: RefCell<OpenReaders>,
 }
 
 impl Backend {
     pub fn create(kind: Arc<dyn StorageBackend>, path: &Path) -> Result<Self> {
         let store = kind.create(path).map_err(blame("create", path))?;
-        Ok(Self { kind, store, path: path.into() })
+        Ok(Self { kind, store, path: path.into(), readers: RefCell::default() })
     }
 
     pub fn open(kind: Arc<dyn StorageBackend>, path: &Path) -> Result<Self> {
         let store = kind.open(path).map_err(blame("open", path))?;
-        Ok(Self { kind, store, path: path.into() })
+        Ok(Self { kind, store, path: path.into(), readers: RefCell::default() })
     }
 
     #[cfg(any(test, fuzzing))]
@@ -39,12 +45,33 @@ impl Backend {
     }
 
     pub fn commit(&mut self, batch: &Batch) -> Result<()> {
-        self.store.commit(batch).map_err(blame("write", &self.path))
+        if self.readers.get_mut().lag_too_far() {
+            self.rebase_readers()?;
+        }
+        self.store.commit(batch).map_err(blame("write", &self.path))?;
+        self.readers.get_mut().record(batch);
+        Ok(())
     }
 
     pub fn reader(&self) -> Result<Reader> {
         let snapshot = self.store.snapshot().map_err(blame("read", &self.path))?;
-        Ok(Reader { snapshot: snapshot.into(), path: self.path.clone() })
+        Ok(Reader {
+            rows: self.readers.borrow_mut().open(snapshot.into()),
+            path: self.path.clone(),
+        })
+    }
+
+    /// Takes over the readers of a backend with the same rows, so that they do not keep its file.
+    pub fn take_readers_of(&mut self, original: &mut Self) -> Result<()> {
+        self.readers = original.readers.take().into();
+        self.rebase_readers()
+    }
+
+    fn rebase_readers(&mut self) -> Result<()> {
+        let latest = self.store.snapshot();
+        let rebased =
+            latest.and_then(|latest| self.readers.get_mut().rebase(&latest.into(), &self.path));
+        rebased.map_err(blame("read", &self.path))
     }
 
     pub fn accept(&self) -> Result<()> {
@@ -66,10 +93,10 @@ impl Backend {
     }
 }
 
-/// The tables at one moment. While it lives, the engine cannot reuse the pages that it sees.
+/// The tables at one moment. It may live long, at the cost of a copy of those rows that change.
 #[derive(Clone)]
 pub struct Reader {
-    snapshot: Arc<dyn Snapshot>,
+    pub(super) rows: Arc<Overlay>,
     path: Arc<Path>,
 }
 
@@ -84,22 +111,46 @@ impl Reader {
     }
 
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>> {
-        let row = self.snapshot.get(table, key).map_err(blame("read", &self.path))?;
+        let row = self.rows.get(table, key).map_err(blame("read", &self.path))?;
         let Some(mut row) = row else { return Ok(None) };
         let length = self.check(table, key, &row)?.len();
         row.truncate(length);
         Ok(Some(row))
     }
 
-    /// Visits a whole table in key order.
+    /// Visits a whole table in key order. `visit` may take as long as it likes, since the rows are
+    /// copied out a chunk at a time.
     pub fn for_each(
         &self,
         table: Table,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
     ) -> Result<()> {
-        self.scan(table, Bound::Unbounded, |key, value, _| {
-            visit(key, value).map(ControlFlow::Continue)
-        })
+        let (mut chunk, mut lengths, mut after) = (Vec::new(), Vec::new(), None::<Vec<u8>>);
+        loop {
+            let (from, mut stopped_at) =
+                (after.as_deref().map_or(Bound::Unbounded, Bound::Excluded), None);
+            self.scan(table, from, |key, value, _| {
+                chunk.extend_from_slice(key);
+                chunk.extend_from_slice(value);
+                lengths.push((key.len(), value.len()));
+                if chunk.len() < CHUNK_BYTES {
+                    return Ok(ControlFlow::Continue(()));
+                }
+                stopped_at = Some(key.to_vec());
+                Ok(ControlFlow::Break(()))
+            })?;
+            let mut rest = &chunk[..];
+            for (key_length, value_length) in lengths.drain(..) {
+                let row;
+                (row, rest) = rest.split_at(key_length + value_length);
+                visit(&row[..key_length], &row[key_length..])?;
+            }
+            if stopped_at.is_none() {
+                return Ok(());
+            }
+            after = stopped_at;
+            chunk.clear();
+        }
     }
 
     /// An error that blames this backend's file.
@@ -107,7 +158,7 @@ impl Reader {
         Error::damaged(&self.path, detail)
     }
 
-    /// Shows each row's key, its value, and its value with the checksum.
+    /// Shows each row's key, its value, and its value with the checksum. A commit may wait for it.
     pub(super) fn scan(
         &self,
         table: Table,
@@ -115,7 +166,7 @@ impl Reader {
         mut visit: impl FnMut(&[u8], &[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let mut outcome = Ok(());
-        let scanned = self.snapshot.scan(table, from, &mut |key, sealed| {
+        let scanned = self.rows.scan(table, from, &mut |key, sealed| {
             let flow = self.check(table, key, sealed).and_then(|value| visit(key, value, sealed));
             flow.unwrap_or_else(|error| {
                 outcome = Err(error);

@@ -1,7 +1,8 @@
 //! The applied state on disk: a few ordered tables, written in atomic batches.
 //!
 //! An engine stores bytes, by the [`contract`]. This layer adds a checksum to every row, and checks
-//! it on every read.
+//! it on every read. It also keeps a slow reader from holding an engine's old pages: see
+//! [`open_readers`].
 
 mod batch;
 mod contract;
@@ -9,8 +10,11 @@ mod copy;
 mod handle;
 mod held_file;
 mod memory;
+mod open_readers;
+mod overlay;
 mod redb;
 mod sled;
+mod spill;
 #[cfg(test)]
 mod tests;
 

@@ -1,6 +1,8 @@
 use std::collections::BTreeMap;
 use std::ops::{Bound, ControlFlow};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -160,6 +162,97 @@ fn a_copy_made_under_writes_ends_up_equal() {
     assert!(rounds > 50);
     assert_eq!(rows(&source).unwrap(), rows(&model).unwrap());
     assert_eq!(rows(&copy).unwrap(), rows(&model).unwrap());
+}
+
+/// Its bytes push the readers before it past their greatest lag.
+fn heavy_batch() -> Batch {
+    static ROW: LazyLock<Batch> = LazyLock::new(|| {
+        let mut batch = Batch::default();
+        batch.put(Table::Tokens, b"heavy", &vec![1; 32 << 20]);
+        batch.delete(Table::Tokens, b"heavy");
+        batch
+    });
+    let mut batch = Batch::default();
+    ROW.writes(Table::Tokens).iter().for_each(|write| batch.push(Table::Tokens, write.clone()));
+    batch
+}
+
+#[test]
+fn readers_see_no_change_while_their_snapshots_are_replaced() {
+    let directory = tempfile::tempdir().unwrap();
+    let create =
+        || Backend::create(Arc::new(Memory::default()), &directory.path().join("live")).unwrap();
+    for seed in 0..4 {
+        let (mut random, mut highest) = (StdRng::seed_from_u64(seed), 0);
+        let (mut store, mut moments) = (create(), Vec::<(Reader, Rows)>::new());
+        for round in 0..80u16 {
+            let mut batch = random_batch(&mut random, &mut highest);
+            // Enough for the longest readers to spill to a file.
+            batch.put(Table::Values, &(round % 8).to_be_bytes(), &vec![round as u8; 200_000]);
+            store.commit(&batch).unwrap();
+            match random.gen_range(0..10) {
+                0..=2 => moments.push((store.reader().unwrap(), rows(&store).unwrap())),
+                3 if !moments.is_empty() => {
+                    drop(moments.remove(random.gen_range(0..moments.len())))
+                }
+                4 | 5 => store.commit(&heavy_batch()).unwrap(),
+                6 => {
+                    let (mut copy, mut all) = (create(), Batch::default());
+                    Cursor::default().fill(&mut all, &store.reader().unwrap(), 1 << 30).unwrap();
+                    copy.commit(&all).unwrap();
+                    copy.take_readers_of(&mut store).unwrap();
+                    store = copy;
+                }
+                _ => {}
+            }
+        }
+        assert!(moments.iter().any(|(reader, _)| reader.rows.differences() > 0));
+        moments.iter().for_each(|(reader, expected)| check_reads(reader, expected));
+    }
+    assert_eq!(directory.path().read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn a_reader_keeps_nothing_of_rows_that_it_never_had() {
+    let (mut store, mut first) = (Backend::in_memory(), Batch::default());
+    first.put(Table::Leases, &[200], b"last");
+    store.commit(&first).unwrap();
+    let (reader, expected) = (store.reader().unwrap(), rows(&store).unwrap());
+    for n in 1..100 {
+        let mut batch = heavy_batch();
+        batch.put(Table::Keys, &[n], b"appended");
+        batch.put(Table::Leases, &[n], b"short-lived");
+        batch.delete(Table::Leases, &[n - 1]);
+        store.commit(&batch).unwrap();
+    }
+    assert_eq!((reader.rows.differences(), rows_in(&reader).unwrap()), (1, expected));
+}
+
+#[test]
+fn a_reader_whose_rows_cannot_be_set_aside_keeps_its_snapshot() {
+    let mut store =
+        Backend::create(Arc::new(Memory::default()), Path::new("/dev/null/live")).unwrap();
+    let (mut put, mut delete) = (Batch::default(), heavy_batch());
+    put.put(Table::Values, b"k", &vec![1; 2 << 20]);
+    delete.delete(Table::Values, b"k");
+    store.commit(&put).unwrap();
+    let (reader, expected) = (store.reader().unwrap(), rows(&store).unwrap());
+    (0..3).for_each(|_| store.commit(&delete).unwrap());
+    assert!(rows_in(&reader).unwrap() == expected && rows(&store).unwrap().is_empty());
+}
+
+#[test]
+fn a_reader_that_never_ends_does_not_grow_the_file() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("live");
+    let (mut store, mut batch) = (Backend::create(redb(), &path).unwrap(), Batch::default());
+    batch.put(Table::Values, b"k", b"first");
+    store.commit(&batch).unwrap();
+    let reader = store.reader().unwrap();
+    batch.put(Table::Values, b"k", &vec![1; 1_000_000]);
+    (0..150).for_each(|_| store.commit(&batch).unwrap());
+    assert!(path.metadata().unwrap().blocks() * 512 < 48 << 20);
+    assert_eq!(reader.get(Table::Values, b"k").unwrap().unwrap(), "first");
 }
 
 #[test]
