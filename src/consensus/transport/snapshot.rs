@@ -1,12 +1,14 @@
 //! Streaming the whole state to a member that is behind the log, a slice at a time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use chainfire_proto::internal::SnapshotChunk;
 use chainfire_proto::internal::peer_client::PeerClient;
 use futures_util::{Stream, StreamExt};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tracing::{info, warn};
@@ -20,6 +22,8 @@ use crate::storage::StateFiles;
 
 /// Chunks in flight between the disk's thread and the network's.
 const PIPELINE: usize = 4;
+/// A transfer that passes no chunk for this long is given up.
+const STALL_LIMIT: Duration = Duration::from_secs(60);
 
 impl Transport {
     pub(super) async fn deliver_snapshot(
@@ -64,12 +68,32 @@ impl Transport {
         });
         let count =
             move |chunk: &SnapshotChunk| link.metrics.sent_bytes.inc_by(chunk.encoded_len() as u64);
-        client.install(self.request(to, ReceiverStream::new(stream).inspect(count))).await.map(drop)
+        let (to_peer, outgoing) = mpsc::channel(1);
+        let install =
+            client.install(self.request(to, ReceiverStream::new(outgoing).inspect(count)));
+        tokio::try_join!(forward(ReceiverStream::new(stream).map(Ok), to_peer), install).map(drop)
     }
 }
 
+/// Passes chunks on until either side ends, or until one of them hangs. The source is then
+/// dropped, which frees the thread and the checkpoint behind it.
+async fn forward(
+    mut source: impl Stream<Item = Result<SnapshotChunk, Status>> + Unpin,
+    sink: mpsc::Sender<SnapshotChunk>,
+) -> Result<(), Status> {
+    let stalled = |side| {
+        Status::deadline_exceeded(format!("the {side} of the snapshot hung for {STALL_LIMIT:?}"))
+    };
+    while let Some(chunk) =
+        timeout(STALL_LIMIT, source.next()).await.map_err(|_| stalled("sender"))?
+        && timeout(STALL_LIMIT, sink.send(chunk?)).await.map_err(|_| stalled("receiver"))?.is_ok()
+    {
+    }
+    Ok(())
+}
+
 pub async fn receive(
-    mut stream: impl Stream<Item = Result<SnapshotChunk, Status>> + Unpin,
+    stream: impl Stream<Item = Result<SnapshotChunk, Status>> + Unpin,
     files: StateFiles,
     cache_bytes: u64,
     turn: OwnedSemaphorePermit,
@@ -78,12 +102,31 @@ pub async fn receive(
     let stored = tokio::task::spawn_blocking(move || {
         Snapshot::store(std::iter::from_fn(|| queue.blocking_recv()), &files, cache_bytes, turn)
     });
-    while let Some(chunk) = stream.next().await.transpose()?
-        && chunks.send(chunk).await.is_ok()
-    {}
-    drop(chunks);
+    forward(stream, chunks).await?;
     stored.await.map_err(|error| Status::from_error(error.into()))?.map_err(|error| {
         warn!(%error, "failed to receive database snapshot");
         Status::aborted(error.to_string())
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::stream;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_transfer_ends_when_either_side_hangs_but_not_when_it_is_slow() {
+        let chunks = || stream::repeat(Ok(SnapshotChunk::default()));
+        let (sink, _unread) = mpsc::channel(1);
+        let failure = forward(chunks(), sink.clone()).await.unwrap_err();
+        assert_eq!(failure.message(), "the receiver of the snapshot hung for 60s");
+        let failure = forward(stream::pending(), sink).await.unwrap_err();
+        assert_eq!(failure.message(), "the sender of the snapshot hung for 60s");
+
+        let (sink, queue) = mpsc::channel(1);
+        let slowly = ReceiverStream::new(queue).then(|_| tokio::time::sleep(STALL_LIMIT / 2));
+        let (outcome, received) = tokio::join!(forward(chunks().take(10), sink), slowly.count());
+        assert!(outcome.is_ok() && received == 10);
+    }
 }
