@@ -102,6 +102,7 @@ pub struct Config {
     /// Negative for no quota; never 0.
     pub quota_backend_bytes: i64,
     pub auto_disarm_nospace: bool,
+    pub auto_defragment: bool,
     pub backend_batch_interval: Duration,
     pub backend_batch_limit: usize,
     pub compaction_batch_limit: usize,

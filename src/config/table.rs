@@ -171,6 +171,8 @@ const STORAGE: &[Flag] = &[
         "Retained data at which the NOSPACE alarm stops writes; negative for no limit."),
     setting("auto-disarm-nospace", Bool, "false", |d| &mut d.config.auto_disarm_nospace,
         "Lift the NOSPACE alarm once the data is below 90% of the quota again."),
+    setting("auto-defragment", Bool, "true", |d| &mut d.config.auto_defragment,
+        "Defragment the backend whenever most of it is free space."),
     setting("value-cache-bytes", Uint, "67108864", |d| &mut d.config.value_cache_bytes,
         "Memory for recently used values; the rest are read from disk."),
     setting("auto-compaction-mode", OneOf(&["periodic", "revision"]), "periodic",

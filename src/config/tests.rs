@@ -95,6 +95,7 @@ fn defaults_are_those_of_etcd() {
         watch_progress_notify_interval: Duration::from_secs(600),
         quota_backend_bytes: 2 << 30,
         auto_disarm_nospace: false,
+        auto_defragment: true,
         backend_batch_interval: Duration::from_millis(100),
         backend_batch_limit: 10_000,
         compaction_batch_limit: 1000,

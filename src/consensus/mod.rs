@@ -12,7 +12,7 @@
 //! client load nor a disk can delay a heartbeat. The log writer, the log reader, the applier and
 //! the flusher each have a thread too. Everyone else goes through [`Consensus`].
 //!
-//! Only [`threads`], [`transport`] and [`corruption`] know of threads or sockets. The rest are
+//! Only [`threads`], [`transport`], [`corruption`] and [`space`] know of threads or sockets. The rest are
 //! [`parts`], which reach the world through [`Peers`], [`clock`] and the storage traits, and which
 //! the simulation runs as they are.
 
@@ -38,6 +38,7 @@ mod raft_logger;
 mod reads;
 mod replica;
 pub mod snapshot;
+mod space;
 mod threads;
 mod transport;
 mod vitals;

@@ -2,6 +2,7 @@
 
 use chainfire_proto::v1::Vitals;
 
+use super::space::is_disk_nearly_full;
 use super::{Consensus, clock};
 
 impl Consensus {
@@ -17,6 +18,7 @@ impl Consensus {
         let (view, config) = (self.hub.view(), &self.config);
         let backed_up_at = self.metrics.backup_last_success.get().unsigned_abs();
         let backup_interval = config.backup_dir.as_ref().map(|_| config.backup_interval);
+        let disk = self.footprint.last_measured();
         Vitals {
             version: env!("CARGO_PKG_VERSION").into(),
             committed_index: self.committed_index(),
@@ -28,6 +30,9 @@ impl Consensus {
                 .then(|| clock::since_1970().as_secs().saturating_sub(backed_up_at)),
             backup_failures: self.metrics.backup_failures.get(),
             max_learners: config.max_learners,
+            disk_used: disk.used(),
+            disk_free: disk.free(),
+            disk_nearly_full: is_disk_nearly_full(&disk, view.retained_bytes),
         }
     }
 }

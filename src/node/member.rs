@@ -206,6 +206,7 @@ async fn serve(
     tokio::select! {
         () = work => {}
         () = compaction::finish_each(&consensus, &halt) => {}
+        () = consensus.manage_space() => {}
         () = halt.stopped() => {}
         () = stop.cancelled() => drop(consensus.hand_over().await),
     }

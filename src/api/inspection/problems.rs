@@ -2,6 +2,7 @@
 
 use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use chainfire_proto::v1::{MemberState, Problem};
+use indicatif::HumanBytes;
 
 use crate::consensus::is_nearly_full;
 
@@ -75,6 +76,11 @@ fn of_member(member: &MemberState, has_leader: bool) -> Vec<Problem> {
         }];
     };
     let mut problems = Vec::new();
+    if vitals.disk_nearly_full {
+        let free = HumanBytes(vitals.disk_free.unwrap_or(0));
+        let advice = "Make room on it, or enlarge it. A member needs space for a second copy of its data, and stops when its disk is full";
+        problems.push(problem(format!("{name} has only {free} free on its disk"), advice));
+    }
     if member.lag > WORRYING_LAG {
         let what = format!("{name} is {} entries behind", member.lag);
         problems.push(problem(what, "If it does not catch up, check its disk and its network"));
@@ -120,6 +126,8 @@ mod tests {
         assert_eq!(said(Vitals { backup_age_seconds: Some(7200), ..sound() }, 10_000), [""; 0]);
         assert_eq!(said(Vitals { size: 80, ..sound() }, 0), ["a has used 80% of its quota"]);
         assert_eq!(said(sound(), 10_001), ["a is 10001 entries behind"]);
+        let cramped = Vitals { disk_nearly_full: true, disk_free: Some(5 << 20), ..sound() };
+        assert_eq!(said(cramped, 0), ["a has only 5.00 MiB free on its disk"]);
         for late in [
             Vitals { backup_age_seconds: Some(7201), ..sound() },
             Vitals { backup_failures: 1, ..sound() },

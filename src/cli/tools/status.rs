@@ -14,7 +14,7 @@ pub fn describe(overview: &OverviewResponse, format: Format) -> Outcome<String> 
         return Ok(to_json(&descriptor("chainfire.v1.OverviewResponse"), overview)? + "\n");
     }
     let header = overview.header.unwrap_or_default();
-    let titles = ["id", "name", "role", "lag", "size", "alarms", "last_backup", "version"];
+    let titles = ["id", "name", "role", "lag", "size", "disk", "alarms", "last_backup", "version"];
     let members = overview.members.iter().map(|member| line(member, overview.leader));
     let mut text = format!(
         "Cluster {:x}, at revision {} and in term {}\n\n{}\n",
@@ -29,7 +29,7 @@ pub fn describe(overview: &OverviewResponse, format: Format) -> Outcome<String> 
     Ok(if overview.problems.is_empty() { text + "All is well.\n" } else { text })
 }
 
-fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 8] {
+fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 9] {
     let role = match member {
         MemberState { connected: false, .. } => "down",
         MemberState { learner: true, .. } => "learner",
@@ -41,6 +41,10 @@ fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 8] {
         0 => HumanBytes(it.size).to_string(),
         quota => format!("{} of {}", HumanBytes(it.size), HumanBytes(quota)),
     });
+    let disk = vitals.filter(|it| it.disk_used > 0).map(|it| match it.disk_free {
+        Some(free) => format!("{}, {} free", HumanBytes(it.disk_used), HumanBytes(free)),
+        None => HumanBytes(it.disk_used).to_string(),
+    });
     let backup = vitals.map(|it| match it.backup_age_seconds {
         Some(age) => format!("{} ago", HumanDuration(Duration::from_secs(age))),
         None if it.backup_interval_seconds == 0 => "not scheduled".into(),
@@ -48,5 +52,5 @@ fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 8] {
     });
     let alarms = Some(&member.alarms).filter(|alarms| !alarms.is_empty());
     let (lag, version) = (vitals.map(|_| member.lag), vitals.map(|it| &it.version));
-    row![format!("{:x}", member.id), member.name, role, lag, size, alarms, backup, version]
+    row![format!("{:x}", member.id), member.name, role, lag, size, disk, alarms, backup, version]
 }

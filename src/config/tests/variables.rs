@@ -3,8 +3,6 @@
 use std::fs;
 
 use super::*;
-use crate::config::flag::Flag;
-use crate::config::variables::{Standing, standing};
 
 /// Parses `NAME=value` words and flags, and lists the variables that were left out.
 fn leniently(line: &str) -> Result<(Config, Vec<String>), String> {
@@ -103,8 +101,7 @@ fn no_optional_variable_leads_past_a_members_data() {
 
 #[test]
 fn a_new_flag_has_no_etcd_variable() {
-    let mut known = Flag::find("name").unwrap();
-    assert!(standing("name", known) == Standing::Binding);
-    known = Box::leak(Box::new(Flag { name: "name-of-tomorrow", ..*known }));
-    assert!(standing(known.name, known) == Standing::Unknown);
+    assert!(!config("CHAINFIRE_AUTO_DEFRAGMENT=false").auto_defragment);
+    let (config, notices) = run("ETCD_AUTO_DEFRAGMENT=false").unwrap();
+    assert!(config.auto_defragment && matches!(notices[..], [Notice::Unknown { .. }]));
 }

@@ -19,6 +19,7 @@ impl Consensus {
         let all = RangeRequest { range_end: vec![0].into(), count_only: true, ..Default::default() };
         let keys = view.range(&all, Effort::Quick).map_or(0, |all| all.count);
         let watchers = watches.watchers.load(Relaxed);
+        let disk = self.footprint.measure();
         let gauges = [
             ("etcd_server_has_leader", "1 if this member knows of a leader.", (leadership.leader != 0).into()),
             ("etcd_server_is_leader", "1 if this member is the leader.", (leadership.leader == self.member_id).into()),
@@ -38,11 +39,14 @@ impl Consensus {
             ("etcd_debugging_mvcc_pending_events_total", "Events that wait in the queues of watch streams.", self.hub.queued_events() as i64),
             ("chainfire_watch_active", "Watchers.", watchers),
             ("chainfire_raft_term", "The Raft term.", leadership.term as i64),
-            ("chainfire_storage_bytes", "Disk space taken by the log and the backend.", self.footprint.bytes() as i64),
+            ("chainfire_storage_bytes", "Disk space taken by the log and the backend.", disk.used() as i64),
         ];
         let now = Registry::new();
         for (name, help, value) in gauges {
             add(&now, IntGauge::new(name, help)).set(value);
+        }
+        if let Some(free) = disk.free() {
+            add(&now, IntGauge::new("chainfire_storage_free_bytes", "Disk space left for the log or the backend.")).set(free as i64);
         }
         add(&now, IntCounter::new("etcd_debugging_mvcc_events_total", "Events sent to watchers."))
             .inc_by(watches.events.load(Relaxed));

@@ -1,15 +1,16 @@
 //! The data directory: its layout, its lock, and whose it is.
 
 mod create;
+mod footprint;
 
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use chainfire_proto::internal::{DirectoryHeader, Identity};
 
+pub use self::footprint::{DiskUse, Footprint};
 use super::backend::{self, Redb, StorageBackend};
 use super::disk::{Directory, Disk};
 use super::envelope::{self, Magic};
@@ -106,7 +107,7 @@ impl DataDir {
     }
 
     pub fn footprint(&self) -> Footprint {
-        Footprint([self.state_files().directory().to_owned(), self.wal.clone()])
+        Footprint::new(self.state_files().directory().to_owned(), self.wal.clone())
     }
 
     fn log_disk(&self) -> Directory {
@@ -158,27 +159,6 @@ impl DataDir {
         }
         Ok(())
     }
-}
-
-/// The folders that hold a member's data, for measuring.
-#[derive(Default)]
-pub struct Footprint([PathBuf; 2]);
-
-impl Footprint {
-    /// The space that the files take on disk, which for a sparse one is less than its length.
-    pub fn bytes(&self) -> u64 {
-        self.0.iter().map(|folder| bytes_in(folder)).sum()
-    }
-}
-
-/// Leaves out the files that an adoption has moved aside.
-fn bytes_in(folder: &Path) -> u64 {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let sizes = entries.filter(|entry| entry.file_name() != "etcd").filter_map(|entry| {
-        let found = entry.metadata().ok()?;
-        Some(if found.is_dir() { bytes_in(&entry.path()) } else { found.blocks() * 512 })
-    });
-    sizes.sum()
 }
 
 fn read_header(member: &Path) -> Result<DirectoryHeader> {

@@ -4,7 +4,7 @@
 // are in base64, and a field that is zero is missing.
 /**
  * @typedef {{ version: string, size?: string, quota?: string, backup_interval_seconds?: string,
- *   backup_age_seconds?: string }} Vitals
+ *   backup_age_seconds?: string, disk_used?: string, disk_free?: string }} Vitals
  * @typedef {{ id: string, name?: string, learner?: boolean, connected?: boolean, vitals?: Vitals,
  *   lag?: string, alarms?: string[] }} Member
  * @typedef {{ header: { cluster_id: string, member_id: string, revision: string, raft_term: string },
@@ -81,11 +81,13 @@ function showOverview({ header, leader, members, problems = [] }) {
     `Cluster ${hex(header.cluster_id)} · revision ${count(header.revision)} · term ${header.raft_term} · seen from ${own}`;
   const rows = members.map(({ id, name = "", learner, connected, vitals, lag, alarms = [] }) => {
     const role = !connected ? "down" : learner ? "learner" : id === leader ? "leader" : "follower";
-    if (!vitals) return [name, hex(id), role, "", "", alarms.join(), "", ""];
+    if (!vitals) return [name, hex(id), role, "", "", "", alarms.join(), "", ""];
     const size = bytes(vitals.size) + (vitals.quota ? ` of ${bytes(vitals.quota)}` : "");
-    return [name, hex(id), role, count(lag), size, alarms.join() || "none", lastBackup(vitals), vitals.version];
+    const free = vitals.disk_free ? `, ${bytes(vitals.disk_free)} free` : "";
+    const disk = vitals.disk_used ? bytes(vitals.disk_used) + free : "";
+    return [name, hex(id), role, count(lag), size, disk, alarms.join() || "none", lastBackup(vitals), vitals.version];
   });
-  fill("members", ["Name", "Id", "Role", "Lag", "Size", "Alarms", "Last backup", "Version"], rows);
+  fill("members", ["Name", "Id", "Role", "Lag", "Size", "Disk", "Alarms", "Last backup", "Version"], rows);
   const items = problems.map(({ what, advice }) => make("li", "", make("b", "", `${what}. `), `${advice}.`));
   byId("problems").replaceChildren(...(items.length ? items : [make("li", "good", "All is well.")]));
 }
