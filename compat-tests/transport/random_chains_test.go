@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 )
 
@@ -106,5 +107,57 @@ func TestRandomChainsGetTheVerdictsOfGo(t *testing.T) {
 	t.Logf("%d of %d chains were refused", refused, *chainCount)
 	if refused < *chainCount/5 || refused > *chainCount*4/5 {
 		t.Error("the chains are too one-sided to test both verdicts")
+	}
+}
+
+// Each leaf has one byte changed, and is then signed. A member may be stricter
+// than Go about such damage, but never more lenient.
+func TestDamagedCertificatesThatGoRefusesAreRefused(t *testing.T) {
+	t.Parallel()
+	r, pool := chainMaker{rand.New(rand.NewPCG(*chainSeed, 0))}, x509.NewCertPool()
+	ca := selfSigned("ca", asCA)
+	pool.AddCert(ca.Certificate)
+	m := start(t, selfSigned("server").flags(t, "", "--trusted-ca-file="+file(t, bundle(ca)))...)
+	whole := ca.issue("c", asCA, pathLength(1), usage(x509.ExtKeyUsageClientAuth, x509.ExtKeyUsageServerAuth),
+		hosts("a.test", "10.0.0.1"), emails("x@a.test"), uri("s://u@a.test:1/p%20?q#f"),
+		constrain("dns", "a.test", "!.b.test"), constrain("ip", "10.0.0.0/8"), constrain("email", "x@a.test"), constrain("uri", "a.test"),
+		policies(1, 2), mapPolicy(1, 2), limitPolicies(1, 1), extension(inhibitAnyPolicy, true, 1),
+		func(c *x509.Certificate) {
+			c.KeyUsage, c.Subject.Organization = x509.KeyUsageCertSign, []string{"café"}
+			c.OCSPServer, c.CRLDistributionPoints = []string{"http://a.test"}, []string{"http://a.test"}
+		})
+
+	refused, stricter := 0, 0
+	for n := range *chainCount {
+		id, certificate := *whole, *whole.Certificate
+		id.Certificate = &certificate
+		var change string
+		id.rewrite(func(cert *encoded) {
+			// Most of a certificate's structure is in its extensions, which come last.
+			index := min(r.IntN(3*len(cert.Fields)), len(cert.Fields)-1)
+			field := slices.Clone(cert.Fields[index].FullBytes)
+			at := r.IntN(len(field))
+			change = fmt.Sprintf("field %d, after %x", index, field[max(0, at-12):at])
+			field[at] = oneOf(r, field[at]^1<<r.IntN(8), byte(r.IntN(256)))
+			change += fmt.Sprintf(", has %02x", field[at])
+			cert.Fields[index].FullBytes = field
+		})
+		parsed, want := x509.ParseCertificate(id.Raw)
+		if want == nil {
+			want = verifyInGo(&identity{Certificate: parsed}, pool)
+		}
+		_, got := connect("tcp", m.client, caller(&id))
+		switch {
+		case want != nil && got == nil:
+			t.Errorf("leaf %d of -seed=%d (%s) was admitted, but Go says: %v", n, *chainSeed, change, want)
+		case want != nil:
+			refused++
+		case got != nil:
+			stricter++
+		}
+	}
+	t.Logf("of %d leaves, both refused %d, and only the member %d", *chainCount, refused, stricter)
+	if refused+stricter > *chainCount*9/10 {
+		t.Error("too few leaves were admitted to show that the refusals are for the damage")
 	}
 }

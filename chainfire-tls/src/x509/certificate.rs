@@ -4,12 +4,11 @@ use std::net::IpAddr;
 
 use rustls::SignatureScheme;
 use rustls::pki_types::UnixTime;
-use x509_parser::asn1_rs::FromDer;
-use x509_parser::certificate::X509Certificate;
-use x509_parser::x509::X509Version;
+use x509_parser::certificate::{X509Certificate, X509CertificateParser};
+use x509_parser::nom::Parser;
 
-use super::der::{self, SEQUENCE};
 use super::extensions::Extensions;
+use super::layout;
 use super::names::{self, GeneralName};
 use super::refusal::{Reason, Refusal};
 use super::signature::{self, KeySupport};
@@ -34,7 +33,7 @@ impl<'a> Certificate<'a> {
     pub fn parse(der: &'a [u8]) -> Result<Self, Refusal> {
         let x509 = Self::decode(der).ok_or_else(Refusal::undecodable)?;
         let malformed = |problem: &str| Refusal::new(&x509, Reason::Malformed(problem.to_owned()));
-        check_fields(&x509).map_err(malformed)?;
+        let extensions = layout::check(der).map_err(malformed)?;
         if signature::key_support(x509.public_key()) == KeySupport::Invalid {
             return Err(Refusal::new(&x509, Reason::Key));
         }
@@ -42,17 +41,16 @@ impl<'a> Certificate<'a> {
             .and(names::common_names(x509.subject().as_raw()));
         let mut common_names =
             common_names.ok_or_else(|| malformed("its subject or issuer has an invalid string"))?;
-        let extensions = match x509.version() {
-            X509Version::V3 => Extensions::parse(x509.extensions()).map_err(|it| malformed(&it))?,
-            _ => Extensions::default(),
-        };
+        let extensions = Extensions::parse(&extensions).map_err(|problem| malformed(&problem))?;
         let common_name = common_names.pop().filter(|name| !name.is_empty());
         Ok(Self { x509, extensions, common_name })
     }
 
     /// Only splits a certificate into its fields, for uses that put no trust in it.
     pub(crate) fn decode(der: &'a [u8]) -> Option<X509Certificate<'a>> {
-        X509Certificate::from_der(der).ok().filter(|(rest, _)| rest.is_empty()).map(|(_, it)| it)
+        let mut parser = X509CertificateParser::new().with_deep_parse_extensions(false);
+        let (rest, x509) = parser.parse(der).ok()?;
+        rest.is_empty().then_some(x509)
     }
 
     /// The last, if there are several.
@@ -165,24 +163,5 @@ impl<'a> Certificate<'a> {
             return Err(self.refuse(Reason::Signature(self.x509.issuer().to_string())));
         }
         Ok(())
-    }
-}
-
-/// Go's rules for the fixed fields, where x509-parser is more lenient.
-fn check_fields(x509: &X509Certificate) -> Result<(), &'static str> {
-    let is_der = |bytes| der::first(SEQUENCE, bytes).and_then(der::elements).is_some();
-    if !is_der(x509.as_raw()) || !is_der(x509.tbs_certificate.as_ref()) {
-        return Err("a length is not in its shortest form");
-    }
-    if x509.version().0 > X509Version::V3.0 {
-        return Err("its version is above 3");
-    }
-    if x509.signature != x509.signature_algorithm {
-        return Err("it names two different signature algorithms");
-    }
-    match x509.raw_serial() {
-        [0x80..=0xff, ..] => Err("its serial number is negative"),
-        [] | [0, 0..=0x7f, ..] => Err("its serial number is not in its shortest form"),
-        _ => Ok(()),
     }
 }

@@ -135,10 +135,10 @@ impl Search<'_> {
         is_root: bool,
     ) -> Result<(), Refusal> {
         chain[chain.len() - 1].check_signed_by(issuer)?;
-        let constraints = issuer.extensions.basic_constraints.as_ref();
+        let constraints = issuer.extensions.basic_constraints;
         // The versions before 3 have no extension in which a root could say so.
         let is_old_root = is_root && issuer.x509.version() != X509Version::V3;
-        if !constraints.map_or(is_old_root, |constraints| constraints.ca) {
+        if !constraints.map_or(is_old_root, |constraints| constraints.is_ca) {
             return Err(issuer.refuse(Reason::NotAnAuthority("it is not marked CA:TRUE")));
         }
         if issuer.extensions.forbids_signing {
@@ -146,7 +146,7 @@ impl Search<'_> {
         }
         issuer.check_use(self.role, self.now)?;
         // Unlike RFC 5280, Go counts self-issued intermediates too.
-        match constraints.and_then(|constraints| constraints.path_len_constraint) {
+        match constraints.and_then(|constraints| constraints.path_length) {
             Some(limit) if chain.len() - 1 > limit as usize => {
                 Err(issuer.refuse(Reason::PathLength(limit)))
             }

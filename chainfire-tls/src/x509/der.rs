@@ -1,7 +1,11 @@
-//! Walking DER, for the fields where x509-parser passes over what it cannot read.
+//! Reading DER as strictly as Go does. x509-parser ignores a tag's class, and ends a list at the
+//! first member that it cannot read.
 //!
 //! Every function gives `None` for bytes that are cut short or not in their shortest encoding.
 
+pub const BOOLEAN: u8 = 0x01;
+pub const INTEGER: u8 = 0x02;
+pub const BIT_STRING: u8 = 0x03;
 pub const OCTET_STRING: u8 = 0x04;
 pub const OID: u8 = 0x06;
 pub const SEQUENCE: u8 = 0x30;
@@ -12,6 +16,76 @@ pub const CONSTRUCTED: u8 = 0xa0;
 
 /// A tag and its content.
 pub type Element<'a> = (u8, &'a [u8]);
+
+/// Takes the fields of a sequence in order. As in Go, any that are left over are ignored.
+pub struct Fields<'a>(pub &'a [u8]);
+
+impl<'a> Fields<'a> {
+    /// The fields of the sequence at the start of `bytes`.
+    pub fn of(bytes: &'a [u8]) -> Option<Self> {
+        first(SEQUENCE, bytes).map(Self)
+    }
+
+    pub fn required(&mut self, tag: u8) -> Option<&'a [u8]> {
+        self.optional(tag)?
+    }
+
+    /// Gives `Some(None)` if the next field has another tag, or there is none.
+    pub fn optional(&mut self, tag: u8) -> Option<Option<&'a [u8]>> {
+        if self.0.first() != Some(&tag) {
+            return Some(None);
+        }
+        let ((_, content), rest) = split_first(self.0)?;
+        self.0 = rest;
+        Some(Some(content))
+    }
+
+    /// A boolean whose default is false.
+    pub fn flag(&mut self) -> Option<bool> {
+        match self.optional(BOOLEAN)? {
+            None | Some([0]) => Some(false),
+            Some([0xff]) => Some(true),
+            _ => None,
+        }
+    }
+
+    pub fn optional_count(&mut self, tag: u8) -> Option<Option<u32>> {
+        self.optional(tag)?.map_or(Some(None), |content| count(content).map(Some))
+    }
+
+    pub fn oid(&mut self) -> Option<&'a [u8]> {
+        self.required(OID).filter(|content| is_oid(content))
+    }
+}
+
+/// Whether `content` is that of an integer which is not negative.
+pub fn is_natural(content: &[u8]) -> bool {
+    !matches!(content, [] | [0x80..=0xff, ..] | [0, 0..=0x7f, ..])
+}
+
+/// A number of certificates. One that is too large for a `u32` is as good as the largest.
+pub fn count(content: &[u8]) -> Option<u32> {
+    let add = |sum: u32, digit: &u8| sum.saturating_mul(256).saturating_add(u32::from(*digit));
+    (is_natural(content) && content.len() <= 8).then(|| content.iter().fold(0, add))
+}
+
+/// The bytes of a bit string, whose unused bits are zero.
+pub fn bits(content: &[u8]) -> Option<&[u8]> {
+    let (&unused, bytes) = content.split_first()?;
+    let zeros = bytes.last().map_or(0, |last| last.trailing_zeros().min(7));
+    (u32::from(unused) <= zeros).then_some(bytes)
+}
+
+/// Whether `content` is that of an object identifier whose numbers have at most 31 bits.
+pub fn is_oid(content: &[u8]) -> bool {
+    let is_small = |number: &[u8]| number.len() < 5 || (number.len() == 5 && number[0] < 0x88);
+    is_oid_of_any_size(content) && content.split_inclusive(|byte| *byte < 0x80).all(is_small)
+}
+
+pub fn is_oid_of_any_size(content: &[u8]) -> bool {
+    content.last().is_some_and(|last| *last < 0x80)
+        && content.split_inclusive(|byte| *byte < 0x80).all(|number| number[0] != 0x80)
+}
 
 /// The elements that follow one another in `bytes`.
 pub fn elements(mut bytes: &[u8]) -> Option<Vec<Element<'_>>> {

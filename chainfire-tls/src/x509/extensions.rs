@@ -3,9 +3,12 @@
 
 use std::collections::HashSet;
 
-use x509_parser::extensions::{BasicConstraints, ParsedExtension, X509Extension};
+use x509_parser::asn1_rs::Oid;
 
-use super::der::{self, CONSTRUCTED, OCTET_STRING, OID, PRIMITIVE, SEQUENCE};
+use super::der::{
+    self, BIT_STRING, CONSTRUCTED, Fields, INTEGER, OCTET_STRING, OID, PRIMITIVE, SEQUENCE,
+};
+use super::layout::Extension;
 use super::name_constraints::NameConstraints;
 use super::names::{self, GeneralName};
 use super::policies::Policies;
@@ -25,6 +28,9 @@ const EXTENDED_KEY_USAGE: &[u8] = &[0x55, 0x1d, 37];
 const INHIBIT_ANY_POLICY: &[u8] = &[0x55, 0x1d, 54];
 const AUTHORITY_INFO_ACCESS: &[u8] = &[0x2b, 6, 1, 5, 5, 7, 1, 1];
 
+/// The tag of a general name that is a URI.
+const URI: u8 = PRIMITIVE + 6;
+
 #[derive(Default)]
 pub struct Extensions<'a> {
     pub basic_constraints: Option<BasicConstraints>,
@@ -43,18 +49,24 @@ pub struct Extensions<'a> {
     pub unhandled_critical: Option<String>,
 }
 
+#[derive(Clone, Copy)]
+pub struct BasicConstraints {
+    pub is_ca: bool,
+    pub path_length: Option<u32>,
+}
+
 impl<'a> Extensions<'a> {
-    pub fn parse(list: &[X509Extension<'a>]) -> Result<Self, String> {
+    pub fn parse(list: &[Extension<'a>]) -> Result<Self, String> {
         let (mut extensions, mut seen) = (Self::default(), HashSet::new());
         for extension in list {
-            let name = || format!("{:.64}", extension.oid.to_id_string());
-            if !seen.insert(extension.oid.as_bytes()) {
+            let name = || format!("{:.64}", Oid::new(extension.id.into()).to_id_string());
+            if !seen.insert(extension.id) {
                 return Err(format!("it has the extension {} twice", name()));
             }
             let is_understood = extensions
                 .read(extension)
                 .ok_or_else(|| format!("its extension {} is invalid", name()))?;
-            if extension.critical && !is_understood {
+            if extension.is_critical && !is_understood {
                 extensions.unhandled_critical = Some(name());
             }
         }
@@ -62,68 +74,76 @@ impl<'a> Extensions<'a> {
     }
 
     /// Gives `None` for an invalid extension, and otherwise whether all of it was understood.
-    fn read(&mut self, extension: &X509Extension<'a>) -> Option<bool> {
+    fn read(&mut self, extension: &Extension<'a>) -> Option<bool> {
         let value = extension.value;
-        match (extension.oid.as_bytes(), extension.parsed_extension()) {
-            (BASIC_CONSTRAINTS, ParsedExtension::BasicConstraints(constraints)) => {
-                self.basic_constraints = Some(constraints.clone());
+        match extension.id {
+            BASIC_CONSTRAINTS => {
+                let mut fields = Fields::of(value)?;
+                let (is_ca, path_length) = (fields.flag()?, fields.optional_count(INTEGER)?);
+                self.basic_constraints = Some(BasicConstraints { is_ca, path_length });
             }
-            (POLICY_CONSTRAINTS, ParsedExtension::PolicyConstraints(constraints)) => {
-                self.policies.require_explicit_policy = constraints.require_explicit_policy;
-                self.policies.inhibit_policy_mapping = constraints.inhibit_policy_mapping;
+            KEY_USAGE => {
+                const KEY_CERT_SIGN: u8 = 0x04;
+                const DECIPHER_ONLY: u8 = 0x80;
+                let bytes = der::bits(der::first(BIT_STRING, value)?)?;
+                let [first, second] = [0, 1].map(|i| bytes.get(i).copied().unwrap_or(0));
+                let lists_uses = first != 0 || second & DECIPHER_ONLY != 0;
+                self.forbids_signing = lists_uses && first & KEY_CERT_SIGN == 0;
             }
-            (INHIBIT_ANY_POLICY, ParsedExtension::InhibitAnyPolicy(inhibit)) => {
-                self.policies.inhibit_any_policy = Some(inhibit.skip_certs);
+            EXTENDED_KEY_USAGE => {
+                let usages = der::all(OID, der::first(SEQUENCE, value)?)?;
+                self.extended_key_usages =
+                    usages.iter().all(|id| der::is_oid(id)).then_some(usages)?;
             }
-            (KEY_USAGE, ParsedExtension::KeyUsage(usage)) => {
-                const DEFINED_BITS: u16 = 0x1ff;
-                self.forbids_signing = usage.flags & DEFINED_BITS != 0 && !usage.key_cert_sign();
-            }
-            (BASIC_CONSTRAINTS | POLICY_CONSTRAINTS | INHIBIT_ANY_POLICY | KEY_USAGE, _) => {
-                return None;
-            }
-            (EXTENDED_KEY_USAGE, _) => {
-                self.extended_key_usages = der::all(OID, der::first(SEQUENCE, value)?)?;
-            }
-            (SUBJECT_ALT_NAME, _) => {
+            SUBJECT_ALT_NAME => {
                 (self.alt_names, self.raw_alt_names) = (alt_names(value)?, value);
                 return Some(!self.alt_names.is_empty());
             }
-            (NAME_CONSTRAINTS, _) => {
+            NAME_CONSTRAINTS => {
                 self.name_constraints = NameConstraints::parse(value)?;
                 return Some(self.name_constraints.are_understood());
             }
-            (CERTIFICATE_POLICIES, _) => {
+            CERTIFICATE_POLICIES => {
                 for policy in der::sequences(value)? {
-                    self.policies.asserted.insert(der::first(OID, policy)?).then_some(())?;
+                    let id = der::first(OID, policy).filter(|id| der::is_oid_of_any_size(id))?;
+                    self.policies.asserted.insert(id).then_some(())?;
                 }
             }
-            (POLICY_MAPPINGS, _) => {
-                for mapping in der::sequences(value)? {
-                    let [from, to] = der::all(OID, mapping)?[..] else { return None };
+            POLICY_MAPPINGS => {
+                for mut mapping in der::sequences(value)?.into_iter().map(Fields) {
+                    let (from, to) = (mapping.required(OID)?, mapping.required(OID)?);
                     self.policies.mappings.entry(from).or_default().push(to);
                 }
             }
-            (SUBJECT_KEY_IDENTIFIER | AUTHORITY_KEY_IDENTIFIER | AUTHORITY_INFO_ACCESS, _)
-                if extension.critical =>
+            POLICY_CONSTRAINTS => {
+                let mut fields = Fields::of(value)?;
+                self.policies.require_explicit_policy = fields.optional_count(PRIMITIVE)?;
+                self.policies.inhibit_policy_mapping = fields.optional_count(PRIMITIVE + 1)?;
+            }
+            INHIBIT_ANY_POLICY => {
+                self.policies.inhibit_any_policy = Some(der::count(der::first(INTEGER, value)?)?);
+            }
+            SUBJECT_KEY_IDENTIFIER | AUTHORITY_KEY_IDENTIFIER | AUTHORITY_INFO_ACCESS
+                if extension.is_critical =>
             {
                 return None;
             }
-            (SUBJECT_KEY_IDENTIFIER, _) => self.subject_key_id = der::first(OCTET_STRING, value)?,
-            (AUTHORITY_KEY_IDENTIFIER, _) => {
-                let fields = der::first(SEQUENCE, value)?;
-                self.authority_key_id = der::first(PRIMITIVE, fields).unwrap_or_default();
+            SUBJECT_KEY_IDENTIFIER => self.subject_key_id = der::first(OCTET_STRING, value)?,
+            AUTHORITY_KEY_IDENTIFIER => {
+                self.authority_key_id = Fields::of(value)?.optional(PRIMITIVE)?.unwrap_or_default();
             }
-            (AUTHORITY_INFO_ACCESS, _) => {
-                for description in der::sequences(value)? {
-                    der::first(OID, description)?;
+            AUTHORITY_INFO_ACCESS => {
+                for mut description in der::sequences(value)?.into_iter().map(Fields) {
+                    description.oid()?;
+                    description.optional(URI)?;
                 }
             }
-            (CRL_DISTRIBUTION_POINTS, _) => {
-                // Go takes only a full name, and not one that is relative to the issuer.
-                let points = der::sequences(value)?;
-                for name in points.iter().filter_map(|point| der::first(CONSTRUCTED, point)) {
-                    der::first(CONSTRUCTED, name)?;
+            CRL_DISTRIBUTION_POINTS => {
+                for mut point in der::sequences(value)?.into_iter().map(Fields) {
+                    let Some(name) = point.optional(CONSTRUCTED)? else { continue };
+                    // Go takes only a full name, and not one that is relative to the issuer.
+                    let mut full_name = Fields(der::first(CONSTRUCTED, name)?);
+                    while full_name.optional(URI)?.is_some() {}
                 }
             }
             _ => return Some(false),

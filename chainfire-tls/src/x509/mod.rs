@@ -1,14 +1,15 @@
 //! Certificates and their chains, judged by the rules of Go's `crypto/x509`.
 //!
-//! x509-parser decodes a certificate and AWS-LC checks its signature. The rules are written here,
+//! x509-parser decodes dates and keys, and AWS-LC checks signatures. The rules are written here,
 //! because every other verifier differs from Go in both directions; `docs/security.md` has the
-//! comparison. The only chains that Go accepts and this module refuses are those with a key that
-//! `Certificate::check_key` refuses, and those past the limit in `name_constraints`.
+//! comparison. Of well-formed chains that Go accepts, this module refuses only those with a key
+//! that `Certificate::check_key` refuses, and those past the limit in `name_constraints`.
 
 mod certificate;
 mod chain;
 mod der;
 mod extensions;
+mod layout;
 mod name_constraints;
 mod names;
 mod policies;

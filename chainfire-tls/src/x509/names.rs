@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::der::{self, OID, PRIMITIVE, SEQUENCE, SET};
+use super::der::{self, Fields, PRIMITIVE, SEQUENCE, SET};
 
 const COMMON_NAME: &[u8] = &[0x55, 4, 3];
 
@@ -36,8 +36,8 @@ pub fn common_names(name: &[u8]) -> Option<Vec<String>> {
     let mut common_names = Vec::new();
     for set in der::all(SET, der::first(SEQUENCE, name)?)? {
         for attribute in der::all(SEQUENCE, set)? {
-            let [(OID, kind), value, ..] = der::elements(attribute)?[..] else { return None };
-            let value = directory_string(value)?;
+            let mut fields = Fields(attribute);
+            let (kind, value) = (fields.oid()?, directory_string(der::split_first(fields.0)?.0)?);
             if kind == COMMON_NAME {
                 common_names.push(value);
             }
