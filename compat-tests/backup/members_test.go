@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 	"go.etcd.io/bbolt"
@@ -216,6 +217,31 @@ func TestAdoptionFollowsEveryChangeOfMembers(t *testing.T) {
 			})
 		})
 	}
+}
+
+// etcd keeps 5,000 entries for followers, so the joiner's log begins at a snapshot from the leader.
+func TestAdoptsAMemberThatJoinedByASnapshot(t *testing.T) {
+	server := chainfire(t)
+	forReleases(t, allReleases[:2], func(t *testing.T, r release) {
+		c := r.etcd.Start(t, 1, "--snapshot-count=1000")
+		first, ledger := c.Members[0], harness.NewLedger(t)
+		stop := ledger.Write(c.Members, 32, time.Millisecond)
+		for range 7 {
+			ledger.AwaitMore(1000)
+		}
+		stop()
+		joiner := c.Add(true)
+		joiner.Start()
+		joiner.AwaitOutput("applied snapshot|finished applying incoming snapshot")
+		c.Promote(joiner, first)
+		for _, m := range c.Members {
+			m.Kill()
+			m.Binary = server
+		}
+		c.StartAll()
+		ledger.Verify(c)
+		wantExactMembers(t, c)
+	})
 }
 
 func TestAdoptsAForcedNewCluster(t *testing.T) {

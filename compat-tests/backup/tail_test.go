@@ -2,11 +2,15 @@ package backup
 
 import (
 	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/base64"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"go.etcd.io/etcd/api/v3/authpb"
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -19,6 +23,21 @@ func putOp(key string) *pb.RequestOp { return harness.PutOp(&pb.PutRequest{Key: 
 
 func rangeOp(key string, revision int64) *pb.RequestOp {
 	return &pb.RequestOp{Request: &pb.RequestOp_RequestRange{RequestRange: &pb.RangeRequest{Key: []byte(key), Revision: revision}}}
+}
+
+func nested(operations ...*pb.RequestOp) *pb.RequestOp {
+	return harness.TxnOp(&pb.TxnRequest{Success: operations})
+}
+
+const tokenKey = "the key that signs this test's tokens"
+
+// tokenAt is like a token that was issued before the store was restored to an earlier auth revision.
+func tokenAt(revision int) string {
+	encode := base64.RawURLEncoding.EncodeToString
+	claims := fmt.Appendf(nil, `{"username":"user","revision":%d,"exp":%d}`, revision, time.Now().Add(time.Hour).Unix())
+	signed, mac := encode([]byte(`{"alg":"HS256","typ":"JWT"}`))+"."+encode(claims), hmac.New(sha256.New, []byte(tokenKey))
+	mac.Write([]byte(signed))
+	return signed + "." + encode(mac.Sum(nil))
 }
 
 // propose puts a Txn into the log. Whether it succeeds depends on the release.
@@ -56,7 +75,9 @@ func contents(m *harness.Member) string {
 // Each tail is refused for the releases that may have applied it by other rules, and adopted for
 // the rest. Either way, the data ends up as etcd has it when it replays that tail itself.
 func TestAdoptionRefusesATailThatEtcdMayHaveAppliedDifferently(t *testing.T) {
-	server := chainfire(t)
+	server, keyFile := chainfire(t), filepath.Join(t.TempDir(), "key")
+	harness.Check(t, os.WriteFile(keyFile, []byte(tokenKey), 0o600))
+	flags := []string{"--auth-token=jwt,sign-method=HS256,priv-key=" + keyFile, "--bcrypt-cost=4", "--heartbeat-interval=20", "--election-timeout=200"}
 	for name, tail := range map[string]struct {
 		refusedFor  []string
 		description string
@@ -82,9 +103,17 @@ func TestAdoptionRefusesATailThatEtcdMayHaveAppliedDifferently(t *testing.T) {
 		"a denied put beside a range": {nil, "", func(t *testing.T, m *harness.Member) {
 			withAuth(t, m, func(_, user context.Context) { propose(user, m, rangeOp("k", 0), putOp("new")) })
 		}},
+		"a denied nested put": {allReleases[:3], "the right for a nested Txn", func(t *testing.T, m *harness.Member) {
+			withAuth(t, m, func(_, user context.Context) { propose(user, m, nested(putOp("new"))) })
+		}},
+		"a token from the future": {allReleases, "auth revision ahead", func(t *testing.T, m *harness.Member) {
+			withAuth(t, m, func(_, _ context.Context) {
+				must(m.Put(metadata.AppendToOutgoingContext(t.Context(), "token", tokenAt(1000)), &pb.PutRequest{Key: []byte("own")}))
+			})
+		}},
 		"a nested put with no space": {allReleases, "only nested puts", func(t *testing.T, m *harness.Member) {
 			setNoSpace(t.Context(), m, pb.AlarmRequest_ACTIVATE)
-			propose(t.Context(), m, harness.TxnOp(&pb.TxnRequest{Success: []*pb.RequestOp{putOp("new")}}))
+			propose(t.Context(), m, nested(putOp("new")))
 			setNoSpace(t.Context(), m, pb.AlarmRequest_DEACTIVATE)
 		}},
 		"a denied delete with no space": {allReleases[:2], "while an alarm is raised", func(t *testing.T, m *harness.Member) {
@@ -98,7 +127,7 @@ func TestAdoptionRefusesATailThatEtcdMayHaveAppliedDifferently(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			forReleases(t, allReleases, func(t *testing.T, r release) {
-				m := r.etcd.Start(t, 1, "--bcrypt-cost=4", "--heartbeat-interval=20", "--election-timeout=200").Members[0]
+				m := r.etcd.Start(t, 1, flags...).Members[0]
 				awaitStorageVersion(t, m)
 				m.MustPut("k", "v")
 				m.Stop()

@@ -12,7 +12,7 @@ use chainfire_proto::internal::{AuthCommand, Caller, Command, Entry};
 use prost::Message;
 
 use super::import::Release;
-use crate::state::{self, Machine, Refusal, View};
+use crate::state::{self, Machine, Refusal, View, both_branches};
 
 /// Applies `entry`. If etcd may have applied it differently, returns a description of it.
 pub fn replay_and_check(
@@ -109,8 +109,4 @@ fn may_duplicate(view: &View, grant: &AuthRoleGrantPermissionRequest) -> bool {
         .filter(|old| old.key == new.key)
         .skip(1)
         .any(|old| old.range_end == new.range_end)
-}
-
-fn both_branches(txn: &TxnRequest) -> impl Iterator<Item = &Request> {
-    txn.success.iter().chain(&txn.failure).filter_map(|operation| operation.request.as_ref())
 }

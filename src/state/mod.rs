@@ -48,7 +48,7 @@ pub use load::{applied, first_batch};
 pub use machine::{Effects, Machine, Output};
 pub use members::{Members, cluster_id, member_id};
 pub use operation::{describe_command, describe_keys, describe_txn};
-pub use txn::{is_read_only, quota_cost};
+pub use txn::{both_branches, is_read_only, quota_cost};
 pub use values::Effort;
 pub use view::{Checkpoint, View};
 pub use weight::Outline;
