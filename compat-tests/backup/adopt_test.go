@@ -214,3 +214,22 @@ func TestAdoptionChecksAllBeforeTheMarker(t *testing.T) {
 	m.Start()
 	m.MustPut("k", "etcd still serves")
 }
+
+func TestAdoptionChecksThePeerCertificateOfAMemberWithPeers(t *testing.T) {
+	server := chainfire(t)
+	c := harness.Etcd(t).Start(t, 1)
+	m, credentials := c.Members[0], harness.NewAuthority(t).Issue("peer")
+	url := "https://" + strings.Replace(m.PeerAddr, "127.0.0.1", "127.0.0.2", 1)
+	must(m.MemberUpdate(t.Context(), &pb.MemberUpdateRequest{ID: m.ID, PeerURLs: []string{url}}))
+	learner := c.Add(true)
+	m.Stop()
+	flags := []string{"--listen-peer-urls=" + url, "--peer-cert-file=" + credentials.CertFile, "--peer-key-file=" + credentials.KeyFile, "--peer-trusted-ca-file=" + credentials.CAFile}
+	wantRefusal(t, server, m, "not 127.0.0.2", flags...)
+
+	m.Start()
+	c.Remove(learner, m)
+	m.Stop()
+	m.AddFlags(flags...)
+	m.Binary = server
+	m.Start()
+}

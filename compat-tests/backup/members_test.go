@@ -262,6 +262,19 @@ func TestAdoptsAForcedNewCluster(t *testing.T) {
 	})
 }
 
+func TestAdoptionCanForceANewCluster(t *testing.T) {
+	server := chainfire(t)
+	c := harness.Etcd(t).Start(t, 3)
+	survivor := c.Leader()
+	for _, m := range c.Members {
+		m.Kill()
+	}
+	c.Members, survivor.Binary = []*harness.Member{survivor}, server
+	survivor.AddFlags("--force-new-cluster")
+	survivor.Start()
+	wantExactMembers(t, c)
+}
+
 func TestAdoptionPassesOverADamagedSnapFile(t *testing.T) {
 	server := chainfire(t)
 	forReleases(t, []string{"3.5"}, func(t *testing.T, r release) {

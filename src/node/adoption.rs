@@ -6,42 +6,46 @@
 
 use std::net::IpAddr;
 
-use chainfire_proto::internal::{Identity, Member};
+use chainfire_proto::internal::Identity;
 
-use super::Error;
+use super::{Error, sockets};
 use crate::backup::Adoption;
 use crate::config::{Address, Config, Url};
 use crate::consensus::Recovered;
+use crate::net::Tls;
 use crate::storage::DataDir;
 
 /// If this or `open` fails, etcd's files are as they were, and etcd can start again.
 pub fn adopt(
     directory: &mut DataDir,
     config: &Config,
+    peer_tls: &Tls,
     open: impl FnOnce(&DataDir, Identity) -> Result<Recovered, Error>,
 ) -> Result<Recovered, Error> {
     let adoption = Adoption::read(directory, config)?;
     if adoption.has_peers() && !config.force_new_cluster {
-        check_peer_urls(adoption.member(), config)?;
+        let urls = adoption.member().peer_urls.iter().filter_map(|url| url.parse().ok());
+        let urls: Vec<Url> = urls.collect();
+        check_peer_urls(&urls, config)?;
+        peer_tls.check_own_certificates(&urls).map_err(sockets::Error::from)?;
     }
     adoption.complete(directory, open)
 }
 
 /// Refuses flags that are plainly not this member's. A proxy or a translated address can lie
 /// between a peer URL and its listener, so a URL that the flags advertise is taken on trust.
-fn check_peer_urls(member: &Member, config: &Config) -> Result<(), Error> {
-    let is_served = |url: Url| {
-        config.initial_advertise_peer_urls.contains(&url)
-            || config.listen_peer_urls.iter().any(|listener| may_serve(listener, &url))
+fn check_peer_urls(urls: &[Url], config: &Config) -> Result<(), Error> {
+    let is_served = |url: &Url| {
+        config.initial_advertise_peer_urls.contains(url)
+            || config.listen_peer_urls.iter().any(|listener| may_serve(listener, url))
     };
-    if member.peer_urls.iter().filter_map(|url| url.parse().ok()).any(is_served) {
+    if urls.iter().any(is_served) {
         return Ok(());
     }
     Err(Error::Halted(format!(
-        "cannot adopt {:?}: the other members reach this one at {:?}, which fits neither \
+        "cannot adopt {:?}: the other members reach this one at {urls:?}, which fits neither \
          --listen-peer-urls nor --initial-advertise-peer-urls; give the flags that etcd had",
         config.data_dir,
-        member.peer_urls.join(","),
     )))
 }
 
@@ -63,7 +67,7 @@ mod tests {
 
     #[test]
     fn a_peer_url_needs_a_listener_that_fits_it_or_a_flag_that_names_it() {
-        let member = Member { peer_urls: vec!["http://m1:2380".into()], ..Default::default() };
+        let urls = ["http://m1:2380".parse().unwrap()];
         for (flag, fits) in [
             ("--listen-peer-urls=http://0.0.0.0:2380", true),
             ("--listen-peer-urls=http://10.0.0.1:2380", true),
@@ -73,7 +77,7 @@ mod tests {
             ("--listen-peer-urls=https://10.0.0.1:2380", false),
         ] {
             let config = Config::from_args(&[flag]).unwrap();
-            assert_eq!(check_peer_urls(&member, &config).is_ok(), fits, "{flag}");
+            assert_eq!(check_peer_urls(&urls, &config).is_ok(), fits, "{flag}");
         }
     }
 }

@@ -88,7 +88,7 @@ pub fn run(
     };
     let recovered = match origin {
         Origin::Restart(identity) => open(&directory, identity)?,
-        Origin::Adoption => adoption::adopt(&mut directory, &config, open)?,
+        Origin::Adoption => adoption::adopt(&mut directory, &config, &network.dialer.tls, open)?,
         Origin::New(plan) => create(plan, &mut directory)?,
         Origin::Volunteer(endpoints) => {
             let enlisting = bootstrap::enlist(&config, endpoints, &network.dialer);
