@@ -42,6 +42,13 @@ impl Bounds {
         unflushed: 64 << 20,
         copy_slice: 4 << 20,
     };
+
+    /// For a backend that should be given about this much in one commit at most.
+    pub fn with_max_batch(self, bytes: usize) -> Self {
+        let [flush, unflushed, copy_slice] =
+            [self.flush, self.unflushed, self.copy_slice].map(|bound| bound.min(bytes.max(1)));
+        Self { flush, unflushed, copy_slice, ..self }
+    }
 }
 
 impl Default for Bounds {

@@ -59,7 +59,7 @@ impl Consensus {
         );
         let surroundings = Surroundings {
             config,
-            bounds: Bounds::default(),
+            bounds: Bounds::DEFAULT.with_max_batch(recovered.backend.max_batch_bytes()),
             peers: Arc::new(transport.clone()),
             events,
             metrics,

@@ -44,6 +44,12 @@ pub trait Store: Send {
     /// Makes all of the changes or none, and returns once they would survive a power cut.
     fn commit(&mut self, batch: &Batch) -> io::Result<()>;
 
+    /// How large a batch the store commits in well under a second, if the member's own limit of
+    /// 64 MiB is too much. Writes then wait for the store, so a restart has little to replay.
+    fn max_batch_bytes(&self) -> usize {
+        usize::MAX
+    }
+
     /// The tables as of the last commit. Later ones leave it as it is, and it outlives the store.
     fn snapshot(&self) -> io::Result<Box<dyn Snapshot>>;
 

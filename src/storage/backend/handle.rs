@@ -44,6 +44,10 @@ impl Backend {
         &self.path
     }
 
+    pub fn max_batch_bytes(&self) -> usize {
+        self.store.max_batch_bytes()
+    }
+
     pub fn commit(&mut self, batch: &Batch) -> Result<()> {
         if self.readers.get_mut().lag_too_far() {
             self.rebase_readers()?;

@@ -30,6 +30,8 @@ use crate::storage::{Durability, files};
 const MAGIC: &Magic = b"chainfire sled\0\0";
 const FOLDER_PREFIX: &str = "sled-";
 const CACHE_BYTES: u64 = 16 << 20;
+/// sled frees no memory during a batch, and blocks every read until its end.
+const BATCH_BYTES: usize = 2 << 20;
 /// A scan reads this much before it looks at what has changed meanwhile.
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -146,6 +148,10 @@ impl Store for SledStore {
             }
         }
         Ok(())
+    }
+
+    fn max_batch_bytes(&self) -> usize {
+        BATCH_BYTES
     }
 
     fn snapshot(&self) -> io::Result<Box<dyn Snapshot>> {
