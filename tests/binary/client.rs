@@ -281,7 +281,11 @@ async fn tls_is_verified_both_ways() -> Result<(), Error> {
         .await?
         .put("k", "v")
         .await?;
-    let doubting = Tls::default().authorities(cert.pem()).identity(cert.pem(), key.serialize_pem());
+    let trusting_only =
+        |pem| Tls::default().authorities(pem).identity(cert.pem(), key.serialize_pem());
+    // As with etcd's client, the member's own certificate will do in place of its authority.
+    with(trusting_only(cert.pem())).connect().await?;
+    let doubting = trusting_only(rcgen::generate_simple_self_signed([]).unwrap().cert.pem());
     for tls in [trusting, doubting] {
         assert!(matches!(with(tls).timeout(TTL / 4).connect().await, Err(Error::Unavailable(_))));
     }
