@@ -133,11 +133,11 @@ func TestWatchersOfOnePrefixResumeAfterARestart(t *testing.T) {
 func TestPreviousValuesThatAreNotCached(t *testing.T) {
 	run(t, func(t *trial) {
 		m := t.start(1).Members[0]
-		keys := size(500, 10_000)
-		t.fill(m, "k/", keys, 256)
+		watched := size(500, 10_000)
+		t.fill(m, "k/", 10*watched, 256)
 		m.Stop()
 		m.Start()
-		w := t.watch(m, 10, keys, func(i int) *pb.WatchCreateRequest {
+		w := t.watch(m, 10, watched, func(i int) *pb.WatchCreateRequest {
 			return &pb.WatchCreateRequest{Key: key("k/", i), PrevKv: true}
 		})
 		t.measure(func() {
