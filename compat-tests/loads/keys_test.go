@@ -14,13 +14,23 @@ import (
 	"chainfire/compat-tests/harness"
 )
 
-// deletePrefix deletes the keys under a prefix in one revision, and returns that revision.
-func (t *trial) deletePrefix(m *harness.Member, prefix string) int64 {
+// deletePrefix deletes the keys under a prefix in one revision. A delete of millions of keys may
+// outlast its request, and is then waited for.
+func (t *trial) deletePrefix(m *harness.Member, prefix string) {
 	t.Helper()
 	all := harness.Prefix(prefix)
-	resp, err := m.DeleteRange(t.Context(), &pb.DeleteRangeRequest{Key: all.Key, RangeEnd: all.RangeEnd})
-	harness.Check(t, err)
-	return resp.Header.Revision
+	_, err := m.DeleteRange(t.Context(), &pb.DeleteRangeRequest{Key: all.Key, RangeEnd: all.RangeEnd})
+	if !harness.IsUnavailable(err) {
+		harness.Check(t, err)
+		return
+	}
+	all.CountOnly = true
+	harness.Eventually(t, "the delete to be applied", func() error {
+		if left := m.MustRange(all).Count; left > 0 {
+			return fmt.Errorf("%d keys are left", left)
+		}
+		return nil
+	})
 }
 
 // wantFilled checks that kvs are the first keys that fill puts under a prefix, with their values.
