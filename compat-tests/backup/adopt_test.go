@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -87,7 +88,7 @@ func TestInterruptedAdoptionCanBeRunAgain(t *testing.T) {
 			member := filepath.Join(m.DataDir, "member")
 			harness.Check(t, os.WriteFile(filepath.Join(member, "incomplete"), nil, 0o600))
 			for _, path := range undone {
-				harness.Check(t, os.Rename(filepath.Join(member, "etcd", path), filepath.Join(member, path)))
+				harness.Check(t, syscall.Rename(filepath.Join(member, "etcd", path), filepath.Join(member, path)))
 			}
 			m.Start()
 			check()

@@ -3,6 +3,7 @@ package backup
 import (
 	"os"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -84,7 +85,7 @@ func TestTakesDataFromEachRelease(t *testing.T) {
 
 		// etcd must fail also where its database could not be moved, and again after any repair.
 		member := filepath.Join(m.DataDir, "member")
-		harness.Check(t, os.Rename(filepath.Join(member, "etcd", "snap"), filepath.Join(member, "snap")))
+		harness.Check(t, syscall.Rename(filepath.Join(member, "etcd", "snap"), filepath.Join(member, "snap")))
 		m.Binary = r.etcd
 		for range 2 {
 			if m.Launch(); m.AwaitExit() == 0 {

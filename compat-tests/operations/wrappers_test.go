@@ -147,7 +147,7 @@ socket-options:
 	harness.Check(t, os.WriteFile(filepath.Join(dir, "name"), []byte("node-1a2b3c4d"), 0o600))
 	harness.Spawn(t, harness.Server(t).Command("--config-file="+filepath.Join(dir, "config"))).AwaitOutput(ready)
 	// From the first, RKE2 tells that the member has data; from the second, OpenShift does.
-	for _, folder := range []string{"member/wal"} {
+	for _, folder := range []string{"member/wal", "member/snap"} {
 		_, err := os.Stat(filepath.Join(dir, folder))
 		harness.Check(t, err)
 	}

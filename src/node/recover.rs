@@ -22,6 +22,7 @@ pub struct Inspected {
 pub fn recover(directory: &DataDir, identity: Identity, config: &Config) -> Result<Recovered> {
     let inspected = inspect(directory, identity, config)?;
     directory.finish_creation()?;
+    directory.mark_as_used();
     inspected.resume(identity, wal::Options::keeping(config.max_wals), directory.footprint())
 }
 

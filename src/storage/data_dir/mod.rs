@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use chainfire_proto::internal::{DirectoryHeader, Identity};
+use tracing::warn;
 
 pub use self::footprint::{DiskUse, Footprint};
 use super::backend::{self, Redb, StorageBackend};
@@ -100,6 +101,14 @@ impl DataDir {
     /// The folder of etcd's database.
     pub fn etcd_snapshots(&self) -> PathBuf {
         self.member.join("snap")
+    }
+
+    /// Leaves etcd's folder of snapshots there, empty. Without it, OpenShift's start script takes the
+    /// member's data for lost. The member itself has no need of it, so a failure is only logged.
+    pub fn mark_as_used(&self) {
+        if let Err(error) = files::create_directory(&self.etcd_snapshots()) {
+            warn!(%error, folder = %self.etcd_snapshots().display(), "cannot create a folder");
+        }
     }
 
     pub fn log_folder(&self) -> &Path {
