@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -118,15 +119,15 @@ func TestSpaceReturnsAfterADeleteAndACompaction(t *testing.T) {
 // between after each round, and checks that the backend does not grow with the rounds.
 func (t *trial) churnUnderAReader(m *harness.Member, keys, valueBytes int, between func()) {
 	t.Helper()
-	data, peak := keys*valueBytes, 0
+	data, before, peak := keys*valueBytes, t.backendBytes(m), 0
 	for range size(20, 10) {
 		t.rewrite(m, "k/", keys, valueBytes)
 		peak = max(peak, t.backendBytes(m))
 		between()
 	}
-	t.Logf("the backend took up to %d MiB, for %d MiB of data", peak/mib, data/mib)
+	t.Logf("the backend took up to %d MiB, from %d, while %d MiB were rewritten", peak/mib, before/mib, data/mib)
 	// The reader's rows, the live ones and their successors, and what is written before pages are reused.
-	if limit := 4*data + 96*mib; t.usesRedb() && peak > limit {
+	if limit := before + 4*data + 96*mib; t.usesRedb() && peak > limit {
 		t.Errorf("that is over %d MiB", limit/mib)
 	}
 }
@@ -164,6 +165,50 @@ func TestASlowSnapshotCallDoesNotGrowTheBackend(t *testing.T) {
 	})
 }
 
+func TestAPeerThatHangsDuringItsSnapshotDoesNotGrowTheLeadersBackend(t *testing.T) {
+	run(t, func(t *trial) {
+		const valueBytes = 120_000
+		c, keys := t.start(2, "--strict-reconfig-check=false"), size(100, 800)
+		// This is more than the connection's buffers hold.
+		t.fill(c.Members[0], "cold/", 400, valueBytes)
+		voters, learner := slices.Clone(c.Members), c.Add(true)
+
+		// The learner starts while there is no leader to send it a snapshot.
+		voters[1].Kill()
+		harness.Eventually(t, "no leader", func() error {
+			if voters[0].MustStatus().Leader != 0 {
+				return errors.New("there is one")
+			}
+			return nil
+		})
+		learner.Launch()
+		learner.AwaitOutput("peer became active")
+		// A lease on the snapshot's file makes its opening hang, as a disk can. etcd uses another name.
+		incoming, err := os.Create(filepath.Join(t.backendFolder(learner), "incoming.tmp"))
+		harness.Check(t, err)
+		defer incoming.Close()
+		if _, _, errno := syscall.Syscall(syscall.SYS_FCNTL, incoming.Fd(), syscall.F_SETLEASE, syscall.F_WRLCK); errno != 0 {
+			t.Fatal(errno)
+		}
+		voters[1].Start()
+		leader := c.LeaderAmong(voters)
+		if t.usesRedb() {
+			harness.Eventually(t, "the snapshot to begin", func() error {
+				if harness.Scrape(t, leader.ClientURL())[fmt.Sprintf(`etcd_network_snapshot_send_inflights_total{To="%x"}`, learner.ID)] == 0 {
+					return errors.New("none is under way")
+				}
+				return nil
+			})
+		}
+
+		t.measure(func() { t.churnUnderAReader(leader, keys, valueBytes, func() {}) })
+		harness.Check(t, incoming.Close())
+		learner.AwaitReady()
+		c.Promote(learner, leader)
+		c.AwaitEqualHashes()
+	})
+}
+
 // A member that is killed under load must come back with everything, in bounded memory. sled is the
 // backend whose commits are slow enough for the log to run far ahead.
 func TestKillsUnderLoadOnSled(t *testing.T) {
@@ -172,11 +217,12 @@ func TestKillsUnderLoadOnSled(t *testing.T) {
 		if t.isChainfire {
 			flags = []string{"--backend=sled"}
 		}
-		m, perRound := t.start(1, flags...).Members[0], size(5_000, 250_000)
+		m, perRound := t.start(1, flags...).Members[0], size(50_000, 250_000)
 		var next, acknowledged atomic.Int64
-		for round := range size(2, 6) {
+		for round := range size(1, 6) {
 			t.measure(func() {
 				ctx, cancel := context.WithCancel(t.Context())
+				defer cancel()
 				var writers sync.WaitGroup
 				for range 16 {
 					writers.Go(func() {
@@ -197,6 +243,10 @@ func TestKillsUnderLoadOnSled(t *testing.T) {
 				m.Kill()
 				m.Start()
 			})
+			// At most a commit under way, one behind it, and the calls in flight.
+			if replayed := harness.Scrape(t, m.ClientURL())["etcd_mvcc_put_total"]; t.isChainfire && replayed > 30_000 {
+				t.Errorf("the start replayed %v puts", replayed)
+			}
 			if got := m.MustRange(&pb.RangeRequest{Key: []byte("k/"), RangeEnd: []byte("k0"), CountOnly: true}).Count; got < acknowledged.Load() {
 				t.Fatalf("%d keys are left of %d", got, acknowledged.Load())
 			}
