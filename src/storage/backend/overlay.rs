@@ -50,13 +50,7 @@ impl Overlay {
 
     /// Takes what its snapshot has under `key`, so that a later snapshot may have something else.
     pub fn preserve(&self, table: Table, key: &Key, row: Option<SavedRow>) -> io::Result<()> {
-        let mut has_more = row.is_some();
-        if !has_more {
-            self.scan(table, Bound::Excluded(key), &mut |_, _| {
-                has_more = true;
-                Break(())
-            })?;
-        }
+        let has_more = row.is_some() || self.may_have_rows_after(table, key)?;
         let differences = &mut self.0.write().tables[table as usize];
         if has_more {
             differences.rows.insert(key.clone(), row);
@@ -64,6 +58,19 @@ impl Overlay {
             differences.end = Some(key.clone());
         }
         Ok(())
+    }
+
+    /// Takes one seek, however many hidden rows follow.
+    fn may_have_rows_after(&self, table: Table, key: &[u8]) -> io::Result<bool> {
+        let (state, after) = (self.0.read(), Bound::Excluded(key));
+        let differences = &state.tables[table as usize];
+        let mut found =
+            differences.rows.range::<[u8], _>((after, Bound::Unbounded)).next().is_some();
+        state.base.scan(table, after, &mut |key, _| {
+            found |= !differences.is_past_end(key);
+            Break(())
+        })?;
+        Ok(found)
     }
 
     /// Every key in which `base` differs from the present snapshot must have been preserved.
