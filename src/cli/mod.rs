@@ -63,7 +63,8 @@ fn serve(config: Config, notices: &[Notice]) -> ExitCode {
         Err(cause) => {
             // Start scripts wait for a fatal line. Some then remove the member's data, so a start
             // that they have interrupted themselves gets none. A terminal needs the cause only once.
-            if !cause.is::<run::Interrupted>() && !(logs_to_stream && io::stderr().is_terminal()) {
+            let is_on_terminal = logs_to_stream && io::stderr().is_terminal();
+            if !cause.is::<run::Interrupted>() && !is_on_terminal {
                 error!(target: logging::FATAL, error = %cause, "stopped");
             }
             fail(cause, ExitCode::FAILURE)
