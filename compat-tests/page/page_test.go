@@ -72,7 +72,7 @@ func TestShowsABusyCluster(t *testing.T) {
 			return nil
 		})
 	}
-	b.await(`\tleader\t\d+\t[\d.]+ MiB of 2 GiB\tnone\t.* ago`, `All is well`, `writes +[1-9][\d,]*/s`, `reads median [1-9][\d.]* [µm]s`,
+	b.await(`\tleader\t\d+\t[\d.]+ MiB of 2 GiB\t[\d.]+ [KM]iB, [\d.]+ [MG]iB free\tnone\t.* ago`, `All is well`, `writes +[1-9][\d,]*/s`, `reads median [1-9][\d.]* [µm]s`,
 		`/registry/pods/\t400\t4.43 MiB`, `/registry/pods/ to /registry/pods0\t[1-9]`, `694d7a1c\t1 h\t400`, `worker-1\t.*\talive`)
 	if *screenshot != "" {
 		harness.Check(t, os.WriteFile(*screenshot, b.screenshot(), 0o644))

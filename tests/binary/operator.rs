@@ -30,7 +30,9 @@ async fn status_names_a_dead_member_and_replace_swaps_it() -> Result<(), Error> 
     };
     let text = well(&members).await;
     assert!(
-        text.contains(" leader 0 4.06 KiB of 2.00 GiB - ") && text.ends_with("All is well.\n"),
+        text.contains(" leader 0 4.06 KiB of 2.00 GiB ")
+            && text.matches("iB free - ").count() == 3
+            && text.ends_with("All is well.\n"),
         "{text}"
     );
     for (line, cause) in [(&*name, "is running"), ("nobody", "no member has")] {
