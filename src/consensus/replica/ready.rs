@@ -4,7 +4,7 @@ use chainfire_proto::internal::{Entry, HardState, LogRecord, Position};
 use raft::eraftpb::{Message, MessageType};
 
 use super::{Replica, Reply, wire};
-use crate::consensus::Error;
+use crate::consensus::{Bounds, Error};
 
 /// A record on its way to the disk, and what waits for it.
 pub struct PendingWrite {
@@ -122,6 +122,14 @@ impl Replica {
         }
     }
 
+    /// A follower whose backend is behind makes the leader wait, and so bounds its own memory. It
+    /// does that early for entries that are committed already, since no client waits for those.
+    fn delays_ack(&self, index: u64) -> bool {
+        let Bounds { backlog, unflushed, .. } = self.bounds;
+        self.backlog_exceeds(backlog / 2)
+            || index <= self.committed() && self.backlog_exceeds(unflushed)
+    }
+
     fn emit(&mut self, mut message: Message) {
         let to = message.to;
         match message.msg_type {
@@ -133,10 +141,7 @@ impl Replica {
                 }
                 return;
             }
-            // The leader then waits, instead of sending entries that this member would drop.
-            MessageType::MsgAppendResponse
-                if !message.reject && self.backlog_exceeds(self.bounds.backlog / 2) =>
-            {
+            MessageType::MsgAppendResponse if !message.reject && self.delays_ack(message.index) => {
                 if self.delayed_ack.as_ref().is_none_or(|earlier| supersedes(&message, earlier)) {
                     self.delayed_ack = Some(message);
                 }

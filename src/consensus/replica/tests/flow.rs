@@ -175,6 +175,21 @@ fn a_follower_whose_backend_is_behind_slows_the_leader_and_drops_nothing() {
 }
 
 #[test]
+fn a_follower_catches_up_no_faster_than_its_backend() {
+    let mut cluster = Cluster::bounded(3, Bounds { unflushed: 5000, ..BOUNDS });
+    cluster.node(1).replica.unreachable(3);
+    cluster.write_without(3, 45);
+    cluster.ticks(5, 0);
+    assert!((5000..=5000 + MOST_IN_FLIGHT).contains(&cluster.node(3).received_bytes));
+    for _ in 0..5 {
+        cluster.node(3).store.flush();
+        cluster.tick(1, 0);
+    }
+    assert!(cluster.is_level(3));
+    cluster.assert_sent_once(45);
+}
+
+#[test]
 fn a_follower_forwards_one_window_of_proposals_at_a_time() {
     let mut cluster = Cluster::bounded(3, BOUNDS);
     let mut answers = Vec::from_iter((0..100).map(|_| cluster.large_put(2)));
