@@ -28,6 +28,7 @@ pub enum Found<'a> {
 pub fn encode(frame: &LogFrame, salt: u64, offset: u64, buffer: &mut Vec<u8>) {
     let length = frame.encoded_len();
     buffer.clear();
+    buffer.reserve((HEADER + length).next_multiple_of(SECTOR));
     buffer.resize(HEADER, PADDING);
     frame.encode(buffer).expect("a Vec grows as needed");
     buffer.resize(buffer.len().next_multiple_of(SECTOR), PADDING);
