@@ -120,23 +120,33 @@ fn no_one_is_elected_while_a_leader_that_is_cut_off_has_its_lease() {
             world().metrics.reads_under_lease.get() > 0
         })
         .await;
-        let trouble = within(0..3);
+        let cut_off = |follower: &Rc<Host>| {
+            for (from, to) in [(leader.id, follower.id), (follower.id, leader.id)] {
+                world().network.borrow_mut().link(from, to).cut = Some(Cut::Silent);
+            }
+        };
+        let trouble = within(0..4);
         if trouble == 0 {
             let successor = followers[0].id;
             leader.call(async move |member| member.consensus.move_leader(successor).await);
             sleep(millis(0..3)).await;
         }
-        for follower in &followers {
-            for (from, to) in [(leader.id, follower.id), (follower.id, leader.id)] {
-                world().network.borrow_mut().link(from, to).cut = Some(Cut::Silent);
-            }
+        if trouble == 3 {
+            // One is asking for votes already when the other restarts, and forgets its leader.
+            cut_off(&followers[1]);
+            sleep(millis(2000..4000)).await;
         }
+        followers.iter().for_each(cut_off);
         match trouble {
             1 => slander(&followers, &leader),
             2 => followers.iter().for_each(|follower| {
                 follower.cut_power();
                 follower.start();
             }),
+            3 => {
+                followers[0].cut_power();
+                followers[0].start();
+            }
             _ => {}
         }
         for _ in 0..100 {
