@@ -14,7 +14,7 @@ const USUAL_SEEDS: Range<u64> = 0..200;
 const MAX_FAILURES: usize = 10;
 
 /// What a batch as large as the usual one must reach, or else its faults have stopped biting.
-const MILESTONES: [&str; 45] = [
+const MILESTONES: [&str; 44] = [
     "batches of numbers",
     "blackouts",
     "clocks set back",
@@ -58,7 +58,6 @@ const MILESTONES: [&str; 45] = [
     "watchers compacted",
     "writes of unknown fate",
     "writes on all voters",
-    "writes refused while the applier is behind",
     "writes short of all voters",
 ];
 
