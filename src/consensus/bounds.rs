@@ -23,7 +23,8 @@ pub struct Bounds {
     pub unapplied: u64,
     /// A flush begins early once this much waits for it.
     pub flush: usize,
-    /// With this much waiting behind a flush under way, applying waits for the disk.
+    /// With this much waiting behind a flush under way, applying waits for the disk. With this
+    /// much of a backlog, a follower delays its acknowledgements of committed entries.
     pub unflushed: usize,
     /// How much of a defragmented copy is made between two commits.
     pub copy_slice: usize,
