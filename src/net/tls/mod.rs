@@ -38,6 +38,11 @@ pub enum Error {
     SelfSigned(#[from] rcgen::Error),
     #[error("the other members would refuse the certificate in {path:?}: {refusal}")]
     Refused { path: PathBuf, refusal: Box<Refusal> },
+    #[error(
+        "the certificate in {path:?} does not pass this member's own --peer-trusted-ca-file: \
+         {refusal}; if the other members' bundles have its authority, add it to this one too"
+    )]
+    NotInOwnBundle { path: PathBuf, refusal: Box<Refusal> },
     #[error("cannot watch the TLS files: {0}")]
     Watch(io::Error),
 }

@@ -1,12 +1,12 @@
 //! Judging a member's own peer certificates as another member would.
 //!
-//! The other members' flags are unknown, so this member's stand in for them. Bundles and allowed
-//! names may differ from member to member in a cluster that works, so a certificate that fails
-//! only for those gets a warning and no error.
+//! The other members' flags are unknown, so this member's stand in for them. A member's list of
+//! allowed names often leaves out its own, so a certificate that fails only for that gets a warning
+//! and no error.
 
 use std::sync::Arc;
 
-use chainfire_tls::{Identity, Reason, Refusal, Role, Trust};
+use chainfire_tls::{Identity, Reason, Role, Trust};
 use rustls::pki_types::UnixTime;
 use tracing::warn;
 
@@ -58,7 +58,10 @@ fn check(
     }
     match trust.verify(identity.leaf(), identity.intermediates(), role, UnixTime::now()) {
         Ok(_) => Ok(()),
-        Err(refusal) if may_differ_by_member(&refusal) => {
+        Err(refusal) if refusal.reason.is_unknown_authority() => {
+            Err(Error::NotInOwnBundle { path: files.cert.clone(), refusal: Box::new(refusal) })
+        }
+        Err(refusal) if matches!(refusal.reason, Reason::NotAllowed(_)) => {
             warn!(
                 path = %files.cert.display(),
                 error = %refusal,
@@ -68,10 +71,6 @@ fn check(
         }
         Err(refusal) => Err(refused(refusal)),
     }
-}
-
-fn may_differ_by_member(refusal: &Refusal) -> bool {
-    refusal.reason.is_unknown_authority() || matches!(refusal.reason, Reason::NotAllowed(_))
 }
 
 #[cfg(test)]
@@ -122,12 +121,13 @@ mod tests {
     }
 
     #[test]
-    fn a_certificate_that_no_member_would_accept_is_an_error() {
+    fn a_certificate_that_a_member_with_these_flags_would_refuse_is_an_error() {
         let (ca, lapsed) = (authority(|_| {}), authority(EXPIRED));
         let url = "https://127.0.0.1:2380";
         for (verdict, words) in [
             (verdict(&ca, &ca, EXPIRED, url), ["has expired", "CN=m1"]),
             (verdict(&ca, &ca, SERVERS_ONLY, url), ["does not allow clientAuth", "CN=m1"]),
+            (verdict(&ca, &lapsed, |_| {}, url), ["--peer-trusted-ca-file", "CN=m1"]),
             (verdict(&lapsed, &lapsed, |_| {}, url), ["has expired", "CN=ca"]),
             (verdict(&ca, &ca, |_| {}, "https://m1.test:2380"), ["not m1.test", "CN=m1"]),
         ] {
@@ -140,10 +140,9 @@ mod tests {
 
     #[test]
     fn what_can_work_with_other_members_passes() {
-        let (ca, other) = (authority(|_| {}), authority(|_| {}));
+        let ca = authority(|_| {});
         let url = "https://127.0.0.1:2380";
         assert_eq!(verdict(&ca, &ca, |_| {}, url), "");
-        assert_eq!(verdict(&ca, &other, |_| {}, url), "");
         assert_eq!(verdict(&ca, &ca, EXPIRED, "http://127.0.0.1:2380"), "");
 
         let mut config = Config::default();
