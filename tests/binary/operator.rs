@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 
 use chainfire_client::{Error, Keys};
 use rustix::process::Signal;
+use rustix::pty::{self, OpenptFlags};
 
 use crate::fleet::{CHAINFIRE, Server, client_of, eventually, found};
 use crate::home::{Home, Running};
@@ -108,6 +109,23 @@ async fn a_store_warns_before_its_quota_and_can_lift_its_own_alarm() -> Result<(
     Ok(())
 }
 
+/// Runs a command that must succeed, and returns what it wrote to its terminal.
+fn on_terminal(mut command: Command) -> String {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let screen = pty::openpt(flags).unwrap();
+    pty::unlockpt(&screen).unwrap();
+    let terminal = pty::ioctl_tiocgptpeer(&screen, flags).unwrap();
+    command.env("TERM", "xterm").stdout(terminal.try_clone().unwrap()).stderr(terminal);
+    let mut child = command.spawn().unwrap();
+    // The reading ends, with an error, once no process has the terminal open.
+    drop(command);
+    let mut shown = Vec::new();
+    let _ = fs::File::from(screen).read_to_end(&mut shown);
+    let shown = String::from_utf8_lossy(&shown).into_owned();
+    assert!(child.wait().unwrap().success(), "{shown}");
+    shown
+}
+
 #[test]
 fn long_jobs_show_progress_only_on_a_terminal() {
     let home = Home::used(Signal::TERM);
@@ -116,14 +134,10 @@ fn long_jobs_show_progress_only_on_a_terminal() {
         ("snapshot save saved.db --data-dir=default.etcd", "Writing the snapshot"),
         ("snapshot restore saved.db --data-dir=restored", "Importing the keys"),
     ] {
-        let mut on_terminal = Command::new("script");
-        on_terminal.current_dir(home.0.path()).env("TERM", "xterm");
-        let output = on_terminal
-            .args(["-qec", &format!("{CHAINFIRE} {line}"), "/dev/null"])
-            .output()
-            .unwrap();
-        let shown = String::from_utf8_lossy(&output.stdout);
-        assert!(output.status.success() && shown.contains(step), "{shown}");
+        let mut command = Command::new(CHAINFIRE);
+        command.current_dir(home.0.path()).args(line.split(' '));
+        let shown = on_terminal(command);
+        assert!(shown.contains(step), "{shown}");
     }
     let piped = Command::new(CHAINFIRE)
         .current_dir(home.0.path())
