@@ -119,7 +119,7 @@ impl Endpoints {
     fn channel(&self, endpoint: &str) -> std::result::Result<Channel, Box<dyn std::error::Error>> {
         let implied = if self.tls.is_some() { "https" } else { "http" };
         let (scheme, place) = endpoint.split_once("://").unwrap_or((implied, endpoint));
-        // tonic would add its own TLS to a connection for an `https` URI.
+        // If another crate turns on tonic's own TLS, tonic would add it for an `https` URI.
         let plain = if scheme == "https" { "http" } else { scheme };
         let target = Endpoint::from_shared(format!("{plain}://{place}"))?
             .connect_timeout(CONNECT_TIME)
