@@ -29,7 +29,7 @@ func cpuTime(servers []server) (total time.Duration) {
 	return total
 }
 
-// memory is a member's VmRSS, or its peak, VmHWM.
+// memory is a member's VmRSS; its peak, VmHWM; or the part that is not mapped files, RssAnon.
 func memory(m *harness.Member, name string) reading {
 	return reading{value: m.MemoryMiB(name), unit: "MiB"}
 }

@@ -180,6 +180,7 @@ func largeStore(t trial) {
 	fill(t, m, keys, valueSize)
 	t.record("Listing 500,000 keys of 1 KiB in pages of 500", span(t.list(keys, valueSize, true).elapsed))
 	t.record("Resident memory after that list", memory(m, "VmRSS"))
+	t.record("Anonymous memory after that list", memory(m, "RssAnon"))
 	t.record("The same list through RangeStream", span(t.list(keys, valueSize, false).elapsed))
 
 	var longest time.Duration
