@@ -15,7 +15,8 @@ Usage: chainfire [flags]           run a member or a worker
 
 const CONVENTIONS: &str = "
 With no flags, it serves http://localhost:2379 from ./default.etcd.
-Each flag is also a variable: --data-dir is CHAINFIRE_DATA_DIR. etcd's ETCD_* variables work too.
+Each flag is also a variable: --data-dir is CHAINFIRE_DATA_DIR.
+etcd's ETCD_* variables work too.
 To turn a switch off, write it as in --pre-vote=false.
 ";
 
