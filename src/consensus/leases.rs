@@ -1,6 +1,6 @@
 //! Renewing and expiring leases, which only a leader that has confirmed its leadership may do.
 //!
-//! A renewal waits for a ReadIndex round, and for a committed grant or revocation of its own lease
+//! A renewal waits for a ReadIndex round, and for a committed grant or end of its own lease
 //! to be applied. It waits for no other entry to be applied, so slow commands cost no one a lease.
 
 mod unapplied;
@@ -138,7 +138,7 @@ impl Consensus {
     }
 
     /// Completes once a leader has confirmed its leadership, and this member has applied every
-    /// grant and revocation of the lease that was committed before the call.
+    /// grant, revocation and expiry of the lease that was committed before the call.
     async fn confirm_lease(&self, id: i64) -> Result<()> {
         let mut index = self.read_index().await?;
         if self.hub.view().applied.index >= index {

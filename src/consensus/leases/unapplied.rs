@@ -1,4 +1,4 @@
-//! The grants and revocations that are committed, but that the applier has yet to reach.
+//! The grants, revocations and expiries that are committed, and that the applier has yet to reach.
 //!
 //! They are the only entries that a renewal must wait for. Entries are examined only when a renewal
 //! finds the applier behind, and each at most once.
@@ -13,7 +13,7 @@ use prost::Message;
 pub struct Unapplied {
     /// The index of the last entry that has been examined.
     pub examined: u64,
-    /// By lease, the index of the last entry that grants or revokes it.
+    /// By lease, the index of the last entry that grants or ends it.
     changes: BTreeMap<i64, u64>,
 }
 
@@ -22,8 +22,8 @@ impl Unapplied {
     pub fn examine(&mut self, applied: u64, entries: Vec<Entry>) {
         self.changes.retain(|_, index| *index > applied);
         for Entry { index, command, .. } in entries {
-            let id = Command::decode(command).ok().and_then(lease_changed_by);
-            self.changes.extend(id.map(|id| (id, index)));
+            let ids = Command::decode(command).map(leases_changed_by).unwrap_or_default();
+            self.changes.extend(ids.into_iter().map(|id| (id, index)));
             self.examined = index;
         }
     }
@@ -33,12 +33,44 @@ impl Unapplied {
     }
 }
 
-/// Expiries are left out, since the leader's clock knows of those before they are proposed.
-fn lease_changed_by(command: Command) -> Option<i64> {
-    match command.kind? {
-        Kind::GrantLease(grant) => Some(grant.id),
-        Kind::RevokeLease(id) => Some(id),
-        Kind::Confined(confined) => lease_changed_by(*confined.command?),
-        _ => None,
+fn leases_changed_by(command: Command) -> Vec<i64> {
+    match command.kind {
+        Some(Kind::GrantLease(grant)) => vec![grant.id],
+        Some(Kind::RevokeLease(id)) => vec![id],
+        // A follower may have applied an expiry, and shown the keys gone, before the leader has.
+        Some(Kind::ReviewLeases(review)) => review.expired,
+        Some(Kind::Confined(confined)) => {
+            confined.command.map_or(vec![], |it| leases_changed_by(*it))
+        }
+        _ => vec![],
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use chainfire_proto::internal::{GrantLease, LeaseRemainder, ReviewLeases};
+
+    use super::*;
+
+    #[test]
+    fn grants_revocations_and_expiries_are_changes_and_checkpoints_are_not() {
+        let checkpoints = vec![LeaseRemainder { id: 5, remaining_millis: 1 }];
+        let kinds = [
+            Kind::GrantLease(GrantLease { id: 1, ..Default::default() }),
+            Kind::RevokeLease(2),
+            Kind::ReviewLeases(ReviewLeases {
+                expired: vec![3, 4],
+                checkpoints,
+                ..Default::default()
+            }),
+        ];
+        let entries = kinds.into_iter().zip(11..).map(|(kind, index)| {
+            let command = Command { kind: Some(kind), ..Default::default() }.encode_to_vec().into();
+            Entry { index, command, ..Default::default() }
+        });
+        let mut unapplied = Unapplied::default();
+        unapplied.examine(10, entries.collect());
+        let changes = [1, 2, 3, 4, 5].map(|id| unapplied.last_change(id));
+        assert_eq!(changes, [Some(11), Some(12), Some(13), Some(13), None]);
     }
 }
