@@ -9,6 +9,8 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"chainfire/compat-tests/harness"
 )
@@ -99,6 +101,8 @@ func TestSimultaneousLogins(t *testing.T) {
 }
 
 // Each sorted list is made whole in memory, so together they exceed the memory quota for responses.
+// A list that has waited 10 s for it is refused, and the heavy client repeats it. The other client
+// must never be refused.
 func TestListsBesideAnotherClientsLargeLists(t *testing.T) {
 	run(t, func(t *trial) {
 		ctx := t.longContext()
@@ -114,7 +118,11 @@ func TestListsBesideAnotherClientsLargeLists(t *testing.T) {
 		large.SortTarget, large.SortOrder = pb.RangeRequest_MOD, pb.RangeRequest_DESCEND
 		t.measure(func() {
 			lists := t.beside(200, func(int) error {
-				return errorOf(m.Range(ctx, large))
+				for {
+					if _, err := m.Range(ctx, large); status.Code(err) != codes.ResourceExhausted {
+						return err
+					}
+				}
 			}, func(int) error {
 				return errorOf(other.Range(ctx, harness.Prefix("small/")))
 			})
