@@ -12,8 +12,6 @@ mod rejections;
 mod serve;
 mod tls;
 
-use tokio::io::{AsyncRead, AsyncWrite};
-
 pub use body::{Disconnected, RequestBody};
 pub use connection::ServeOptions;
 pub use dial::{Dialer, explain};
@@ -25,6 +23,7 @@ pub use listener::{BindError, Listener};
 pub use rejections::Rejections;
 pub use serve::serve;
 pub use tls::{Error as TlsError, Gate, Side, Tls};
+use tokio::io::{AsyncRead, AsyncWrite};
 
 /// What is known of the other end of a connection. Every request carries one as an extension.
 #[derive(Clone, Debug, Default)]

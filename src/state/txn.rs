@@ -136,7 +136,8 @@ impl View {
     }
 
     fn holds_for(&self, compare: &Compare, version: &Version, effort: Effort) -> Result<bool> {
-        use {CompareTarget as Target, TargetUnion as Operand};
+        use CompareTarget as Target;
+        use TargetUnion as Operand;
 
         // An operand of the wrong kind counts as zero, and an unknown target as equal.
         let ordering = match (Target::try_from(compare.target), &compare.target_union) {

@@ -4,7 +4,8 @@
 //! time is left to [`Batch::encode`], which a stream runs where it may block.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use chainfire_proto::etcdserverpb::WatchResponse;
 use parking_lot::Mutex;

@@ -1,7 +1,8 @@
 //! The service that peers call. Nothing reaches raft before its sender has been checked.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::peer_server::{Peer, PeerServer};

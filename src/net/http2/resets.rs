@@ -2,7 +2,8 @@
 //!
 //! h2 tells its caller nothing of them, so they are found among the frames that it writes.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use h2::Reason;
 

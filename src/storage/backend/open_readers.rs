@@ -15,11 +15,10 @@ use std::sync::{Arc, Weak};
 
 use tracing::warn;
 
-use super::Table;
 use super::batch::Key;
 use super::overlay::Overlay;
 use super::spill::Spill;
-use super::{Batch, Snapshot};
+use super::{Batch, Snapshot, Table};
 
 /// About how much an engine may write before the readers of earlier snapshots are moved on.
 const MAX_LAG_BYTES: usize = 32 << 20;

@@ -1,6 +1,7 @@
 //! The counters of gRPC calls. Labels are resolved beforehand, so counting is an atomic addition.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
