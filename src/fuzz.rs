@@ -18,11 +18,11 @@ use prost::Message;
 use crate::backup::{self, Source};
 use crate::config::{self, Config};
 use crate::consensus::{Bounds, Replica, Settings};
-use crate::state::{Machine, Members, first_batch};
 use crate::storage::backend::Backend;
 use crate::storage::disk::memory::MemoryDisk;
 use crate::storage::etcd;
 use crate::storage::wal::{self, Log, Replay, Wal};
+use crate::store::{Machine, Members, first_batch};
 
 const START: Position = Position { index: 1, term: 1 };
 

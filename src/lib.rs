@@ -30,15 +30,15 @@ mod embed;
 pub mod fuzz;
 mod gossip;
 mod halt;
-mod namespaces;
 mod net;
 mod node;
 mod progress;
+mod services;
 #[cfg(test)]
 mod simulation;
-mod state;
 mod status;
 mod storage;
+mod store;
 mod version;
 mod watch;
 

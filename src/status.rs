@@ -3,7 +3,7 @@
 use tonic::{Code, Status};
 
 use crate::consensus::Error;
-use crate::state::{RESERVED_PREFIX, Refusal};
+use crate::store::{RESERVED_PREFIX, Refusal};
 
 pub fn etcd(code: Code, text: &str) -> Status {
     Status::new(code, format!("etcdserver: {text}"))

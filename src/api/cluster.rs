@@ -13,7 +13,7 @@ use super::{Api, Reply, status};
 use crate::config::Url;
 use crate::consensus::Freshness;
 use crate::net::Remote;
-use crate::state::Members;
+use crate::store::Members;
 
 #[tonic::async_trait]
 impl Cluster for Api {

@@ -23,8 +23,9 @@ use super::streams::Replies;
 use super::tenancy::Scope;
 use super::{Api, Reply, status, validate};
 use crate::consensus::Freshness;
-use crate::namespaces::tenants::Outgoing;
-use crate::state::{self, Effort, Outline, Output, View};
+use crate::services::tenants::Outgoing;
+use crate::store;
+use crate::store::{Effort, Outline, Output, View};
 
 #[tonic::async_trait]
 impl Kv for Api {
@@ -119,7 +120,7 @@ impl Kv for Api {
         validate::txn(&txn, self.config.max_txn_ops)?;
         let credentials = self.enter(credentials).await?;
         credentials.scope.add(&mut txn);
-        if state::is_read_only(&txn) {
+        if store::is_read_only(&txn) {
             return Box::pin(self.read_only_txn(&recipient, &credentials, freshness, txn)).await;
         }
         let command = Kind::Txn(txn);
@@ -205,7 +206,7 @@ impl Api {
         scope: Scope,
         view: Arc<View>,
         bytes: usize,
-        read: impl Fn(&View, Effort) -> state::Result<T> + Send + 'static,
+        read: impl Fn(&View, Effort) -> store::Result<T> + Send + 'static,
     ) -> Reply<T> {
         let read = move |view: &View, effort| {
             let mut response = read(view, effort)?;

@@ -17,7 +17,7 @@ use super::delivery::Recipient;
 use super::streams::Replies;
 use super::{Api, Reply};
 use crate::consensus::Freshness;
-use crate::state::Right;
+use crate::store::Right;
 
 /// How many of one stream's renewals may share a confirmation of the leader.
 const CONCURRENT_RENEWALS: usize = 128;

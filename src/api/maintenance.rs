@@ -14,7 +14,7 @@ use tonic::{Request, Response, Status};
 use super::streams::Replies;
 use super::{Api, Reply, downgrade, status};
 use crate::consensus::Freshness;
-use crate::state::{KvHash, Output};
+use crate::store::{KvHash, Output};
 use crate::version;
 
 #[tonic::async_trait]

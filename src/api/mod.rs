@@ -44,9 +44,9 @@ pub use self::router::{Router, Surface};
 use crate::config::Config;
 use crate::consensus::{self, Applied, Consensus};
 use crate::halt::Halt;
-use crate::namespaces::Namespaces;
-use crate::state::{self, Effort, Output, View};
-use crate::status;
+use crate::services::Namespaces;
+use crate::store::{Effort, Output, View};
+use crate::{status, store};
 
 /// etcd measures a request together with its own log entry's header, which takes this much.
 const ENTRY_OVERHEAD: usize = 13;
@@ -128,24 +128,24 @@ impl Api {
     async fn read<T: Send + 'static>(
         &self,
         view: Arc<View>,
-        read: impl Fn(&View, Effort) -> state::Result<T> + Send + 'static,
+        read: impl Fn(&View, Effort) -> store::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
         match read(&view, Effort::Quick) {
-            Err(state::Error::WouldBlock) => self.blocking(move || read(&view, Effort::Full)).await,
+            Err(store::Error::WouldBlock) => self.blocking(move || read(&view, Effort::Full)).await,
             result => result.map_err(|error| self.failed_read(error)),
         }
     }
 
     async fn blocking<T: Send + 'static>(
         &self,
-        read: impl FnOnce() -> state::Result<T> + Send + 'static,
+        read: impl FnOnce() -> store::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
         self.read_pool.run(read).await?.map_err(|error| self.failed_read(error))
     }
 
     /// A member that cannot read its own data stops, and its client goes to another.
-    fn failed_read(&self, error: state::Error) -> Status {
-        if let state::Error::Refused(refusal) = error {
+    fn failed_read(&self, error: store::Error) -> Status {
+        if let store::Error::Refused(refusal) = error {
             return refusal.into();
         }
         self.halt.fail(error);

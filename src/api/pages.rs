@@ -15,7 +15,8 @@ use super::budget::LONGEST_HOLD;
 use super::delivery::{self, PAGE_BYTES, Parcel, Recipient};
 use super::tenancy::Scope;
 use super::{Api, Reply};
-use crate::state::{self, Effort, View};
+use crate::store;
+use crate::store::{Effort, View};
 
 const PAGE_KEYS: i64 = 1000;
 
@@ -38,7 +39,7 @@ impl Unread {
     }
 
     /// The next page, and what is left after it. It does not count the range.
-    fn read(&self, view: &View, effort: Effort) -> state::Result<(RangeResponse, Option<Self>)> {
+    fn read(&self, view: &View, effort: Effort) -> store::Result<(RangeResponse, Option<Self>)> {
         let Self(all) = self;
         let keys = if self.can_be_split() { PAGE_KEYS } else { i64::MAX };
         let request = RangeRequest { limit: all.limit.min(keys), ..all.clone() };

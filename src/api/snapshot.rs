@@ -15,7 +15,7 @@ use tracing::info;
 
 use super::Api;
 use crate::backup::{Export, ExportError};
-use crate::state::View;
+use crate::store::View;
 use crate::{consensus, version};
 
 /// Each holds a thread and pins the backend's pages. More wait their turn.

@@ -8,8 +8,8 @@ use chainfire_proto::internal::command::Kind;
 use tonic::Status;
 
 use super::Api;
-use crate::namespaces::tenants::{Incoming, Outgoing, Tenant};
-use crate::state::{Refusal, View};
+use crate::services::tenants::{Incoming, Outgoing, Tenant};
+use crate::store::{Refusal, View};
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Scope(Option<Arc<Tenant>>);

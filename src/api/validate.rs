@@ -8,7 +8,7 @@ use chainfire_proto::etcdserverpb::{PutRequest, RangeRequest, RequestOp, TxnRequ
 use tonic::Status;
 
 use super::status::invalid;
-use crate::state::Refusal;
+use crate::store::Refusal;
 
 /// A deeper transaction could pass the decoder's recursion limit here, and then fail it once
 /// wrapped in a log entry.

@@ -16,7 +16,7 @@ use super::streams::Replies;
 use super::tenancy::Scope;
 use super::{Api, Reply, status};
 use crate::net::Remote;
-use crate::state::{KeyRange, Right};
+use crate::store::{KeyRange, Right};
 use crate::watch::{Next, Response, WatchStream};
 
 #[tonic::async_trait]

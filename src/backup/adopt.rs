@@ -17,11 +17,11 @@ use super::translate::translate;
 use super::{Source, doubt, schema};
 use crate::config::Config;
 use crate::progress;
-use crate::state::{Machine, Members};
 use crate::storage::backend::Backend;
 use crate::storage::etcd::{Logged, Tail, read_log};
 use crate::storage::wal::Log;
 use crate::storage::{DataDir, Error, Result};
+use crate::store::{Machine, Members};
 
 /// An etcd member's files, read and found to fit together. None of them has been changed.
 pub struct Adoption {

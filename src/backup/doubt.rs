@@ -12,14 +12,15 @@ use chainfire_proto::internal::{AuthCommand, Caller, Command, Entry};
 use prost::Message;
 
 use super::import::Release;
-use crate::state::{self, Machine, Refusal, View, both_branches};
+use crate::store;
+use crate::store::{Machine, Refusal, View, both_branches};
 
 /// Applies `entry`. If etcd may have applied it differently, returns a description of it.
 pub fn replay_and_check(
     machine: &mut Machine,
     entry: &Entry,
     release: Release,
-) -> state::Result<Option<&'static str>> {
+) -> store::Result<Option<&'static str>> {
     let Command { kind, caller, .. } = Command::decode(entry.command.clone()).unwrap_or_default();
     if let Some(Kind::Auth(AuthCommand { change: Some(Change::GrantPermission(grant)) })) = &kind
         && may_duplicate(machine.view(), grant)
@@ -30,10 +31,10 @@ pub fn replay_and_check(
     drop(machine.take_effects());
     match (outcome, kind, caller) {
         // A refusal changes nothing, so this is still the view that the entry was judged in.
-        (Err(state::Error::Refused(refusal)), Some(kind), Some(caller)) => {
+        (Err(store::Error::Refused(refusal)), Some(kind), Some(caller)) => {
             Ok(doubtful_refusal(machine.view(), &kind, &caller, refusal, release))
         }
-        (Ok(_) | Err(state::Error::Refused(_)), ..) => Ok(None),
+        (Ok(_) | Err(store::Error::Refused(_)), ..) => Ok(None),
         (Err(error), ..) => Err(error),
     }
 }

@@ -12,16 +12,16 @@ use prost::Message;
 
 use super::schema::{self, ConfState, MemberJson};
 use super::{Status, status};
-use crate::state::{self, View, etcd_revision};
 use crate::storage::etcd::{Layout, Writer};
 use crate::storage::{self, Context, files};
-use crate::{progress, version};
+use crate::store::{View, etcd_revision};
+use crate::{progress, store, version};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ExportError {
     /// The member's own data cannot be read.
     #[error(transparent)]
-    Source(#[from] state::Error),
+    Source(#[from] store::Error),
     #[error("cannot write the snapshot: {0}")]
     Output(#[from] io::Error),
     #[error(transparent)]

@@ -11,12 +11,12 @@ use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
 
 use super::schema::{self, MemberJson};
-use crate::namespaces::tso::Margins;
-use crate::state::{EtcdRow, Import, Members, RESERVED_PREFIX};
+use crate::services::tso::Margins;
 use crate::storage::backend::{Backend, Table};
 use crate::storage::etcd::{Database, Trailer};
 use crate::storage::{Error, Result};
-use crate::{namespaces, progress};
+use crate::store::{EtcdRow, Import, Members, RESERVED_PREFIX};
+use crate::{progress, services};
 
 const COMMIT_BYTES: usize = 16 << 20;
 
@@ -85,7 +85,7 @@ impl Source {
         self.0.for_each(schema::KEYS, |key, value| {
             let row = EtcdRow::decode(key, value).map_err(|fault| self.0.damaged(fault))?;
             progress.inc((key.len() + value.len()) as u64);
-            reserved += u64::from(namespaces::is_foreign(&row.kv.key));
+            reserved += u64::from(services::is_foreign(&row.kv.key));
             if Margins::KEYS.iter().any(|window| row.kv.key == window) {
                 windows.insert(row.kv.key.clone(), row.kv.clone());
             }

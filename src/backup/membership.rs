@@ -21,9 +21,9 @@ use super::import::Release;
 use super::schema::MemberJson;
 use super::translate::membership_change;
 use crate::config::Config;
-use crate::state::Members;
 use crate::storage::etcd::{RaftSnapshot, Tail, read_log};
 use crate::storage::{DataDir, Error, Result};
+use crate::store::Members;
 
 /// Only the entries that add a cluster's founders have this term.
 pub const FOUNDING_TERM: u64 = 1;

@@ -8,8 +8,8 @@ use serde::Serialize;
 
 use super::{Source, schema};
 use crate::progress;
-use crate::state::EtcdRow;
 use crate::storage::Result;
+use crate::store::EtcdRow;
 
 #[derive(Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]

@@ -11,10 +11,10 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::*;
-use crate::state::testing::*;
-use crate::state::{KeyRange, Machine, Members};
 use crate::storage::Result;
 use crate::storage::backend::Backend;
+use crate::store::testing::*;
+use crate::store::{KeyRange, Machine, Members};
 
 /// With history on both sides of a compaction that is not pruned yet, and part of it unflushed.
 fn saved(path: &Path) -> Store {

@@ -17,8 +17,8 @@ use prost::Message;
 
 use super::schema::MemberJson;
 use crate::config::Config;
-use crate::state::changes_members;
-use crate::state::ops::auth;
+use crate::store::changes_members;
+use crate::store::ops::auth;
 use crate::version;
 
 pub fn translate(

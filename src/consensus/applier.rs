@@ -15,7 +15,8 @@ use super::replica::{Applied, Reply};
 use super::snapshot::Snapshot;
 use super::{Bounds, clock};
 use crate::config::Config;
-use crate::state::{self, LeaseClock, Machine};
+use crate::store;
+use crate::store::{LeaseClock, Machine};
 use crate::watch::Hub;
 
 /// A turn ends, and its answers go out, after this many entries or this much time.
@@ -109,7 +110,7 @@ impl Applier {
     }
 
     /// Applies one group of entries. After an error it must not be used again.
-    pub fn turn(&mut self, mut jobs: impl Iterator<Item = Job>) -> state::Result<()> {
+    pub fn turn(&mut self, mut jobs: impl Iterator<Item = Job>) -> store::Result<()> {
         if self.pending.successor.is_some() {
             return Ok(());
         }
@@ -150,10 +151,10 @@ impl Applier {
         entry: &Entry,
         reply: Option<Reply>,
         began: Instant,
-    ) -> state::Result<Instant> {
+    ) -> store::Result<Instant> {
         let result = match self.machine.apply(entry, reply.is_some()) {
             Ok(output) => Ok(Applied { output, revision: self.machine.view().revision }),
-            Err(state::Error::Refused(refusal)) => Err(refusal.into()),
+            Err(store::Error::Refused(refusal)) => Err(refusal.into()),
             Err(error) => return Err(error),
         };
         let success = result.is_ok();

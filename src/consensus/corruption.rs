@@ -11,7 +11,8 @@ use futures_util::future::join_all;
 use tracing::{error, info};
 
 use super::{Consensus, clock};
-use crate::state::{self, KvHash};
+use crate::store;
+use crate::store::KvHash;
 
 /// Stands for the culprit when no hash has a majority.
 const UNKNOWN_MEMBER: u64 = 0;
@@ -93,7 +94,7 @@ impl Consensus {
             Ok(KvHash { hash, compact_revision, .. }) => {
                 Some(HistoryHash { hash, compact_revision })
             }
-            Err(state::Error::Refused(_)) => None,
+            Err(store::Error::Refused(_)) => None,
             Err(error) => {
                 self.halt.fail(error);
                 None
@@ -145,7 +146,7 @@ impl Consensus {
 }
 
 /// A compaction's hash is taken by other rules than any other, so the two do not compare.
-fn is_compaction(view: &state::View, revision: i64) -> bool {
+fn is_compaction(view: &store::View, revision: i64) -> bool {
     view.compaction_hashes().iter().any(|hash| hash.revision == revision)
 }
 

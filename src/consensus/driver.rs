@@ -18,8 +18,8 @@ use super::replica::{Actions, Amnesia, Leadership, Proposal, Reader, Replica};
 use super::snapshot::Snapshot;
 use super::{Peers, applier, clock, log_reader, log_writer};
 use crate::halt::{Cause, Halt};
-use crate::state::{Checkpoint, Members, View};
 use crate::storage;
+use crate::store::{Checkpoint, Members, View};
 use crate::watch::Hub;
 
 /// The most of each kind of input taken in one turn, so that none can starve the others.

@@ -1,4 +1,4 @@
-use crate::state::Refusal;
+use crate::store::Refusal;
 
 pub type Result<T> = std::result::Result<T, Error>;
 

@@ -26,8 +26,8 @@ use super::replica::{Applied, Leadership, Proposal, Waiter};
 use super::{Error, Peers, Result, applier, clock};
 use crate::config::Config;
 use crate::halt::Halt;
-use crate::state::changes_members;
 use crate::storage::Footprint;
+use crate::store::changes_members;
 use crate::watch::Hub;
 
 pub struct Consensus {

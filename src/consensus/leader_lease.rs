@@ -18,7 +18,7 @@ use chainfire_proto::internal::peer_message::Kind;
 use chainfire_proto::internal::{LeaseTerms, PeerMessage};
 
 use super::replica::Leadership;
-use crate::state::{Members, View};
+use crate::store::{Members, View};
 
 /// It exists while the setting is on.
 pub const SETTING_KEY: &str = "/_chainfire/settings/leader-lease";

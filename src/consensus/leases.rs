@@ -21,7 +21,7 @@ use super::clock::{now, sleep};
 use super::driver::Request;
 use super::handle::{verdict, within};
 use super::{Consensus, Error, Result};
-use crate::state::{LeaseClock, Renewal, View};
+use crate::store::{LeaseClock, Renewal, View};
 
 /// What a member keeps, beside the replicated state, in order to renew and expire leases.
 pub struct Lessor {

@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use super::driver::Request;
 use super::{Consensus, Error, Result, clock};
 use crate::config::Url;
-use crate::state::{Members, Output, Refusal, member_id};
+use crate::store::{Members, Output, Refusal, member_id};
 use crate::version;
 
 /// How long a peer must have been connected to count as healthy.

@@ -19,10 +19,10 @@ use super::replica::{self, Replica};
 use super::{Bounds, Consensus, Peers, clock};
 use crate::config::Config;
 use crate::halt::Halt;
-use crate::state::{LeaseClock, Machine};
 use crate::storage::backend::Backend;
 use crate::storage::wal::{Log, Wal};
 use crate::storage::{Footprint, StateFiles};
+use crate::store::{LeaseClock, Machine};
 use crate::watch::Hub;
 
 /// A handler that finds this many requests ahead of it is refused.

@@ -8,7 +8,7 @@ use chainfire_proto::internal::{
 };
 use chainfire_proto::v1::Vitals;
 
-use crate::state::{Checkpoint, Members};
+use crate::store::{Checkpoint, Members};
 
 #[tonic::async_trait]
 pub trait Peers: Send + Sync {

@@ -11,7 +11,7 @@ use chainfire_proto::internal::command::Kind;
 use tracing::{info, warn};
 
 use super::{Applied, Consensus, Error, Result, clock};
-use crate::state::{Refusal, quota_cost};
+use crate::store::{Refusal, quota_cost};
 
 const WARNING_PERCENT: u64 = 80;
 /// The alarm is lifted only below this, so that the next few writes do not raise it again.

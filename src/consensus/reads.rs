@@ -11,7 +11,7 @@ use super::driver::Request;
 use super::handle::within;
 use super::leader_lease::{ReadLease, SETTING_KEY};
 use super::{Applied, Consensus, Error, Result, clock};
-use crate::state::{Refusal, View};
+use crate::store::{Refusal, View};
 
 /// How fresh a read must be.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -3,9 +3,9 @@
 use chainfire_proto::internal::{SnapshotChunk, SnapshotRow};
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::state::Machine;
 use crate::storage::backend::{Batch, Cursor, Reader, Table};
 use crate::storage::{Result, Scratch, StateFiles};
+use crate::store::Machine;
 
 const CHUNK_BYTES: usize = 1 << 20;
 const COMMIT_BYTES: usize = 16 << 20;

@@ -25,7 +25,7 @@ use super::{Bounds, Consensus};
 use crate::config::Config;
 use crate::halt::Halt;
 use crate::net::{Dialer, Listener};
-use crate::{state, storage};
+use crate::{storage, store};
 
 /// Each may be a batch of a few megabytes from a peer.
 const EVENT_QUEUE: usize = 64;
@@ -112,7 +112,7 @@ fn read_log(
 /// Runs until told to stop, and then until everything is flushed.
 fn apply(
     (mut applier, jobs, reports): (Applier, Receiver<applier::Job>, Receiver<flusher::Report>),
-) -> state::Result<()> {
+) -> store::Result<()> {
     let no_jobs = never();
     while !applier.has_stopped() {
         let mut first = None;

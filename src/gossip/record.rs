@@ -6,7 +6,8 @@ use std::ops::ControlFlow::Continue;
 use serde::{Deserialize, Serialize};
 
 use super::{Presence, Worker};
-use crate::state::{self, Effort, Prefix, View};
+use crate::store;
+use crate::store::{Effort, Prefix, View};
 
 /// A worker's id follows it.
 pub const WORKERS_PREFIX: &str = "/_chainfire/workers/";
@@ -29,7 +30,7 @@ impl From<&Worker> for WorkerRecord {
 }
 
 /// By id, each with the revision that wrote it. It may read the disk.
-pub fn recorded_workers(view: &View) -> state::Result<BTreeMap<String, (i64, WorkerRecord)>> {
+pub fn recorded_workers(view: &View) -> store::Result<BTreeMap<String, (i64, WorkerRecord)>> {
     let mut records = BTreeMap::new();
     // A restored snapshot may have had keys of a user's there. They are left alone.
     let parse = |key: &[u8], value: &[u8]| {

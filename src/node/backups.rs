@@ -16,8 +16,8 @@ use crate::backup::{self, Export, ExportError};
 use crate::config::Config;
 use crate::consensus::{self, Consensus};
 use crate::halt::Halt;
-use crate::state::View;
 use crate::storage::{Context, files};
+use crate::store::View;
 
 /// A backup that shares a file system with the member's data leaves it at least this much.
 const SPARE_BYTES: u64 = 256 << 20;

@@ -16,9 +16,10 @@ pub use self::enlist::{become_voter, enlist};
 use crate::config::{Address, ClusterState, Config, Discovery, InitialCluster, Url};
 use crate::consensus::describe;
 use crate::net::Dialer;
-use crate::state::{self, Members};
 use crate::storage::wal::Log;
 use crate::storage::{self, DataDir};
+use crate::store;
+use crate::store::Members;
 
 /// The member asked may be a moment behind the one that took the `member add`.
 const JOIN_ATTEMPTS: u32 = 5;
@@ -79,7 +80,7 @@ impl Plan {
     }
 
     pub fn create(self, directory: &mut DataDir) -> storage::Result<Identity> {
-        let first = state::first_batch(&self.members, self.applied);
+        let first = store::first_batch(&self.members, self.applied);
         directory.create(self.identity, Log::at(self.applied), |engine| engine.commit(&first))?;
         Ok(self.identity)
     }
@@ -106,7 +107,7 @@ impl Lineup {
 
     fn founders(&self, token: &str) -> (Identity, Members) {
         let founder = |(name, urls): (&String, &Vec<Url>)| Member {
-            id: state::member_id(&texts(urls), token),
+            id: store::member_id(&texts(urls), token),
             name: name.clone(),
             peer_urls: texts(urls),
             ..Default::default()
@@ -115,8 +116,8 @@ impl Lineup {
             members: self.members.iter().map(founder).collect(),
             removed: vec![],
         });
-        let member_id = state::member_id(&self.own_urls(), token);
-        let cluster_id = state::cluster_id(&members);
+        let member_id = store::member_id(&self.own_urls(), token);
+        let cluster_id = store::cluster_id(&members);
         (Identity { member_id, cluster_id }, members)
     }
 }

@@ -12,7 +12,7 @@ use tracing::debug;
 use crate::consensus::Consensus;
 use crate::gossip::{Gossip, Presence, Sight, WORKERS_PREFIX, WorkerRecord, recorded_workers};
 use crate::halt::Halt;
-use crate::state::{Prefix, ops};
+use crate::store::{Prefix, ops};
 
 const INTERVAL: Duration = Duration::from_millis(200);
 /// How long a worker that is recorded as alive is looked for, if gossip has not heard of it.

@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use crate::config::AutoCompaction;
 use crate::consensus::{Consensus, Error};
 use crate::halt::Halt;
-use crate::state::Refusal;
+use crate::store::Refusal;
 
 const REVISION_MODE_INTERVAL: Duration = Duration::from_secs(5 * 60);
 const MAX_PERIODIC_INTERVAL: Duration = Duration::from_secs(60 * 60);

@@ -22,9 +22,9 @@ use crate::config::{Config, Role};
 use crate::consensus::{self, Consensus};
 use crate::halt::{Cause, Halt};
 use crate::net::{self, Listener, ServeOptions};
-use crate::state::Refusal;
 use crate::storage::backend::StorageBackend;
 use crate::storage::{DataDir, Occupant};
+use crate::store::Refusal;
 use crate::{gossip, version};
 
 /// How long a stop waits for reads under way. Nothing should be logged after its cause.

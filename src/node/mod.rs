@@ -27,7 +27,7 @@ pub use self::outlook::Outlook;
 use crate::config::Config;
 use crate::storage::backend::{self, StorageBackend};
 use crate::storage::{self, DataDir, Durability};
-use crate::{api, backup, gossip, state};
+use crate::{api, backup, gossip, store};
 
 /// Reads that need the disk or a long walk queue for one of these.
 const BLOCKING_THREADS: usize = 64;
@@ -43,7 +43,7 @@ pub enum Error {
     #[error(transparent)]
     Bootstrap(#[from] bootstrap::Error),
     #[error(transparent)]
-    State(#[from] state::Error),
+    State(#[from] store::Error),
     #[error(transparent)]
     Export(#[from] backup::ExportError),
     #[error(transparent)]

@@ -12,7 +12,7 @@ use crate::backup::{self, Advance, Export, Imported, Source, Status};
 use crate::config::Config;
 use crate::storage::wal::{Log, Replay};
 use crate::storage::{self, DataDir, Occupant};
-use crate::{progress, state};
+use crate::{progress, store};
 
 pub struct Restore {
     pub check_hash: bool,
@@ -23,8 +23,8 @@ pub struct Restore {
 pub struct Verified {
     pub identity: Identity,
     /// As of the last entry that is known to be committed.
-    pub state: state::View,
-    pub hash: state::KvHash,
+    pub state: store::View,
+    pub hash: store::KvHash,
     pub last_entry: Position,
 }
 
@@ -41,7 +41,7 @@ pub fn verify(config: &Config) -> Result<Verified, Error> {
     let state = machine.view().clone();
     progress.set_message("3/3 Reading every value");
     // The hash follows etcd's rules, which pass over some values that can still be read.
-    state.for_each_etcd_row(true, |_, _| Ok::<_, state::Error>(()))?;
+    state.for_each_etcd_row(true, |_, _| Ok::<_, store::Error>(()))?;
     let hash = state.hash_kv(0)?;
     Ok(Verified { identity, state, hash, last_entry: log.last() })
 }
@@ -53,7 +53,7 @@ pub fn committed_entries(members: &[Config]) -> Result<Vec<Entry>, Error> {
         let (directory, identity) = open(config)?;
         let mut logs = directory.read_whole_log(identity)?;
         // The log's own commit index lags, since it is written only along with something else.
-        let applied = state::applied(&directory.state_files().open_live()?.reader()?)?;
+        let applied = store::applied(&directory.state_files().open_live()?.reader()?)?;
         if let Some(Log { hard_state, .. }) = logs.last_mut() {
             hard_state.commit = hard_state.commit.max(applied.index);
         }

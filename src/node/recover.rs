@@ -4,10 +4,10 @@ use chainfire_proto::internal::Identity;
 
 use crate::config::Config;
 use crate::consensus::Recovered;
-use crate::state::Machine;
 use crate::storage::backend::Backend;
 use crate::storage::wal::{self, Replay};
 use crate::storage::{DataDir, Error, Footprint, Result, Scratch, StateFiles};
+use crate::store::Machine;
 
 /// A member's data, read and found to fit together. None of it has been changed yet.
 pub struct Inspected {
@@ -84,8 +84,8 @@ mod tests {
     use chainfire_proto::internal::{HardState, LogRecord, Position};
 
     use super::*;
-    use crate::state::{Members, first_batch};
     use crate::storage::Durability;
+    use crate::store::{Members, first_batch};
 
     const IDENTITY: Identity = Identity { member_id: 1, cluster_id: 2 };
     const START: Position = Position { index: 1, term: 1 };

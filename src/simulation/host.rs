@@ -23,13 +23,14 @@ use crate::consensus::log_writer::{self, LogWriter};
 use crate::consensus::parts::{Parts, Surroundings};
 use crate::consensus::{Consensus, Recovered};
 use crate::halt::{Cause, Halt};
-use crate::namespaces::Namespaces;
 use crate::node::recover::Inspected;
-use crate::state::{self, Members, first_batch};
+use crate::services::Namespaces;
 use crate::storage::backend::Memory;
 use crate::storage::disk::memory::{Fuse, MemoryDisk};
 use crate::storage::wal::{Log, Replay, Wal};
 use crate::storage::{self, Footprint, StateFiles};
+use crate::store;
+use crate::store::{Members, first_batch};
 
 pub struct Host {
     pub id: u64,
@@ -295,7 +296,7 @@ impl Host {
         &self,
         running: &Running,
         (mut applier, jobs, reports): (Applier, Receiver<applier::Job>, Receiver<Report>),
-    ) -> state::Result<()> {
+    ) -> store::Result<()> {
         let (world, hub) = (world(), &running.consensus.hub);
         loop {
             let (takes_jobs, queue, reported) =

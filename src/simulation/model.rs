@@ -1,5 +1,5 @@
 //! What the store should hold and answer, worked out the plain way. It shares no code with
-//! [`crate::state`], and knows only the requests that the simulation makes.
+//! [`crate::store`], and knows only the requests that the simulation makes.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -14,7 +14,7 @@ use chainfire_proto::internal::command::Kind;
 use chainfire_proto::mvccpb::event::EventType;
 use chainfire_proto::mvccpb::{Event, KeyValue};
 
-use crate::state::{Output, Refusal};
+use crate::store::{Output, Refusal};
 
 #[derive(Clone)]
 pub struct State {

@@ -20,7 +20,7 @@ use super::{clock, executor};
 use crate::consensus::Peers;
 use crate::consensus::driver::Event;
 use crate::consensus::snapshot::Snapshot;
-use crate::state::{Checkpoint, Members};
+use crate::store::{Checkpoint, Members};
 
 /// How long a silent connection is trusted.
 const PATIENCE: Duration = Duration::from_secs(3);

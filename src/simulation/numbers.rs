@@ -9,7 +9,7 @@ use super::clock::sleep;
 use super::executor::spawn;
 use super::random::{any, millis, percent, pick, within};
 use super::world::{count, world};
-use crate::namespaces::tso::Sequence;
+use crate::services::tso::Sequence;
 
 /// Steps one member's clock at a time, to anywhere within a few seconds or within hours.
 pub async fn step_clocks() {

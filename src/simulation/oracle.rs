@@ -20,7 +20,8 @@ use super::clock;
 use super::model::{self, Answer, State, Step};
 use super::world::{FOUNDATION, count};
 use crate::consensus::{Applied, Error};
-use crate::state::{self, Effort, KvHash, Members, Refusal, View};
+use crate::store;
+use crate::store::{Effort, KvHash, Members, Refusal, View};
 
 pub struct Oracle {
     /// A member that has lost its data, and so is right to stop.
@@ -277,7 +278,7 @@ fn read(view: &View, revision: i64) -> Result<Vec<KeyValue>, Refusal> {
     let all = RangeRequest { range_end: vec![0].into(), revision, ..Default::default() };
     match view.range(&all, Effort::Full) {
         Ok(response) => Ok(response.kvs),
-        Err(state::Error::Refused(refusal)) => Err(refusal),
+        Err(store::Error::Refused(refusal)) => Err(refusal),
         Err(error) => panic!("state: {error}"),
     }
 }

@@ -15,8 +15,8 @@ use super::workload::{any_put, large_put, read, write};
 use super::world::{self, FOUNDATION, Setup, counted, eventually, world};
 use crate::consensus::{Bounds, Error};
 use crate::halt::Cause;
-use crate::state::testing::grant;
 use crate::storage::wal;
+use crate::store::testing::grant;
 
 const SECOND: Duration = Duration::from_secs(1);
 

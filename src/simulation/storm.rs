@@ -11,7 +11,7 @@ use super::host::Host;
 use super::watchers::Watchers;
 use super::world::{self, Outcome, Setup, eventually, world};
 use super::{faults, numbers, operator, random, workload};
-use crate::namespaces::tso::Sequence;
+use crate::services::tso::Sequence;
 
 pub fn run(seed: u64) -> Outcome {
     world::run(seed, Setup::random, async || {

@@ -15,7 +15,7 @@ use super::host::Host;
 use super::random::{self, millis, percent, pick, within};
 use super::world::{count, world};
 use crate::consensus::{Consensus, Error, Freshness};
-use crate::state::testing::grant;
+use crate::store::testing::grant;
 
 /// The last is only ever the end of a range.
 pub const KEYS: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];

@@ -15,8 +15,8 @@ use super::{clock, executor, random};
 use crate::config::Config;
 use crate::consensus::Bounds;
 use crate::consensus::metrics::Metrics;
-use crate::state::Members;
 use crate::storage::wal;
+use crate::store::Members;
 
 /// Where the founders start.
 pub const FOUNDATION: Position = Position { index: 1, term: 1 };

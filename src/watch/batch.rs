@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 use super::response::{
     EncodedEvents, Encoder, Format, Response, SMALL_BYTES, encoded_bytes, notice,
 };
-use crate::state::{self, Change, View};
+use crate::store;
+use crate::store::{Change, View};
 
 /// A batch with one watcher gains nothing from being encoded ahead, up to this size.
 const UNSHARED_BYTES: usize = 64 << 10;
@@ -73,7 +74,7 @@ impl Batch {
     }
 
     /// Encodes the batch in this format, unless that is done. It may read the disk.
-    pub fn encode(&self, format: Format, view: &View) -> state::Result<()> {
+    pub fn encode(&self, format: Format, view: &View) -> store::Result<()> {
         let _encoder = self.encoder.lock();
         if self.encoding(format).is_none() {
             let changes = self.shown(format).map(|change| Ok(change.clone()));

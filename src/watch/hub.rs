@@ -11,7 +11,7 @@ use super::batch::{Backlog, Batch};
 use super::inbox::{Delivery, Inbox, Laggard, Serial};
 use super::ranges::Ranges;
 use super::slices::SliceCache;
-use crate::state::{Change, KeyRange, View};
+use crate::store::{Change, KeyRange, View};
 
 /// The latest changes are kept, up to this much, so that a watcher can join a little late.
 /// Otherwise one that reads history might never get level with a steady flow of writes.

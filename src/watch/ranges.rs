@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::ops::{Bound, ControlFlow};
 
-use crate::state::tree::{Summary, Tree};
-use crate::state::{End, KeyRange};
+use crate::store::tree::{Summary, Tree};
+use crate::store::{End, KeyRange};
 
 /// Identifies a range for as long as it is in the map.
 pub type RangeId = u64;

@@ -10,7 +10,8 @@ use super::hub::Hub;
 use super::inbox::Serial;
 use super::response::{Encoder, Format};
 use super::slices::{Slice, SliceRequest};
-use crate::state::{self, KeyRange, Refusal, View};
+use crate::store;
+use crate::store::{KeyRange, Refusal, View};
 
 pub struct Read {
     pub(super) hub: Arc<Hub>,
@@ -40,10 +41,10 @@ pub enum Outcome {
 }
 
 impl Read {
-    pub fn run(self) -> state::Result<ReadResult> {
+    pub fn run(self) -> store::Result<ReadResult> {
         let view = self.hub.view();
         let outcome = match self.read_from(&view) {
-            Err(state::Error::Refused(Refusal::Compacted)) => {
+            Err(store::Error::Refused(Refusal::Compacted)) => {
                 Outcome::Compacted(view.compact_revision)
             }
             outcome => outcome?,
@@ -51,7 +52,7 @@ impl Read {
         Ok(ReadResult { serial: self.serial, outcome })
     }
 
-    fn read_from(&self, view: &View) -> state::Result<Outcome> {
+    fn read_from(&self, view: &View) -> store::Result<Outcome> {
         match &self.source {
             Source::History(request) => {
                 let read = || self.read_slice(request, view);
@@ -64,7 +65,7 @@ impl Read {
                 for (n, (batch, format)) in batches.iter().enumerate() {
                     match batch.encode(*format, view) {
                         // That is another watcher's refusal, which it meets in its own turn.
-                        Err(state::Error::Refused(_)) if n > 0 => {}
+                        Err(store::Error::Refused(_)) if n > 0 => {}
                         encoded => encoded?,
                     }
                 }
@@ -73,7 +74,7 @@ impl Read {
         }
     }
 
-    fn read_slice(&self, request: &SliceRequest, view: &View) -> state::Result<Slice> {
+    fn read_slice(&self, request: &SliceRequest, view: &View) -> store::Result<Slice> {
         let (range, format) = (KeyRange::new(&request.key, &request.range_end), request.format);
         let slice = view.history_slice(range, format.from, format.prev_kv)?;
         if slice.bytes > self.bytes {

@@ -10,7 +10,8 @@ use chainfire_proto::mvccpb::event::EventType;
 use chainfire_proto::mvccpb::{Event, KeyValue};
 use prost::Message;
 
-use crate::state::{self, Change, Previous, View};
+use crate::store;
+use crate::store::{Change, Previous, View};
 
 /// Revisions share a response up to this size, which every client's default limit admits.
 const RESPONSE_BYTES: usize = 1 << 20;
@@ -150,10 +151,10 @@ impl Encoder {
 
     /// Encodes those of `changes` that the format shows, and reads the previous values it needs.
     pub fn load_and_encode(
-        changes: impl Iterator<Item = state::Result<Change>>,
+        changes: impl Iterator<Item = store::Result<Change>>,
         format: Format,
         view: &View,
-    ) -> state::Result<Vec<EncodedEvents>> {
+    ) -> store::Result<Vec<EncodedEvents>> {
         let mut encoder = Self::new(format);
         for change in changes {
             let change = change?;

@@ -9,7 +9,7 @@ use quick_cache::sync::{Cache, GuardResult};
 use quick_cache::{OptionsBuilder, Weighter};
 
 use super::response::{EncodedEvents, Format, encoded_bytes};
-use crate::state;
+use crate::store;
 
 const CACHE_BYTES: usize = 16 << 20;
 /// A smaller slice is not worth keeping.
@@ -69,8 +69,8 @@ impl SliceCache {
         &self,
         request: &SliceRequest,
         compact_revision: i64,
-        read: impl FnOnce() -> state::Result<Slice>,
-    ) -> state::Result<Slice> {
+        read: impl FnOnce() -> store::Result<Slice>,
+    ) -> store::Result<Slice> {
         match self.0.get_value_or_guard(&(request.clone(), compact_revision), None) {
             GuardResult::Value(slice) => Ok(slice),
             GuardResult::Guard(guard) => read().inspect(|slice| {

@@ -14,7 +14,7 @@ use super::inbox::{Delivery, Inbox, Serial};
 use super::read::{Outcome, Read, ReadResult, Source};
 use super::response::{Format, Response, notice};
 use super::slices::{Slice, SliceRequest};
-use crate::state::KeyRange;
+use crate::store::KeyRange;
 
 /// The id in a response that is about no single watcher.
 const NO_WATCHER: i64 = -1;

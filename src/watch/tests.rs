@@ -8,8 +8,8 @@ use rand::{Rng, SeedableRng};
 
 use super::inbox::{BACKLOG_BYTES, INBOX_BYTES};
 use super::*;
-use crate::state::KeyRange;
-use crate::state::testing::*;
+use crate::store::KeyRange;
+use crate::store::testing::*;
 
 struct Member {
     store: Store,

@@ -12,9 +12,9 @@ use crate::api::tenancy::Scope;
 use crate::api::{Api, status};
 use crate::consensus::Freshness;
 use crate::consensus::clock::since_1970;
-use crate::namespaces::tenants::Tenant;
 use crate::net::Remote;
-use crate::state::{Access, Refusal, View};
+use crate::services::tenants::Tenant;
+use crate::store::{Access, Refusal, View};
 
 #[derive(Clone)]
 pub struct Credentials {

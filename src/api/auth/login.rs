@@ -11,7 +11,7 @@ use super::{SimpleTokens, Tokens};
 use crate::api::{Api, status};
 use crate::consensus;
 use crate::consensus::clock::since_1970;
-use crate::state::{Output, Refusal, ops};
+use crate::store::{Output, Refusal, ops};
 
 /// A failed login is logged with at most this much of the name that was tried.
 const LOGGED_NAME_CHARS: usize = 64;

@@ -1,4 +1,4 @@
-//! Who a caller is, and the Auth service. What a caller may do is decided in [`crate::state`].
+//! Who a caller is, and the Auth service. What a caller may do is decided in [`crate::store`].
 
 mod identity;
 mod jwt;

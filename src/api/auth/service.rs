@@ -13,7 +13,7 @@ use tracing::info;
 use super::Credentials;
 use crate::api::{Api, Reply, status};
 use crate::consensus::Freshness;
-use crate::state::ops;
+use crate::store::ops;
 
 #[tonic::async_trait]
 impl Auth for Api {

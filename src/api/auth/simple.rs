@@ -13,7 +13,7 @@ use rand::Rng;
 use rand::distributions::Alphanumeric;
 use rand::rngs::OsRng;
 
-use crate::state::{MAX_TOKENS, View};
+use crate::store::{MAX_TOKENS, View};
 
 /// Enough for 128 bits.
 const SECRET_LETTERS: usize = 23;

@@ -22,7 +22,7 @@ use crate::api::streams::Replies;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply};
 use crate::consensus::Freshness;
-use crate::state::View;
+use crate::store::View;
 
 #[tonic::async_trait]
 impl Election for Api {

@@ -21,8 +21,8 @@ use crate::api::events::Events;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, validate};
 use crate::consensus::Error;
-use crate::state::ops::{delete, if_unchanged, step};
-use crate::state::{Output, View};
+use crate::store::ops::{delete, if_unchanged, step};
+use crate::store::{Output, View};
 
 /// The lease of a contender that brings none lasts this long.
 const DEFAULT_TTL_SECONDS: i64 = 60;

@@ -9,7 +9,8 @@ use chainfire_proto::v1::{
 };
 
 use crate::gossip::{Presence, recorded_workers};
-use crate::state::{self, KeyRange, Prefix, View};
+use crate::store;
+use crate::store::{KeyRange, Prefix, View};
 use crate::watch::Hub;
 
 /// Of each list.
@@ -18,7 +19,7 @@ const ROWS: usize = 12;
 const SEEKS: usize = 256;
 const MAX_LEVELS: usize = 4;
 
-pub fn survey(hub: &Hub) -> state::Result<ActivityResponse> {
+pub fn survey(hub: &Hub) -> store::Result<ActivityResponse> {
     let (view, mut leases) = (hub.view(), Vec::new());
     view.leases.for_each(|id, lease| {
         let mut keys = 0;
@@ -100,7 +101,7 @@ fn children(view: &View, parent: &Prefix) -> Vec<Prefix> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::state::testing::{Store, delete, put};
+    use crate::store::testing::{Store, delete, put};
 
     #[test]
     fn space_is_split_where_most_of_it_is() {

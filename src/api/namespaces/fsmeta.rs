@@ -15,9 +15,10 @@ use super::journal::{Digest, malformed};
 use crate::api::streams::Replies;
 use crate::api::{Api, Reply};
 use crate::consensus::Freshness;
-use crate::namespaces::fs::{LIVE, Layout, Tree, allow_all, list_mounts, retired};
-use crate::namespaces::{self, Keyspace, reject};
-use crate::state::{Access, Right};
+use crate::services;
+use crate::services::fs::{LIVE, Layout, Tree, allow_all, list_mounts, retired};
+use crate::services::{Keyspace, reject};
+use crate::store::{Access, Right};
 
 #[tonic::async_trait]
 impl FsMeta for Api {
@@ -136,7 +137,7 @@ impl Api {
         &self,
         request: Request<R>,
         (layout, snapshot): (Layout, u64),
-        read: fn(Tree, &R) -> namespaces::Result<T>,
+        read: fn(Tree, &R) -> services::Result<T>,
     ) -> Reply<T> {
         let guarded = layout.clone();
         let allow = |may: Access| guarded.allow(may, Right::Read);

@@ -13,8 +13,8 @@ use crate::api::delivery::{self, Recipient};
 use crate::api::events::{Events, Step};
 use crate::api::streams::Replies;
 use crate::api::{Api, Reply};
-use crate::namespaces::reject;
-use crate::state::{Refusal, View};
+use crate::services::reject;
+use crate::store::{Refusal, View};
 
 /// A quiet stream's cursor is moved on this often, to keep it ahead of compaction.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);

@@ -1,4 +1,4 @@
-//! The gRPC services of the [namespaces](crate::namespaces).
+//! The gRPC services of the [namespaces](crate::services).
 
 mod fsmeta;
 mod journal;
@@ -18,8 +18,9 @@ use super::consistency::{Spread, freshness, spread};
 use super::delivery::Recipient;
 use super::{Api, Reply};
 use crate::consensus::{self, Freshness};
-use crate::namespaces::{self, Error, Keyspace, Outcome};
-use crate::state::{Access, Refusal, View};
+use crate::services;
+use crate::services::{Error, Keyspace, Outcome};
+use crate::store::{Access, Refusal, View};
 
 trait Headed: Message + Default + 'static {
     fn headed(self, header: Option<ResponseHeader>) -> Self;
@@ -48,7 +49,7 @@ impl Api {
     pub(super) async fn read_keys<T: Send + 'static>(
         &self,
         view: Arc<View>,
-        read: impl Fn(&Keyspace) -> namespaces::Result<T> + Send + 'static,
+        read: impl Fn(&Keyspace) -> services::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
         self.read(view, move |view, effort| Error::sift(read(&Keyspace::new(view, effort)))).await?
     }
@@ -58,7 +59,7 @@ impl Api {
         &self,
         request: Request<R>,
         allow: impl FnOnce(Access) -> Result<(), Refusal>,
-        read: impl Fn(&Keyspace, &R) -> namespaces::Result<T> + Send + 'static,
+        read: impl Fn(&Keyspace, &R) -> services::Result<T> + Send + 'static,
     ) -> Reply<T> {
         let (recipient, freshness) = (Recipient::of(&request), freshness(&request, false)?);
         let (credentials, request) = self.open(request);

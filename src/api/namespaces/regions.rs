@@ -13,10 +13,8 @@ use super::journal::{Digest, malformed};
 use crate::api::streams::Replies;
 use crate::api::{Api, Reply};
 use crate::consensus::Freshness;
-use crate::namespaces::regions::{
-    JOURNAL, allow, get_region, get_store, list_regions, list_stores,
-};
-use crate::state::{Access, Refusal, Right};
+use crate::services::regions::{JOURNAL, allow, get_region, get_store, list_regions, list_stores};
+use crate::store::{Access, Refusal, Right};
 
 #[tonic::async_trait]
 impl Regions for Api {

@@ -9,8 +9,8 @@ use tonic::{Request, Response};
 
 use crate::api::{Api, Reply};
 use crate::consensus::Freshness;
-use crate::namespaces::Outcome;
-use crate::namespaces::tenants::list_tenants;
+use crate::services::Outcome;
+use crate::services::tenants::list_tenants;
 
 #[tonic::async_trait]
 impl Tenants for Api {

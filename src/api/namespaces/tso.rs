@@ -6,8 +6,8 @@ use tonic::{Request, Response};
 
 use super::Headed;
 use crate::api::{Api, Reply};
-use crate::namespaces::tso::Sequence;
-use crate::state::{KeyRange, Right};
+use crate::services::tso::Sequence;
+use crate::store::{KeyRange, Right};
 
 #[tonic::async_trait]
 impl Tso for Api {

@@ -7,8 +7,8 @@ use clap::{Args, Subcommand, ValueEnum};
 
 use super::{Outcome, Stopped, config, duration};
 use crate::backup::{self, Advance, Status};
-use crate::namespaces::tso::Margins;
 use crate::node::offline::{self, Restore};
+use crate::services::tso::Margins;
 
 #[derive(Args)]
 pub struct Snapshot {

@@ -5,7 +5,7 @@ use clap::Subcommand;
 
 use super::Outcome;
 use super::output::{Table, row};
-use crate::namespaces::tso::LOGICAL_BITS;
+use crate::services::tso::LOGICAL_BITS;
 
 #[derive(Subcommand)]
 pub enum Action {

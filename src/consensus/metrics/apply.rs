@@ -9,7 +9,7 @@ use tracing::warn;
 
 use super::Metrics;
 use crate::consensus::clock;
-use crate::state::{Effects, describe_command};
+use crate::store::{Effects, describe_command};
 
 pub struct ApplyMetrics {
     metrics: Arc<Metrics>,

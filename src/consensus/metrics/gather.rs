@@ -8,7 +8,7 @@ use prometheus::{IntCounter, IntGauge, IntGaugeVec, Opts, Registry};
 
 use super::add;
 use crate::consensus::Consensus;
-use crate::state::Effort;
+use crate::store::Effort;
 use crate::version;
 
 impl Consensus {

@@ -14,8 +14,8 @@ use tracing::warn;
 use super::Replica;
 use super::window::starting_at;
 use crate::consensus::log_reader;
-use crate::state::View;
 use crate::storage;
+use crate::store::View;
 
 /// raft's own limit on the unacknowledged messages to one follower.
 pub const MAX_INFLIGHT_MESSAGES: usize = 256;

@@ -9,7 +9,7 @@ use raft::{INVALID_ID, StateRole};
 use tracing::error;
 
 use super::Replica;
-use crate::state::Members;
+use crate::store::Members;
 
 impl Replica {
     /// Whether this member may stop, now that it is removed. If only one voter is left, that one

@@ -35,8 +35,8 @@ use self::reads::Reads;
 use self::ready::PendingWrite;
 use self::window::Window;
 use super::{Bounds, log_reader};
-use crate::state::{Checkpoint, Members, View};
 use crate::storage::wal::Log;
+use crate::store::{Checkpoint, Members, View};
 
 /// A leader hands over when one write to its log has taken this many election timeouts.
 const HUNG_DISK_ELECTIONS: usize = 3;

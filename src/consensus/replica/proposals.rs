@@ -15,7 +15,7 @@ use super::Settings;
 use super::forwarding::ForwardWindow;
 use super::window::cost;
 use crate::consensus::{Bounds, Error, Result};
-use crate::state::{Output, changes_members, is_known};
+use crate::store::{Output, changes_members, is_known};
 
 /// Past either bound a local proposal is refused.
 const MAX_WAITING: usize = 65_536;

@@ -11,9 +11,9 @@ use prost::Message as _;
 use tokio::sync::oneshot;
 
 use super::*;
-use crate::state::testing::{Store, put};
-use crate::state::{self, Machine, changes_members};
-use crate::storage;
+use crate::store::testing::{Store, put};
+use crate::store::{Machine, changes_members};
+use crate::{storage, store};
 
 struct Node {
     replica: Replica,
@@ -69,7 +69,7 @@ impl Node {
     fn apply(&mut self, entry: &Entry, reply: Option<Reply>) {
         let outcome = match self.store.machine.apply(entry, true) {
             Ok(output) => Ok(Applied { output, revision: self.store.view().revision }),
-            Err(state::Error::Refused(refusal)) => Err(refusal.into()),
+            Err(store::Error::Refused(refusal)) => Err(refusal.into()),
             Err(_) => return self.has_stopped = true,
         };
         if let Some(reply) = reply {

@@ -13,8 +13,8 @@ use raft::eraftpb::{self, ConfState, Snapshot};
 use raft::{GetEntriesContext, RaftState, StorageError};
 
 use super::wire;
-use crate::state::Checkpoint;
 use crate::storage::wal::Log;
+use crate::store::Checkpoint;
 
 /// What an entry costs in memory, beyond its command.
 const ENTRY_OVERHEAD: usize = 96;

@@ -34,7 +34,7 @@ use super::metrics::Metrics;
 use crate::config::Config;
 use crate::halt::Halt;
 use crate::net::{self, Dialer};
-use crate::state::{Checkpoint, Members};
+use crate::store::{Checkpoint, Members};
 use crate::version;
 
 const HELLO_KEY: &str = "chainfire-hello-bin";

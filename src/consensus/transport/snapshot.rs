@@ -17,8 +17,8 @@ use super::Transport;
 use crate::consensus::driver::Event;
 use crate::consensus::snapshot::Snapshot;
 use crate::net;
-use crate::state::Checkpoint;
 use crate::storage::StateFiles;
+use crate::store::Checkpoint;
 
 /// Chunks in flight between the disk's thread and the network's.
 const PIPELINE: usize = 4;

@@ -22,7 +22,7 @@ use tracing::{info, warn};
 use super::{Lineup, texts};
 use crate::config::{InitialCluster, Registry, Url, parse_members};
 use crate::net::{self, Dialer};
-use crate::state;
+use crate::store;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
@@ -76,7 +76,7 @@ pub(super) async fn discover(
         registry.ca.as_deref(),
         registry.skip_verify,
     )?;
-    let id = state::member_id(&texts(urls), &registry.token);
+    let id = store::member_id(&texts(urls), &registry.token);
     let pairs: Vec<_> = urls.iter().map(|url| format!("{name}={url}")).collect();
     let mut backoff = FIRST_BACKOFF;
     loop {

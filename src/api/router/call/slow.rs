@@ -11,7 +11,7 @@ use tracing::{Level, event};
 
 use crate::api::delivery::PREFIX_BYTES;
 use crate::api::router::grpc;
-use crate::state::{describe_keys, describe_txn};
+use crate::store::{describe_keys, describe_txn};
 
 pub struct CallStats<'a> {
     pub method: &'a MethodDescriptor,

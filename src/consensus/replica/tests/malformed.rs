@@ -8,9 +8,9 @@ use rand::Rng;
 use rand::seq::SliceRandom;
 
 use super::*;
-use crate::state::first_batch;
-use crate::state::testing::{delete, grant, put_request};
 use crate::storage::backend::Backend;
+use crate::store::first_batch;
+use crate::store::testing::{delete, grant, put_request};
 
 #[test]
 fn no_message_or_snapshot_panics_a_member() {

@@ -1,0 +1,80 @@
+use std::fmt::Display;
+
+use chainfire_proto::v1::Reason;
+use tonic::{Code, Status};
+
+use crate::store;
+use crate::store::Refusal;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug)]
+pub enum Error {
+    /// The caller's answer.
+    Rejected(Status),
+    /// The read must be made on another thread, or the member must stop.
+    State(store::Error),
+}
+
+/// No code here is one on which clients try again or doubt the outcome.
+pub fn reject(reason: Reason, details: impl Display) -> Status {
+    let code = match reason {
+        Reason::Invalid => Code::InvalidArgument,
+        Reason::NotFound => Code::NotFound,
+        Reason::Exists => Code::AlreadyExists,
+        Reason::OverLimit | Reason::OverQuota => Code::ResourceExhausted,
+        Reason::CursorExpired => Code::OutOfRange,
+        Reason::Malformed => Code::DataLoss,
+        _ => Code::FailedPrecondition,
+    };
+    Status::new(code, format!("chainfire: {}: {details}", reason.as_str_name()))
+}
+
+/// Rejects the call unless a condition holds. The details are formatted only then.
+macro_rules! require {
+    ($holds:expr, $reason:ident, $($details:tt)+) => {
+        if !$holds {
+            let reason = chainfire_proto::v1::Reason::$reason;
+            return Err($crate::services::reject(reason, format_args!($($details)+)).into());
+        }
+    };
+}
+pub(super) use require;
+
+pub fn not_found(what: impl Display) -> Error {
+    reject(Reason::NotFound, format_args!("there is no {what}")).into()
+}
+
+/// Only a restored snapshot of another store can bring such a key.
+pub fn malformed(key: &[u8]) -> Error {
+    reject(Reason::Malformed, format_args!("the key {} is not ours", key.escape_ascii())).into()
+}
+
+impl Error {
+    /// Sets the caller's business apart from the member's.
+    pub fn sift<T>(result: Result<T>) -> store::Result<std::result::Result<T, Status>> {
+        match result {
+            Ok(value) => Ok(Ok(value)),
+            Err(Self::Rejected(status)) => Ok(Err(status)),
+            Err(Self::State(error)) => Err(error),
+        }
+    }
+}
+
+impl From<Status> for Error {
+    fn from(status: Status) -> Self {
+        Self::Rejected(status)
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        Self::Rejected(refusal.into())
+    }
+}
+
+impl From<store::Error> for Error {
+    fn from(error: store::Error) -> Self {
+        Self::State(error)
+    }
+}

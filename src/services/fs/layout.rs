@@ -1,0 +1,82 @@
+//! Where a mount's keys are.
+
+use bytes::Bytes;
+
+use crate::store::{Access, KeyRange, Prefix, Refusal, Right};
+
+pub const MOUNTS: &str = "/_chainfire/fs/mounts/";
+pub const ROOT: u64 = 1;
+/// In place of a snapshot's id: the tree as it is now.
+pub const LIVE: u64 = 0;
+
+pub fn allow_all(may: Access, right: Right) -> Result<(), Refusal> {
+    may.keys(right, KeyRange::new(b"/_chainfire/fs/", b"/_chainfire/fs0"))
+}
+
+/// A record that snapshots keep copies of.
+#[derive(Clone, Copy)]
+pub enum Item<'a> {
+    Inode(u64),
+    Entry(u64, &'a [u8]),
+}
+
+#[derive(Clone)]
+pub struct Layout {
+    pub mount: String,
+    data: Prefix,
+}
+
+impl Layout {
+    /// The name may be anything: only one that is sound was ever registered.
+    pub fn of(mount: &str) -> Self {
+        Self { mount: mount.into(), data: Prefix::new(format!("/_chainfire/fs/data/{mount}/")) }
+    }
+
+    pub fn allow(&self, may: Access, right: Right) -> Result<(), Refusal> {
+        may.keys(right, self.data.range())
+    }
+
+    pub fn journal(&self) -> Bytes {
+        self.data.join(b"journal")
+    }
+
+    pub(super) fn record(&self) -> Vec<u8> {
+        format!("{MOUNTS}{}", self.mount).into()
+    }
+
+    /// All but the journal.
+    pub(super) fn contents(&self) -> Prefix {
+        Prefix::new(self.data.join(b"tree/"))
+    }
+
+    pub(super) fn usage(&self, directory: u64) -> Vec<u8> {
+        [&self.data, &b"tree/u/"[..], &hex(directory)].concat()
+    }
+
+    /// The live records, or a snapshot's copies.
+    pub(super) fn version(&self, snapshot: u64) -> Vec<u8> {
+        // With room for what most keys add.
+        let mut key = Vec::with_capacity(self.data.len() + 96);
+        key.extend_from_slice(&self.data);
+        key.extend_from_slice(b"tree/");
+        if snapshot != LIVE {
+            key.extend([&b"s/"[..], &hex(snapshot), b"/"].concat());
+        }
+        key
+    }
+
+    pub(super) fn key(&self, snapshot: u64, item: Item) -> Vec<u8> {
+        let mut key = self.version(snapshot);
+        let parts: &[&[u8]] = match item {
+            Item::Inode(id) => &[b"i/", &hex(id)],
+            Item::Entry(directory, name) => &[b"e/", &hex(directory), b"/", name],
+        };
+        parts.iter().for_each(|part| key.extend_from_slice(part));
+        key
+    }
+}
+
+/// As `{:016x}` gives it, which is too slow for a thousand keys in a page.
+fn hex(number: u64) -> [u8; 16] {
+    std::array::from_fn(|place| b"0123456789abcdef"[(number >> (60 - 4 * place)) as usize & 15])
+}

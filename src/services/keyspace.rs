@@ -1,0 +1,150 @@
+//! A view, with the writes of a transaction to be laid over it.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::ops::ControlFlow::{Break, Continue};
+
+use bytes::Bytes;
+use chainfire_proto::etcdserverpb::RequestOp;
+use prost::Message;
+
+use super::Result;
+use super::error::malformed;
+use crate::store;
+use crate::store::{Effort, KeyRange, Prefix, View, ops};
+
+pub struct Keyspace<'a> {
+    pub view: &'a View,
+    effort: Effort,
+    /// `None` deletes.
+    writes: BTreeMap<Bytes, Option<Bytes>>,
+    /// What `writes` had before each write of the call under way.
+    undo: Vec<(Bytes, Option<Option<Bytes>>)>,
+    notes: Vec<(Bytes, Vec<u8>)>,
+    cleared: Vec<Prefix>,
+    bytes: usize,
+}
+
+impl<'a> Keyspace<'a> {
+    pub fn new(view: &'a View, effort: Effort) -> Self {
+        let (writes, undo, notes, cleared) = Default::default();
+        Self { view, effort, writes, undo, notes, cleared, bytes: 0 }
+    }
+
+    pub(super) fn raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        match self.writes.get(key) {
+            Some(written) => Ok(written.clone()),
+            None => Ok(self.view.get(key, self.effort)?),
+        }
+    }
+
+    pub(super) fn get<M: Message + Default>(&self, key: &[u8]) -> Result<Option<M>> {
+        self.raw(key)?.map(|value| decode(key, value)).transpose()
+    }
+
+    /// Up to `limit` keys from `prefix` and `from` on, each without the prefix.
+    pub(super) fn scan(
+        &self,
+        prefix: &Prefix,
+        from: &[u8],
+        limit: usize,
+    ) -> Result<Vec<(Bytes, Bytes)>> {
+        let (from, skip, mut found) = (prefix.join(from), prefix.len(), Vec::new());
+        self.view.scan(KeyRange::new(&from, &prefix.end), self.effort, |key, value| {
+            if !self.writes.contains_key(key) {
+                found.push((Bytes::copy_from_slice(&key[skip..]), value));
+            }
+            if found.len() < limit { Continue(()) } else { Break(()) }
+        })?;
+        let written = self.writes.range::<[u8], _>((Bound::Included(&*from), Bound::Unbounded));
+        let written = written
+            .take_while(|(key, _)| key.starts_with(prefix))
+            .filter_map(|(key, value)| Some((key.slice(skip..), value.clone()?)));
+        found.extend(written.take(limit));
+        found.sort_by(|a, b| a.0.cmp(&b.0));
+        found.truncate(limit);
+        Ok(found)
+    }
+
+    /// Sends a quick read to a thread that may block.
+    pub(super) fn allow_long_read(&self) -> Result<()> {
+        if self.effort == Effort::Quick { Err(store::Error::WouldBlock.into()) } else { Ok(()) }
+    }
+
+    /// The values of what [`Self::scan`] finds.
+    pub(super) fn list<M: Message + Default>(
+        &self,
+        prefix: &Prefix,
+        from: &[u8],
+        limit: usize,
+    ) -> Result<Vec<M>> {
+        let found = self.scan(prefix, from, limit)?.into_iter();
+        found
+            .map(|(key, value)| M::decode(value).map_err(|_| malformed(&prefix.join(&key))))
+            .collect()
+    }
+
+    pub(super) fn put(&mut self, key: impl Into<Bytes>, value: &impl Message) {
+        self.write(key, Some(value.encode_to_vec().into()));
+    }
+
+    pub(super) fn write(&mut self, key: impl Into<Bytes>, value: Option<Bytes>) {
+        let key = key.into();
+        self.bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
+        let before = self.writes.insert(key.clone(), value);
+        self.undo.push((key, before));
+    }
+
+    /// Adds to what this transaction sets a journal's key to. Encoded messages merge when they are
+    /// joined, so the key's history is a log of events, which compaction trims.
+    pub(super) fn note(&mut self, journal: impl Into<Bytes>, entry: &impl Message) {
+        self.bytes += entry.encoded_len();
+        self.notes.push((journal.into(), entry.encode_to_vec()));
+    }
+
+    /// Deletes keys that no later call will look at.
+    pub(super) fn clear(&mut self, prefix: Prefix) {
+        self.cleared.push(prefix);
+    }
+
+    /// Runs one call, whose writes are kept only if it succeeds.
+    pub(super) fn attempt<T>(&mut self, call: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.undo.clear();
+        let (notes, cleared) = (self.notes.len(), self.cleared.len());
+        call(self).inspect_err(|_| {
+            self.notes.truncate(notes);
+            self.cleared.truncate(cleared);
+            while let Some((key, before)) = self.undo.pop() {
+                match before {
+                    Some(value) => self.writes.insert(key, value),
+                    None => self.writes.remove(&key),
+                };
+            }
+        })
+    }
+
+    /// No less than what has been written.
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn into_operations(self) -> Vec<RequestOp> {
+        let mut journals = BTreeMap::<_, Vec<u8>>::new();
+        for (key, entry) in self.notes {
+            journals.entry(key).or_default().extend(entry);
+        }
+        let is_kept = |key: &Bytes| !self.cleared.iter().any(|prefix| key.starts_with(prefix));
+        let writes = self.writes.into_iter().filter(|(key, _)| is_kept(key));
+        let mut operations = Vec::from_iter(writes.map(|(key, value)| match value {
+            Some(value) => ops::put(key, value),
+            None => ops::delete(key),
+        }));
+        operations.extend(journals.into_iter().map(|(key, value)| ops::put(key, value)));
+        operations.extend(self.cleared.into_iter().map(ops::clear));
+        operations
+    }
+}
+
+pub fn decode<M: Message + Default>(key: &[u8], value: Bytes) -> Result<M> {
+    M::decode(value).map_err(|_| malformed(key))
+}

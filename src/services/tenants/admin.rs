@@ -1,0 +1,144 @@
+//! Making and ending tenants, for a caller who is known to be root.
+//!
+//! A role and a key cannot change in one entry. So the role comes first and goes first: until a
+//! call has finished, the tenant's users are refused, and the same call can be made again.
+
+use chainfire_proto::authpb::Permission;
+use chainfire_proto::authpb::permission::Type;
+use chainfire_proto::etcdserverpb::{
+    AuthRoleGrantPermissionRequest, AuthUserGrantRoleRequest, RequestOp,
+};
+use chainfire_proto::internal::auth_command::Change;
+use chainfire_proto::internal::command::Kind;
+use chainfire_proto::v1::{
+    self, Done, ListTenantsRequest, ListTenantsResponse, Quota, Reason, Usage,
+};
+use futures_util::future::try_join_all;
+use prost::Message;
+use tonic::Status;
+
+use super::{RECORDS, ROLE_PREFIX, Tenant};
+use crate::consensus::Error;
+use crate::services;
+use crate::services::error::require;
+use crate::services::keyspace::decode;
+use crate::services::{Keyspace, Namespaces, Outcome, check_name, reject};
+use crate::store::ops::auth;
+use crate::store::{Prefix, ROOT, Refusal, ops};
+
+const RESERVED_NAMES: [&str; 3] = ["iam", "metrics", "_system"];
+const REVOCATIONS_AT_ONCE: usize = 1024;
+
+pub fn list_tenants(
+    keys: &Keyspace,
+    _: &ListTenantsRequest,
+) -> services::Result<ListTenantsResponse> {
+    let (view, mut tenants) = (keys.view, Vec::new());
+    for (name, quota) in keys.scan(&Prefix::new(RECORDS), &[], usize::MAX)? {
+        let name = String::from_utf8_lossy(&name).into_owned();
+        let Tenant { role, prefix, record, .. } = Tenant::named(&name);
+        let ((count, bytes), quota) = (view.usage_below(&prefix), Some(decode(&record, quota)?));
+        tenants.push(v1::Tenant {
+            name,
+            usage: Some(Usage { bytes, count, quota }),
+            role,
+            users: vec![],
+        });
+    }
+    for user in view.auth.user_names() {
+        let names =
+            view.auth.user(&user)?.roles.iter().filter_map(|it| it.strip_prefix(ROLE_PREFIX));
+        for name in names {
+            if let Ok(place) = tenants.binary_search_by(|tenant| tenant.name.as_str().cmp(name)) {
+                tenants[place].users.push(user.clone());
+            }
+        }
+    }
+    Ok(ListTenantsResponse { header: None, tenants })
+}
+
+impl Namespaces {
+    pub async fn create_tenant(&self, name: &str, quota: Quota) -> Outcome<Done> {
+        self.check_releases()?;
+        let (tenant, set_at) = self.find_tenant(name).await?;
+        require!(set_at.is_none(), Exists, "the name {name} is taken");
+        let Prefix { start: key, end: range_end } = tenant.prefix.clone();
+        let perm = Some(Permission { perm_type: Type::Readwrite.into(), key, range_end });
+        let grant = AuthRoleGrantPermissionRequest { name: tenant.role.clone(), perm };
+        self.ensure(auth(Change::AddRole(tenant.role.clone())), Refusal::RoleExists).await?;
+        self.consensus.propose(auth(Change::GrantPermission(grant))).await?;
+        self.commit(&tenant, None, vec![ops::put(tenant.record.clone(), quota.encode_to_vec())])
+            .await
+    }
+
+    pub async fn set_tenant_quota(&self, name: &str, quota: Quota) -> Outcome<Done> {
+        let (tenant, set_at) = self.existing_tenant(name).await?;
+        self.commit(&tenant, set_at, vec![ops::put(tenant.record.clone(), quota.encode_to_vec())])
+            .await
+    }
+
+    pub async fn bind_user(&self, name: &str, user: String) -> Outcome<Done> {
+        let (Tenant { role, .. }, _) = self.existing_tenant(name).await?;
+        let auth_state = self.consensus.hub.view().auth.clone();
+        let is_rival = |held: &&String| **held != role && held.starts_with(ROLE_PREFIX);
+        let held = &auth_state.user(&user)?.roles;
+        require!(held.iter().all(|held| held != ROOT), Invalid, "root cannot be bound");
+        if let Some(rival) = held.iter().find(is_rival) {
+            return Err(reject(Reason::Exists, format!("the user holds the role {rival:?}")));
+        }
+        let grant = auth(Change::GrantRole(AuthUserGrantRoleRequest { user, role }));
+        Ok((self.consensus.propose(grant).await?.revision, Done::default()))
+    }
+
+    pub async fn delete_tenant(&self, name: &str) -> Outcome<Done> {
+        let (tenant, set_at) = self.existing_tenant(name).await?;
+        self.ensure(auth(Change::DeleteRole(tenant.role.clone())), Refusal::RoleNotFound).await?;
+        let mut leases = Vec::new();
+        let view = self.consensus.hub.view();
+        view.leases.for_each(|id, lease| leases.extend((lease.owner == tenant.role).then_some(id)));
+        drop(view);
+        for ids in leases.chunks(REVOCATIONS_AT_ONCE) {
+            // Confined, since an id may pass to another owner meanwhile.
+            let revoke =
+                |&id| self.ensure(tenant.confine(Kind::RevokeLease(id)), Refusal::LeaseNotFound);
+            try_join_all(ids.iter().map(revoke)).await?;
+        }
+        let remains = vec![ops::clear(tenant.prefix.clone()), ops::delete(tenant.record.clone())];
+        self.commit(&tenant, set_at, remains).await
+    }
+
+    /// With the revision of its record, if it has one.
+    async fn find_tenant(&self, name: &str) -> Result<(Tenant, Option<i64>), Status> {
+        require!(!RESERVED_NAMES.contains(&name), Invalid, "the name {name} is reserved");
+        check_name("a tenant", name)?;
+        let tenant = Tenant::named(name);
+        let set_at = self.consensus.linearizable_view().await?.mod_revision(&tenant.record);
+        Ok((tenant, set_at))
+    }
+
+    async fn existing_tenant(&self, name: &str) -> Result<(Tenant, Option<i64>), Status> {
+        let (tenant, set_at) = self.find_tenant(name).await?;
+        require!(set_at.is_some(), NotFound, "there is no tenant {name}");
+        Ok((tenant, set_at))
+    }
+
+    /// `done_already` is how the command says that it was not needed.
+    async fn ensure(&self, command: Kind, done_already: Refusal) -> Result<(), Error> {
+        match self.consensus.propose(command).await {
+            Err(error) if error != done_already.into() => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    async fn commit(
+        &self,
+        tenant: &Tenant,
+        set_at: Option<i64>,
+        writes: Vec<RequestOp>,
+    ) -> Outcome<Done> {
+        let txn = ops::if_unchanged(tenant.record.clone(), set_at, writes);
+        let applied = self.consensus.propose_within_quota(Kind::Txn(txn)).await?;
+        require!(applied.output.has_succeeded(), Stale, "the tenant changed meanwhile; try again");
+        Ok((applied.revision, Done::default()))
+    }
+}

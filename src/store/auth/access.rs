@@ -1,0 +1,138 @@
+//! Who may do what, by etcd's rules. While auth is disabled, anyone may do anything.
+
+use std::ops::ControlFlow::{Break, Continue};
+
+use chainfire_proto::etcdserverpb::request_op::Request;
+use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest, RangeRequest, TxnRequest};
+use chainfire_proto::internal::Caller;
+use chainfire_proto::internal::command::Kind;
+
+use super::{ROOT, holds};
+use crate::store::txn::both_branches;
+use crate::store::{KeyRange, Refusal, View};
+
+type Verdict = Result<(), Refusal>;
+
+#[derive(Clone, Copy)]
+pub enum Right {
+    Read,
+    Write,
+}
+
+/// One caller's rights in one state. Each method asks whether the caller may do what it names.
+#[derive(Clone, Copy)]
+pub struct Access<'a> {
+    view: &'a View,
+    caller: &'a Caller,
+}
+
+impl View {
+    pub fn access<'a>(&'a self, caller: &'a Caller) -> Access<'a> {
+        Access { view: self, caller }
+    }
+}
+
+impl Access<'_> {
+    /// Makes a call that needs a name, but no right.
+    pub fn call(self) -> Verdict {
+        let is_nameless = self.view.auth.enabled && self.caller.user.is_empty();
+        if is_nameless { Err(Refusal::UserEmpty) } else { Ok(()) }
+    }
+
+    pub fn administer(self) -> Verdict {
+        if !self.view.auth.enabled {
+            return Ok(());
+        }
+        self.call()?;
+        permit(holds(self.view.auth.user(&self.caller.user)?, ROOT))
+    }
+
+    pub fn see_user(self, name: &str) -> Verdict {
+        if self.caller.user == name { Ok(()) } else { self.administer() }
+    }
+
+    pub fn see_role(self, name: &str) -> Verdict {
+        let is_own = self.view.auth.user(&self.caller.user).is_ok_and(|user| holds(user, name));
+        if is_own { Ok(()) } else { self.administer() }
+    }
+
+    pub fn keys(self, right: Right, range: KeyRange) -> Verdict {
+        let auth = &self.view.auth;
+        if !auth.enabled {
+            return Ok(());
+        }
+        self.call()?;
+        if self.caller.auth_revision != auth.revision() {
+            return Err(Refusal::OldAuthRevision);
+        }
+        let rights = auth.rights(&self.caller.user).ok_or(Refusal::PermissionDenied)?;
+        permit(rights.allow(right, range))
+    }
+
+    /// A lease stands for its keys: keeping or ending it writes them, and listing it reads them.
+    pub fn lease(self, right: Right, id: i64) -> Verdict {
+        if self.administer().is_ok() {
+            return Ok(());
+        }
+        self.call()?;
+        let mut verdict = Ok(permit(self.knows_of_lease(id))?);
+        self.view.leases.scan_keys(id, |key| {
+            verdict = self.keys(right, KeyRange::new(key, &[]));
+            if verdict.is_ok() { Continue(()) } else { Break(()) }
+        });
+        verdict
+    }
+
+    /// A lease that has an owner is only for root and for the holders of that role.
+    pub fn knows_of_lease(self, id: i64) -> bool {
+        let owner = self.view.leases.get(id).map_or("", |lease| &lease.owner);
+        owner.is_empty() || self.see_role(owner).is_ok()
+    }
+
+    pub fn range(self, range: &RangeRequest) -> Verdict {
+        self.keys(Right::Read, KeyRange::new(&range.key, &range.range_end))
+    }
+
+    /// Both branches count, whichever would run.
+    pub fn txn(self, txn: &TxnRequest) -> Verdict {
+        for compare in &txn.compare {
+            self.keys(Right::Read, KeyRange::new(&compare.key, &compare.range_end))?;
+        }
+        both_branches(txn).try_for_each(|request| match request {
+            Request::RequestRange(range) => self.range(range),
+            Request::RequestPut(put) => self.put(put),
+            Request::RequestDeleteRange(delete) => self.delete(delete),
+            Request::RequestTxn(nested) => self.txn(nested),
+        })
+    }
+
+    pub fn command(self, command: &Kind) -> Verdict {
+        match command {
+            _ if !self.view.auth.enabled => Ok(()),
+            Kind::Put(put) => self.put(put),
+            Kind::DeleteRange(delete) => self.delete(delete),
+            Kind::Txn(txn) => self.txn(txn),
+            Kind::GrantLease(_) => self.call(),
+            Kind::RevokeLease(id) => self.lease(Right::Write, *id),
+            _ => self.administer(),
+        }
+    }
+
+    fn put(self, put: &PutRequest) -> Verdict {
+        self.change(KeyRange::new(&put.key, &[]), put.prev_kv)?;
+        if put.lease == 0 { Ok(()) } else { self.lease(Right::Write, put.lease) }
+    }
+
+    fn delete(self, delete: &DeleteRangeRequest) -> Verdict {
+        self.change(KeyRange::new(&delete.key, &delete.range_end), delete.prev_kv)
+    }
+
+    fn change(self, range: KeyRange, returns_previous: bool) -> Verdict {
+        self.keys(Right::Write, range)?;
+        if returns_previous { self.keys(Right::Read, range) } else { Ok(()) }
+    }
+}
+
+fn permit(is_permitted: bool) -> Verdict {
+    if is_permitted { Ok(()) } else { Err(Refusal::PermissionDenied) }
+}

@@ -1,0 +1,197 @@
+//! The commands that change users, roles and tokens.
+
+use bytes::Bytes;
+use chainfire_proto::authpb::{Permission, Role, User};
+use chainfire_proto::internal::auth_command::Change;
+use chainfire_proto::internal::{AddUser, IssueToken, Password};
+
+use super::{Auth, MAX_TOKENS, ROOT, holds};
+use crate::storage::backend::Batch;
+use crate::store::{KeyRange, Refusal};
+
+type Outcome = Result<(), Refusal>;
+
+impl Auth {
+    /// Applies the entry at `index`.
+    pub(in crate::store) fn apply(
+        &mut self,
+        change: Change,
+        index: u64,
+        batch: &mut Batch,
+    ) -> Outcome {
+        let mut editor = Editor { auth: self, batch };
+        match change {
+            Change::SetEnabled(true) => editor.enable(),
+            Change::SetEnabled(false) => editor.disable(),
+            Change::AddUser(add) => editor.add_user(add),
+            Change::DeleteUser(name) => editor.delete_user(&name),
+            Change::SetPassword(password) => editor.set_password(password),
+            Change::GrantRole(grant) => editor.grant_role(&grant.user, grant.role),
+            Change::RevokeRole(revoke) => editor.revoke_role(&revoke.name, &revoke.role),
+            Change::AddRole(name) => editor.add_role(name),
+            Change::DeleteRole(name) => editor.delete_role(&name),
+            Change::GrantPermission(grant) => editor.grant_permission(&grant.name, grant.perm),
+            Change::RevokePermission(revoke) => {
+                editor.revoke_permission(&revoke.role, (&revoke.key, &revoke.range_end))
+            }
+            Change::IssueToken(issue) => editor.issue_token(issue, index),
+        }
+    }
+}
+
+/// Each method makes all its checks before its first change.
+struct Editor<'a> {
+    auth: &'a mut Auth,
+    batch: &'a mut Batch,
+}
+
+impl Editor<'_> {
+    fn enable(&mut self) -> Outcome {
+        let root = self.auth.user(ROOT).or(Err(Refusal::RootUserMissing))?;
+        require(holds(root, ROOT), Refusal::RootRoleMissing)?;
+        self.auth.enabled = true;
+        Ok(())
+    }
+
+    fn disable(&mut self) -> Outcome {
+        if !std::mem::take(&mut self.auth.enabled) {
+            return Ok(());
+        }
+        self.auth.tokens.remove_where(|_| true, self.batch);
+        self.raise_revision()
+    }
+
+    fn add_user(&mut self, AddUser { name, password_hash, options }: AddUser) -> Outcome {
+        require(!name.is_empty(), Refusal::UserEmpty)?;
+        require(self.auth.user(&name).is_err(), Refusal::UserExists)?;
+        let options = Some(options.unwrap_or_default());
+        self.save_user(User { name: name.into(), password: password_hash, roles: vec![], options })
+    }
+
+    fn delete_user(&mut self, name: &str) -> Outcome {
+        self.protect_root(name == ROOT)?;
+        self.auth.user(name)?;
+        self.auth.users.remove(name.as_bytes(), self.batch);
+        self.withdraw_tokens(name);
+        self.raise_revision()
+    }
+
+    fn set_password(&mut self, Password { user: name, hash }: Password) -> Outcome {
+        let mut user = self.auth.user(&name)?.clone();
+        if !user.options.unwrap_or_default().no_password {
+            user.password = hash;
+        }
+        self.withdraw_tokens(&name);
+        self.save_user(user)
+    }
+
+    fn grant_role(&mut self, name: &str, role: String) -> Outcome {
+        let mut user = self.auth.user(name)?.clone();
+        // The root role is built in, so it can be granted without having been added.
+        if role != ROOT {
+            self.auth.role(&role)?;
+        }
+        let Err(slot) = user.roles.binary_search(&role) else { return Ok(()) };
+        user.roles.insert(slot, role);
+        self.save_user(user)
+    }
+
+    fn revoke_role(&mut self, name: &str, role: &str) -> Outcome {
+        self.protect_root(name == ROOT && role == ROOT)?;
+        let user = without(self.auth.user(name)?, role).ok_or(Refusal::RoleNotGranted)?;
+        self.save_user(user)
+    }
+
+    fn add_role(&mut self, name: String) -> Outcome {
+        require(!name.is_empty(), Refusal::RoleEmpty)?;
+        require(self.auth.role(&name).is_err(), Refusal::RoleExists)?;
+        self.save_role(Role { name: name.into(), key_permission: vec![] })
+    }
+
+    fn delete_role(&mut self, name: &str) -> Outcome {
+        self.protect_root(name == ROOT)?;
+        self.auth.role(name)?;
+        self.auth.roles.remove(name.as_bytes(), self.batch);
+        self.auth.users.clone().for_each(|key, user| {
+            if let Some(user) = without(user, name) {
+                self.auth.users.put(key, &user, self.batch);
+            }
+        });
+        self.raise_revision()
+    }
+
+    /// Replaces any permission for the same range.
+    fn grant_permission(&mut self, name: &str, permission: Option<Permission>) -> Outcome {
+        let new = permission.ok_or(Refusal::PermissionNotGiven)?;
+        let is_sound =
+            !new.key.is_empty() && KeyRange::new(&new.key, &new.range_end).contains(&new.key);
+        require(is_sound, Refusal::InvalidAuthChange)?;
+        let mut role = self.auth.role(name)?.clone();
+        let granted = &mut role.key_permission;
+        match granted.iter_mut().find(|old| bounds(old) == bounds(&new)) {
+            Some(old) => *old = new,
+            None => granted.insert(granted.partition_point(|old| old.key <= new.key), new),
+        }
+        self.save_role(role)
+    }
+
+    fn revoke_permission(&mut self, name: &str, range: (&Bytes, &Bytes)) -> Outcome {
+        let mut role = self.auth.role(name)?.clone();
+        let before = role.key_permission.len();
+        role.key_permission.retain(|granted| bounds(granted) != range);
+        require(role.key_permission.len() < before, Refusal::PermissionNotGranted)?;
+        self.save_role(role)
+    }
+
+    fn issue_token(&mut self, issue: IssueToken, index: u64) -> Outcome {
+        let token = issue.token.unwrap_or_default();
+        self.auth.applicant(&token.user)?;
+        require(issue.auth_revision == self.auth.revision(), Refusal::OldAuthRevision)?;
+        if self.auth.tokens.len() >= MAX_TOKENS {
+            self.auth.tokens.remove_first(self.batch);
+        }
+        self.auth.tokens.put(&index.to_be_bytes(), &token, self.batch);
+        Ok(())
+    }
+
+    fn withdraw_tokens(&mut self, user: &str) {
+        self.auth.tokens.remove_where(|token| token.user == user, self.batch);
+    }
+
+    fn protect_root(&self, is_at_stake: bool) -> Outcome {
+        require(!(self.auth.enabled && is_at_stake), Refusal::InvalidAuthChange)
+    }
+
+    fn save_user(&mut self, user: User) -> Outcome {
+        self.auth.users.put(&user.name, &user, self.batch);
+        self.raise_revision()
+    }
+
+    fn save_role(&mut self, role: Role) -> Outcome {
+        self.auth.roles.put(&role.name, &role, self.batch);
+        self.raise_revision()
+    }
+
+    fn raise_revision(&mut self) -> Outcome {
+        self.auth.changes += 1;
+        self.auth.rights = Default::default();
+        Ok(())
+    }
+}
+
+/// The user without `role`, if it holds it.
+fn without(user: &User, role: &str) -> Option<User> {
+    holds(user, role).then(|| {
+        let mut user = user.clone();
+        user.roles.retain(|held| held != role);
+        user
+    })
+}
+
+fn bounds(permission: &Permission) -> (&Bytes, &Bytes) {
+    (&permission.key, &permission.range_end)
+}
+
+fn require(holds: bool, otherwise: Refusal) -> Outcome {
+    if holds { Ok(()) } else { Err(otherwise) }
+}

@@ -1,0 +1,75 @@
+//! The CRC of each live row, in revision order, and that of all of them joined.
+//!
+//! Rows lie in blocks, each of which remembers its joined CRC until one of its rows goes. So the
+//! whole takes one step for each block, and one for each row of the blocks that have changed.
+
+use super::crc::Crc;
+use crate::store::index::Revision;
+
+const BLOCK_ROWS: usize = 128;
+
+#[derive(Default)]
+pub struct LiveRows {
+    blocks: Vec<Block>,
+}
+
+struct Block {
+    /// No row of this block is earlier, and every row of the blocks before it is.
+    start: Revision,
+    rows: Vec<(Revision, Crc)>,
+    joined: Option<Crc>,
+}
+
+impl LiveRows {
+    pub fn get(&self, revision: Revision) -> Option<Crc> {
+        self.find(revision).map(|(block, row)| self.blocks[block].rows[row].1)
+    }
+
+    /// Adds a row that is later than all others.
+    pub fn push(&mut self, revision: Revision, crc: Crc) {
+        match self.blocks.last_mut().filter(|last| last.rows.len() < BLOCK_ROWS) {
+            Some(last) => {
+                last.rows.push((revision, crc));
+                last.joined = None;
+            }
+            None => self.blocks.push(Block {
+                start: revision,
+                rows: vec![(revision, crc)],
+                joined: None,
+            }),
+        }
+    }
+
+    /// Removes a row, if it is there.
+    pub fn remove(&mut self, revision: Revision) {
+        if let Some((block, row)) = self.find(revision) {
+            self.blocks[block].rows.remove(row);
+            self.blocks[block].joined = None;
+        }
+    }
+
+    /// That of all rows. It also merges neighbours that have shrunk enough to fit in one block.
+    pub fn crc(&mut self) -> Crc {
+        self.blocks.dedup_by(|block, earlier| {
+            let fits = earlier.rows.len() + block.rows.len() <= BLOCK_ROWS;
+            if fits {
+                earlier.rows.append(&mut block.rows);
+                earlier.joined = None;
+            }
+            fits
+        });
+        let of_block = |Block { rows, joined, .. }: &mut Block| {
+            *joined.get_or_insert_with(|| {
+                rows.shrink_to_fit();
+                rows.iter().map(|&(_, crc)| crc).fold(Crc::EMPTY, Crc::followed_by)
+            })
+        };
+        self.blocks.iter_mut().map(of_block).fold(Crc::EMPTY, Crc::followed_by)
+    }
+
+    fn find(&self, revision: Revision) -> Option<(usize, usize)> {
+        let block = self.blocks.partition_point(|block| block.start <= revision).checked_sub(1)?;
+        let row = self.blocks[block].rows.binary_search_by_key(&revision, |&(at, _)| at).ok()?;
+        Some((block, row))
+    }
+}

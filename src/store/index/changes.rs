@@ -1,0 +1,227 @@
+//! The changes that compaction has not yet passed, in the order in which they were made.
+//!
+//! Each change holds the version that it wrote and the one that it superseded, so the versions of
+//! a key form a chain from the newest back. Skip pointers along that chain find the version at any
+//! revision in steps that are logarithmic in the chain's length. The list is persistent: a clone
+//! takes constant time and never changes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Version;
+use super::trie::Trie;
+
+const CHUNK_CHANGES: u64 = u32::BITS as u64;
+
+/// A change's number in this list. It means nothing on another member, or after a restart.
+pub type Position = u64;
+
+/// A version, with the way to those before it.
+#[derive(Clone, Copy)]
+pub struct Link {
+    pub version: Version,
+    /// That of the change that wrote the version.
+    pub position: Position,
+    /// How far before `position` an earlier change of the same key lies, or 0.
+    skip_distance: u32,
+    /// How many versions the chain has had before this one.
+    depth: u32,
+}
+
+impl Link {
+    /// For a version whose change a compaction has passed. No change has position 0.
+    pub fn compacted(version: Version) -> Self {
+        Self { version, position: 0, skip_distance: 0, depth: 0 }
+    }
+
+    /// The position of a change of the same key, no later than this version's own.
+    pub fn skip(&self) -> Position {
+        self.position - u64::from(self.skip_distance)
+    }
+}
+
+/// One change of the list.
+#[derive(Clone, Copy)]
+pub struct Record<'a> {
+    pub position: Position,
+    pub key: &'a [u8],
+    pub version: &'a Version,
+    pub superseded: Option<&'a Link>,
+}
+
+#[derive(Clone)]
+pub struct Changes {
+    full_chunks: Trie<Chunk>,
+    /// The chunk that `end` falls in.
+    last_chunk: Arc<Chunk>,
+    start: Position,
+    end: Position,
+}
+
+/// A creation, which supersedes nothing, takes no room in `superseded`.
+#[derive(Clone, Default)]
+struct Chunk {
+    entries: Vec<(Version, StoredKey)>,
+    superseded: Vec<Link>,
+    /// A bit for each entry that has a link in `superseded`.
+    supersedes: u32,
+    packed_keys: Vec<u8>,
+    shared_keys: Vec<Bytes>,
+}
+
+#[derive(Clone, Copy)]
+enum StoredKey {
+    Packed { start: u16, end: u16 },
+    Shared(u8),
+}
+
+impl Default for Changes {
+    fn default() -> Self {
+        let (start, end) = (CHUNK_CHANGES, CHUNK_CHANGES);
+        Self { full_chunks: Trie::default(), last_chunk: Arc::default(), start, end }
+    }
+}
+
+impl Changes {
+    pub fn start(&self) -> Position {
+        self.start
+    }
+
+    /// The position that the next change will get.
+    pub fn end(&self) -> Position {
+        self.end
+    }
+
+    pub fn get(&self, position: Position) -> Option<Record<'_>> {
+        let (chunk, slot) = self.locate(position)?;
+        let (version, key) = &chunk.entries[slot];
+        let key = match *key {
+            StoredKey::Packed { start, end } => &chunk.packed_keys[start.into()..end.into()],
+            StoredKey::Shared(index) => &chunk.shared_keys[usize::from(index)][..],
+        };
+        Some(Record { position, key, version, superseded: chunk.superseded(slot) })
+    }
+
+    /// The version that the change at `position` superseded.
+    pub fn superseded(&self, position: Position) -> Option<&Link> {
+        self.locate(position).and_then(|(chunk, slot)| chunk.superseded(slot))
+    }
+
+    pub fn iter_from(&self, position: Position) -> impl Iterator<Item = Record<'_>> {
+        (position..self.end).filter_map(|position| self.get(position))
+    }
+
+    /// The position of the first change after `revision`.
+    pub fn position_after(&self, revision: i64) -> Position {
+        let (mut low, mut high) = (self.start, self.end);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.get(middle).is_some_and(|change| change.version.modified > revision) {
+                true => high = middle,
+                false => low = middle + 1,
+            }
+        }
+        low
+    }
+
+    /// The link for a version that is about to be [pushed](Self::push).
+    ///
+    /// The skips are those of Myers' applicative random-access stack: a version either points to
+    /// its predecessor, or goes as far as two skips from that one do.
+    pub fn link(&self, version: Version, superseded: Option<&Link>) -> Link {
+        let depth = superseded.map_or(0, |link| link.depth.wrapping_add(1));
+        let skip = superseded
+            .filter(|_| joins_two_skips(depth))
+            .map_or(self.end, |link| self.superseded(link.skip()).map_or(link.skip(), Link::skip));
+        let skip_distance = (self.end - skip).try_into().unwrap_or(0);
+        Link { version, position: self.end, skip_distance, depth }
+    }
+
+    /// A long key must come with a `shared_key`, which is kept in place of a copy.
+    pub fn push(
+        &mut self,
+        key: &[u8],
+        shared_key: Option<Bytes>,
+        version: Version,
+        superseded: Option<Link>,
+    ) {
+        let chunk = Arc::make_mut(&mut self.last_chunk);
+        chunk.push(key, shared_key, version, superseded);
+        self.end += 1;
+        if self.end.is_multiple_of(CHUNK_CHANGES) {
+            // The clone has no spare capacity, and the original keeps its own for the next chunk.
+            self.full_chunks.insert(self.end / CHUNK_CHANGES - 1, chunk.clone());
+            chunk.clear();
+        }
+    }
+
+    /// Drops the oldest change, which must exist.
+    pub fn pop(&mut self) {
+        self.start += 1;
+        if self.start.is_multiple_of(CHUNK_CHANGES) {
+            self.full_chunks.remove(self.start / CHUNK_CHANGES - 1);
+        }
+    }
+
+    fn locate(&self, position: Position) -> Option<(&Chunk, usize)> {
+        #[cfg(test)]
+        crate::store::testing::count_step();
+        let chunk = match position / CHUNK_CHANGES {
+            _ if !(self.start..self.end).contains(&position) => return None,
+            number if number == self.end / CHUNK_CHANGES => &self.last_chunk,
+            number => self.full_chunks.get(number)?,
+        };
+        Some((chunk, (position % CHUNK_CHANGES) as usize))
+    }
+}
+
+impl Chunk {
+    fn superseded(&self, slot: usize) -> Option<&Link> {
+        let bit = 1 << slot;
+        let earlier = (self.supersedes & (bit - 1)).count_ones();
+        (self.supersedes & bit != 0).then(|| &self.superseded[earlier as usize])
+    }
+
+    fn push(
+        &mut self,
+        key: &[u8],
+        shared_key: Option<Bytes>,
+        version: Version,
+        superseded: Option<Link>,
+    ) {
+        let key = if let Some(shared) = shared_key {
+            self.shared_keys.push(shared);
+            StoredKey::Shared(self.shared_keys.len() as u8 - 1)
+        } else {
+            let start = self.packed_keys.len() as u16;
+            self.packed_keys.extend_from_slice(key);
+            let end = self.packed_keys.len().try_into().expect("long keys are shared");
+            StoredKey::Packed { start, end }
+        };
+        self.supersedes |= u32::from(superseded.is_some()) << self.entries.len();
+        self.superseded.extend(superseded);
+        self.entries.push((version, key));
+    }
+
+    fn clear(&mut self) {
+        self.entries.clear();
+        self.superseded.clear();
+        self.supersedes = 0;
+        self.packed_keys.clear();
+        self.shared_keys.clear();
+    }
+}
+
+/// Whether the skip at this depth passes more than one version. Its length is the last term when
+/// the depth is written greedily as a sum of numbers of the form `2^k - 1`.
+fn joins_two_skips(depth: u32) -> bool {
+    let mut rest = u64::from(depth);
+    loop {
+        let term = (1 << (rest + 1).ilog2()) - 1;
+        if term == rest {
+            return term > 1;
+        }
+        rest -= term;
+    }
+}

@@ -1,0 +1,163 @@
+//! How large an answer would be, by the index alone, so that room can be found before it is made.
+
+use std::ops::ControlFlow::{Break, Continue};
+
+use bytes::Bytes;
+use chainfire_proto::etcdserverpb::range_request::SortTarget;
+use chainfire_proto::etcdserverpb::request_op::Request;
+use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, RequestOp, TxnRequest};
+use chainfire_proto::internal::command::Kind;
+use prost::encoding::encoded_len_varint;
+
+use super::index::Version;
+use super::range::{is_in_key_order, limit, sort_candidates};
+use super::{Effort, Result, View};
+
+pub struct Outline {
+    /// No less than what the response's `kvs` take, and for a sort by value no less than all the
+    /// values that it compares.
+    pub bytes: usize,
+    /// Whether `bytes` is exactly their encoded length. It is for a range in the order of its keys.
+    pub is_exact: bool,
+    /// The response without its `kvs`. Its `more` holds only if the outline is exact.
+    pub rest: RangeResponse,
+}
+
+impl View {
+    pub fn outline(&self, request: &RangeRequest, effort: Effort) -> Result<Outline> {
+        let count = self.count(request, effort)?;
+        let (bytes, more) = self.weigh_matches(request, effort)?;
+        let rest = RangeResponse { header: self.header(), kvs: Vec::new(), more, count };
+        Ok(Outline { bytes, is_exact: is_in_key_order(request), rest })
+    }
+
+    /// The keys and values that a command would answer with if it were applied to this view.
+    pub fn weigh(&self, command: &Kind, effort: Effort) -> Result<usize> {
+        match command {
+            Kind::Put(put) if put.prev_kv => self.weigh_keys(&put.key, &Bytes::new(), effort),
+            Kind::DeleteRange(delete) if delete.prev_kv => {
+                self.weigh_keys(&delete.key, &delete.range_end, effort)
+            }
+            Kind::Txn(txn) => self.weigh_txn(txn, effort),
+            _ => Ok(0),
+        }
+    }
+
+    /// By its heavier branch.
+    pub fn weigh_txn(&self, txn: &TxnRequest, effort: Effort) -> Result<usize> {
+        let of_operation = |operation: &RequestOp| match &operation.request {
+            Some(Request::RequestRange(range)) => self.weigh_range(range, effort),
+            Some(Request::RequestPut(put)) if put.prev_kv => {
+                self.weigh_keys(&put.key, &Bytes::new(), effort)
+            }
+            Some(Request::RequestDeleteRange(delete)) if delete.prev_kv => {
+                self.weigh_keys(&delete.key, &delete.range_end, effort)
+            }
+            Some(Request::RequestTxn(nested)) => self.weigh_txn(nested, effort),
+            _ => Ok(0),
+        };
+        let of_branch = |branch: &[_]| branch.iter().map(of_operation).sum::<Result<usize>>();
+        Ok(of_branch(&txn.success)?.max(of_branch(&txn.failure)?))
+    }
+
+    fn weigh_keys(&self, key: &Bytes, range_end: &Bytes, effort: Effort) -> Result<usize> {
+        let (key, range_end) = (key.clone(), range_end.clone());
+        self.weigh_range(&RangeRequest { key, range_end, ..Default::default() }, effort)
+    }
+
+    /// A range that would be refused weighs nothing, since its branch may not be taken.
+    fn weigh_range(&self, request: &RangeRequest, effort: Effort) -> Result<usize> {
+        let Ok(revision) = self.readable(request.revision) else { return Ok(0) };
+        if request.range_end.is_empty() {
+            let version = self.index.get(&request.key, revision);
+            return Ok(version.map_or(0, |version| encoded_bytes(&request.key, &version)));
+        }
+        Ok(self.weigh_matches(request, effort)?.0)
+    }
+
+    /// The bytes of an [`Outline`], and whether its limit cuts a range in key order short.
+    fn weigh_matches(&self, request: &RangeRequest, effort: Effort) -> Result<(usize, bool)> {
+        let sorts_values = request.sort_target() == SortTarget::Value;
+        let wanted =
+            if is_in_key_order(request) { limit(request) } else { sort_candidates(request) };
+        let (mut taken, mut bytes, mut largest, mut more) = (0, 0, 0, false);
+        self.for_each_match(request, effort, |key, mut version| {
+            more = taken == wanted;
+            if more {
+                return Break(());
+            }
+            if request.keys_only && !sorts_values {
+                (version.value_length, version.lease) = (0, 0);
+            }
+            let encoded = encoded_bytes(key, &version);
+            (taken, bytes, largest) = (taken + 1, bytes + encoded, largest.max(encoded));
+            Continue(())
+        })?;
+        // Only a sort by value fetches what lies beyond the limit.
+        let most = if sorts_values { bytes } else { largest.saturating_mul(limit(request)) };
+        Ok((bytes.min(most), more))
+    }
+}
+
+/// What a key takes as an element of `kvs`.
+fn encoded_bytes(key: &[u8], version: &Version) -> usize {
+    let number = |value: u64| if value == 0 { 0 } else { 1 + encoded_len_varint(value) };
+    let field = |length: usize| number(length as u64) + length;
+    let Version { created, modified, number: count, lease, value_length, .. } = *version;
+    let numbers: usize = [created, modified, count, lease].map(|n| number(n as u64)).iter().sum();
+    field(numbers + field(key.len()) + field(value_length as usize))
+}
+
+#[cfg(test)]
+mod tests {
+    use chainfire_proto::etcdserverpb::PutRequest;
+    use prost::Message;
+    use rand::rngs::StdRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+    use crate::store::testing::*;
+
+    /// A long range's length is sent before its keys are read, so one byte off would break it.
+    #[test]
+    fn an_outline_foretells_the_answer() {
+        let (mut random, mut store) = (StdRng::seed_from_u64(0), Store::new());
+        let lease = i64::MIN;
+        store.apply(grant(lease, 60)).unwrap();
+        for _ in 0..2000 {
+            let [key, end] = [(); 2].map(|()| random.gen_range(0..60).to_string());
+            let value = "v".repeat([0, 1, 127, 128, 20_000][random.gen_range(0..5)]);
+            let lease = lease * random.gen_range(0..2);
+            let command = match random.gen_range(0..8) {
+                0 => delete(&key, ""),
+                _ => Kind::Put(PutRequest { lease, ..put_request(&key, &value) }),
+            };
+            store.apply(command).unwrap();
+
+            let view = store.view();
+            let mut seldom = |most: i64| random.gen_range(-2 * most..=most).max(0);
+            let request = RangeRequest {
+                key: bytes(&key),
+                range_end: bytes(if seldom(1) > 0 { "" } else { &end }),
+                limit: seldom(10),
+                revision: seldom(view.revision),
+                sort_order: seldom(2) as i32,
+                sort_target: seldom(4) as i32,
+                keys_only: seldom(1) > 0,
+                count_only: seldom(1) > 0,
+                min_mod_revision: seldom(view.revision),
+                max_create_revision: seldom(view.revision),
+                ..Default::default()
+            };
+            let outline = view.outline(&request, Effort::Full).unwrap();
+            let mut answer = view.range(&request, Effort::Full).unwrap();
+            let kvs = RangeResponse { kvs: std::mem::take(&mut answer.kvs), ..Default::default() };
+            assert!(outline.bytes >= kvs.encoded_len(), "{request:?}");
+            assert_eq!(outline.rest.count, answer.count, "{request:?}");
+            if outline.is_exact {
+                let expected = (kvs.encoded_len(), answer);
+                assert_eq!((outline.bytes, outline.rest), expected, "{request:?}");
+            }
+        }
+    }
+}
