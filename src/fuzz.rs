@@ -15,12 +15,12 @@ use chainfire_tls as tls;
 use futures_util::FutureExt;
 use prost::Message;
 
-use crate::backup::{self, Source};
 use crate::config::{self, Config};
 use crate::consensus::{Bounds, Replica, Settings};
+use crate::etcd;
+use crate::etcd::{Source, files};
 use crate::storage::backend::Backend;
 use crate::storage::disk::memory::MemoryDisk;
-use crate::storage::etcd;
 use crate::storage::wal::{self, Log, Replay, Wal};
 use crate::store::{Machine, Members, first_batch};
 
@@ -82,7 +82,7 @@ pub fn peer_messages(input: &[u8], _: &Path) -> bool {
 pub fn etcd_snapshot(input: &[u8], folder: &Path) -> bool {
     let (path, mut engine) = (folder.join("db"), Backend::in_memory());
     fs::write(&path, input).unwrap();
-    let _ = backup::status(&path);
+    let _ = etcd::status(&path);
     let import = |source: Source| source.import(&mut engine, &Members::default(), START, None);
     if Source::open(&path).and_then(import).is_err() {
         return false;
@@ -98,11 +98,11 @@ pub fn etcd_log(input: &[u8], folder: &Path) -> bool {
     fs::write(folder.join("0000000000000000-0000000000000000.wal"), input).unwrap();
     let config = Config { bcrypt_cost: 4, ..Config::default() };
     let is_entry =
-        EtcdEntry::decode(input).is_ok_and(|entry| backup::translate(entry, &config).is_ok());
-    let is_snapshot = etcd::RaftSnapshot::decode(input.to_vec().into())
-        .is_some_and(|snapshot| backup::members_in(&snapshot).is_some());
-    let is_segment = etcd::read_log(folder, 0)
-        .is_ok_and(|records| records.len() > 3 && etcd::Tail::after(0, records).is_ok());
+        EtcdEntry::decode(input).is_ok_and(|entry| etcd::translate(entry, &config).is_ok());
+    let is_snapshot = files::RaftSnapshot::decode(input.to_vec().into())
+        .is_some_and(|snapshot| etcd::members_in(&snapshot).is_some());
+    let is_segment = files::read_log(folder, 0)
+        .is_ok_and(|records| records.len() > 3 && files::Tail::after(0, records).is_ok());
     is_segment || is_entry || is_snapshot
 }
 

@@ -20,11 +20,12 @@
 #![warn(missing_docs)]
 
 mod api;
-mod backup;
+mod archive;
 mod cli;
 mod config;
 mod consensus;
 mod embed;
+mod etcd;
 #[cfg(any(test, fuzzing))]
 #[allow(missing_docs)]
 pub mod fuzz;

@@ -14,7 +14,7 @@ use tonic::Status;
 use tracing::info;
 
 use super::Api;
-use crate::backup::{Export, ExportError};
+use crate::etcd::{Export, ExportError};
 use crate::store::View;
 use crate::{consensus, version};
 

@@ -9,9 +9,9 @@ use std::net::IpAddr;
 use chainfire_proto::internal::Identity;
 
 use super::{Error, sockets};
-use crate::backup::Adoption;
 use crate::config::{Address, Config, Url};
 use crate::consensus::Recovered;
+use crate::etcd::Adoption;
 use crate::net::Tls;
 use crate::storage::DataDir;
 

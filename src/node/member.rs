@@ -14,10 +14,10 @@ use tracing::{info, warn};
 
 use super::sockets::{Listeners, Network};
 use super::{
-    Error, Outlook, Running, adoption, backups, bootstrap, census, compaction, force, outlook,
-    recover,
+    Error, Outlook, Running, adoption, bootstrap, census, compaction, force, outlook, recover,
 };
 use crate::api::{self, Api, Router, Surface};
+use crate::archive::backups;
 use crate::config::{Config, Role};
 use crate::consensus::{self, Consensus};
 use crate::halt::{Cause, Halt};

@@ -2,7 +2,6 @@
 
 pub mod access;
 mod adoption;
-mod backups;
 mod bootstrap;
 mod census;
 mod compaction;
@@ -27,7 +26,7 @@ pub use self::outlook::Outlook;
 use crate::config::Config;
 use crate::storage::backend::{self, StorageBackend};
 use crate::storage::{self, DataDir, Durability};
-use crate::{api, backup, gossip, store};
+use crate::{api, etcd, gossip, store};
 
 /// Reads that need the disk or a long walk queue for one of these.
 const BLOCKING_THREADS: usize = 64;
@@ -45,7 +44,7 @@ pub enum Error {
     #[error(transparent)]
     State(#[from] store::Error),
     #[error(transparent)]
-    Export(#[from] backup::ExportError),
+    Export(#[from] etcd::ExportError),
     #[error(transparent)]
     Gossip(#[from] gossip::Error),
     #[error(transparent)]

@@ -8,11 +8,11 @@ use chainfire_proto::internal::{Entry, Identity, Position};
 use super::history::History;
 use super::recover::{self, Inspected};
 use super::{Error, bootstrap};
-use crate::backup::{self, Advance, Export, Imported, Source, Status};
 use crate::config::Config;
+use crate::etcd::{Advance, Export, Imported, Source, Status};
 use crate::storage::wal::{Log, Replay};
 use crate::storage::{self, DataDir, Occupant};
-use crate::{progress, store};
+use crate::{etcd, progress, store};
 
 pub struct Restore {
     pub check_hash: bool,
@@ -74,7 +74,7 @@ pub fn save(config: &Config, path: &Path) -> Result<Status, Error> {
     machine.replay(&replay.log.entries)?;
     let export = Export::of(Arc::new(machine.view().clone()))?;
     drop(progress);
-    Ok(backup::save(&export, path)?)
+    Ok(etcd::save(&export, path)?)
 }
 
 /// Makes a founder of a new cluster from a snapshot.

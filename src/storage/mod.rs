@@ -12,7 +12,6 @@ mod data_dir;
 pub mod disk;
 mod envelope;
 mod error;
-pub mod etcd;
 pub mod files;
 mod state_files;
 pub mod wal;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use clap::{Args, Subcommand, ValueEnum};
 
 use super::{Outcome, Stopped, config, duration};
-use crate::backup::{self, Advance, Status};
+use crate::etcd;
+use crate::etcd::{Advance, Status};
 use crate::node::offline::{self, Restore};
 use crate::services::tso::Margins;
 
@@ -89,7 +90,7 @@ pub fn run(Snapshot { action, write_out }: Snapshot) -> Outcome<String> {
         Action::Save { file, member } => {
             Ok(describe(&offline::save(&member.config()?, &file)?, write_out))
         }
-        Action::Status { file } => Ok(describe(&backup::status(&file)?, write_out)),
+        Action::Status { file } => Ok(describe(&etcd::status(&file)?, write_out)),
         Action::Restore(flags) => restore(flags),
     }
 }

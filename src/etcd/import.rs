@@ -10,10 +10,11 @@ use chainfire_proto::internal::{
 use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
 
-use super::schema::{self, MemberJson};
+use super::files::{Database, Trailer};
+use super::schema;
+use super::schema::MemberJson;
 use crate::services::tso::Margins;
 use crate::storage::backend::{Backend, Table};
-use crate::storage::etcd::{Database, Trailer};
 use crate::storage::{Error, Result};
 use crate::store::{EtcdRow, Import, Members, RESERVED_PREFIX};
 use crate::{progress, services};

@@ -12,12 +12,13 @@ use std::{fs, io};
 use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use tracing::{info, warn};
 
-use crate::backup::{self, Export, ExportError};
 use crate::config::Config;
-use crate::consensus::{self, Consensus};
+use crate::consensus::Consensus;
+use crate::etcd::{Export, ExportError};
 use crate::halt::Halt;
 use crate::storage::{Context, files};
 use crate::store::View;
+use crate::{consensus, etcd};
 
 /// A backup that shares a file system with the member's data leaves it at least this much.
 const SPARE_BYTES: u64 = 256 << 20;
@@ -109,7 +110,7 @@ impl Shelf {
 
         let export = Export::of(view)?;
         self.check_room(export.bytes()).cannot("write to", &self.directory)?;
-        backup::save(&export, &path)?;
+        etcd::save(&export, &path)?;
         // The new one stays whatever its name, which a clock set back would make look old.
         let others = self.backups().cannot("list", &self.directory)?;
         let newest_first = others.iter().rev().filter(|other| **other != path);

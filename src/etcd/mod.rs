@@ -4,6 +4,7 @@
 mod adopt;
 mod doubt;
 mod export;
+pub mod files;
 mod import;
 mod membership;
 mod schema;
@@ -12,11 +13,11 @@ mod status;
 mod tests;
 mod translate;
 
-pub use adopt::Adoption;
-pub use export::{Export, ExportError, save};
-pub use import::{Advance, Imported, Source};
+pub use self::adopt::Adoption;
+pub use self::export::{Export, ExportError, save};
+pub use self::import::{Advance, Imported, Source};
 #[cfg(any(test, fuzzing))]
-pub use membership::members_in;
-pub use status::{Status, status};
+pub use self::membership::members_in;
+pub use self::status::{Status, status};
 #[cfg(any(test, fuzzing))]
-pub use translate::translate;
+pub use self::translate::translate;

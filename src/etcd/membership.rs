@@ -17,11 +17,11 @@ use serde::Deserialize;
 use tracing::warn;
 
 use super::Source;
+use super::files::{RaftSnapshot, Tail, read_log};
 use super::import::Release;
 use super::schema::MemberJson;
 use super::translate::membership_change;
 use crate::config::Config;
-use crate::storage::etcd::{RaftSnapshot, Tail, read_log};
 use crate::storage::{DataDir, Error, Result};
 use crate::store::Members;
 

@@ -9,8 +9,7 @@ use chainfire_proto::internal::{
 };
 use prost::Message;
 
-use crate::storage::error::Context;
-use crate::storage::{Error, Result, files};
+use crate::storage::{Context, Error, Result, files};
 
 const SECTOR: usize = 512;
 /// A record that runs past the end of the log and claims more than this has a damaged length.

@@ -10,8 +10,7 @@ use bytes::Buf;
 
 use super::bolt::{BRANCH, BUCKET, ELEMENT, LEAF, Meta, PAGE_HEADER};
 use crate::progress;
-use crate::storage::error::Context;
-use crate::storage::{Error, Result};
+use crate::storage::{Context, Error, Result};
 
 const TRAILER_BYTES: u64 = 32;
 /// Far above what a leaf of etcd's largest values takes.

@@ -7,8 +7,7 @@ use bytes::Bytes;
 use chainfire_proto::internal::{EtcdRaftSnapshot, EtcdSnapFile, Position};
 use prost::Message;
 
-use crate::storage::error::Context;
-use crate::storage::{Error, Result, files};
+use crate::storage::{Context, Error, Result, files};
 
 pub struct RaftSnapshot {
     pub position: Position,

@@ -11,14 +11,14 @@ use chainfire_proto::internal::{Command, Entry, HardState, Identity, Member, Pos
 use prost::Message;
 use tracing::{info, warn};
 
+use super::files::{Logged, Tail, read_log};
 use super::import::Release;
-use super::membership::{self, FOUNDING_TERM};
+use super::membership::FOUNDING_TERM;
 use super::translate::translate;
-use super::{Source, doubt, schema};
+use super::{Source, doubt, membership, schema};
 use crate::config::Config;
 use crate::progress;
 use crate::storage::backend::Backend;
-use crate::storage::etcd::{Logged, Tail, read_log};
 use crate::storage::wal::Log;
 use crate::storage::{DataDir, Error, Result};
 use crate::store::{Machine, Members};

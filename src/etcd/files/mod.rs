@@ -11,7 +11,7 @@ mod snap;
 mod tests;
 mod wal;
 
-pub use bolt_reader::{Database, Trailer};
-pub use bolt_writer::{Layout, Writer};
-pub use snap::RaftSnapshot;
-pub use wal::{Logged, Tail, read_log};
+pub use self::bolt_reader::{Database, Trailer};
+pub use self::bolt_writer::{Layout, Writer};
+pub use self::snap::RaftSnapshot;
+pub use self::wal::{Logged, Tail, read_log};

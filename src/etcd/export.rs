@@ -10,12 +10,12 @@ use aws_lc_rs::digest::{self, Digest, SHA256};
 use chainfire_proto::internal::EtcdLease;
 use prost::Message;
 
-use super::schema::{self, ConfState, MemberJson};
-use super::{Status, status};
-use crate::storage::etcd::{Layout, Writer};
-use crate::storage::{self, Context, files};
+use super::files::{Layout, Writer};
+use super::schema::{ConfState, MemberJson};
+use super::{Status, schema, status};
+use crate::storage::{Context, files};
 use crate::store::{View, etcd_revision};
-use crate::{progress, store, version};
+use crate::{progress, storage, store, version};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ExportError {

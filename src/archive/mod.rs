@@ -1,0 +1,3 @@
+//! Copies of the store that outlive a member.
+
+pub mod backups;
