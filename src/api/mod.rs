@@ -1,29 +1,14 @@
 //! What clients see: etcd's gRPC services, with its checks, its codes and its texts.
 
 mod auth;
-mod budget;
-mod cluster;
-mod concurrency;
+mod chainfire;
 mod consistency;
-mod delivery;
-mod downgrade;
+mod etcd;
 mod events;
-mod inspection;
-mod kv;
-mod lease;
-mod maintenance;
-mod namespaces;
-mod pages;
+mod grpc;
+mod http;
 mod pool;
-mod router;
-mod services;
-mod settings;
-mod shortcut;
-mod snapshot;
-mod streams;
 mod tenancy;
-mod validate;
-mod watch;
 
 use std::sync::Arc;
 
@@ -35,12 +20,12 @@ use tonic::{Response, Status};
 
 pub use self::auth::SetupError;
 use self::auth::{Credentials, Logins};
-use self::budget::Budget;
-use self::inspection::Pulse;
-use self::pool::FairPool;
+use self::chainfire::inspection::Pulse;
+use self::grpc::memory_quota::Budget;
 #[cfg(any(test, fuzzing))]
-pub use self::router::parse_gateway_request;
-pub use self::router::{Router, Surface};
+pub use self::http::router::parse_gateway_request;
+pub use self::http::router::{Router, Surface};
+use self::pool::FairPool;
 use crate::config::Config;
 use crate::consensus::{self, Applied, Consensus};
 use crate::halt::Halt;
@@ -100,7 +85,7 @@ impl Api {
             halt,
             stopping: CancellationToken::new(),
             logins: Arc::new(setup.logins),
-            snapshot_turns: Arc::new(Semaphore::new(snapshot::CONCURRENT_SNAPSHOTS)),
+            snapshot_turns: Arc::new(Semaphore::new(etcd::snapshot::CONCURRENT_SNAPSHOTS)),
         }
     }
 

@@ -19,7 +19,11 @@ const LOGGED_NAME_CHARS: usize = 64;
 impl Api {
     /// The password may change while it is being checked, so the token is issued only against
     /// the hash that it matched.
-    pub(super) async fn log_in(&self, user: String, password: &str) -> Result<String, Status> {
+    pub(in crate::api) async fn log_in(
+        &self,
+        user: String,
+        password: &str,
+    ) -> Result<String, Status> {
         let password_hash = self.check_password(&user, password).await?;
         loop {
             let auth = self.consensus.linearizable_view().await?.auth.clone();

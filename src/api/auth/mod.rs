@@ -4,7 +4,6 @@ mod identity;
 mod jwt;
 mod login;
 mod passwords;
-mod service;
 mod setup;
 mod simple;
 
@@ -16,7 +15,7 @@ use self::simple::SimpleTokens;
 
 /// How this member checks passwords, and what it gives for them.
 pub struct Logins {
-    passwords: Passwords,
+    pub passwords: Passwords,
     tokens: Tokens,
 }
 

@@ -1,0 +1,62 @@
+//! The Inspection service, behind `chainfire status` and the status page.
+
+mod activity;
+mod problems;
+mod pulse;
+
+use chainfire_proto::v1::inspection_server::Inspection;
+use chainfire_proto::v1::{
+    ActivityRequest, ActivityResponse, MemberState, OverviewRequest, OverviewResponse,
+};
+use futures_util::future::join_all;
+use tonic::{Request, Response};
+
+pub use self::pulse::{Latencies, Pulse};
+use crate::api::{Api, Reply};
+use crate::consensus::Freshness;
+use crate::version::NAMESPACES_PROTOCOL;
+
+#[tonic::async_trait]
+impl Inspection for Api {
+    async fn overview(&self, request: Request<OverviewRequest>) -> Reply<OverviewResponse> {
+        let view =
+            self.view_for(&self.credentials(&request), Freshness::Local, |may| may.call()).await?;
+        let (members, alarms, consensus) =
+            (view.members.clone(), view.alarms.clone(), &self.consensus);
+        drop(view);
+        let vitals = join_all(members.iter().map(|member| consensus.vitals_of(member.id))).await;
+        let committed = vitals.iter().flatten().map(|it| it.committed_index).max().unwrap_or(0);
+        let members = members.iter().zip(vitals).map(|(member, vitals)| {
+            let own = alarms.iter().filter(|raised| raised.member_id == member.id);
+            MemberState {
+                id: member.id,
+                name: member.name.clone(),
+                peer_urls: member.peer_urls.clone(),
+                learner: member.learner,
+                // One of an older release gives no vitals, and one that hangs stays connected.
+                connected: vitals.is_some()
+                    || member.protocol < NAMESPACES_PROTOCOL
+                        && consensus.is_connected_to(member.id),
+                lag: vitals.as_ref().map_or(0, |it| committed.saturating_sub(it.applied_index)),
+                vitals,
+                alarms: own.map(|raised| raised.alarm().as_str_name().into()).collect(),
+            }
+        });
+        let (members, leader) = (Vec::from_iter(members), consensus.leadership().leader);
+        let problems = problems::find(leader, &members, &alarms);
+        Ok(Response::new(OverviewResponse {
+            header: self.current_header(),
+            leader,
+            members,
+            problems,
+        }))
+    }
+
+    async fn activity(&self, request: Request<ActivityRequest>) -> Reply<ActivityResponse> {
+        self.require_root(&request).await?;
+        let hub = self.consensus.hub.clone();
+        let found = self.blocking(move || activity::survey(&hub)).await?;
+        let (header, samples) = (self.current_header(), self.pulse.samples());
+        Ok(Response::new(ActivityResponse { header, samples, ..found }))
+    }
+}

@@ -1,0 +1,126 @@
+//! The Regions service.
+
+use bytes::Bytes;
+use chainfire_proto::internal::RoutesJournal;
+use chainfire_proto::internal::regions_call::Kind;
+use chainfire_proto::v1::regions_server::Regions;
+use chainfire_proto::v1::{self as pb, Done, RouteEvent, RoutesResponse, StoreResponse};
+use prost::Message;
+use tonic::{Request, Response, Status};
+
+use super::Headed;
+use super::journal::{Digest, malformed};
+use crate::api::grpc::streams::Replies;
+use crate::api::{Api, Reply};
+use crate::consensus::Freshness;
+use crate::services::regions::{JOURNAL, allow, get_region, get_store, list_regions, list_stores};
+use crate::store::{Access, Refusal, Right};
+
+#[tonic::async_trait]
+impl Regions for Api {
+    type WatchRoutesStream = Replies<pb::WatchRoutesResponse>;
+
+    async fn register_store(
+        &self,
+        request: Request<pb::RegisterStoreRequest>,
+    ) -> Reply<StoreResponse> {
+        self.change(request, |caller, request| async {
+            let (_, store): (_, pb::Store) =
+                self.namespaces.place(caller, Kind::RegisterStore(request)).await?;
+            self.namespaces.hear_from(&store, self.config.min_lease_ttl()).await?;
+            let view = self.consensus.linearizable_view().await?;
+            let (revision, request) = (view.revision, pb::StoreRequest { id: store.id });
+            Ok((revision, self.read_keys(view, move |keys| get_store(keys, &request)).await?))
+        })
+        .await
+    }
+
+    async fn store_heartbeat(&self, request: Request<pb::StoreRequest>) -> Reply<Done> {
+        let (credentials, request) = self.open(request);
+        let view = self
+            .view_for(&credentials, Freshness::Linearizable, |may| allow(may, Right::Write))
+            .await?;
+        let found = self.read_keys(view, move |keys| get_store(keys, &request)).await?;
+        let store = found.state.and_then(|state| state.store).unwrap_or_default();
+        self.namespaces.hear_from(&store, self.config.min_lease_ttl()).await?;
+        Ok(Response::new(Done { header: self.current_header() }))
+    }
+
+    async fn get_store(&self, request: Request<pb::StoreRequest>) -> Reply<StoreResponse> {
+        self.look(request, may_read, get_store).await
+    }
+
+    async fn list_stores(
+        &self,
+        request: Request<pb::ListStoresRequest>,
+    ) -> Reply<pb::ListStoresResponse> {
+        self.look(request, may_read, list_stores).await
+    }
+
+    async fn region_heartbeat(
+        &self,
+        request: Request<pb::RegionHeartbeatRequest>,
+    ) -> Reply<pb::RegionHeartbeatResponse> {
+        self.place(request.map(Kind::Heartbeat)).await
+    }
+
+    async fn get_region(
+        &self,
+        request: Request<pb::GetRegionRequest>,
+    ) -> Reply<pb::GetRegionResponse> {
+        self.look(request, may_read, get_region).await
+    }
+
+    async fn list_regions(
+        &self,
+        request: Request<pb::ListRegionsRequest>,
+    ) -> Reply<RoutesResponse> {
+        self.look(request, may_read, list_regions).await
+    }
+
+    async fn split(&self, request: Request<pb::SplitRequest>) -> Reply<RoutesResponse> {
+        self.place(request.map(Kind::Split)).await
+    }
+
+    async fn merge(&self, request: Request<pb::MergeRequest>) -> Reply<RoutesResponse> {
+        self.place(request.map(Kind::Merge)).await
+    }
+
+    async fn remove_region(&self, request: Request<pb::RemoveRegionRequest>) -> Reply<Done> {
+        self.place(request.map(Kind::Remove)).await
+    }
+
+    async fn watch_routes(
+        &self,
+        request: Request<pb::WatchRoutesRequest>,
+    ) -> Reply<Self::WatchRoutesStream> {
+        let view =
+            self.view_for(&self.credentials(&request), Freshness::Linearizable, may_read).await?;
+        self.follow(&request, &view, (JOURNAL.into(), request.get_ref().cursor), AllRoutes, None)
+    }
+}
+
+impl Api {
+    async fn place<T: Headed>(&self, request: Request<Kind>) -> Reply<T> {
+        self.change(request, |caller, kind| self.namespaces.place(caller, kind)).await
+    }
+}
+
+fn may_read(may: Access) -> Result<(), Refusal> {
+    allow(may, Right::Read)
+}
+
+struct AllRoutes;
+
+impl Digest for AllRoutes {
+    type Event = RouteEvent;
+    type Response = pb::WatchRoutesResponse;
+
+    fn digest(&self, entry: Bytes) -> (Vec<RouteEvent>, Option<Status>) {
+        RoutesJournal::decode(entry).map_or_else(|_| (vec![], malformed()), |it| (it.events, None))
+    }
+
+    fn respond(events: Vec<RouteEvent>, cursor: i64) -> Self::Response {
+        pb::WatchRoutesResponse { header: None, events, cursor }
+    }
+}

@@ -1,0 +1,21 @@
+//! The Settings service.
+
+use chainfire_proto::v1::settings_server::Settings;
+use chainfire_proto::v1::{SetLeaderLeaseRequest, SetLeaderLeaseResponse};
+use tonic::{Request, Response};
+
+use crate::api::{Api, Reply};
+use crate::consensus::Freshness;
+
+#[tonic::async_trait]
+impl Settings for Api {
+    async fn set_leader_lease(
+        &self,
+        request: Request<SetLeaderLeaseRequest>,
+    ) -> Reply<SetLeaderLeaseResponse> {
+        let (credentials, SetLeaderLeaseRequest { enabled }) = self.open(request);
+        self.view_for(&credentials, Freshness::Linearizable, |may| may.administer()).await?;
+        let applied = self.consensus.set_leader_lease(enabled).await?;
+        Ok(Response::new(SetLeaderLeaseResponse { header: self.header(applied.revision) }))
+    }
+}

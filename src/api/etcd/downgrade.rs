@@ -1,0 +1,29 @@
+//! Downgrade's answers: those of an etcd that has no earlier release to go back to.
+
+use chainfire_proto::etcdserverpb::DowngradeRequest;
+use chainfire_proto::etcdserverpb::downgrade_request::DowngradeAction;
+use tonic::{Code, Status};
+
+use crate::api::status;
+use crate::version;
+
+/// The cluster's major and minor version, for the one action that succeeds.
+pub fn answer(request: &DowngradeRequest) -> Result<&'static str, Status> {
+    match DowngradeAction::try_from(request.action) {
+        // etcd cancels without complaint when no downgrade is under way.
+        Ok(DowngradeAction::Cancel) => {
+            Ok(version::ETCD.rsplit_once('.').map_or(version::ETCD, |(minor, _)| minor))
+        }
+        Ok(_) if is_version(&request.version) => {
+            Err(status::invalid("invalid downgrade target version"))
+        }
+        Ok(_) => Err(status::invalid("wrong downgrade target version format")),
+        Err(_) => Err(status::etcd(Code::Unknown, "unknown method")),
+    }
+}
+
+/// A semantic version, which may lack its patch number.
+fn is_version(text: &str) -> bool {
+    let mut numbers = text.split(['-', '+']).next().unwrap_or_default().split('.');
+    matches!(numbers.clone().count(), 2 | 3) && numbers.all(|number| number.parse::<u64>().is_ok())
+}

@@ -1,0 +1,252 @@
+//! The KV service.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use chainfire_proto::etcdserverpb::kv_server::Kv;
+use chainfire_proto::etcdserverpb::request_op::Request as Operation;
+use chainfire_proto::etcdserverpb::response_op::Response as Outcome;
+use chainfire_proto::etcdserverpb::{
+    CompactionRequest, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse, PutRequest,
+    PutResponse, RangeRequest, RangeResponse, RangeStreamResponse, TxnRequest, TxnResponse,
+};
+use chainfire_proto::internal::command::Kind;
+use prost::Message;
+use tonic::{Request, Response, Status};
+
+use super::pages::Chunks;
+use super::validate;
+use crate::api::auth::Credentials;
+use crate::api::consistency::{Spread, freshness, spread};
+use crate::api::grpc::delivery;
+use crate::api::grpc::delivery::{LONG_BYTES, Recipient, SMALL_BYTES};
+use crate::api::grpc::memory_quota::Share;
+use crate::api::grpc::streams::Replies;
+use crate::api::tenancy::Scope;
+use crate::api::{Api, Reply, status};
+use crate::consensus::Freshness;
+use crate::services::tenants::Outgoing;
+use crate::store;
+use crate::store::{Effort, Outline, Output, View};
+
+#[tonic::async_trait]
+impl Kv for Api {
+    type RangeStreamStream = Replies<RangeStreamResponse>;
+
+    async fn range(&self, request: Request<RangeRequest>) -> Reply<RangeResponse> {
+        let recipient = Recipient::of(&request);
+        let freshness = freshness(&request, request.get_ref().serializable)?;
+        if freshness == Freshness::Linearizable && self.refuses_as_learner(request.extensions()) {
+            return Err(status::not_for_learners());
+        }
+        let (credentials, mut request) = self.open(request);
+        validate::range(&request)?;
+        let credentials = self.enter(credentials).await?;
+        credentials.scope.add(&mut request);
+        let view = self.view_for(&credentials, freshness, |may| may.range(&request)).await?;
+        let (began, metrics) = (Instant::now(), &self.consensus.metrics);
+        // For the commonest read, trying is cheaper than weighing.
+        if request.range_end.is_empty()
+            && let Ok(mut response) = view.range(&request, Effort::Quick)
+            && response.kvs.iter().all(|kv| kv.key.len() + kv.value.len() <= SMALL_BYTES)
+        {
+            metrics.range_success.observe(began.elapsed().as_secs_f64());
+            credentials.scope.strip(&mut response);
+            return Ok(Response::new(RangeResponse {
+                header: self.header(view.revision),
+                ..response
+            }));
+        }
+        let reply = Box::pin(self.weighed_range(recipient, credentials.scope, view, request)).await;
+        let durations = if reply.is_ok() { &metrics.range_success } else { &metrics.range_failure };
+        durations.observe(began.elapsed().as_secs_f64());
+        reply
+    }
+
+    async fn range_stream(&self, request: Request<RangeRequest>) -> Reply<Self::RangeStreamStream> {
+        let (credentials, recipient) = (self.credentials(&request), Recipient::of(&request));
+        let freshness = freshness(&request, request.get_ref().serializable)?;
+        let (metadata, _, mut request) = request.into_parts();
+        validate::range(&request)?;
+        if let Some(obstacle) = View::obstacle_to_streaming(&request) {
+            return Err(Status::unimplemented(format!("RangeStream does not support {obstacle}")));
+        }
+        let credentials = self.enter(credentials).await?;
+        credentials.scope.add(&mut request);
+        let view = self.view_for(&credentials, freshness, |may| may.range(&request)).await?;
+        let chunks =
+            Chunks::stream(self.clone(), recipient, credentials.scope, request, view.revision);
+        Ok(delivery::unpack(self.finite_stream(&metadata, chunks)))
+    }
+
+    async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
+        let (recipient, spread) = (Recipient::of(&request), spread(&request)?);
+        let (credentials, mut request) = self.open(request);
+        validate::put(&request)?;
+        let credentials = self.enter(credentials).await?;
+        credentials.scope.add(&mut request);
+        let (wants_previous, command) = (request.prev_kv, Kind::Put(request));
+        let share = match wants_previous {
+            true => self.room_for_outcome(&recipient, &credentials, &command).await?,
+            false => None,
+        };
+        let applied = self.write(&credentials, command).await?;
+        let Output::Kv(Outcome::ResponsePut(response)) = applied.output else { unreachable!() };
+        let response = PutResponse { header: self.header(applied.revision), ..response };
+        self.answer(response, share, spread).await
+    }
+
+    async fn delete_range(
+        &self,
+        request: Request<DeleteRangeRequest>,
+    ) -> Reply<DeleteRangeResponse> {
+        let (recipient, spread) = (Recipient::of(&request), spread(&request)?);
+        let (credentials, mut request) = self.open(request);
+        validate::key(&request.key)?;
+        let credentials = self.enter(credentials).await?;
+        credentials.scope.add(&mut request);
+        let command = Kind::DeleteRange(request);
+        let share = self.room_for_outcome(&recipient, &credentials, &command).await?;
+        let applied = self.write(&credentials, command).await?;
+        let Output::Kv(Outcome::ResponseDeleteRange(response)) = applied.output else {
+            unreachable!()
+        };
+        let response = DeleteRangeResponse { header: self.header(applied.revision), ..response };
+        self.answer(response, share, spread).await
+    }
+
+    async fn txn(&self, request: Request<TxnRequest>) -> Reply<TxnResponse> {
+        let (recipient, spread) = (Recipient::of(&request), spread(&request)?);
+        let freshness = freshness(&request, is_serializable(request.get_ref()))?;
+        let (credentials, mut txn) = self.open(request);
+        validate::txn(&txn, self.config.max_txn_ops)?;
+        let credentials = self.enter(credentials).await?;
+        credentials.scope.add(&mut txn);
+        if store::is_read_only(&txn) {
+            return Box::pin(self.read_only_txn(&recipient, &credentials, freshness, txn)).await;
+        }
+        let command = Kind::Txn(txn);
+        let share = self.room_for_outcome(&recipient, &credentials, &command).await?;
+        let applied = self.write(&credentials, command).await?;
+        let Output::Kv(Outcome::ResponseTxn(mut response)) = applied.output else { unreachable!() };
+        self.complete(&mut response.header);
+        self.answer(response, share, spread).await
+    }
+
+    async fn compact(&self, request: Request<CompactionRequest>) -> Reply<CompactionResponse> {
+        let (credentials, CompactionRequest { revision, physical }) = self.open(request);
+        self.write(&credentials, Kind::Compact(revision)).await?;
+        if physical {
+            self.consensus.hub.view_when(|view| view.pruned_revision >= revision).await;
+        }
+        Ok(Response::new(CompactionResponse { header: self.current_header() }))
+    }
+}
+
+impl Api {
+    pub(in crate::api) async fn answer<T: Message + Default + 'static>(
+        &self,
+        message: T,
+        share: Option<Share>,
+        spread: Spread,
+    ) -> Reply<T> {
+        let response = match share {
+            None => Response::new(message),
+            Some(share) => delivery::whole(Box::pin(self.encode(message, share)).await?),
+        };
+        match spread {
+            Spread::Majority => Ok(response),
+            Spread::All => Box::pin(self.once_on_all_voters(response)).await,
+        }
+    }
+
+    async fn weighed_range(
+        &self,
+        recipient: Recipient,
+        scope: Scope,
+        view: Arc<View>,
+        request: RangeRequest,
+    ) -> Reply<RangeResponse> {
+        let (header, weighed) = (self.header(view.revision), request.clone());
+        let Outline { bytes, is_exact, rest } =
+            self.read(view.clone(), move |view, effort| view.outline(&weighed, effort)).await?;
+        // The outline counts keys as they are stored, so it cannot foretell a tenant's length.
+        let takes_pieces = recipient.takes_pieces && scope.is_whole();
+        let count = rest.count;
+        if is_exact && bytes > LONG_BYTES && takes_pieces {
+            let rest = RangeResponse { header, ..rest };
+            return self.long_range(recipient, view, request, &rest, bytes);
+        }
+        self.read_whole(&recipient, scope, view, bytes, move |view, effort| {
+            Ok(RangeResponse { header, count, ..view.page(&request, usize::MAX, effort)? })
+        })
+        .await
+    }
+
+    async fn read_only_txn(
+        &self,
+        recipient: &Recipient,
+        credentials: &Credentials,
+        freshness: Freshness,
+        txn: TxnRequest,
+    ) -> Reply<TxnResponse> {
+        let view = self.view_for(credentials, freshness, |may| may.txn(&txn)).await?;
+        let (header, txn) = (self.header(view.revision), Arc::new(txn));
+        let weighed = txn.clone();
+        let bytes =
+            self.read(view.clone(), move |view, effort| view.weigh_txn(&weighed, effort)).await?;
+        self.read_whole(recipient, credentials.scope.clone(), view, bytes, move |view, effort| {
+            Ok(TxnResponse { header, ..view.read_txn(&txn, effort)? })
+        })
+        .await
+    }
+
+    /// Answers with a read of about `bytes`, once there is room for it.
+    async fn read_whole<T: Message + Outgoing + Default + 'static>(
+        &self,
+        recipient: &Recipient,
+        scope: Scope,
+        view: Arc<View>,
+        bytes: usize,
+        read: impl Fn(&View, Effort) -> store::Result<T> + Send + 'static,
+    ) -> Reply<T> {
+        let read = move |view: &View, effort| {
+            let mut response = read(view, effort)?;
+            scope.strip(&mut response);
+            Ok(response)
+        };
+        let Some(share) = self.room_for(recipient, bytes).await? else {
+            return self.read(view, read).await.map(Response::new);
+        };
+        // The share goes with the work, which runs on if the client gives up.
+        let work = move || Ok(delivery::encode(&read(&view, Effort::Full)?, share));
+        self.blocking(work).await?.map(delivery::whole)
+    }
+
+    /// Room for what a write will answer with. Once applied, it could no longer be refused.
+    async fn room_for_outcome(
+        &self,
+        recipient: &Recipient,
+        credentials: &Credentials,
+        command: &Kind,
+    ) -> Result<Option<Share>, Status> {
+        if let Ok(..=SMALL_BYTES) = self.consensus.hub.view().weigh(command, Effort::Quick) {
+            return Ok(None);
+        }
+        Box::pin(async {
+            // A caller without the rights gets no room, and its refusal when the write applies.
+            let allowed =
+                self.view_for(credentials, Freshness::Local, |may| may.command(command)).await;
+            let (Ok(view), command) = (allowed, command.clone()) else { return Ok(None) };
+            let bytes = self.read(view, move |view, effort| view.weigh(&command, effort)).await?;
+            self.room_for(recipient, bytes).await
+        })
+        .await
+    }
+}
+
+fn is_serializable(txn: &TxnRequest) -> bool {
+    txn.success.iter().chain(&txn.failure).all(
+        |operation| matches!(&operation.request, Some(Operation::RequestRange(range)) if range.serializable),
+    )
+}

@@ -1,0 +1,244 @@
+//! The counters of gRPC calls. Labels are resolved beforehand, so counting is an atomic addition.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use http::HeaderMap;
+use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec};
+use prost_reflect::MethodDescriptor;
+use tonic::Code;
+
+use crate::api::Api;
+use crate::api::chainfire::inspection::{Latencies, Pulse};
+use crate::api::http::metrics::Metrics;
+use crate::consensus::metrics::doubling;
+
+/// As Go spells them, by number.
+#[rustfmt::skip]
+const CODES: [&str; 17] = [
+    "OK", "Canceled", "Unknown", "InvalidArgument", "DeadlineExceeded", "NotFound", "AlreadyExists",
+    "PermissionDenied", "ResourceExhausted", "FailedPrecondition", "Aborted", "OutOfRange",
+    "Unimplemented", "Internal", "Unavailable", "DataLoss", "Unauthenticated",
+];
+
+/// The families, from which each method takes its series.
+pub struct Meters {
+    started: IntCounterVec,
+    handled: IntCounterVec,
+    handling_time: Option<HistogramVec>,
+    request_time: HistogramVec,
+    messages_received: IntCounterVec,
+    messages_sent: IntCounterVec,
+    bytes_received: IntCounter,
+    bytes_sent: IntCounter,
+    unary_clients: Arc<ClientVersions>,
+    stream_clients: Arc<ClientVersions>,
+    kv_operations: IntCounterVec,
+    ranges: IntCounter,
+    txns: IntCounter,
+    pulse: Arc<Pulse>,
+    slow_after: Duration,
+}
+
+/// One method's series.
+pub struct Meter {
+    pub(super) method: MethodDescriptor,
+    pub(super) received: Traffic,
+    pub(super) sent: Traffic,
+    /// `None` for a stream, which lasts as long as its client likes.
+    pub(super) slow_after: Option<Duration>,
+    started: IntCounter,
+    open: AtomicUsize,
+    clients: Arc<ClientVersions>,
+    handled: [IntCounter; CODES.len()],
+    handling_time: Option<Histogram>,
+    request_time: Option<RequestTime>,
+    on_success: Vec<IntCounter>,
+    latencies: Option<Arc<Latencies>>,
+}
+
+pub struct Traffic {
+    pub messages: IntCounter,
+    pub bytes: IntCounter,
+}
+
+impl Meters {
+    pub fn new(metrics: &Metrics, Api { config, pulse, .. }: &Api) -> Self {
+        let labels = ["grpc_type", "grpc_service", "grpc_method"];
+        let by_method = |name, help| metrics.counters(name, help, &labels);
+        let clients = metrics.counters(
+            "etcd_server_client_requests_total",
+            "Calls, by the API version that the client names.",
+            &["type", "client_api_version"],
+        );
+        Self {
+            started: by_method("grpc_server_started_total", "Calls begun."),
+            handled: metrics.counters(
+                "grpc_server_handled_total",
+                "Calls ended, by their code.",
+                &[&labels[..], &["grpc_code"]].concat(),
+            ),
+            handling_time: (config.metrics == "extensive").then(|| {
+                let options = HistogramOpts::new("grpc_server_handling_seconds", "Time per call.");
+                metrics.register(HistogramVec::new(options, &labels))
+            }),
+            request_time: metrics.register(HistogramVec::new(
+                doubling(
+                    "etcd_server_request_duration_seconds",
+                    "Time to answer a request.",
+                    0.001,
+                    14,
+                ),
+                &["type", "success"],
+            )),
+            messages_received: by_method("grpc_server_msg_received_total", "Messages received."),
+            messages_sent: by_method("grpc_server_msg_sent_total", "Messages sent."),
+            bytes_received: metrics.counter(
+                "etcd_network_client_grpc_received_bytes_total",
+                "Bytes of gRPC messages from clients.",
+            ),
+            bytes_sent: metrics.counter(
+                "etcd_network_client_grpc_sent_bytes_total",
+                "Bytes of gRPC messages to clients.",
+            ),
+            unary_clients: ClientVersions::new(&clients, "unary"),
+            stream_clients: ClientVersions::new(&clients, "stream"),
+            kv_operations: metrics.counters(
+                "chainfire_kv_operations_total",
+                "Successful calls of this member's KV service.",
+                &["operation"],
+            ),
+            ranges: metrics.counter("etcd_mvcc_range_total", "Ranges that this member answered."),
+            txns: metrics.counter("etcd_mvcc_txn_total", "Transactions that this member answered."),
+            pulse: pulse.clone(),
+            slow_after: config.warning_unary_request_duration,
+        }
+    }
+
+    /// Every series exists from the start, so that a rate shows the first error too.
+    pub fn of(&self, method: MethodDescriptor) -> Meter {
+        let kind = match (method.is_client_streaming(), method.is_server_streaming()) {
+            (false, false) => "unary",
+            (true, false) => "client_stream",
+            (false, true) => "server_stream",
+            (true, true) => "bidi_stream",
+        };
+        let (service, is_unary) = (method.parent_service(), kind == "unary");
+        let labels = [kind, service.full_name(), method.name()];
+        let traffic = |messages: &IntCounterVec, bytes: &IntCounter| Traffic {
+            messages: messages.with_label_values(&labels),
+            bytes: bytes.clone(),
+        };
+        Meter {
+            received: traffic(&self.messages_received, &self.bytes_received),
+            sent: traffic(&self.messages_sent, &self.bytes_sent),
+            slow_after: is_unary.then_some(self.slow_after),
+            started: self.started.with_label_values(&labels),
+            open: AtomicUsize::new(0),
+            clients: if is_unary { &self.unary_clients } else { &self.stream_clients }.clone(),
+            handled: CODES
+                .map(|code| self.handled.with_label_values(&[&labels[..], &[code]].concat())),
+            handling_time: self.handling_time.as_ref().map(|all| all.with_label_values(&labels)),
+            request_time: request_type(&method).map(|kind| RequestTime {
+                family: self.request_time.clone(),
+                kind,
+                by_success: Default::default(),
+            }),
+            on_success: self.on_success(&method),
+            latencies: self.pulse.of(method.full_name()),
+            method,
+        }
+    }
+
+    fn on_success(&self, method: &MethodDescriptor) -> Vec<IntCounter> {
+        let operation = |name| self.kv_operations.with_label_values(&[name]);
+        match method.full_name().strip_prefix("etcdserverpb.KV.") {
+            Some("Range" | "RangeStream") => vec![operation("range"), self.ranges.clone()],
+            Some("Put") => vec![operation("put")],
+            Some("DeleteRange") => vec![operation("delete")],
+            Some("Txn") => vec![operation("txn"), self.txns.clone()],
+            Some("Compact") => vec![operation("compact")],
+            _ => Vec::new(),
+        }
+    }
+}
+
+impl Meter {
+    /// Returns how many calls were open already.
+    pub(super) fn begin(&self, headers: &HeaderMap) -> usize {
+        self.started.inc();
+        self.clients.count(headers);
+        self.open.fetch_add(1, Relaxed)
+    }
+
+    pub(super) fn end(&self, code: Code, spent: Duration) {
+        self.open.fetch_sub(1, Relaxed);
+        self.handled[code as usize].inc();
+        if code == Code::Ok {
+            self.on_success.iter().for_each(IntCounter::inc);
+        }
+        self.latencies.iter().for_each(|latencies| latencies.record(spent));
+        if let Some(histogram) = &self.handling_time {
+            histogram.observe(spent.as_secs_f64());
+        }
+        self.request_time.iter().for_each(|time| time.observe(code == Code::Ok, spent));
+    }
+}
+
+/// One type's series of request durations. As in etcd, each appears with its first request.
+struct RequestTime {
+    family: HistogramVec,
+    kind: String,
+    by_success: [OnceLock<Histogram>; 2],
+}
+
+impl RequestTime {
+    fn observe(&self, success: bool, spent: Duration) {
+        let series = || self.family.with_label_values(&[&self.kind, &success.to_string()]);
+        self.by_success[usize::from(success)].get_or_init(series).observe(spent.as_secs_f64());
+    }
+}
+
+/// What etcd's request durations call a method, if they cover it.
+fn request_type(method: &MethodDescriptor) -> Option<String> {
+    match (method.parent_service().full_name().strip_prefix("etcdserverpb.")?, method.name()) {
+        ("KV", "Compact") => Some("Compaction".into()),
+        ("KV", name @ ("Range" | "Put" | "DeleteRange" | "Txn"))
+        | ("Lease", name @ ("LeaseGrant" | "LeaseRevoke"))
+        | ("Maintenance", name @ "Alarm") => Some(name.into()),
+        ("Auth", name) if name.starts_with("Auth") => Some(name.into()),
+        ("Auth", name) => Some(format!("Auth{name}")),
+        _ => None,
+    }
+}
+
+/// Calls by the version that their client names. Only 3.0 to 3.9 get a series of their own, so
+/// that clients cannot make series at will.
+struct ClientVersions {
+    family: IntCounterVec,
+    kind: &'static str,
+    by_minor: [OnceLock<IntCounter>; 10],
+    unknown: IntCounter,
+}
+
+impl ClientVersions {
+    fn new(family: &IntCounterVec, kind: &'static str) -> Arc<Self> {
+        let unknown = family.with_label_values(&[kind, "unknown"]);
+        Arc::new(Self { family: family.clone(), kind, by_minor: Default::default(), unknown })
+    }
+
+    fn count(&self, headers: &HeaderMap) {
+        let counter = match headers.get("client-api-version").map(|value| value.as_bytes()) {
+            Some([b'3', b'.', digit @ b'0'..=b'9']) => {
+                let minor = usize::from(digit - b'0');
+                self.by_minor[minor].get_or_init(|| {
+                    self.family.with_label_values(&[self.kind, &format!("3.{minor}")])
+                })
+            }
+            _ => &self.unknown,
+        };
+        counter.inc();
+    }
+}

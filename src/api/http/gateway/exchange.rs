@@ -1,0 +1,121 @@
+//! One call through the gateway: JSON in, a gRPC call within the process, JSON out.
+
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, Request};
+use http_body::Frame;
+use http_body_util::{BodyStream, StreamBody};
+use prost_reflect::MethodDescriptor;
+use tokio::sync::Semaphore;
+use tonic::{Code, Status};
+
+use super::error::Shape;
+use super::{split, transcode};
+use crate::api::grpc::deadline::Deadline;
+use crate::api::grpc::delivery::{PREFIX_BYTES, WholeAnswers};
+use crate::api::grpc::dispatch;
+use crate::api::grpc::dispatch::Grpc;
+use crate::net::Remote;
+
+pub type Chunks = BoxStream<'static, Result<Bytes, Status>>;
+
+pub struct Exchange {
+    pub grpc: Arc<Grpc>,
+    pub method: MethodDescriptor,
+    pub budget: Arc<Semaphore>,
+    pub max_json_bytes: usize,
+    pub metadata: HeaderMap,
+    pub remote: Remote,
+    pub deadline: Option<Deadline>,
+}
+
+impl Exchange {
+    pub fn error_shape(&self) -> Shape {
+        if self.method.is_server_streaming() { Shape::Line } else { Shape::Whole }
+    }
+
+    /// Each answer, as JSON. Dropping them cancels the call.
+    pub fn run(self, input: Chunks) -> Chunks {
+        stream::once(self.start(input)).try_flatten().boxed()
+    }
+
+    async fn start(self, input: Chunks) -> Result<Chunks, Status> {
+        let Self { grpc, method, budget, max_json_bytes, metadata, remote, deadline } = self;
+        let messages = messages(method.clone(), input, max_json_bytes).await?;
+        let mut request = Request::post(dispatch::path_of(&method))
+            .extension(remote)
+            .extension(WholeAnswers)
+            .body(StreamBody::new(messages.map_ok(Frame::data)))
+            .map_err(|error| Status::internal(error.to_string()))?;
+        *request.headers_mut() = metadata;
+        if let Some(deadline) = deadline {
+            request.extensions_mut().insert(deadline);
+        }
+
+        let permit = Deadline::bound(deadline, budget.acquire_owned()).await?;
+        let permit = permit.expect("the budget is never closed");
+        let Ok(response) = grpc.call(request).await;
+        let (head, body) = response.into_parts();
+        check_status(&head.headers)?;
+        let frames = BodyStream::new(body).map(|frame| responses(frame?));
+        let responses = frames.map_ok(|all| stream::iter(all).map(Ok)).try_flatten();
+        let answers = responses.and_then(move |response| {
+            let _held_until_the_end = &permit;
+            transcode::response(method.clone(), response)
+        });
+        Ok(answers.boxed())
+    }
+}
+
+/// The requests in `input`. A method that takes one gets the first, or else an empty one.
+pub async fn messages(
+    method: MethodDescriptor,
+    input: Chunks,
+    limit: usize,
+) -> Result<Chunks, Status> {
+    let mut objects = split::objects(input, limit).boxed();
+    if method.is_client_streaming() {
+        return Ok(objects.and_then(move |json| transcode::request(method.clone(), json)).boxed());
+    }
+    let json = objects.try_next().await?.unwrap_or(Bytes::from_static(b"{}"));
+    Ok(stream::iter([Ok(transcode::request(method, json).await?)]).boxed())
+}
+
+/// The gRPC metadata that a request's HTTP headers stand for.
+pub fn metadata(headers: &HeaderMap) -> HeaderMap {
+    let mut metadata = HeaderMap::new();
+    for (name, value) in headers {
+        let name = match name.as_str().strip_prefix("grpc-metadata-") {
+            // These steer the transport, which is not the client's here.
+            Some(name) if name.starts_with("grpc-") => None,
+            Some(name) => HeaderName::try_from(name).ok(),
+            None => (name == AUTHORIZATION || name == "traceparent").then(|| name.clone()),
+        };
+        if let Some(name) = name {
+            metadata.append(name, value.clone());
+        }
+    }
+    metadata.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    metadata
+}
+
+/// The messages in a frame. Within the process, no message is split between two.
+fn responses(frame: Frame<Bytes>) -> Result<Vec<Bytes>, Status> {
+    frame.trailers_ref().map_or(Ok(()), check_status)?;
+    let (mut data, mut all) = (frame.into_data().unwrap_or_default(), Vec::new());
+    while !data.is_empty() {
+        let length = data.get(1..PREFIX_BYTES).map(|mut length| length.get_u32() as usize);
+        let end = length.map(|length| PREFIX_BYTES + length).filter(|&end| end <= data.len());
+        let end = end.ok_or_else(|| Status::internal("an answer came in pieces"))?;
+        all.push(data.split_to(end).slice(PREFIX_BYTES..));
+    }
+    Ok(all)
+}
+
+fn check_status(headers: &HeaderMap) -> Result<(), Status> {
+    Status::from_header_map(headers).filter(|status| status.code() != Code::Ok).map_or(Ok(()), Err)
+}

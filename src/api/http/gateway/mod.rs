@@ -1,0 +1,177 @@
+//! The JSON gateway: the gRPC API under `/v3/`, for clients that have only HTTP.
+//!
+//! It knows no message and no service. It converts by descriptor and calls the gRPC side within
+//! the process, so both get the same checks, errors and metrics.
+
+mod error;
+mod exchange;
+mod normalize;
+mod routes;
+mod split;
+#[cfg(test)]
+mod tests;
+mod transcode;
+mod websocket;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::{Method, Request, Response, StatusCode};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+use prost_reflect::MethodDescriptor;
+use tokio::sync::Semaphore;
+use tonic::Status;
+use tonic::body::Body;
+
+use self::error::Shape;
+use self::exchange::{Chunks, Exchange};
+use super::reply;
+use crate::api::Api;
+use crate::api::grpc::deadline::Deadline;
+use crate::api::grpc::dispatch::Grpc;
+use crate::net::{Remote, RequestBody};
+
+/// APISIX looks for this text.
+const COMMON_NAME_REFUSAL: &str = "CommonName of client sending a request against gateway will be \
+                                   ignored and not used as expected\n";
+
+/// How much of a request that is too large is read and dropped. Hanging up on a client that is
+/// still sending could cost it the refusal.
+const DISCARDED_BYTES: usize = 16 << 20;
+
+/// Marks a response whose request is read to its end.
+#[derive(Clone)]
+pub struct BodyTaken;
+
+pub fn covers(path: &str) -> bool {
+    routes::unversioned(path).is_some()
+}
+
+pub fn refuse(status: &Status) -> Response<Body> {
+    Shape::Whole.response(status)
+}
+
+pub struct Gateway {
+    api: Api,
+    grpc: Arc<Grpc>,
+    routes: HashMap<String, MethodDescriptor>,
+    /// All of the gateway's calls count as one connection's streams, as they are in etcd.
+    budget: Arc<Semaphore>,
+}
+
+impl Gateway {
+    pub fn new(api: &Api, grpc: &Arc<Grpc>) -> Self {
+        let streams = Semaphore::MAX_PERMITS.min(api.config.max_concurrent_streams as usize);
+        Self {
+            api: api.clone(),
+            grpc: grpc.clone(),
+            routes: routes::resolve(&grpc.descriptors),
+            budget: Arc::new(Semaphore::new(streams)),
+        }
+    }
+
+    pub async fn serve(&self, path: &str, request: Request<RequestBody>) -> Response<Body> {
+        let mut remote = request.extensions().get::<Remote>().cloned().unwrap_or_default();
+        // A browser shows its certificate on behalf of any page, so here it names no user.
+        if remote.common_name.take().is_some()
+            && self.api.config.client_tls.client_cert_auth
+            && self.api.is_auth_enabled()
+        {
+            return reply::text(StatusCode::BAD_REQUEST, COMMON_NAME_REFUSAL);
+        }
+        let route = routes::unversioned(path);
+        let Some(method) = route.and_then(|route| self.routes.get(route)) else {
+            return refuse(&Status::not_found("Not Found"));
+        };
+        let deadline = match Deadline::of_gateway(request.headers()) {
+            Ok(deadline) => deadline,
+            Err(status) => return refuse(&status),
+        };
+        let exchange = Exchange {
+            grpc: self.grpc.clone(),
+            method: method.clone(),
+            budget: self.budget.clone(),
+            // Base64 adds a third, and the rest is room for names and white space.
+            max_json_bytes: self.api.max_message_bytes().saturating_mul(2),
+            metadata: exchange::metadata(request.headers()),
+            remote,
+            deadline,
+        };
+        if websocket::is_requested(request.headers()) {
+            return websocket::accept(exchange, request, &self.api.config.cors);
+        }
+        if request.method() != Method::POST {
+            return refuse(&Status::unimplemented("Method Not Allowed"));
+        }
+        let (shape, takes_many) = (exchange.error_shape(), method.is_client_streaming());
+        let chunks = request.into_body().into_data_stream().map_err(error::unreadable).boxed();
+        let input = match takes_many {
+            true => chunks,
+            false => match read_whole(chunks, exchange.max_json_bytes).await {
+                Ok(whole) => stream::iter([Ok(whole)]).boxed(),
+                Err(status) => return shape.response(&status),
+            },
+        };
+        let mut response =
+            post(exchange, input).await.unwrap_or_else(|status| shape.response(&status));
+        if !takes_many || response.status().is_success() {
+            response.extensions_mut().insert(BodyTaken);
+        }
+        response
+    }
+}
+
+async fn post(exchange: Exchange, input: Chunks) -> Result<Response<Body>, Status> {
+    let is_stream = exchange.method.is_server_streaming();
+    let mut answers = exchange.run(input);
+    // The status line waits for the first answer, so that it can tell of an early failure.
+    let first = answers.try_next().await?.unwrap_or_default();
+    if is_stream {
+        return Ok(reply::typed(StatusCode::OK, reply::JSON, lines(first, answers)));
+    }
+    // The call's status follows its answer.
+    answers.try_next().await?;
+    Ok(reply::json(StatusCode::OK, first))
+}
+
+async fn read_whole(mut chunks: Chunks, limit: usize) -> Result<Bytes, Status> {
+    let (mut whole, mut length) = (Vec::new(), 0);
+    while length <= limit.saturating_add(DISCARDED_BYTES)
+        && let Some(chunk) = chunks.try_next().await?
+    {
+        length += chunk.len();
+        if length <= limit {
+            whole.extend_from_slice(&chunk);
+        }
+    }
+    if length <= limit { Ok(whole.into()) } else { Err(error::too_large(limit)) }
+}
+
+/// One chunk for each line: some clients parse chunk by chunk.
+fn lines(first: Bytes, rest: Chunks) -> Body {
+    let rest = rest.map(|answer| answer.unwrap_or_else(|status| Shape::Line.json(&status)));
+    let frames = stream::iter([first]).chain(rest).map(|line| Ok::<_, Status>(Frame::data(line)));
+    Body::new(StreamBody::new(frames))
+}
+
+/// Whether `body` is a request for that route.
+#[cfg(any(test, fuzzing))]
+pub async fn parse_request(route: &str, body: &[u8]) -> bool {
+    static ROUTES: std::sync::LazyLock<HashMap<String, MethodDescriptor>> =
+        std::sync::LazyLock::new(|| {
+            routes::resolve(
+                &prost_reflect::DescriptorPool::decode(chainfire_proto::FILE_DESCRIPTOR_SET)
+                    .unwrap(),
+            )
+        });
+    let Some(method) = ROUTES.get(route).cloned() else { return false };
+    let chunks = stream::iter([Ok(Bytes::copy_from_slice(body))]).boxed();
+    // Small enough to be converted without a runtime.
+    match exchange::messages(method, chunks, 4096).await {
+        Ok(messages) => messages.try_collect::<Vec<_>>().await.is_ok(),
+        Err(_) => false,
+    }
+}

@@ -1,0 +1,119 @@
+//! A call over a WebSocket: each message from the client is a request, and each answer a message.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{SinkExt, StreamExt};
+use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL, UPGRADE};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::{self, Message};
+use tonic::body::Body;
+
+use super::error;
+use super::exchange::Exchange;
+use crate::api::http::{access, reply};
+use crate::net::RequestBody;
+
+/// Requests are small, and the library's default is 128 KiB for each socket.
+const READ_BUFFER_BYTES: usize = 4 << 10;
+/// How long a client has to acknowledge the close. Hanging up sooner could lose the last answer.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
+
+pub fn is_requested(headers: &HeaderMap) -> bool {
+    headers.get(UPGRADE).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"websocket"))
+}
+
+pub fn accept(
+    mut exchange: Exchange,
+    request: Request<RequestBody>,
+    cors: &[String],
+) -> Response<Body> {
+    let mut response = match create_response_with_body(&request, Body::empty) {
+        Ok(response) => response,
+        Err(error) => return reply::text(StatusCode::BAD_REQUEST, format!("{error}\n")),
+    };
+    // A browser cannot set Authorization here, so it sends a cookie or a pretended subprotocol.
+    let offered = token_in_subprotocol(request.headers());
+    if offered.is_some() {
+        response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static("Bearer"));
+    }
+    let cookie = token_in_cookie(request.headers());
+    if let Some(token) =
+        offered.or(cookie.filter(|_| access::trusts_origin(cors, request.headers())))
+        && let Ok(token) = HeaderValue::from_str(token)
+    {
+        exchange.metadata.insert(AUTHORIZATION, token);
+    }
+    tokio::spawn(async move {
+        if let Ok(connection) = hyper::upgrade::on(request).await {
+            converse(exchange, connection).await;
+        }
+    });
+    response
+}
+
+fn token_in_subprotocol(headers: &HeaderMap) -> Option<&str> {
+    Some(headers.get(SEC_WEBSOCKET_PROTOCOL)?.to_str().ok()?.strip_prefix("Bearer,")?.trim())
+}
+
+fn token_in_cookie(headers: &HeaderMap) -> Option<&str> {
+    let mut cookies = headers.get(COOKIE)?.to_str().ok()?.split(';');
+    cookies.find_map(|cookie| cookie.trim().strip_prefix("token="))
+}
+
+async fn converse(exchange: Exchange, connection: Upgraded) {
+    let (limit, error_shape) = (exchange.max_json_bytes, exchange.error_shape());
+    let config = WebSocketConfig::default()
+        .read_buffer_size(READ_BUFFER_BYTES)
+        .max_frame_size(Some(limit))
+        .max_message_size(Some(limit));
+    let socket =
+        WebSocketStream::from_raw_socket(TokioIo::new(connection), Role::Server, Some(config));
+    let (mut outgoing, mut incoming) = socket.await.split();
+    let (requests, input) = mpsc::channel(1);
+
+    // Reads on after the call has its last request, to answer pings and to notice a close.
+    let listen = async {
+        while let Some(message) = incoming.next().await {
+            match message {
+                Ok(message @ (Message::Text(_) | Message::Binary(_))) => {
+                    let _ = requests.send(Ok(message.into_data())).await;
+                }
+                Ok(_) => {}
+                Err(tungstenite::Error::Capacity(_)) => {
+                    let _ = requests.send(Err(error::too_large(limit))).await;
+                    return tokio::time::sleep(CLOSING_TIME).await;
+                }
+                Err(_) => return,
+            }
+        }
+    };
+    let speak = async {
+        let mut answers = exchange.run(ReceiverStream::new(input).boxed());
+        while let Some(answer) = answers.next().await {
+            // Held until it is sent, since the socket's copy has no share of the budget.
+            let json = answer.unwrap_or_else(|status| error_shape.json(&status));
+            outgoing.send(text(&json)?).await?;
+        }
+        let farewell = CloseFrame { code: CloseCode::Normal, reason: Default::default() };
+        outgoing.send(Message::Close(Some(farewell))).await
+    };
+    let mut listen = pin!(listen);
+    tokio::select! {
+        () = &mut listen => {}
+        _ = speak => drop(tokio::time::timeout(CLOSING_TIME, listen).await),
+    }
+}
+
+fn text(json: &Bytes) -> tungstenite::Result<Message> {
+    Ok(Message::Text(json.slice_ref(json.trim_ascii_end()).try_into()?))
+}

@@ -1,0 +1,202 @@
+//! The probes: `/livez` and `/readyz` with their named checks, and the older `/health`.
+
+use std::slice;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use chainfire_proto::etcdserverpb::{AlarmType, RangeRequest};
+use http::{Response, StatusCode};
+use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts};
+use serde_json::json;
+use tonic::Status;
+use tonic::body::Body;
+use tracing::warn;
+
+use super::metrics::Metrics;
+use super::reply;
+use crate::api::Api;
+use crate::consensus::ReadConsistency;
+
+const GROUPS: [(&str, &[Check]); 2] = [
+    ("livez", &[Check::SerializableRead]),
+    (
+        "readyz",
+        &[
+            Check::DataCorruption,
+            Check::SerializableRead,
+            Check::LinearizableRead,
+            Check::NonLearner,
+        ],
+    ),
+];
+
+#[derive(Clone, Copy)]
+pub enum Check {
+    DataCorruption,
+    SerializableRead,
+    LinearizableRead,
+    NonLearner,
+}
+
+impl Check {
+    fn name(self) -> &'static str {
+        match self {
+            Self::DataCorruption => "data_corruption",
+            Self::SerializableRead => "serializable_read",
+            Self::LinearizableRead => "linearizable_read",
+            Self::NonLearner => "non_learner",
+        }
+    }
+}
+
+pub enum Probe {
+    Health,
+    Checks { group: &'static str, checks: &'static [Check] },
+}
+
+impl Probe {
+    pub fn at(path: &str) -> Option<Self> {
+        if path == "/health" {
+            return Some(Self::Health);
+        }
+        GROUPS.into_iter().find_map(|(group, all)| {
+            let checks = match path.strip_prefix('/')?.strip_prefix(group)? {
+                "" => all,
+                rest => {
+                    let name = rest.strip_prefix('/')?;
+                    slice::from_ref(all.iter().find(|check| check.name() == name)?)
+                }
+            };
+            Some(Self::Checks { group, checks })
+        })
+    }
+}
+
+pub struct Health {
+    api: Api,
+    /// Whether the member has begun to serve clients.
+    is_open: AtomicBool,
+    successes: IntCounter,
+    failures: IntCounter,
+    last_results: IntGaugeVec,
+    results: IntCounterVec,
+}
+
+impl Health {
+    pub fn new(api: Api, metrics: &Metrics) -> Self {
+        let last_results = Opts::new("etcd_server_healthcheck", "1 if a check last passed, or 0.");
+        Self {
+            api,
+            is_open: AtomicBool::new(false),
+            successes: metrics.counter("etcd_server_health_success", "Times that /health passed."),
+            failures: metrics.counter("etcd_server_health_failures", "Times that /health failed."),
+            last_results: metrics.register(IntGaugeVec::new(last_results, &["type", "name"])),
+            results: metrics.counters(
+                "etcd_server_healthchecks_total",
+                "Runs of each check of /livez and /readyz, by result.",
+                &["type", "name", "status"],
+            ),
+        }
+    }
+
+    pub fn mark_open(&self) {
+        self.is_open.store(true, Ordering::Relaxed);
+    }
+
+    pub async fn answer(&self, probe: Probe, query: &str) -> Response<Body> {
+        match probe {
+            Probe::Health => self.health(Query(query)).await,
+            Probe::Checks { group, checks } => self.checks(group, checks, Query(query)).await,
+        }
+    }
+
+    async fn health(&self, query: Query<'_>) -> Response<Body> {
+        let Err(reason) = self.diagnose(query).await else {
+            self.successes.inc();
+            return reply::json(StatusCode::OK, r#"{"health":"true","reason":""}"#);
+        };
+        self.failures.inc();
+        warn!(reason, "/health error");
+        let verdict = json!({ "health": "false", "reason": reason });
+        reply::json(StatusCode::SERVICE_UNAVAILABLE, format!("{verdict}\n"))
+    }
+
+    async fn diagnose(&self, query: Query<'_>) -> Result<(), String> {
+        let alarms = self.api.consensus.hub.view().alarms.clone();
+        let mut raised = alarms.iter().map(|raised| match raised.alarm() {
+            AlarmType::None => "UNKNOWN",
+            known => known.as_str_name(),
+        });
+        if let Some(alarm) = raised.find(|alarm| !query.has("exclude", alarm)) {
+            return Err(format!("ALARM {alarm}"));
+        }
+        let serializable = query.has("serializable", "true");
+        if !serializable && self.api.consensus.leadership().leader == 0 {
+            return Err("RAFT NO LEADER".into());
+        }
+        self.read(serializable).await.map_err(|cause| format!("RANGE ERROR:{cause}"))
+    }
+
+    async fn checks(&self, group: &str, checks: &[Check], query: Query<'_>) -> Response<Body> {
+        let (mut report, mut all_passed) = (String::new(), true);
+        for &check in checks.iter().filter(|check| !query.has("exclude", check.name())) {
+            let (name, outcome) = (check.name(), self.run(check).await);
+            let status = if outcome.is_ok() { "success" } else { "error" };
+            self.results.with_label_values(&[group, name, status]).inc();
+            self.last_results.with_label_values(&[group, name]).set(outcome.is_ok().into());
+            all_passed &= outcome.is_ok();
+            report += &match outcome {
+                Ok(()) => format!("[+]{name} ok\n"),
+                Err(cause) => format!("[-]{name} failed: {cause}\n"),
+            };
+        }
+        if !all_passed {
+            warn!(probe = group, reason = report, "Health check error");
+            return reply::text(StatusCode::SERVICE_UNAVAILABLE, report + "\n");
+        }
+        if !query.mentions("verbose") {
+            report.clear();
+        }
+        reply::text(StatusCode::OK, report + "ok\n")
+    }
+
+    async fn run(&self, check: Check) -> Result<(), String> {
+        match check {
+            Check::SerializableRead => self.read(true).await,
+            Check::LinearizableRead => self.read(false).await,
+            Check::DataCorruption
+                if self.api.consensus.hub.view().has_alarm(AlarmType::Corrupt) =>
+            {
+                Err("alarm activated: CORRUPT".into())
+            }
+            Check::NonLearner if self.api.is_learner() => Err("not supported for learner".into()),
+            Check::DataCorruption | Check::NonLearner => Ok(()),
+        }
+    }
+
+    /// Reads as a client would, but needs no rights: it reveals nothing.
+    async fn read(&self, serializable: bool) -> Result<(), String> {
+        if !serializable && !self.is_open.load(Ordering::Relaxed) {
+            return Err("the member has not joined a quorum yet".into());
+        }
+        let cause = |status: Status| status.message().to_owned();
+        let request = RangeRequest { key: Bytes::from_static(b"\0"), ..Default::default() };
+        let freshness = Freshness::etcd(serializable);
+        let view = self.api.consensus.view(freshness).await.map_err(|error| cause(error.into()))?;
+        let read = self.api.read(view, move |view, effort| view.range(&request, effort));
+        read.await.map(drop).map_err(cause)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Query<'a>(&'a str);
+
+impl Query<'_> {
+    fn has(self, name: &str, value: &str) -> bool {
+        form_urlencoded::parse(self.0.as_bytes()).any(|pair| pair.0 == name && pair.1 == value)
+    }
+
+    fn mentions(self, name: &str) -> bool {
+        form_urlencoded::parse(self.0.as_bytes()).any(|pair| pair.0 == name)
+    }
+}
