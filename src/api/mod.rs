@@ -30,7 +30,7 @@ use crate::config::Config;
 use crate::consensus::{self, Applied, Consensus};
 use crate::halt::Halt;
 use crate::services::Namespaces;
-use crate::store::{Effort, Output, View};
+use crate::store::{Output, ReadMode, View};
 use crate::{status, store};
 
 /// etcd measures a request together with its own log entry's header, which takes this much.
@@ -113,10 +113,12 @@ impl Api {
     async fn read<T: Send + 'static>(
         &self,
         view: Arc<View>,
-        read: impl Fn(&View, Effort) -> store::Result<T> + Send + 'static,
+        read: impl Fn(&View, ReadMode) -> store::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
-        match read(&view, Effort::Quick) {
-            Err(store::Error::WouldBlock) => self.blocking(move || read(&view, Effort::Full)).await,
+        match read(&view, ReadMode::NonBlocking) {
+            Err(store::Error::WouldBlock) => {
+                self.blocking(move || read(&view, ReadMode::Blocking)).await
+            }
             result => result.map_err(|error| self.failed_read(error)),
         }
     }

@@ -190,7 +190,7 @@ impl Applier {
         self.lease_clock.lock().follow(view, &effects.leases, leads, clock::now());
         self.metrics.count(&effects);
         self.hub.publish(view.clone(), effects.changes);
-        if !Arc::ptr_eq(&view.checkpoint, &published.checkpoint)
+        if !Arc::ptr_eq(&view.flushed, &published.flushed)
             || !Arc::ptr_eq(&view.members, &published.members)
         {
             self.driver.notify_one();
@@ -224,6 +224,6 @@ impl Applier {
             || self.pending.stop
             || !self.pending.defragments.is_empty()
             // A new member can only be sent a checkpoint that lists it.
-            || !Arc::ptr_eq(&view.members, &view.checkpoint.members)
+            || !Arc::ptr_eq(&view.members, &view.flushed.members)
     }
 }

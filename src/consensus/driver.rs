@@ -19,7 +19,7 @@ use super::snapshot::Snapshot;
 use super::{Peers, applier, clock, log_reader, log_writer};
 use crate::halt::{Cause, Halt};
 use crate::storage;
-use crate::store::{Checkpoint, Members, View};
+use crate::store::{FlushedState, Members, View};
 use crate::watch::Hub;
 
 /// The most of each kind of input taken in one turn, so that none can starve the others.
@@ -103,7 +103,7 @@ pub struct Driver {
 pub struct Seen {
     applied: u64,
     members: Arc<Members>,
-    checkpoint: Arc<Checkpoint>,
+    flushed: Arc<FlushedState>,
 }
 
 impl Seen {
@@ -111,7 +111,7 @@ impl Seen {
         Self {
             applied: view.applied.index,
             members: view.members.clone(),
-            checkpoint: view.checkpoint.clone(),
+            flushed: view.flushed.clone(),
         }
     }
 }
@@ -202,8 +202,8 @@ impl Driver {
             }
             Event::Snapshot { from, mut snapshot } => {
                 self.observe();
-                let checkpoint = &snapshot.machine.view().checkpoint;
-                if self.replica.receive_snapshot(from, snapshot.term, checkpoint) {
+                let flushed = &snapshot.machine.view().flushed;
+                if self.replica.receive_snapshot(from, snapshot.term, flushed) {
                     snapshot.file.keep();
                     self.accepted = Some(snapshot);
                 }
@@ -239,8 +239,7 @@ impl Driver {
 
     fn observe(&mut self) {
         let view = self.hub.view();
-        if view.applied.index == self.seen.applied
-            && Arc::ptr_eq(&view.checkpoint, &self.seen.checkpoint)
+        if view.applied.index == self.seen.applied && Arc::ptr_eq(&view.flushed, &self.seen.flushed)
         {
             return;
         }
@@ -249,7 +248,7 @@ impl Driver {
         if !Arc::ptr_eq(&view.members, &self.seen.members) {
             self.follow_members(&view.members);
         }
-        if view.checkpoint.applied != self.seen.checkpoint.applied {
+        if view.flushed.applied != self.seen.flushed.applied {
             let _ = self.log_writer.send(log_writer::Job::Release(self.replica.retained_after()));
         }
         self.seen = Seen::of(&view);
@@ -311,8 +310,8 @@ impl Driver {
                 self.replica.unreachable(to);
             }
         }
-        for (to, checkpoint) in actions.send_snapshot {
-            self.peers.send_snapshot(to, term, checkpoint);
+        for (to, flushed) in actions.send_snapshot {
+            self.peers.send_snapshot(to, term, flushed);
         }
         for job in actions.read_log {
             let _ = self.log_reader.send(job);

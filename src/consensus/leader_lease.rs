@@ -86,7 +86,7 @@ impl LeaderLease {
         if std::mem::replace(&mut self.setting, setting) != setting {
             self.promises.clear();
         }
-        self.is_setting_durable = setting <= Some(view.checkpoint.revision);
+        self.is_setting_durable = setting <= Some(view.flushed.revision);
     }
 
     /// To be shown every message before it is sent, and before [`Self::held`] is next asked.

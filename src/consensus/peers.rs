@@ -8,7 +8,7 @@ use chainfire_proto::internal::{
 };
 use chainfire_proto::v1::Vitals;
 
-use crate::store::{Checkpoint, Members};
+use crate::store::{FlushedState, Members};
 
 #[tonic::async_trait]
 pub trait Peers: Send + Sync {
@@ -20,7 +20,7 @@ pub trait Peers: Send + Sync {
     fn send(&self, to: u64, message: PeerMessage) -> bool;
 
     /// The driver must always hear how it ended, or raft would wait for ever.
-    fn send_snapshot(&self, to: u64, term: u64, checkpoint: Arc<Checkpoint>);
+    fn send_snapshot(&self, to: u64, term: u64, flushed: Arc<FlushedState>);
 
     /// Gives `None` if the peer cannot be reached, or fails to answer.
     async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderReply>;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Presence, Worker};
 use crate::store;
-use crate::store::{Effort, Prefix, View};
+use crate::store::{Prefix, ReadMode, View};
 
 /// A worker's id follows it.
 pub const WORKERS_PREFIX: &str = "/_chainfire/workers/";
@@ -37,7 +37,7 @@ pub fn recorded_workers(view: &View) -> store::Result<BTreeMap<String, (i64, Wor
         let id = str::from_utf8(&key[WORKERS_PREFIX.len()..]).ok()?.to_owned();
         Some((id, (view.mod_revision(key)?, serde_json::from_slice(value).ok()?)))
     };
-    view.scan(Prefix::new(WORKERS_PREFIX).range(), Effort::Full, |key, value| {
+    view.scan(Prefix::new(WORKERS_PREFIX).range(), ReadMode::Blocking, |key, value| {
         records.extend(parse(key, &value));
         Continue(())
     })?;

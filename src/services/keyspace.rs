@@ -11,11 +11,11 @@ use prost::Message;
 use super::Result;
 use super::error::malformed;
 use crate::store;
-use crate::store::{Effort, KeyRange, Prefix, View, ops};
+use crate::store::{KeyRange, Prefix, ReadMode, View, ops};
 
 pub struct Keyspace<'a> {
     pub view: &'a View,
-    effort: Effort,
+    mode: ReadMode,
     /// `None` deletes.
     writes: BTreeMap<Bytes, Option<Bytes>>,
     /// What `writes` had before each write of the call under way.
@@ -26,15 +26,15 @@ pub struct Keyspace<'a> {
 }
 
 impl<'a> Keyspace<'a> {
-    pub fn new(view: &'a View, effort: Effort) -> Self {
+    pub fn new(view: &'a View, mode: ReadMode) -> Self {
         let (writes, undo, notes, cleared) = Default::default();
-        Self { view, effort, writes, undo, notes, cleared, bytes: 0 }
+        Self { view, mode, writes, undo, notes, cleared, bytes: 0 }
     }
 
     pub(super) fn raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.writes.get(key) {
             Some(written) => Ok(written.clone()),
-            None => Ok(self.view.get(key, self.effort)?),
+            None => Ok(self.view.get(key, self.mode)?),
         }
     }
 
@@ -50,7 +50,7 @@ impl<'a> Keyspace<'a> {
         limit: usize,
     ) -> Result<Vec<(Bytes, Bytes)>> {
         let (from, skip, mut found) = (prefix.join(from), prefix.len(), Vec::new());
-        self.view.scan(KeyRange::new(&from, &prefix.end), self.effort, |key, value| {
+        self.view.scan(KeyRange::new(&from, &prefix.end), self.mode, |key, value| {
             if !self.writes.contains_key(key) {
                 found.push((Bytes::copy_from_slice(&key[skip..]), value));
             }
@@ -68,7 +68,11 @@ impl<'a> Keyspace<'a> {
 
     /// Sends a quick read to a thread that may block.
     pub(super) fn allow_long_read(&self) -> Result<()> {
-        if self.effort == Effort::Quick { Err(store::Error::WouldBlock.into()) } else { Ok(()) }
+        if self.mode == ReadMode::NonBlocking {
+            Err(store::Error::WouldBlock.into())
+        } else {
+            Ok(())
+        }
     }
 
     /// The values of what [`Self::scan`] finds.

@@ -15,7 +15,7 @@ use tonic::Status;
 use super::lane::{Arrivals, Topic, failure, success};
 use super::{Error, Keyspace, Namespaces, Result};
 use crate::consensus::Applied;
-use crate::store::{Access, Effort, Refusal, View, ops};
+use crate::store::{Access, ReadMode, Refusal, View, ops};
 use crate::{consensus, store};
 
 /// A transaction ends with the call that takes it past this.
@@ -41,7 +41,7 @@ pub struct Draft {
 }
 
 pub fn draft<S: Service>(service: &mut S, view: &View, calls: &[Call]) -> store::Result<Draft> {
-    let (mut keys, mut outcomes) = (Keyspace::new(view, Effort::Full), Vec::new());
+    let (mut keys, mut outcomes) = (Keyspace::new(view, ReadMode::Blocking), Vec::new());
     let is_full = view.has_alarm(AlarmType::Nospace);
     for Call { caller, request } in calls {
         // An unknown call decodes as one of no kind, which the service rejects.
@@ -166,7 +166,7 @@ mod tests {
         let sums = draft.outcomes.iter().map(|outcome| outcome.as_ref().ok().map(|sum| sum[0]));
         assert_eq!(Vec::from_iter(sums), [Some(4), None, Some(9)]);
         assert!(commit(&mut store, draft));
-        let journal = store.view().get(b"journal", Effort::Full).unwrap().unwrap();
+        let journal = store.view().get(b"journal", ReadMode::Blocking).unwrap().unwrap();
         assert_eq!(journal, [4u64, 5].map(|number| number.encode_to_vec()).concat());
     }
 

@@ -16,7 +16,7 @@ use super::error::{malformed, require};
 use super::lane::{Arrivals, Topic, failure, success};
 use super::{Error, Namespaces, Outcome, reject};
 use crate::consensus;
-use crate::store::{Effort, View, ops};
+use crate::store::{ReadMode, View, ops};
 
 const MAX_COUNT: u32 = 1 << 16;
 pub const LOGICAL_BITS: u32 = 16;
@@ -153,7 +153,8 @@ impl Counter {
     /// It may read the disk, but only once in a leader's time.
     fn stored_end(&self, view: &View) -> super::Result<u64> {
         let key = self.sequence.key().as_bytes();
-        view.get(key, Effort::Full)?.map_or(Ok(0), |end| parse(&end).ok_or_else(|| malformed(key)))
+        view.get(key, ReadMode::Blocking)?
+            .map_or(Ok(0), |end| parse(&end).ok_or_else(|| malformed(key)))
     }
 }
 

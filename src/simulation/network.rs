@@ -20,7 +20,7 @@ use super::{clock, executor};
 use crate::consensus::Peers;
 use crate::consensus::driver::Event;
 use crate::consensus::snapshot::Snapshot;
-use crate::store::{Checkpoint, Members};
+use crate::store::{FlushedState, Members};
 
 /// How long a silent connection is trusted.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -108,14 +108,14 @@ impl Peers for Endpoint {
         self.connected_for(to).is_some()
     }
 
-    fn send_snapshot(&self, to: u64, term: u64, checkpoint: Arc<Checkpoint>) {
+    fn send_snapshot(&self, to: u64, term: u64, flushed: Arc<FlushedState>) {
         let (from, mut chunks) = (self.0, Vec::new());
-        debug!(to, term, at = ?checkpoint.applied, "sending a snapshot");
+        debug!(to, term, at = ?flushed.applied, "sending a snapshot");
         let keep = |chunk| {
             chunks.push(chunk);
             true
         };
-        Snapshot::read(&checkpoint.reader, term, keep).unwrap();
+        Snapshot::read(&flushed.reader, term, keep).unwrap();
         if percent(world().network.borrow().weather.loss) {
             chunks.truncate(random::within(0..chunks.len() as u64) as usize);
         }

@@ -21,7 +21,7 @@ use super::model::{self, Answer, State, Step};
 use super::world::{FOUNDATION, count};
 use crate::consensus::{Applied, Error};
 use crate::store;
-use crate::store::{Effort, KvHash, Members, Refusal, View};
+use crate::store::{KvHash, Members, ReadMode, Refusal, View};
 
 pub struct Oracle {
     /// A member that has lost its data, and so is right to stop.
@@ -276,7 +276,7 @@ impl Lease {
 
 fn read(view: &View, revision: i64) -> Result<Vec<KeyValue>, Refusal> {
     let all = RangeRequest { range_end: vec![0].into(), revision, ..Default::default() };
-    match view.range(&all, Effort::Full) {
+    match view.range(&all, ReadMode::Blocking) {
         Ok(response) => Ok(response.kvs),
         Err(store::Error::Refused(refusal)) => Err(refusal),
         Err(error) => panic!("state: {error}"),

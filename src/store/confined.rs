@@ -4,13 +4,13 @@ use chainfire_proto::internal::Confined;
 use chainfire_proto::internal::command::Kind;
 
 use super::txn::any_put;
-use super::{Effort, Error, Prefix, Refusal, Result, View};
+use super::{Error, Prefix, ReadMode, Refusal, Result, View};
 
 impl View {
     /// The keys and bytes that limits apply to. Keys count without the prefix, which their users
     /// never see.
     pub fn usage_below(&self, prefix: &Prefix) -> (u64, u64) {
-        let used = self.tally(prefix.range());
+        let used = self.stats(prefix.range());
         (used.live, used.bytes - used.live * prefix.len() as u64)
     }
 
@@ -22,9 +22,10 @@ impl View {
             |id| self.leases.get(id).is_some_and(|lease| lease.owner != confined.lease_owner);
         let (names_foreign_lease, puts) = match &kind {
             Kind::Put(put) => (is_foreign(put.lease), vec![put]),
-            Kind::Txn(txn) => {
-                (any_put(txn, &|put| is_foreign(put.lease)), self.plan(txn, Effort::Full)?.puts())
-            }
+            Kind::Txn(txn) => (
+                any_put(txn, &|put| is_foreign(put.lease)),
+                self.plan(txn, ReadMode::Blocking)?.puts(),
+            ),
             Kind::RevokeLease(id) => (is_foreign(*id), vec![]),
             _ => (false, vec![]),
         };

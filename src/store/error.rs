@@ -6,7 +6,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     #[error("the request was refused: {0:?}")]
     Refused(Refusal),
-    /// Only a read with [`Effort::Quick`](super::Effort::Quick) gives this.
+    /// Only a read with [`ReadMode::NonBlocking`](super::ReadMode::NonBlocking) gives this.
     #[error("the read needs the disk, or a long time")]
     WouldBlock,
     #[error(transparent)]

@@ -10,7 +10,7 @@ use prost::Message;
 use super::index::{Minimum, Revision, Version};
 use super::leases::{LEASE_BYTES, MAX_TTL_SECONDS};
 use super::load::{STORE_BYTES, for_each_version, store_state, store_version};
-use super::{Effort, Error, KeyRange, View};
+use super::{Error, KeyRange, ReadMode, View};
 use crate::storage::backend::{Batch, Table};
 
 /// The key of a row. That of a deletion has a `t` after it.
@@ -61,7 +61,7 @@ impl View {
             revision.push(b't');
             KeyValue { key, ..Default::default() }
         } else if with_value {
-            self.key_value(key, version, Effort::Full)?
+            self.key_value(key, version, ReadMode::Blocking)?
         } else {
             version.key_value(key, vec![0; version.value_length as usize].into())
         };
@@ -79,7 +79,7 @@ impl View {
                 outcome = visit(key, version);
             }
         };
-        for_each_version(&self.checkpoint.reader, &mut until_failure).map_err(Error::from)?;
+        for_each_version(&self.flushed.reader, &mut until_failure).map_err(Error::from)?;
         self.for_each_unflushed(&mut until_failure);
         outcome
     }
@@ -87,9 +87,9 @@ impl View {
     /// Visits in revision order the retained versions that the checkpoint does not have.
     fn for_each_unflushed(&self, visit: &mut impl FnMut(Bytes, Version)) {
         let mut versions = Vec::new();
-        let from = (self.checkpoint.revision + 1).max(self.compact_revision);
+        let from = (self.flushed.revision + 1).max(self.compact_revision);
         // Those behind the compaction may have left the list of changes already.
-        let behind = self.checkpoint.revision + 1..from;
+        let behind = self.flushed.revision + 1..from;
         if !behind.is_empty() {
             let minimum = Minimum { modified: behind.start, created: 0 };
             self.index.for_each_above(KeyRange::ALL, from, minimum, |key, version| {

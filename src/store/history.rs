@@ -7,7 +7,7 @@ use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
 
 use super::index::{Record, Version};
-use super::{Effort, KeyRange, Refusal, Result, View};
+use super::{KeyRange, ReadMode, Refusal, Result, View};
 
 /// A slice of history ends with the revision that takes it past this.
 const SLICE_BYTES: usize = 1 << 20;
@@ -68,7 +68,7 @@ impl HistorySlice<'_> {
         self.found.iter().map(|&change| {
             let key = Bytes::copy_from_slice(change.key);
             Ok(Change {
-                kv: self.view.key_value(key, change.version, Effort::Full)?,
+                kv: self.view.key_value(key, change.version, ReadMode::Blocking)?,
                 previous: self
                     .view
                     .index
@@ -125,7 +125,7 @@ impl View {
             Ordering::Less => return Err(Refusal::Compacted.into()),
             Ordering::Equal => Previous::None,
             Ordering::Greater => {
-                Previous::Known(self.key_value(kv.key.clone(), &version, Effort::Full)?)
+                Previous::Known(self.key_value(kv.key.clone(), &version, ReadMode::Blocking)?)
             }
         };
         Ok(Change { kv, previous })

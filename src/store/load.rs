@@ -11,7 +11,7 @@ use super::auth::Auth;
 use super::index::{Index, Revision, Version};
 use super::leases::{LEASE_BYTES, Leases};
 use super::values::Values;
-use super::{Checkpoint, KeyRange, Members, View};
+use super::{FlushedState, KeyRange, Members, View};
 use crate::storage::Result;
 use crate::storage::backend::{Batch, Reader, Table};
 
@@ -82,7 +82,7 @@ impl View {
             auth: Arc::new(Auth::load(&reader, state.auth.unwrap_or_default())?),
             members: members.clone(),
             alarms: Arc::new(state.alarms),
-            checkpoint: Arc::new(Checkpoint { applied, members, reader, revision }),
+            flushed: Arc::new(FlushedState { applied, members, reader, revision }),
             index,
             values: Values::new(cache_bytes),
             compaction_hashes: Arc::default(),

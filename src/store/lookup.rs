@@ -4,9 +4,9 @@ use std::ops::ControlFlow::{self, Break};
 
 use bytes::Bytes;
 
-use super::index::{Tally, Version};
+use super::index::{RangeStats, Version};
 use super::range::QUICK_STEPS;
-use super::{Effort, Error, KeyRange, Result, View};
+use super::{Error, KeyRange, ReadMode, Result, View};
 
 impl View {
     /// All but the value of a key, if it exists.
@@ -25,8 +25,8 @@ impl View {
     }
 
     /// Takes logarithmic time.
-    pub fn tally(&self, range: KeyRange) -> Tally {
-        self.index.tally(range)
+    pub fn stats(&self, range: KeyRange) -> RangeStats {
+        self.index.stats(range)
     }
 
     pub fn first_key(&self, range: KeyRange) -> Option<Vec<u8>> {
@@ -38,23 +38,23 @@ impl View {
         first
     }
 
-    pub fn get(&self, key: &[u8], effort: Effort) -> Result<Option<Bytes>> {
-        self.version(key).map(|version| self.kept_value(&version, effort)).transpose()
+    pub fn get(&self, key: &[u8], mode: ReadMode) -> Result<Option<Bytes>> {
+        self.version(key).map(|version| self.kept_value(&version, mode)).transpose()
     }
 
     /// Visits the keys in order, with their values.
     pub fn scan(
         &self,
         range: KeyRange,
-        effort: Effort,
+        mode: ReadMode,
         mut visit: impl FnMut(&[u8], Bytes) -> ControlFlow<()>,
     ) -> Result<()> {
         let (mut outcome, mut steps) = (Ok(()), 0);
         self.index.for_each(range, self.revision, |key, version| {
             steps += 1;
-            let value = match effort {
-                Effort::Quick if steps > QUICK_STEPS => Err(Error::WouldBlock),
-                _ => self.kept_value(&version, effort),
+            let value = match mode {
+                ReadMode::NonBlocking if steps > QUICK_STEPS => Err(Error::WouldBlock),
+                _ => self.kept_value(&version, mode),
             };
             value.map(|value| visit(key, value)).unwrap_or_else(|error| {
                 outcome = Err(error);
@@ -64,10 +64,10 @@ impl View {
         outcome
     }
 
-    fn kept_value(&self, version: &Version, effort: Effort) -> Result<Bytes> {
+    fn kept_value(&self, version: &Version, mode: ReadMode) -> Result<Bytes> {
         match self.values.in_memory(version) {
             Some(value) => Ok(value),
-            None => self.value(version, effort).inspect(|it| self.values.remember(version, it)),
+            None => self.value(version, mode).inspect(|it| self.values.remember(version, it)),
         }
     }
 }

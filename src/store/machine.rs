@@ -11,7 +11,7 @@ use prost::Message;
 
 use super::operation::operation_name;
 use super::write::Writer;
-use super::{Change, Checkpoint, Error, Members, Refusal, Result, View, quota_cost};
+use super::{Change, Error, FlushedState, Members, Refusal, Result, View, quota_cost};
 use crate::storage;
 use crate::storage::backend::{Batch, Reader, Table};
 
@@ -22,7 +22,7 @@ pub struct Machine {
     pub(super) batch: Batch,
     pub(super) effects: Effects,
     /// What the checkpoint will be when the flush under way ends, but for its reader.
-    flushing: Option<Checkpoint>,
+    flushing: Option<FlushedState>,
     last_operation: Option<&'static str>,
 }
 
@@ -179,15 +179,15 @@ impl Machine {
 
     /// Whether the backend lacks anything that no flush under way will bring it.
     pub fn is_dirty(&self) -> bool {
-        let flushed = self.flushing.as_ref().unwrap_or(&self.view.checkpoint);
+        let flushed = self.flushing.as_ref().unwrap_or(&self.view.flushed);
         flushed.applied != self.view.applied || !self.batch.is_empty()
     }
 
     /// Returns the batch to commit. Only one flush may be under way.
     pub fn begin_flush(&mut self) -> Batch {
         let View { applied, revision, .. } = self.view;
-        let (members, reader) = (self.view.members.clone(), self.view.checkpoint.reader.clone());
-        let earlier = self.flushing.replace(Checkpoint { applied, members, reader, revision });
+        let (members, reader) = (self.view.members.clone(), self.view.flushed.reader.clone());
+        let earlier = self.flushing.replace(FlushedState { applied, members, reader, revision });
         assert!(earlier.is_none(), "flushes do not overlap");
         self.view.values.begin_flush();
         let mut batch = std::mem::take(&mut self.batch);
@@ -198,15 +198,15 @@ impl Machine {
     /// Takes the backend as it stands with that batch committed.
     pub fn end_flush(&mut self, reader: Reader) {
         let flushed = self.flushing.take().expect("a flush was begun");
-        self.view.checkpoint = Arc::new(Checkpoint { reader, ..flushed });
+        self.view.flushed = Arc::new(FlushedState { reader, ..flushed });
         self.view.values.end_flush();
     }
 
     /// Takes a copy of the backend, with the same rows as the checkpoint.
     pub fn change_backend(&mut self, reader: Reader) {
-        let Checkpoint { applied, revision, .. } = *self.view.checkpoint;
-        let members = self.view.checkpoint.members.clone();
-        self.view.checkpoint = Arc::new(Checkpoint { applied, members, reader, revision });
+        let FlushedState { applied, revision, .. } = *self.view.flushed;
+        let members = self.view.flushed.members.clone();
+        self.view.flushed = Arc::new(FlushedState { applied, members, reader, revision });
     }
 
     fn obey_alarms(&self, kind: &Kind) -> Result<()> {

@@ -11,7 +11,7 @@ use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, ResponseHeader}
 use chainfire_proto::mvccpb::KeyValue;
 
 use super::index::{Minimum, Version};
-use super::{Effort, Error, KeyRange, Result, View};
+use super::{Error, KeyRange, ReadMode, Result, View};
 
 /// The most keys that a quick read visits, and the most changes that it looks back over.
 pub const QUICK_STEPS: u64 = 1024;
@@ -20,21 +20,17 @@ pub const QUICK_STEPS: u64 = 1024;
 type Selection = (Vec<(Bytes, Version)>, bool);
 
 impl View {
-    pub fn range(&self, request: &RangeRequest, effort: Effort) -> Result<RangeResponse> {
+    pub fn range(&self, request: &RangeRequest, mode: ReadMode) -> Result<RangeResponse> {
         if keys(request).is_single() {
-            return self.range_of_one(request, effort);
+            return self.range_of_one(request, mode);
         }
-        let count = self.count(request, effort)?;
-        Ok(RangeResponse {
-            header: self.header(),
-            count,
-            ..self.page(request, usize::MAX, effort)?
-        })
+        let count = self.count(request, mode)?;
+        Ok(RangeResponse { header: self.header(), count, ..self.page(request, usize::MAX, mode)? })
     }
 
     /// The `count` of a range's response, which ignores its limit and its filters.
-    pub fn count(&self, request: &RangeRequest, effort: Effort) -> Result<i64> {
-        let revision = self.revision_to_walk(request, effort)?;
+    pub fn count(&self, request: &RangeRequest, mode: ReadMode) -> Result<i64> {
+        let revision = self.revision_to_walk(request, mode)?;
         Ok(self.index.count(keys(request), revision) as i64)
     }
 
@@ -44,18 +40,18 @@ impl View {
         &self,
         request: &RangeRequest,
         bytes: usize,
-        effort: Effort,
+        mode: ReadMode,
     ) -> Result<RangeResponse> {
         if keys(request).is_single() {
-            return self.range_of_one(request, effort);
+            return self.range_of_one(request, mode);
         }
         let (found, more) = match is_in_key_order(request) {
-            true => self.select_in_key_order(request, bytes, effort)?,
-            false => self.select_sorted(request, effort)?,
+            true => self.select_in_key_order(request, bytes, mode)?,
+            false => self.select_sorted(request, mode)?,
         };
         let mut kvs = Vec::with_capacity(found.len());
         for (key, version) in found {
-            kvs.push(self.requested_parts(request, key, version, effort)?);
+            kvs.push(self.requested_parts(request, key, version, mode)?);
         }
         Ok(RangeResponse { kvs, more, ..Default::default() })
     }
@@ -78,16 +74,17 @@ impl View {
     pub(super) fn for_each_match(
         &self,
         request: &RangeRequest,
-        effort: Effort,
+        mode: ReadMode,
         mut visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) -> Result<()> {
-        let revision = self.revision_to_walk(request, effort)?;
+        let revision = self.revision_to_walk(request, mode)?;
         if request.count_only {
             return Ok(());
         }
         let minimum =
             Minimum { modified: request.min_mod_revision, created: request.min_create_revision };
-        let (mut steps, limit) = (0, if effort == Effort::Quick { QUICK_STEPS } else { u64::MAX });
+        let (mut steps, limit) =
+            (0, if mode == ReadMode::NonBlocking { QUICK_STEPS } else { u64::MAX });
         self.index.for_each_above(keys(request), revision, minimum, |key, version| {
             steps += 1;
             match passes_filters(request, &version) {
@@ -100,23 +97,23 @@ impl View {
     }
 
     /// A walk at an old revision may have to step over every change made since.
-    fn revision_to_walk(&self, request: &RangeRequest, effort: Effort) -> Result<i64> {
+    fn revision_to_walk(&self, request: &RangeRequest, mode: ReadMode) -> Result<i64> {
         let revision = self.readable(request.revision)?;
         let is_old = revision < self.revision
             && !keys(request).is_single()
             && self.index.has_more_changes_than(QUICK_STEPS, revision);
-        if effort == Effort::Quick && is_old { Err(Error::WouldBlock) } else { Ok(revision) }
+        if mode == ReadMode::NonBlocking && is_old { Err(Error::WouldBlock) } else { Ok(revision) }
     }
 
-    fn range_of_one(&self, request: &RangeRequest, effort: Effort) -> Result<RangeResponse> {
+    fn range_of_one(&self, request: &RangeRequest, mode: ReadMode) -> Result<RangeResponse> {
         let revision = self.readable(request.revision)?;
         let found = self.index.get(&request.key, revision);
         let mut kvs = Vec::new();
         if let Some(version) = found.filter(|it| !request.count_only && passes_filters(request, it))
         {
             let key = Bytes::copy_from_slice(&request.key);
-            let kv = self.requested_parts(request, key, version, effort)?;
-            if effort == Effort::Full && !request.keys_only && revision == self.revision {
+            let kv = self.requested_parts(request, key, version, mode)?;
+            if mode == ReadMode::Blocking && !request.keys_only && revision == self.revision {
                 self.values.remember(&version, &kv.value);
             }
             kvs = vec![kv];
@@ -129,10 +126,10 @@ impl View {
         request: &RangeRequest,
         key: Bytes,
         mut version: Version,
-        effort: Effort,
+        mode: ReadMode,
     ) -> Result<KeyValue> {
         if !request.keys_only {
-            return self.key_value(key, &version, effort);
+            return self.key_value(key, &version, mode);
         }
         if request.sort_target() != SortTarget::Value {
             // etcd answers these from an index that does not know the lease.
@@ -145,10 +142,10 @@ impl View {
         &self,
         request: &RangeRequest,
         bytes: usize,
-        effort: Effort,
+        mode: ReadMode,
     ) -> Result<Selection> {
         let (mut found, mut size, mut more) = (Vec::new(), 0, false);
-        self.for_each_match(request, effort, |key, version| {
+        self.for_each_match(request, mode, |key, version| {
             more = found.len() == limit(request) || size > bytes;
             if more {
                 return Break(());
@@ -161,14 +158,14 @@ impl View {
     }
 
     /// Ties stay in the order of their keys, as they do in etcd's short lists.
-    fn select_sorted(&self, request: &RangeRequest, effort: Effort) -> Result<Selection> {
+    fn select_sorted(&self, request: &RangeRequest, mode: ReadMode) -> Result<Selection> {
         let (target, descends) =
             (request.sort_target(), request.sort_order() == SortOrder::Descend);
         // No value is known during the walk, so a sort by value can rule out no key.
         let kept = if target == SortTarget::Value { usize::MAX } else { limit(request) };
         let (mut ranked, mut seen, mut last_kept) = (Vec::new(), 0, None);
         let candidates = sort_candidates(request);
-        self.for_each_match(request, effort, |key, version| {
+        self.for_each_match(request, mode, |key, version| {
             seen += 1;
             let rank = match target {
                 SortTarget::Key | SortTarget::Value => seen as i64,
@@ -190,7 +187,7 @@ impl View {
         if target == SortTarget::Value {
             let mut valued = Vec::with_capacity(ranked.len());
             for entry @ (_, _, version) in ranked {
-                valued.push((self.value(&version, effort)?, entry));
+                valued.push((self.value(&version, mode)?, entry));
             }
             valued.sort_by(|(a, _), (b, _)| if descends { b.cmp(a) } else { a.cmp(b) });
             ranked = valued.into_iter().map(|(_, entry)| entry).collect();

@@ -19,7 +19,7 @@ use crate::storage::backend::{Batch, Table};
 fn list(view: &View, key: &str, end: &str, revision: i64) -> Vec<(String, String)> {
     let request =
         RangeRequest { key: bytes(key), range_end: bytes(end), revision, ..Default::default() };
-    let response = view.range(&request, Effort::Full).unwrap();
+    let response = view.range(&request, ReadMode::Blocking).unwrap();
     assert_eq!(response.count as usize, response.kvs.len());
     let text = |bytes: &[u8]| String::from_utf8(bytes.to_vec()).unwrap();
     response.kvs.iter().map(|kv| (text(&kv.key), text(&kv.value))).collect()
@@ -87,7 +87,7 @@ fn flushes_pruning_and_restarts_change_no_answer() {
 fn naive_range(view: &View, request: &RangeRequest) -> RangeResponse {
     let RangeRequest { key, range_end, revision, .. } = request.clone();
     let all = RangeRequest { key, range_end, revision, ..Default::default() };
-    let mut response = view.range(&all, Effort::Full).unwrap();
+    let mut response = view.range(&all, ReadMode::Blocking).unwrap();
     let (kvs, limit) = (&mut response.kvs, request.limit as usize);
     let filters = [request.min_mod_revision, request.min_create_revision, request.max_mod_revision];
     if limit > 0 && filters == [0; 3] && request.sort_order() == SortOrder::None {
@@ -131,7 +131,7 @@ fn filters_sorts_and_limits_agree_with_cutting_the_whole_list() {
             max_mod_revision: seldom(1) * seldom(view.revision),
             ..Default::default()
         };
-        let response = view.range(&request, Effort::Full).unwrap();
+        let response = view.range(&request, ReadMode::Blocking).unwrap();
         assert_eq!(response, naive_range(view, &request), "{request:?}");
     }
 }
@@ -144,7 +144,8 @@ fn a_page_takes_steps_for_its_own_keys_and_not_for_the_rest_of_the_range() {
     let page =
         RangeRequest { key: bytes("1"), range_end: bytes("2"), limit: 10, ..Default::default() };
     let check = |view: &View, request: RangeRequest| {
-        let (page, steps) = count_steps(|| view.page(&request, usize::MAX, Effort::Full).unwrap());
+        let (page, steps) =
+            count_steps(|| view.page(&request, usize::MAX, ReadMode::Blocking).unwrap());
         assert!(page.kvs.len() == 10 && page.more && steps < 100, "{steps} for {request:?}");
     };
     for least in [1, revision - 20] {
@@ -154,7 +155,7 @@ fn a_page_takes_steps_for_its_own_keys_and_not_for_the_rest_of_the_range() {
     store.apply(delete("1", "2")).unwrap();
     let deleted = RangeRequest { revision, ..page };
     // Counting it steps over the whole delete, though that is a single revision.
-    assert!(matches!(store.view().range(&deleted, Effort::Quick), Err(Error::WouldBlock)));
+    assert!(matches!(store.view().range(&deleted, ReadMode::NonBlocking), Err(Error::WouldBlock)));
     check(store.view(), deleted);
 }
 
@@ -228,9 +229,9 @@ fn a_quick_read_never_touches_the_backend() {
     let mut store = Store::new();
     store.apply(put("a", "1")).unwrap();
     let request = RangeRequest { key: bytes("a"), ..Default::default() };
-    assert_eq!(store.view().range(&request, Effort::Quick).unwrap().kvs[0].value, "1");
+    assert_eq!(store.view().range(&request, ReadMode::NonBlocking).unwrap().kvs[0].value, "1");
     store.flush();
-    assert!(matches!(store.view().range(&request, Effort::Quick), Err(Error::WouldBlock)));
+    assert!(matches!(store.view().range(&request, ReadMode::NonBlocking), Err(Error::WouldBlock)));
 }
 
 #[test]

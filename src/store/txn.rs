@@ -15,7 +15,7 @@ use chainfire_proto::internal::command::Kind;
 use super::index::Version;
 use super::leases::LEASE_BYTES;
 use super::range::QUICK_STEPS;
-use super::{Effort, Error, KeyRange, Refusal, Result, View};
+use super::{Error, KeyRange, ReadMode, Refusal, Result, View};
 
 /// The operations that a transaction's compares chose. None of them can be refused.
 pub struct Plan<'a> {
@@ -67,19 +67,19 @@ impl<'a> Plan<'a> {
 
 impl View {
     /// Runs a transaction of which [`is_read_only`] holds.
-    pub fn read_txn(&self, txn: &TxnRequest, effort: Effort) -> Result<TxnResponse> {
-        let response = self.plan(txn, effort)?.run(&mut |operation| match operation {
-            Operation::Range(request) => self.range(request, effort).map(Response::ResponseRange),
+    pub fn read_txn(&self, txn: &TxnRequest, mode: ReadMode) -> Result<TxnResponse> {
+        let response = self.plan(txn, mode)?.run(&mut |operation| match operation {
+            Operation::Range(request) => self.range(request, mode).map(Response::ResponseRange),
             Operation::Put(_) | Operation::Delete(_) => unreachable!("the transaction only reads"),
         })?;
         Ok(TxnResponse { header: self.header(), ..response })
     }
 
     /// All compares and checks, nested ones too, see the state before the transaction.
-    pub(super) fn plan<'a>(&self, txn: &'a TxnRequest, effort: Effort) -> Result<Plan<'a>> {
+    pub(super) fn plan<'a>(&self, txn: &'a TxnRequest, mode: ReadMode) -> Result<Plan<'a>> {
         let mut succeeded = true;
         for compare in &txn.compare {
-            succeeded = succeeded && self.holds(compare, effort)?;
+            succeeded = succeeded && self.holds(compare, mode)?;
         }
         let branch = if succeeded { &txn.success } else { &txn.failure };
         let steps = requests(branch).map(|request| {
@@ -97,7 +97,7 @@ impl View {
                     Step::Do(Operation::Put(put))
                 }
                 Request::RequestDeleteRange(delete) => Step::Do(Operation::Delete(delete)),
-                Request::RequestTxn(nested) => Step::Nested(self.plan(nested, effort)?),
+                Request::RequestTxn(nested) => Step::Nested(self.plan(nested, mode)?),
             })
         });
         Ok(Plan { succeeded, steps: steps.collect::<Result<_>>()? })
@@ -116,32 +116,32 @@ impl View {
     }
 
     /// A compare must hold for every key of its range.
-    fn holds(&self, compare: &Compare, effort: Effort) -> Result<bool> {
+    fn holds(&self, compare: &Compare, mode: ReadMode) -> Result<bool> {
         let (mut outcome, mut steps) = (None, 0);
         let range = KeyRange::new(&compare.key, &compare.range_end);
         self.index.for_each(range, self.revision, |_, version| {
             steps += 1;
-            let holds = if effort == Effort::Quick && steps > QUICK_STEPS {
+            let holds = if mode == ReadMode::NonBlocking && steps > QUICK_STEPS {
                 Err(Error::WouldBlock)
             } else {
-                self.holds_for(compare, &version, effort)
+                self.holds_for(compare, &version, mode)
             };
             if matches!(outcome.insert(holds), Ok(true)) { Continue(()) } else { Break(()) }
         });
         // A missing key counts as all zeros, but has no value to compare.
         outcome.unwrap_or_else(|| match CompareTarget::try_from(compare.target) {
             Ok(CompareTarget::Value) => Ok(false),
-            _ => self.holds_for(compare, &Version::default(), effort),
+            _ => self.holds_for(compare, &Version::default(), mode),
         })
     }
 
-    fn holds_for(&self, compare: &Compare, version: &Version, effort: Effort) -> Result<bool> {
+    fn holds_for(&self, compare: &Compare, version: &Version, mode: ReadMode) -> Result<bool> {
         use CompareTarget as Target;
         use TargetUnion as Operand;
 
         // An operand of the wrong kind counts as zero, and an unknown target as equal.
         let ordering = match (Target::try_from(compare.target), &compare.target_union) {
-            (Ok(Target::Value), Some(Operand::Value(n))) => self.value(version, effort)?.cmp(n),
+            (Ok(Target::Value), Some(Operand::Value(n))) => self.value(version, mode)?.cmp(n),
             (Ok(Target::Value), _) => version.value_length.cmp(&0),
             (Ok(Target::Version), Some(Operand::Version(n))) => version.number.cmp(n),
             (Ok(Target::Version), _) => version.number.cmp(&0),

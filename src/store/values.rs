@@ -16,10 +16,10 @@ const ENTRY_OVERHEAD: u64 = 128;
 
 /// How much a read may do on its caller's thread.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Effort {
+pub enum ReadMode {
     /// No disk and no long walk: it gives [`Error::WouldBlock`] instead.
-    Quick,
-    Full,
+    NonBlocking,
+    Blocking,
 }
 
 #[derive(Clone)]
@@ -83,14 +83,14 @@ impl Values {
 }
 
 impl View {
-    pub(super) fn value(&self, version: &Version, effort: Effort) -> Result<Bytes> {
+    pub(super) fn value(&self, version: &Version, mode: ReadMode) -> Result<Bytes> {
         if let Some(value) = self.values.in_memory(version) {
             return Ok(value);
         }
-        if effort == Effort::Quick {
+        if mode == ReadMode::NonBlocking {
             return Err(Error::WouldBlock);
         }
-        let reader = &self.checkpoint.reader;
+        let reader = &self.flushed.reader;
         let missing = || format!("the value written at revision {} is missing", version.modified);
         let value = reader.get(Table::Values, &version.revision().encode())?;
         Ok(value.ok_or_else(|| reader.damaged(missing()))?)
@@ -100,8 +100,8 @@ impl View {
         &self,
         key: Bytes,
         version: &Version,
-        effort: Effort,
+        mode: ReadMode,
     ) -> Result<KeyValue> {
-        Ok(version.key_value(key, self.value(version, effort)?))
+        Ok(version.key_value(key, self.value(version, mode)?))
     }
 }

@@ -30,14 +30,14 @@ pub struct View {
     pub auth: Arc<Auth>,
     pub members: Arc<Members>,
     pub alarms: Arc<Vec<AlarmMember>>,
-    pub checkpoint: Arc<Checkpoint>,
+    pub flushed: Arc<FlushedState>,
     pub(super) index: Index,
     pub(super) values: Values,
     pub(super) compaction_hashes: Arc<Vec<Arc<CompactionHash>>>,
 }
 
 /// What the backend holds durably, which trails the view.
-pub struct Checkpoint {
+pub struct FlushedState {
     pub applied: Position,
     pub members: Arc<Members>,
     pub reader: Reader,

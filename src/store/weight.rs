@@ -11,9 +11,9 @@ use prost::encoding::encoded_len_varint;
 
 use super::index::Version;
 use super::range::{is_in_key_order, limit, sort_candidates};
-use super::{Effort, Result, View};
+use super::{ReadMode, Result, View};
 
-pub struct Outline {
+pub struct SizeEstimate {
     /// No less than what the response's `kvs` take, and for a sort by value no less than all the
     /// values that it compares.
     pub bytes: usize,
@@ -24,64 +24,64 @@ pub struct Outline {
 }
 
 impl View {
-    pub fn outline(&self, request: &RangeRequest, effort: Effort) -> Result<Outline> {
-        let count = self.count(request, effort)?;
-        let (bytes, more) = self.weigh_matches(request, effort)?;
+    pub fn estimate_range(&self, request: &RangeRequest, mode: ReadMode) -> Result<SizeEstimate> {
+        let count = self.count(request, mode)?;
+        let (bytes, more) = self.weigh_matches(request, mode)?;
         let rest = RangeResponse { header: self.header(), kvs: Vec::new(), more, count };
-        Ok(Outline { bytes, is_exact: is_in_key_order(request), rest })
+        Ok(SizeEstimate { bytes, is_exact: is_in_key_order(request), rest })
     }
 
     /// The keys and values that a command would answer with if it were applied to this view.
-    pub fn weigh(&self, command: &Kind, effort: Effort) -> Result<usize> {
+    pub fn estimate_command_size(&self, command: &Kind, mode: ReadMode) -> Result<usize> {
         match command {
-            Kind::Put(put) if put.prev_kv => self.weigh_keys(&put.key, &Bytes::new(), effort),
+            Kind::Put(put) if put.prev_kv => self.weigh_keys(&put.key, &Bytes::new(), mode),
             Kind::DeleteRange(delete) if delete.prev_kv => {
-                self.weigh_keys(&delete.key, &delete.range_end, effort)
+                self.weigh_keys(&delete.key, &delete.range_end, mode)
             }
-            Kind::Txn(txn) => self.weigh_txn(txn, effort),
+            Kind::Txn(txn) => self.estimate_txn_size(txn, mode),
             _ => Ok(0),
         }
     }
 
     /// By its heavier branch.
-    pub fn weigh_txn(&self, txn: &TxnRequest, effort: Effort) -> Result<usize> {
+    pub fn estimate_txn_size(&self, txn: &TxnRequest, mode: ReadMode) -> Result<usize> {
         let of_operation = |operation: &RequestOp| match &operation.request {
-            Some(Request::RequestRange(range)) => self.weigh_range(range, effort),
+            Some(Request::RequestRange(range)) => self.weigh_range(range, mode),
             Some(Request::RequestPut(put)) if put.prev_kv => {
-                self.weigh_keys(&put.key, &Bytes::new(), effort)
+                self.weigh_keys(&put.key, &Bytes::new(), mode)
             }
             Some(Request::RequestDeleteRange(delete)) if delete.prev_kv => {
-                self.weigh_keys(&delete.key, &delete.range_end, effort)
+                self.weigh_keys(&delete.key, &delete.range_end, mode)
             }
-            Some(Request::RequestTxn(nested)) => self.weigh_txn(nested, effort),
+            Some(Request::RequestTxn(nested)) => self.estimate_txn_size(nested, mode),
             _ => Ok(0),
         };
         let of_branch = |branch: &[_]| branch.iter().map(of_operation).sum::<Result<usize>>();
         Ok(of_branch(&txn.success)?.max(of_branch(&txn.failure)?))
     }
 
-    fn weigh_keys(&self, key: &Bytes, range_end: &Bytes, effort: Effort) -> Result<usize> {
+    fn weigh_keys(&self, key: &Bytes, range_end: &Bytes, mode: ReadMode) -> Result<usize> {
         let (key, range_end) = (key.clone(), range_end.clone());
-        self.weigh_range(&RangeRequest { key, range_end, ..Default::default() }, effort)
+        self.weigh_range(&RangeRequest { key, range_end, ..Default::default() }, mode)
     }
 
     /// A range that would be refused weighs nothing, since its branch may not be taken.
-    fn weigh_range(&self, request: &RangeRequest, effort: Effort) -> Result<usize> {
+    fn weigh_range(&self, request: &RangeRequest, mode: ReadMode) -> Result<usize> {
         let Ok(revision) = self.readable(request.revision) else { return Ok(0) };
         if request.range_end.is_empty() {
             let version = self.index.get(&request.key, revision);
             return Ok(version.map_or(0, |version| encoded_bytes(&request.key, &version)));
         }
-        Ok(self.weigh_matches(request, effort)?.0)
+        Ok(self.weigh_matches(request, mode)?.0)
     }
 
-    /// The bytes of an [`Outline`], and whether its limit cuts a range in key order short.
-    fn weigh_matches(&self, request: &RangeRequest, effort: Effort) -> Result<(usize, bool)> {
+    /// The bytes of an [`SizeEstimate`], and whether its limit cuts a range in key order short.
+    fn weigh_matches(&self, request: &RangeRequest, mode: ReadMode) -> Result<(usize, bool)> {
         let sorts_values = request.sort_target() == SortTarget::Value;
         let wanted =
             if is_in_key_order(request) { limit(request) } else { sort_candidates(request) };
         let (mut taken, mut bytes, mut largest, mut more) = (0, 0, 0, false);
-        self.for_each_match(request, effort, |key, mut version| {
+        self.for_each_match(request, mode, |key, mut version| {
             more = taken == wanted;
             if more {
                 return Break(());
@@ -149,14 +149,14 @@ mod tests {
                 max_create_revision: seldom(view.revision),
                 ..Default::default()
             };
-            let outline = view.outline(&request, Effort::Full).unwrap();
-            let mut answer = view.range(&request, Effort::Full).unwrap();
+            let estimate_range = view.estimate_range(&request, ReadMode::Blocking).unwrap();
+            let mut answer = view.range(&request, ReadMode::Blocking).unwrap();
             let kvs = RangeResponse { kvs: std::mem::take(&mut answer.kvs), ..Default::default() };
-            assert!(outline.bytes >= kvs.encoded_len(), "{request:?}");
-            assert_eq!(outline.rest.count, answer.count, "{request:?}");
-            if outline.is_exact {
+            assert!(estimate_range.bytes >= kvs.encoded_len(), "{request:?}");
+            assert_eq!(estimate_range.rest.count, answer.count, "{request:?}");
+            if estimate_range.is_exact {
                 let expected = (kvs.encoded_len(), answer);
-                assert_eq!((outline.bytes, outline.rest), expected, "{request:?}");
+                assert_eq!((estimate_range.bytes, estimate_range.rest), expected, "{request:?}");
             }
         }
     }

@@ -12,7 +12,7 @@ use chainfire_proto::etcdserverpb::{
 use super::index::Version;
 use super::load::store_version;
 use super::txn::{Operation, any_put};
-use super::{Change, Effort, KeyRange, Machine, Previous, Refusal, Result};
+use super::{Change, KeyRange, Machine, Previous, ReadMode, Refusal, Result};
 
 /// Keys that clients may read and watch, but that only the server's own services write.
 pub const RESERVED_PREFIX: &str = "/_chainfire/";
@@ -44,10 +44,10 @@ impl<'a> Writer<'a> {
         if any_put(request, &|put| self.is_barred(&put.key)) {
             return Err(Refusal::ReservedKey.into());
         }
-        let plan = self.machine.view.plan(request, Effort::Full)?;
+        let plan = self.machine.view.plan(request, ReadMode::Blocking)?;
         let response = plan.run(&mut |operation| match operation {
             Operation::Range(range) if self.answered => {
-                self.machine.view.range(range, Effort::Full).map(Response::ResponseRange)
+                self.machine.view.range(range, ReadMode::Blocking).map(Response::ResponseRange)
             }
             Operation::Range(_) => Ok(Response::ResponseRange(RangeResponse::default())),
             Operation::Put(put) => self.checked_put(put).map(Response::ResponsePut),
@@ -69,7 +69,7 @@ impl<'a> Writer<'a> {
         let mut prev_kvs = Vec::new();
         if request.prev_kv && self.answered {
             for (key, version) in &doomed {
-                prev_kvs.push(view.key_value(key.clone(), version, Effort::Full)?);
+                prev_kvs.push(view.key_value(key.clone(), version, ReadMode::Blocking)?);
             }
         }
         let deleted = doomed.len() as i64;
@@ -89,7 +89,7 @@ impl<'a> Writer<'a> {
         let old = view.index.get(&key, view.revision);
         let prev_kv = old
             .filter(|_| request.ignore_value || (request.prev_kv && self.answered))
-            .map(|old| view.key_value(key.clone(), &old, Effort::Full))
+            .map(|old| view.key_value(key.clone(), &old, ReadMode::Blocking))
             .transpose()?;
         let value = match &prev_kv {
             Some(previous) if request.ignore_value => &previous.value,

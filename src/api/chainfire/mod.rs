@@ -53,7 +53,7 @@ impl Api {
         view: Arc<View>,
         read: impl Fn(&Keyspace) -> services::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
-        self.read(view, move |view, effort| Error::sift(read(&Keyspace::new(view, effort)))).await?
+        self.read(view, move |view, mode| Error::sift(read(&Keyspace::new(view, mode)))).await?
     }
 
     /// Answers from one view, at the level of consistency that the call asks for.

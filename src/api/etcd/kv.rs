@@ -27,7 +27,7 @@ use crate::api::{Api, Reply, status};
 use crate::consensus::Freshness;
 use crate::services::tenants::Outgoing;
 use crate::store;
-use crate::store::{Effort, Outline, Output, View};
+use crate::store::{Output, ReadMode, SizeEstimate, View};
 
 #[tonic::async_trait]
 impl Kv for Api {
@@ -47,7 +47,7 @@ impl Kv for Api {
         let (began, metrics) = (Instant::now(), &self.consensus.metrics);
         // For the commonest read, trying is cheaper than weighing.
         if request.range_end.is_empty()
-            && let Ok(mut response) = view.range(&request, Effort::Quick)
+            && let Ok(mut response) = view.range(&request, ReadMode::NonBlocking)
             && response.kvs.iter().all(|kv| kv.key.len() + kv.value.len() <= SMALL_BYTES)
         {
             metrics.range_success.observe(began.elapsed().as_secs_f64());
@@ -168,8 +168,8 @@ impl Api {
         request: RangeRequest,
     ) -> Reply<RangeResponse> {
         let (header, weighed) = (self.header(view.revision), request.clone());
-        let Outline { bytes, is_exact, rest } =
-            self.read(view.clone(), move |view, effort| view.outline(&weighed, effort)).await?;
+        let SizeEstimate { bytes, is_exact, rest } =
+            self.read(view.clone(), move |view, mode| view.estimate_range(&weighed, mode)).await?;
         // The outline counts keys as they are stored, so it cannot foretell a tenant's length.
         let takes_pieces = recipient.takes_pieces && scope.is_whole();
         let count = rest.count;
@@ -177,8 +177,8 @@ impl Api {
             let rest = RangeResponse { header, ..rest };
             return self.long_range(recipient, view, request, &rest, bytes);
         }
-        self.read_whole(&recipient, scope, view, bytes, move |view, effort| {
-            Ok(RangeResponse { header, count, ..view.page(&request, usize::MAX, effort)? })
+        self.read_whole(&recipient, scope, view, bytes, move |view, mode| {
+            Ok(RangeResponse { header, count, ..view.page(&request, usize::MAX, mode)? })
         })
         .await
     }
@@ -193,10 +193,11 @@ impl Api {
         let view = self.view_for(credentials, freshness, |may| may.txn(&txn)).await?;
         let (header, txn) = (self.header(view.revision), Arc::new(txn));
         let weighed = txn.clone();
-        let bytes =
-            self.read(view.clone(), move |view, effort| view.weigh_txn(&weighed, effort)).await?;
-        self.read_whole(recipient, credentials.scope.clone(), view, bytes, move |view, effort| {
-            Ok(TxnResponse { header, ..view.read_txn(&txn, effort)? })
+        let bytes = self
+            .read(view.clone(), move |view, mode| view.estimate_txn_size(&weighed, mode))
+            .await?;
+        self.read_whole(recipient, credentials.scope.clone(), view, bytes, move |view, mode| {
+            Ok(TxnResponse { header, ..view.read_txn(&txn, mode)? })
         })
         .await
     }
@@ -208,10 +209,10 @@ impl Api {
         scope: Scope,
         view: Arc<View>,
         bytes: usize,
-        read: impl Fn(&View, Effort) -> store::Result<T> + Send + 'static,
+        read: impl Fn(&View, ReadMode) -> store::Result<T> + Send + 'static,
     ) -> Reply<T> {
-        let read = move |view: &View, effort| {
-            let mut response = read(view, effort)?;
+        let read = move |view: &View, mode| {
+            let mut response = read(view, mode)?;
             scope.strip(&mut response);
             Ok(response)
         };
@@ -219,7 +220,7 @@ impl Api {
             return self.read(view, read).await.map(Response::new);
         };
         // The share goes with the work, which runs on if the client gives up.
-        let work = move || Ok(delivery::encode(&read(&view, Effort::Full)?, share));
+        let work = move || Ok(delivery::encode(&read(&view, ReadMode::Blocking)?, share));
         self.blocking(work).await?.map(delivery::whole)
     }
 
@@ -230,7 +231,9 @@ impl Api {
         credentials: &Credentials,
         command: &Kind,
     ) -> Result<Option<Share>, Status> {
-        if let Ok(..=SMALL_BYTES) = self.consensus.hub.view().weigh(command, Effort::Quick) {
+        if let Ok(..=SMALL_BYTES) =
+            self.consensus.hub.view().estimate_command_size(command, ReadMode::NonBlocking)
+        {
             return Ok(None);
         }
         Box::pin(async {
@@ -238,7 +241,9 @@ impl Api {
             let allowed =
                 self.view_for(credentials, Freshness::Local, |may| may.command(command)).await;
             let (Ok(view), command) = (allowed, command.clone()) else { return Ok(None) };
-            let bytes = self.read(view, move |view, effort| view.weigh(&command, effort)).await?;
+            let bytes = self
+                .read(view, move |view, mode| view.estimate_command_size(&command, mode))
+                .await?;
             self.room_for(recipient, bytes).await
         })
         .await

@@ -17,7 +17,7 @@ use crate::api::grpc::memory_quota::LONGEST_HOLD;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply};
 use crate::store;
-use crate::store::{Effort, View};
+use crate::store::{ReadMode, View};
 
 const PAGE_KEYS: i64 = 1000;
 
@@ -40,11 +40,11 @@ impl Unread {
     }
 
     /// The next page, and what is left after it. It does not count the range.
-    fn read(&self, view: &View, effort: Effort) -> store::Result<(RangeResponse, Option<Self>)> {
+    fn read(&self, view: &View, mode: ReadMode) -> store::Result<(RangeResponse, Option<Self>)> {
         let Self(all) = self;
         let keys = if self.can_be_split() { PAGE_KEYS } else { i64::MAX };
         let request = RangeRequest { limit: all.limit.min(keys), ..all.clone() };
-        let page = view.page(&request, PAGE_BYTES, effort)?;
+        let page = view.page(&request, PAGE_BYTES, mode)?;
         let limit = all.limit - page.kvs.len() as i64;
         let rest = page.kvs.last().filter(|_| page.more && limit > 0).map(|last| {
             Self(RangeRequest { key: [&last.key[..], &[0]].concat().into(), limit, ..all.clone() })
@@ -85,13 +85,14 @@ impl Chunks {
             Some(api.room_for_page(&self.recipient).await)
         } else {
             let Unread(all) = unread.clone();
-            let outline = api.read(hub.view(), move |view, effort| view.outline(&all, effort));
-            api.room_for(&self.recipient, outline.await?.bytes).await?
+            let estimate_range =
+                api.read(hub.view(), move |view, mode| view.estimate_range(&all, mode));
+            api.room_for(&self.recipient, estimate_range.await?.bytes).await?
         };
-        let read = move |view: &View, effort| {
-            let (mut page, rest) = unread.read(view, effort)?;
+        let read = move |view: &View, mode| {
+            let (mut page, rest) = unread.read(view, mode)?;
             if rest.is_none() {
-                page.count = view.count(&unread.0, effort)?;
+                page.count = view.count(&unread.0, mode)?;
             }
             Ok((page, rest))
         };
@@ -167,7 +168,7 @@ impl Api {
             };
             let view = view.clone();
             let read = self.blocking(move || {
-                let (RangeResponse { kvs, .. }, rest) = unread.read(&view, Effort::Full)?;
+                let (RangeResponse { kvs, .. }, rest) = unread.read(&view, ReadMode::Blocking)?;
                 Ok((share.fill(RangeResponse { kvs, ..Default::default() }.encode_to_vec()), rest))
             });
             let Ok((page, rest)) = read.await else { return };

@@ -8,7 +8,7 @@ use prometheus::{IntCounter, IntGauge, IntGaugeVec, Opts, Registry};
 
 use super::add;
 use crate::consensus::Consensus;
-use crate::store::Effort;
+use crate::store::ReadMode;
 use crate::version;
 
 impl Consensus {
@@ -17,7 +17,7 @@ impl Consensus {
     pub fn gather_metrics(&self) -> Vec<MetricFamily> {
         let (view, leadership, watches) = (self.hub.view(), self.leadership(), &self.hub.census);
         let all = RangeRequest { range_end: vec![0].into(), count_only: true, ..Default::default() };
-        let keys = view.range(&all, Effort::Quick).map_or(0, |all| all.count);
+        let keys = view.range(&all, ReadMode::NonBlocking).map_or(0, |all| all.count);
         let watchers = watches.watchers.load(Relaxed);
         let disk = self.footprint.measure();
         let gauges = [

@@ -50,7 +50,7 @@ impl Replica {
     /// The log on disk must keep the entries after this index.
     pub fn retained_after(&self) -> u64 {
         let window = self.node.store();
-        window.base().min(window.checkpoint.applied.index)
+        window.base().min(window.flushed.applied.index)
     }
 
     /// Gives up the entries that the backend has, and that no follower is likely to need.

@@ -36,7 +36,7 @@ use self::ready::PendingWrite;
 use self::window::Window;
 use super::{Bounds, log_reader};
 use crate::storage::wal::Log;
-use crate::store::{Checkpoint, Members, View};
+use crate::store::{FlushedState, Members, View};
 
 /// A leader hands over when one write to its log has taken this many election timeouts.
 const HUNG_DISK_ELECTIONS: usize = 3;
@@ -59,7 +59,7 @@ pub struct Settings {
 pub struct Actions {
     pub send: Vec<(u64, PeerMessage)>,
     /// Stream each of these members the checkpoint, then call [`Replica::snapshot_sent`].
-    pub send_snapshot: Vec<(u64, Arc<Checkpoint>)>,
+    pub send_snapshot: Vec<(u64, Arc<FlushedState>)>,
     /// Append these in order, then give their numbers to [`Replica::persisted`].
     pub write: Vec<(u64, LogRecord)>,
     /// Read these from the log on disk, then call [`Replica::log_read`].
@@ -138,7 +138,7 @@ impl Replica {
             ..Default::default()
         };
         let written_vote = (log.hard_state.term, log.hard_state.vote);
-        let window = Window::new(log, view.checkpoint.clone(), settings.bounds.message);
+        let window = Window::new(log, view.flushed.clone(), settings.bounds.message);
         let mut replica = Self {
             node: RawNode::new(&config, window, &super::raft_logger::logger())?,
             proposals: Proposals::new(settings),
@@ -291,16 +291,16 @@ impl Replica {
 
     /// Offers a complete snapshot from the leader of `term`. If it is accepted, it must stay
     /// on disk until [`Actions::install`] asks for it.
-    pub fn receive_snapshot(&mut self, from: u64, term: u64, checkpoint: &Checkpoint) -> bool {
-        let (to, applied) = (self.node.raft.id, checkpoint.applied);
+    pub fn receive_snapshot(&mut self, from: u64, term: u64, flushed: &FlushedState) -> bool {
+        let (to, applied) = (self.node.raft.id, flushed.applied);
         let is_well_formed = (1..=wire::MAX_COUNTER).contains(&term)
             && (1..=wire::MAX_COUNTER).contains(&applied.index)
             && (1..=term).contains(&applied.term)
-            && checkpoint.members.is_sound();
+            && flushed.members.is_sound();
         if !is_well_formed || self.installing.is_some() || applied.index <= self.committed() {
             return false;
         }
-        let snapshot = Some(window::snapshot_of(checkpoint)).into();
+        let snapshot = Some(window::snapshot_of(flushed)).into();
         self.step(Message {
             msg_type: MessageType::MsgSnapshot,
             from,
@@ -311,7 +311,7 @@ impl Replica {
         });
         if self.node.snap().is_some() {
             self.installing = Some(applied.index);
-            self.members = checkpoint.members.clone();
+            self.members = flushed.members.clone();
             self.proposals.lose_track();
         }
         self.installing.is_some()
@@ -352,8 +352,8 @@ impl Replica {
         }
         self.node.advance_apply_to(view.applied.index);
 
-        if !Arc::ptr_eq(&self.node.store().checkpoint, &view.checkpoint) {
-            self.node.mut_store().checkpoint = view.checkpoint.clone();
+        if !Arc::ptr_eq(&self.node.store().flushed, &view.flushed) {
+            self.node.mut_store().flushed = view.flushed.clone();
             self.compact_log(view);
         }
     }
@@ -444,6 +444,6 @@ impl Replica {
     /// very entries that would replace it.
     fn backlog_exceeds(&self, bytes: usize) -> bool {
         let window = self.node.store();
-        window.backlog() > bytes && self.committed() > window.checkpoint.applied.index
+        window.backlog() > bytes && self.committed() > window.flushed.applied.index
     }
 }

@@ -137,7 +137,7 @@ impl Replica {
                 // Held back past the end of its term, it would now be sent in the name of another.
                 if self.leads() && message.term == self.node.raft.term {
                     self.restoring.insert(to);
-                    self.actions.send_snapshot.push((to, self.node.store().checkpoint.clone()));
+                    self.actions.send_snapshot.push((to, self.node.store().flushed.clone()));
                 }
                 return;
             }

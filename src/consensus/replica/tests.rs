@@ -83,7 +83,7 @@ struct Cluster {
     /// Sender, receiver, message.
     network: VecDeque<(u64, u64, PeerMessage)>,
     /// Every one that was to be sent. None arrives.
-    snapshots: Vec<Arc<Checkpoint>>,
+    snapshots: Vec<Arc<FlushedState>>,
     requests: u64,
 }
 

@@ -14,7 +14,7 @@ use raft::{GetEntriesContext, RaftState, StorageError};
 
 use super::wire;
 use crate::storage::wal::Log;
-use crate::store::Checkpoint;
+use crate::store::FlushedState;
 
 /// What an entry costs in memory, beyond its command.
 const ENTRY_OVERHEAD: usize = 96;
@@ -31,7 +31,7 @@ pub struct Window {
     /// Consecutive entries that have been read from the disk, by the follower that they are for.
     pub fetched: BTreeMap<u64, Vec<Entry>>,
     initial: HardState,
-    pub checkpoint: Arc<Checkpoint>,
+    pub flushed: Arc<FlushedState>,
 }
 
 #[derive(Clone, Copy)]
@@ -42,18 +42,18 @@ struct Mark {
 }
 
 impl Window {
-    pub fn new(log: Log, checkpoint: Arc<Checkpoint>, mark_interval: usize) -> Self {
+    pub fn new(log: Log, flushed: Arc<FlushedState>, mark_interval: usize) -> Self {
         let Log { base, mut entries, hard_state } = log;
         // The commit index is only logged along with entries, so the backend may be ahead of it.
         let initial =
-            HardState { commit: hard_state.commit.max(checkpoint.applied.index), ..hard_state };
+            HardState { commit: hard_state.commit.max(flushed.applied.index), ..hard_state };
         let mut window = Self {
             marks: [Mark { at: base, offset: 0 }].into(),
             mark_interval: mark_interval as u64,
             entries: VecDeque::new(),
             fetched: BTreeMap::new(),
             initial,
-            checkpoint,
+            flushed,
         };
         window.append(entries.make_contiguous());
         window
@@ -77,7 +77,7 @@ impl Window {
 
     /// The size of the entries that the backend has yet to take.
     pub fn backlog(&self) -> usize {
-        self.bytes_after(self.checkpoint.applied.index)
+        self.bytes_after(self.flushed.applied.index)
     }
 
     /// The entries in memory that follow `index`.
@@ -110,7 +110,7 @@ impl Window {
     /// Leaves the oldest entries to the disk while memory holds more than `max_bytes`, but never
     /// one that the checkpoint lacks.
     pub fn evict(&mut self, max_bytes: usize) {
-        while self.memory_base() < self.checkpoint.applied.index
+        while self.memory_base() < self.flushed.applied.index
             && self.bytes_after(self.memory_base()) > max_bytes
         {
             self.evict_oldest();
@@ -127,7 +127,7 @@ impl Window {
 
     /// Gives up the entries through `index`, but never one that the checkpoint lacks.
     pub fn compact(&mut self, index: u64) {
-        let index = index.min(self.checkpoint.applied.index);
+        let index = index.min(self.flushed.applied.index);
         (self.memory_base()..index).for_each(|_| self.evict_oldest());
         while self.marks.get(1).is_some_and(|next| next.at.index <= index) {
             self.marks.pop_front();
@@ -175,9 +175,8 @@ impl raft::Storage for Window {
         let HardState { term, vote, commit } = self.initial;
         let hard_state = eraftpb::HardState { term, vote, commit, ..Default::default() };
         // A member that is joining knows its peers only by hearsay, until their snapshot comes.
-        let has_joined = self.checkpoint.applied.index > 0;
-        let conf_state =
-            if has_joined { conf_state(&self.checkpoint) } else { ConfState::default() };
+        let has_joined = self.flushed.applied.index > 0;
+        let conf_state = if has_joined { conf_state(&self.flushed) } else { ConfState::default() };
         Ok(RaftState { hard_state, conf_state })
     }
 
@@ -218,8 +217,8 @@ impl raft::Storage for Window {
 
     fn snapshot(&self, _: u64, to: u64) -> raft::Result<Snapshot> {
         // A member ignores a snapshot from before it was added. A newer one is on its way.
-        self.checkpoint.members.find(to).ok_or(StorageError::SnapshotTemporarilyUnavailable)?;
-        Ok(snapshot_of(&self.checkpoint))
+        self.flushed.members.find(to).ok_or(StorageError::SnapshotTemporarilyUnavailable)?;
+        Ok(snapshot_of(&self.flushed))
     }
 }
 
@@ -241,16 +240,16 @@ fn fitting<'a>(entries: impl Iterator<Item = &'a Entry>, max_size: u64) -> Vec<e
 }
 
 /// Only the description: the rows travel on a stream of their own.
-pub fn snapshot_of(checkpoint: &Checkpoint) -> Snapshot {
+pub fn snapshot_of(flushed: &FlushedState) -> Snapshot {
     let mut snapshot = Snapshot::default();
     let metadata = snapshot.mut_metadata();
-    (metadata.index, metadata.term) = (checkpoint.applied.index, checkpoint.applied.term);
-    metadata.set_conf_state(conf_state(checkpoint));
+    (metadata.index, metadata.term) = (flushed.applied.index, flushed.applied.term);
+    metadata.set_conf_state(conf_state(flushed));
     snapshot
 }
 
-fn conf_state(checkpoint: &Checkpoint) -> ConfState {
-    ConfState::from(checkpoint.members.ids_by_role())
+fn conf_state(flushed: &FlushedState) -> ConfState {
+    ConfState::from(flushed.members.ids_by_role())
 }
 
 /// What an entry counts for against every bound in bytes.

@@ -34,7 +34,7 @@ use super::metrics::Metrics;
 use crate::config::Config;
 use crate::halt::Halt;
 use crate::net::{self, Dialer};
-use crate::store::{Checkpoint, Members};
+use crate::store::{FlushedState, Members};
 use crate::version;
 
 const HELLO_KEY: &str = "chainfire-hello-bin";
@@ -147,8 +147,8 @@ impl Peers for Arc<Transport> {
         link.send(message)
     }
 
-    fn send_snapshot(&self, to: u64, term: u64, checkpoint: Arc<Checkpoint>) {
-        self.runtime.spawn(self.clone().deliver_snapshot(to, term, checkpoint));
+    fn send_snapshot(&self, to: u64, term: u64, flushed: Arc<FlushedState>) {
+        self.runtime.spawn(self.clone().deliver_snapshot(to, term, flushed));
     }
 
     async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderReply> {

@@ -18,7 +18,7 @@ use crate::consensus::driver::Event;
 use crate::consensus::snapshot::Snapshot;
 use crate::net;
 use crate::storage::StateFiles;
-use crate::store::Checkpoint;
+use crate::store::FlushedState;
 
 /// Chunks in flight between the disk's thread and the network's.
 const PIPELINE: usize = 4;
@@ -30,12 +30,11 @@ impl Transport {
         self: Arc<Self>,
         to: u64,
         term: u64,
-        checkpoint: Arc<Checkpoint>,
+        flushed: Arc<FlushedState>,
     ) {
-        let (peer, index) = (format!("{to:x}"), checkpoint.applied.index);
+        let (peer, index) = (format!("{to:x}"), flushed.applied.index);
         let metrics = self.metrics.peers.between(self.identity.member_id, to);
-        let outcome =
-            metrics.snapshots_sent.measure(self.stream_snapshot(to, term, checkpoint)).await;
+        let outcome = metrics.snapshots_sent.measure(self.stream_snapshot(to, term, flushed)).await;
         match &outcome {
             Ok(()) => info!(peer, index, "sent database snapshot"),
             Err(status) => {
@@ -55,7 +54,7 @@ impl Transport {
         &self,
         to: u64,
         term: u64,
-        checkpoint: Arc<Checkpoint>,
+        flushed: Arc<FlushedState>,
     ) -> Result<(), Status> {
         let link = self.link(to).ok_or_else(|| Status::not_found("it is not a member"))?;
         let mut client = PeerClient::new(self.dialer.connect(&link.urls).await?);
@@ -63,7 +62,7 @@ impl Transport {
         let halt = self.halt.clone();
         tokio::task::spawn_blocking(move || {
             // This is the live backend failing to be read, not the snapshot failing to be sent.
-            Snapshot::read(&checkpoint.reader, term, |chunk| chunks.blocking_send(chunk).is_ok())
+            Snapshot::read(&flushed.reader, term, |chunk| chunks.blocking_send(chunk).is_ok())
                 .unwrap_or_else(|error| halt.fail(error));
         });
         let count =

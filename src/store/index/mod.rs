@@ -26,7 +26,7 @@ const SCANNED_PER_STEP: usize = 4;
 
 /// A subtree that has not changed since some revision has the same totals at it.
 #[derive(Clone, Default)]
-pub struct Tally {
+pub struct RangeStats {
     pub live: u64,
     /// Of the live keys and their values.
     pub bytes: u64,
@@ -35,7 +35,7 @@ pub struct Tally {
     last_create_or_delete: i64,
 }
 
-impl Summary<Link> for Tally {
+impl Summary<Link> for RangeStats {
     fn add_entry(&mut self, key_length: usize, Link { version, .. }: &Link) {
         let live = u64::from(version.is_live());
         self.add(&Self {
@@ -72,7 +72,7 @@ pub struct Minimum {
 #[derive(Clone, Default)]
 pub struct Index {
     /// The newest version of each key, which may be its deletion.
-    newest: Tree<Link, Tally>,
+    newest: Tree<Link, RangeStats>,
     changes: Changes,
     /// The changes before this position have dropped what they superseded from earlier revisions.
     pruned_to: Position,
@@ -121,10 +121,10 @@ impl Index {
         minimum: Minimum,
         mut visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) {
-        let may_hold_any = |tally: &Tally| {
-            (tally.live > 0 || tally.last_change > revision)
-                && tally.last_change >= minimum.modified
-                && tally.last_create_or_delete >= minimum.created
+        let may_hold_any = |stats: &RangeStats| {
+            (stats.live > 0 || stats.last_change > revision)
+                && stats.last_change >= minimum.modified
+                && stats.last_create_or_delete >= minimum.created
         };
         let past = self.at(revision);
         let entry = |key: &[u8], newest: &Link| {
@@ -137,8 +137,8 @@ impl Index {
     pub fn count(&self, range: KeyRange, revision: i64) -> u64 {
         struct Counter<'a>(AtRevision<'a>, u64);
 
-        impl Visitor<Link, Tally> for Counter<'_> {
-            fn subtree(&mut self, below: &Tally) -> bool {
+        impl Visitor<Link, RangeStats> for Counter<'_> {
+            fn subtree(&mut self, below: &RangeStats) -> bool {
                 let has_other_keys = below.last_create_or_delete > self.0.revision;
                 self.1 += if has_other_keys { 0 } else { below.live };
                 has_other_keys
@@ -156,9 +156,9 @@ impl Index {
     }
 
     /// The totals of the newest versions, in logarithmic time.
-    pub fn tally(&self, range: KeyRange) -> Tally {
-        let (mut subtrees, mut entries) = (Tally::default(), Tally::default());
-        let subtree = |below: &Tally| {
+    pub fn stats(&self, range: KeyRange) -> RangeStats {
+        let (mut subtrees, mut entries) = (RangeStats::default(), RangeStats::default());
+        let subtree = |below: &RangeStats| {
             subtrees.add(below);
             false
         };
@@ -173,7 +173,7 @@ impl Index {
 
     /// The revision of the last retained change within `range`, or 0.
     pub fn last_change(&self, range: KeyRange) -> i64 {
-        self.tally(range).last_change
+        self.stats(range).last_change
     }
 
     /// Whether more than `limit` changes have been made after `revision`.
@@ -274,7 +274,7 @@ impl Index {
         steps: usize,
     ) -> Option<Vec<Position>> {
         let (mut positions, mut keys, mut is_complete) = (Vec::new(), 0, true);
-        let has_changed = |tally: &Tally| tally.last_change >= first.version.modified;
+        let has_changed = |stats: &RangeStats| stats.last_change >= first.version.modified;
         let entry = |_: &[u8], newest: &Link| {
             let earlier = |&at: &Position| self.changes.superseded(at).map(|link| link.position);
             let chain = std::iter::successors(Some(newest.position), |at| {

@@ -63,8 +63,8 @@ fn top<T, K: Ord>(mut rows: Vec<T>, size: impl Fn(&T) -> K) -> Vec<T> {
 /// Splits the keys at their slashes, going deeper wherever over a quarter of the bytes are.
 fn space(view: &View) -> Vec<PrefixSpace> {
     let measure = |prefix: &Prefix| {
-        let tally = view.tally(prefix.range());
-        PrefixSpace { prefix: prefix.start.clone(), keys: tally.live, bytes: tally.bytes }
+        let stats = view.stats(prefix.range());
+        PrefixSpace { prefix: prefix.start.clone(), keys: stats.live, bytes: stats.bytes }
     };
     let everything = measure(&Prefix::new(""));
     let (large, mut open, mut rows) = (everything.bytes / 4, vec![(everything, 0)], Vec::new());

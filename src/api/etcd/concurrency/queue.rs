@@ -159,7 +159,7 @@ impl Api {
         view: &Arc<View>,
         request: RangeRequest,
     ) -> Result<Option<KeyValue>, Status> {
-        let read = move |view: &View, effort| view.range(&request, effort);
+        let read = move |view: &View, mode| view.range(&request, mode);
         Ok(self.read(view.clone(), read).await?.kvs.pop())
     }
 

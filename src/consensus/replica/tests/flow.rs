@@ -56,9 +56,9 @@ impl Cluster {
     }
 
     fn deliver_snapshot(&mut self) {
-        let checkpoint = self.snapshots[0].clone();
-        assert!(self.node(3).replica.receive_snapshot(1, 2, &checkpoint));
-        self.node(3).accepted = Some(Machine::load(checkpoint.reader.clone(), 0).unwrap());
+        let flushed = self.snapshots[0].clone();
+        assert!(self.node(3).replica.receive_snapshot(1, 2, &flushed));
+        self.node(3).accepted = Some(Machine::load(flushed.reader.clone(), 0).unwrap());
         self.node(1).replica.snapshot_sent(3, true);
         self.ticks(3, 0);
     }

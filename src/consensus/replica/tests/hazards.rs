@@ -199,8 +199,8 @@ fn a_member_does_not_stand_for_election_while_it_installs_a_snapshot() {
     let _written = cluster.propose(1, put("a", "1"));
     cluster.settle_without(3);
     cluster.node(1).store.flush();
-    let checkpoint = cluster.node(1).store.view().checkpoint.clone();
-    assert!(cluster.node(3).replica.receive_snapshot(1, 2, &checkpoint));
+    let flushed = cluster.node(1).store.view().flushed.clone();
+    assert!(cluster.node(3).replica.receive_snapshot(1, 2, &flushed));
     (0..50).for_each(|_| cluster.tick(3, 3));
     cluster.node(3).replica.receive(1, message(Kind::TimeoutNow, 2)).unwrap();
     assert_eq!(cluster.node(3).replica.leadership(), Leadership { term: 2, leader: 1 });

@@ -158,7 +158,7 @@ impl Liar {
         engine.commit(&first_batch(&members, at)).unwrap();
         let machine = Machine::load(engine.reader().unwrap(), 0).unwrap();
         let is_accepted =
-            node.replica.receive_snapshot(from, self.near(term), &machine.view().checkpoint);
+            node.replica.receive_snapshot(from, self.near(term), &machine.view().flushed);
         if is_accepted {
             node.accepted = Some(machine);
         }
