@@ -20,7 +20,7 @@ use tonic::{Response, Status};
 
 pub use self::auth::SetupError;
 use self::auth::{Credentials, Logins};
-use self::chainfire::inspection::Pulse;
+use self::chainfire::inspection::TrafficStats;
 use self::grpc::memory_quota::Budget;
 #[cfg(any(test, fuzzing))]
 pub use self::http::router::parse_gateway_request;
@@ -50,7 +50,7 @@ pub struct Api {
     pub config: Arc<Config>,
     pub consensus: Arc<Consensus>,
     pub namespaces: Arc<Namespaces>,
-    pub pulse: Arc<Pulse>,
+    pub traffic_stats: Arc<TrafficStats>,
     pub halt: Halt,
     /// Ends every stream, so that clients move to another member.
     pub stopping: CancellationToken,
@@ -79,7 +79,7 @@ impl Api {
             read_pool: FairPool::new(READ_THREADS, cores.clamp(least, most)),
             budget: Budget::new(config.max_response_bytes_in_flight),
             namespaces: Arc::new(Namespaces::new(consensus.clone(), halt.clone())),
-            pulse: Arc::default(),
+            traffic_stats: Arc::default(),
             config,
             consensus,
             halt,

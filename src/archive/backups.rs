@@ -39,7 +39,7 @@ enum Failure {
 /// Does nothing without `--backup-dir`, and otherwise never returns.
 pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt: &Halt) {
     let Some(directory) = config.backup_dir.clone() else { return };
-    let shelf = Shelf {
+    let backup_dir = BackupDir {
         directory,
         prefix: format!("{:016x}-", consensus.member_id),
         config: config.clone(),
@@ -50,7 +50,7 @@ pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt
         metrics.backup_last_success.set(seconds as i64);
     };
     // A restart neither skips a backup nor pushes out an old one early.
-    let last = shelf.clone();
+    let last = backup_dir.clone();
     let last = tokio::task::spawn_blocking(move || {
         last.backups().ok()?.pop()?.metadata().ok()?.modified().ok()
     });
@@ -59,7 +59,7 @@ pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt
         .map_or(Duration::ZERO, |time| interval.saturating_sub(time.elapsed().unwrap_or_default()));
     loop {
         tokio::time::sleep(wait).await;
-        wait = match back_up(consensus, shelf.clone()).await {
+        wait = match back_up(consensus, backup_dir.clone()).await {
             Ok(path) => {
                 succeeded_at(SystemTime::now());
                 info!(path = %path.display(), "saved a backup");
@@ -76,7 +76,7 @@ pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt
     }
 }
 
-async fn back_up(consensus: &Consensus, shelf: Shelf) -> Result<PathBuf, Failure> {
+async fn back_up(consensus: &Consensus, backup_dir: BackupDir) -> Result<PathBuf, Failure> {
     let view = consensus.linearizable_view().await.map_err(|error| match error {
         consensus::Error::Stopped => Failure::Stopping,
         _ => Failure::NoQuorum,
@@ -88,19 +88,19 @@ async fn back_up(consensus: &Consensus, shelf: Shelf) -> Result<PathBuf, Failure
     if view.alarms.iter().any(suspects_this_member) {
         return Err(Failure::Corrupt);
     }
-    let saving = tokio::task::spawn_blocking(move || shelf.add(view));
+    let saving = tokio::task::spawn_blocking(move || backup_dir.add(view));
     Ok(saving.await.or(Err(Failure::Stopping))??)
 }
 
 /// One member's backups, in a directory that others may share.
 #[derive(Clone)]
-struct Shelf {
+struct BackupDir {
     directory: PathBuf,
     prefix: String,
     config: Arc<Config>,
 }
 
-impl Shelf {
+impl BackupDir {
     fn add(&self, view: Arc<View>) -> Result<PathBuf, ExportError> {
         let time = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ");
         let path = self.directory.join(format!("{}{time}-{}.db", self.prefix, view.revision));

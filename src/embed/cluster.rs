@@ -74,7 +74,14 @@ impl Cluster {
 
     /// Waits until a member has caught up with a quorum and serves, or a worker knows the leader.
     pub async fn ready(&self) -> Result<(), Error> {
-        if self.node.outlook.clone().wait_for(|outlook| outlook.is_ready).await.is_ok() {
+        if self
+            .node
+            .cluster_view
+            .clone()
+            .wait_for(|cluster_view| cluster_view.is_ready)
+            .await
+            .is_ok()
+        {
             return Ok(());
         }
         Err(self.end.cause().await)
@@ -82,18 +89,18 @@ impl Cluster {
 
     /// The members, and on a member that gossips, the workers that are alive.
     pub fn nodes(&self) -> Vec<NodeInfo> {
-        NodeInfo::all(&self.node.outlook.borrow()).collect()
+        NodeInfo::all(&self.node.cluster_view.borrow()).collect()
     }
 
     /// The leader, as far as this node knows.
     pub fn leader(&self) -> Option<NodeInfo> {
-        NodeInfo::leader(&self.node.outlook.borrow())
+        NodeInfo::leader(&self.node.cluster_view.borrow())
     }
 
     /// Whether this node takes itself for the leader. It can be wrong for a moment, so exclude
     /// others with a [lock](Client::lock).
     pub fn is_leader(&self) -> bool {
-        self.node.outlook.borrow().leads()
+        self.node.cluster_view.borrow().leads()
     }
 
     /// Waits until the node stops by itself: it was removed, or it failed.

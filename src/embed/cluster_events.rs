@@ -9,7 +9,7 @@ use super::NodeInfo;
 use super::handlers::call;
 use crate::config::Role;
 use crate::gossip::Presence;
-use crate::node::Outlook;
+use crate::node::ClusterView;
 
 /// Hears of changes to the cluster, once the node is ready. Its first calls describe what is there.
 ///
@@ -58,10 +58,10 @@ pub enum LeaveReason {
 
 pub fn deliver(
     waiter: &Runtime,
-    mut outlooks: watch::Receiver<Outlook>,
+    mut outlooks: watch::Receiver<ClusterView>,
     mut handler: Box<dyn ClusterEventHandler>,
 ) {
-    let mut told = Outlook::default();
+    let mut told = ClusterView::default();
     outlooks.mark_changed();
     while waiter.block_on(outlooks.changed()).is_ok() {
         let now = outlooks.borrow_and_update().clone();
@@ -79,15 +79,15 @@ pub fn deliver(
     }
 }
 
-fn tell_of_nodes(handler: &mut dyn ClusterEventHandler, told: &Outlook, now: &Outlook) {
-    let [before, after] = [told, now].map(|outlook| {
-        let started = NodeInfo::all(outlook).filter(|node| !node.name.is_empty());
+fn tell_of_nodes(handler: &mut dyn ClusterEventHandler, told: &ClusterView, now: &ClusterView) {
+    let [before, after] = [told, now].map(|cluster_view| {
+        let started = NodeInfo::all(cluster_view).filter(|node| !node.name.is_empty());
         BTreeMap::from_iter(
             started.map(|node| ((node.role == Role::Worker, node.id.clone()), node)),
         )
     });
     for (_, node) in before.iter().filter(|(key, _)| !after.contains_key(key)) {
-        let reason = match now.sight.workers.get(&node.id) {
+        let reason = match now.gossip_view.workers.get(&node.id) {
             _ if node.role != Role::Worker => LeaveReason::Removed,
             Some(worker) if worker.presence == Presence::Left => LeaveReason::Left,
             _ => LeaveReason::Failed,
@@ -98,7 +98,7 @@ fn tell_of_nodes(handler: &mut dyn ClusterEventHandler, told: &Outlook, now: &Ou
         call(|| handler.on_node_joined(node));
     }
 
-    let [before, members] = [told, now].map(|outlook| &outlook.control_plane.members);
+    let [before, members] = [told, now].map(|cluster_view| &cluster_view.control_plane.members);
     if !before.iter().map(|it| (it.id, it.learner)).eq(members.iter().map(|it| (it.id, it.learner)))
     {
         call(|| {
@@ -113,7 +113,7 @@ fn tell_of_nodes(handler: &mut dyn ClusterEventHandler, told: &Outlook, now: &Ou
     }
 }
 
-fn tell_of_leaders(handler: &mut dyn ClusterEventHandler, told: &Outlook, now: &Outlook) {
+fn tell_of_leaders(handler: &mut dyn ClusterEventHandler, told: &ClusterView, now: &ClusterView) {
     let [before, after] = [told, now].map(|it| it.leads().then_some(it.control_plane.term));
     if before.is_some() && before != after {
         call(|| handler.on_lost_leadership());

@@ -29,8 +29,8 @@ impl Handlers {
     pub fn start(self, node: &Running) -> Handling {
         let (alive, ended) = mpsc::channel();
         for handler in self.of_cluster {
-            let outlook = node.outlook.clone();
-            spawn(alive.clone(), |waiter| cluster_events::deliver(waiter, outlook, handler));
+            let cluster_view = node.cluster_view.clone();
+            spawn(alive.clone(), |waiter| cluster_events::deliver(waiter, cluster_view, handler));
         }
         for (prefix, handler) in self.of_keys {
             let node = node.clone();

@@ -39,7 +39,7 @@ pub fn deliver(
     mut handler: Box<dyn KvEventHandler>,
 ) {
     let ready = waiter
-        .block_on(node.outlook.clone().wait_for(|it| it.is_ready))
+        .block_on(node.cluster_view.clone().wait_for(|it| it.is_ready))
         .map(|it| it.first_revision);
     let Ok(mut from) = ready else { return };
     loop {
@@ -83,10 +83,10 @@ fn tell(
 }
 
 async fn unless_stopped<T>(node: &Running, work: impl Future<Output = T>) -> Option<T> {
-    let mut outlook = node.outlook.clone();
+    let mut cluster_view = node.cluster_view.clone();
     tokio::select! {
         biased;
-        _ = outlook.wait_for(|_| false) => None,
+        _ = cluster_view.wait_for(|_| false) => None,
         outcome = work => Some(outcome),
     }
 }

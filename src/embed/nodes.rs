@@ -6,7 +6,7 @@ use chainfire_proto::internal::Member;
 
 use crate::config::Role;
 use crate::gossip::{Presence, Worker, WorkerRecord};
-use crate::node::Outlook;
+use crate::node::ClusterView;
 
 /// A member or a worker.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,10 +25,13 @@ pub struct NodeInfo {
 }
 
 impl NodeInfo {
-    pub(super) fn all(outlook: &Outlook) -> impl Iterator<Item = Self> {
-        let workers =
-            outlook.sight.workers.values().filter(|worker| worker.presence == Presence::Alive);
-        outlook
+    pub(super) fn all(cluster_view: &ClusterView) -> impl Iterator<Item = Self> {
+        let workers = cluster_view
+            .gossip_view
+            .workers
+            .values()
+            .filter(|worker| worker.presence == Presence::Alive);
+        cluster_view
             .control_plane
             .members
             .iter()
@@ -36,8 +39,8 @@ impl NodeInfo {
             .chain(workers.map(Self::of_worker))
     }
 
-    pub(super) fn leader(outlook: &Outlook) -> Option<Self> {
-        let known = &outlook.control_plane;
+    pub(super) fn leader(cluster_view: &ClusterView) -> Option<Self> {
+        let known = &cluster_view.control_plane;
         known.members.iter().find(|member| member.id == known.leader).map(Self::of_member)
     }
 

@@ -13,5 +13,5 @@ mod socket;
 mod swarm;
 
 pub use self::record::{WORKERS_PREFIX, WorkerRecord, recorded_workers};
-pub use self::roll::{Presence, Sight, Worker};
+pub use self::roll::{GossipView, Presence, Worker};
 pub use self::socket::{Error, Gossip, Socket};

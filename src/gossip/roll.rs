@@ -32,7 +32,7 @@ pub struct Worker {
 
 /// What gossip has to tell the rest of the node.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Sight {
+pub struct GossipView {
     /// By id. Only the control plane collects them.
     pub workers: BTreeMap<String, Worker>,
     /// The latest word of any of its members.
@@ -40,7 +40,7 @@ pub struct Sight {
 }
 
 #[derive(Default)]
-pub struct Roll {
+pub struct MemberTable {
     entries: BTreeMap<SocketAddr, Entry>,
     control_plane: Option<ControlPlane>,
     confirmed_at: Duration,
@@ -55,7 +55,7 @@ struct Entry {
     since: Duration,
 }
 
-impl Roll {
+impl MemberTable {
     pub fn note(&mut self, identity: Identity, presence: Presence, now: Duration) {
         let fresh = Entry { identity, card: None, presence, since: now };
         let entry = self.entries.entry(identity.address).or_insert(fresh);
@@ -122,7 +122,7 @@ impl Roll {
     }
 
     /// Gives `None` if nothing has changed since the last call.
-    pub fn sight(&mut self) -> Option<Sight> {
+    pub fn gossip_view(&mut self) -> Option<GossipView> {
         std::mem::take(&mut self.has_changed).then(|| {
             let mut entries =
                 Vec::from_iter(self.entries.values().filter(|e| !e.identity.is_control));
@@ -134,9 +134,10 @@ impl Roll {
                 let card = entry.card.clone()?;
                 Some((card.id.clone(), Worker { card, presence: entry.presence }))
             });
-            let mut sight = Sight { control_plane: self.control_plane.clone(), ..Sight::default() };
-            sight.workers.extend(workers);
-            sight
+            let mut gossip_view =
+                GossipView { control_plane: self.control_plane.clone(), ..GossipView::default() };
+            gossip_view.workers.extend(workers);
+            gossip_view
         })
     }
 
@@ -161,17 +162,17 @@ mod tests {
 
     #[test]
     fn the_next_at_an_address_does_not_revive_the_last() {
-        let (mut roll, now) = (Roll::default(), Duration::ZERO);
+        let (mut roll, now) = (MemberTable::default(), Duration::ZERO);
         roll.note(node(1), Presence::Left, now);
         roll.file(node(1), GossipCard { id: "last".into(), ..Default::default() }, now);
-        assert_eq!(roll.sight().unwrap().workers["last"].presence, Presence::Left);
+        assert_eq!(roll.gossip_view().unwrap().workers["last"].presence, Presence::Left);
         roll.note(node(2), Presence::Alive, now);
-        assert!(roll.sight().unwrap().workers.is_empty());
+        assert!(roll.gossip_view().unwrap().workers.is_empty());
     }
 
     #[test]
     fn news_of_an_earlier_term_counts_only_once_the_later_has_gone_quiet() {
-        let mut roll = Roll::default();
+        let mut roll = MemberTable::default();
         for (term, seconds, believed) in
             [(40, 0, 40), (2, 9, 40), (40, 9, 40), (2, 18, 40), (2, 20, 2)]
         {

@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng};
 
 use super::envelope::OVERHEAD;
 use super::swarm::Swarm;
-use super::{Presence, Sight};
+use super::{GossipView, Presence};
 
 const MEMBERS: usize = 3;
 const LOSS: f64 = 0.05;
@@ -42,7 +42,7 @@ type Sent = (usize, GossipPacket);
 struct Node {
     swarm: Option<Swarm>,
     wakes_at: Duration,
-    sight: Arc<Sight>,
+    gossip_view: Arc<GossipView>,
 }
 
 impl Network {
@@ -120,11 +120,12 @@ impl Network {
 
     fn look(&mut self) {
         for node in &mut self.nodes {
-            if let Some(sight) = node.swarm.as_mut().and_then(Swarm::sight) {
-                node.sight = Arc::new(sight);
+            if let Some(gossip_view) = node.swarm.as_mut().and_then(Swarm::gossip_view) {
+                node.gossip_view = Arc::new(gossip_view);
             }
         }
-        let failed = self.nodes[..MEMBERS].iter().flat_map(|member| member.sight.workers.values());
+        let failed =
+            self.nodes[..MEMBERS].iter().flat_map(|member| member.gossip_view.workers.values());
         let falsely = failed.filter(|worker| {
             let runs = self.nodes[worker.card.id.parse::<usize>().unwrap()].swarm.is_some();
             worker.presence == Presence::Failed && runs
@@ -143,14 +144,15 @@ impl Network {
     }
 
     fn members_see(&self, nth: usize, presence: Presence) -> bool {
-        let sees = |member: &Node| member.sight.workers.get(&nth.to_string()).map(|it| it.presence);
+        let sees =
+            |member: &Node| member.gossip_view.workers.get(&nth.to_string()).map(|it| it.presence);
         self.nodes[..MEMBERS].iter().all(|member| sees(member) == Some(presence))
     }
 
     /// Every member has every worker's card, and every worker knows the leader.
     fn is_enrolled(&self) -> bool {
         (MEMBERS..self.nodes.len()).all(|nth| {
-            let news = self.nodes[nth].sight.control_plane.as_ref();
+            let news = self.nodes[nth].gossip_view.control_plane.as_ref();
             self.members_see(nth, Presence::Alive) && news.is_some_and(|news| news.leader == 7)
         })
     }

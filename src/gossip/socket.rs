@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
-use super::Sight;
+use super::GossipView;
 use super::envelope::Envelope;
 use super::swarm::Swarm;
 use crate::config::{Config, GossipConfig};
@@ -45,7 +45,7 @@ pub struct Socket {
 /// A handle to running gossip.
 #[derive(Clone)]
 pub struct Gossip {
-    pub sight: watch::Receiver<Arc<Sight>>,
+    pub gossip_view: watch::Receiver<Arc<GossipView>>,
     commands: mpsc::Sender<Command>,
 }
 
@@ -103,7 +103,7 @@ impl Socket {
         let Self { udp, envelope, card, seeds } = self;
         info!(address = card.address, id = card.id, "gossiping");
         let (commands, requested) = mpsc::channel(COMMAND_QUEUE);
-        let (sights, sight) = watch::channel(Arc::default());
+        let (sights, gossip_view) = watch::channel(Arc::default());
         let swarm = Swarm::new(card, rand::random()).expect("the card has a socket's address");
         let is_ipv4 = udp.local_addr()?.is_ipv4();
         let mut driver = Driver { udp: UdpSocket::from_std(udp)?, envelope, swarm, warned: None };
@@ -116,7 +116,7 @@ impl Socket {
             driver.swarm.leave();
             driver.send().await;
         };
-        Ok((Gossip { sight, commands }, work))
+        Ok((Gossip { gossip_view, commands }, work))
     }
 }
 
@@ -131,7 +131,7 @@ impl Driver {
     async fn run(
         &mut self,
         mut commands: mpsc::Receiver<Command>,
-        sights: watch::Sender<Arc<Sight>>,
+        sights: watch::Sender<Arc<GossipView>>,
     ) {
         let (start, mut buffer) = (Instant::now(), vec![0; u16::MAX.into()]);
         let mut next_sight = start;
@@ -150,9 +150,9 @@ impl Driver {
             }
             self.send().await;
             if Instant::now() >= next_sight
-                && let Some(sight) = self.swarm.sight()
+                && let Some(gossip_view) = self.swarm.gossip_view()
             {
-                sights.send_replace(Arc::new(sight));
+                sights.send_replace(Arc::new(gossip_view));
                 next_sight = Instant::now() + SIGHT_INTERVAL;
             }
         }

@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 use tracing::debug;
 
 use super::envelope;
-use super::roll::{Presence, Roll, Sight};
+use super::roll::{GossipView, MemberTable, Presence};
 
 /// It fits the smallest link of IPv6, and overlay networks.
 const DATAGRAM_BYTES: usize = 1200;
@@ -89,7 +89,7 @@ struct Effects {
     /// By deadline, and then by age, which is the order that foca needs.
     timers: BTreeMap<(Duration, u64), Timer<Identity>>,
     timers_made: u64,
-    roll: Roll,
+    roll: MemberTable,
 }
 
 impl Swarm {
@@ -193,8 +193,8 @@ impl Swarm {
     }
 
     /// Gives `None` if nothing has changed since the last call.
-    pub fn sight(&mut self) -> Option<Sight> {
-        self.effects.roll.sight()
+    pub fn gossip_view(&mut self) -> Option<GossipView> {
+        self.effects.roll.gossip_view()
     }
 
     /// How many others it takes to be alive.

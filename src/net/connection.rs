@@ -56,7 +56,7 @@ pub struct Connection {
 impl Connection {
     /// Gives a request what the service needs to know of its connection.
     pub fn prepare(&self, mut request: Request<RequestBody>) -> Request<RequestBody> {
-        self.remote.line.note_request();
+        self.remote.conn.note_request();
         request.extensions_mut().insert(self.remote.clone());
         request
     }

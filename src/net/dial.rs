@@ -18,7 +18,7 @@ use crate::config::{Address, Url};
 #[derive(Clone)]
 pub struct Dialer {
     /// How long connecting may take, and how long a silent connection is trusted.
-    pub patience: Duration,
+    pub timeout: Duration,
     /// For `https` and `unixs` URLs.
     pub tls: Arc<Tls>,
     /// The address to dial from, if the system is not to choose.
@@ -28,13 +28,13 @@ pub struct Dialer {
 impl Dialer {
     /// A dialer for servers outside the cluster. Without `ca` it trusts the system's authorities.
     pub fn for_client(
-        patience: Duration,
+        timeout: Duration,
         cert: Option<&Path>,
         key: Option<&Path>,
         ca: Option<&Path>,
         skip_verify: bool,
     ) -> Result<Self, TlsError> {
-        Ok(Self { patience, tls: Tls::for_client(cert, key, ca, skip_verify)?, source: None })
+        Ok(Self { timeout, tls: Tls::for_client(cert, key, ca, skip_verify)?, source: None })
     }
 
     /// Opens a gRPC connection to the first of `urls` that takes it.
@@ -54,7 +54,7 @@ impl Dialer {
 
     async fn connect_to(&self, url: &str) -> io::Result<Channel> {
         let url: Url = url.parse().map_err(io::Error::other)?;
-        let socket = tokio::time::timeout(self.patience, self.open(&url)).await??;
+        let socket = tokio::time::timeout(self.timeout, self.open(&url)).await??;
         // The channel gets this one socket. Its owner reconnects, and so knows when that happens.
         let mut socket = Some(TokioIo::new(socket));
         let connector = tower::service_fn(move |_| {
@@ -64,8 +64,8 @@ impl Dialer {
             .origin(origin(&url).map_err(io::Error::other)?)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .http2_keep_alive_interval(self.patience)
-            .keep_alive_timeout(self.patience)
+            .http2_keep_alive_interval(self.timeout)
+            .keep_alive_timeout(self.timeout)
             .connect_with_connector(connector)
             .await
             .map_err(io::Error::other)

@@ -8,14 +8,14 @@ use tokio::sync::{Semaphore, mpsc};
 use tonic::transport::{Channel, Endpoint};
 
 use super::listener::{Entrance, Source};
-use super::{Listener, Rejections, STREAM_WINDOW, Seats};
+use super::{ConnLimit, Listener, Rejections, STREAM_WINDOW};
 
 const BUFFER_BYTES: usize = 64 << 10;
 /// No number of streams that go unread may use it up, since all calls share the one connection.
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 
 /// Gives a listener, and the only way to it. Call this within a runtime.
-pub fn inner_line() -> (Listener, Channel) {
+pub fn in_process_listener() -> (Listener, Channel) {
     let (callers, calls) = mpsc::channel::<DuplexStream>(1);
     let connector = tower::service_fn(move |_| {
         let (callers, (near, far)) = (callers.clone(), tokio::io::duplex(BUFFER_BYTES));
@@ -31,7 +31,7 @@ pub fn inner_line() -> (Listener, Channel) {
     let listener = Listener {
         url: "unix://this-process:0".parse().expect("it is well formed"),
         entrance: Entrance::OwnProcess,
-        seats: Seats::new(Semaphore::MAX_PERMITS, "nothing"),
+        seats: ConnLimit::new(Semaphore::MAX_PERMITS, "nothing"),
         rejections: Rejections::new("client", &Rejections::counters()),
         source: Source::OwnProcess(calls),
     };

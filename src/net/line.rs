@@ -22,7 +22,7 @@ const OPENING_TIME: Duration = Duration::from_secs(10);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The number of connections that a group of listeners may have open.
-pub struct Seats {
+pub struct ConnLimit {
     free: Arc<Semaphore>,
     limit: usize,
     /// What an operator can raise.
@@ -30,7 +30,7 @@ pub struct Seats {
     warned: Mutex<Option<Instant>>,
 }
 
-impl Seats {
+impl ConnLimit {
     pub fn new(limit: usize, set_by: &'static str) -> Arc<Self> {
         let free = Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS)));
         Arc::new(Self { free, limit, set_by, warned: Mutex::default() })
@@ -51,7 +51,7 @@ impl Seats {
 
 /// A connection, as the requests on it see it.
 #[derive(Debug, Default)]
-pub struct Line {
+pub struct ConnHandle {
     has_request: AtomicBool,
     sent_bytes: AtomicU64,
     is_cut: AtomicBool,
@@ -61,7 +61,7 @@ pub struct Line {
     pub memory_queue: tokio::sync::Mutex<()>,
 }
 
-impl Line {
+impl ConnHandle {
     pub fn sent_bytes(&self) -> u64 {
         self.sent_bytes.load(Relaxed)
     }
@@ -83,18 +83,18 @@ impl Line {
     }
 }
 
-/// A socket that obeys its [`Line`]. It keeps its seat even when it becomes a WebSocket.
+/// A socket that obeys its [`ConnHandle`]. It keeps its seat even when it becomes a WebSocket.
 pub(super) struct Seated {
     socket: Box<dyn Socket>,
-    line: Arc<Line>,
+    conn: Arc<ConnHandle>,
     opening: Option<Pin<Box<Sleep>>>,
     _seat: OwnedSemaphorePermit,
 }
 
 impl Seated {
-    pub fn new(socket: Box<dyn Socket>, line: Arc<Line>, seat: OwnedSemaphorePermit) -> Self {
+    pub fn new(socket: Box<dyn Socket>, conn: Arc<ConnHandle>, seat: OwnedSemaphorePermit) -> Self {
         let opening = Some(Box::pin(tokio::time::sleep(OPENING_TIME)));
-        Self { socket, line, opening, _seat: seat }
+        Self { socket, conn, opening, _seat: seat }
     }
 
     /// Passes on the outcome of an operation, unless it would wait on a line that is at its end.
@@ -106,12 +106,12 @@ impl Seated {
         if poll.is_ready() {
             return poll;
         }
-        self.opening.take_if(|_| self.line.has_opened());
+        self.opening.take_if(|_| self.conn.has_opened());
         if self.opening.as_mut().is_some_and(|timer| timer.as_mut().poll(context).is_ready()) {
             return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
         }
-        self.line.on_cut.register(context.waker());
-        match self.line.is_cut.load(Acquire) {
+        self.conn.on_cut.register(context.waker());
+        match self.conn.is_cut.load(Acquire) {
             true => Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
             false => Poll::Pending,
         }
@@ -123,7 +123,7 @@ impl Seated {
         written: Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
         if let Poll::Ready(Ok(bytes)) = written {
-            self.line.sent_bytes.fetch_add(bytes as u64, Relaxed);
+            self.conn.sent_bytes.fetch_add(bytes as u64, Relaxed);
         }
         self.watch(context, written)
     }

@@ -12,7 +12,7 @@ use tokio::io::DuplexStream;
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::mpsc;
 
-use super::{Gate, Rejections, Remote, Seats, Socket};
+use super::{ConnLimit, Rejections, Remote, Socket, TlsAcceptor};
 use crate::config::{Address, Config, Url};
 
 const BACKLOG: i32 = 4096;
@@ -30,7 +30,7 @@ pub struct BindError {
 pub struct Listener {
     pub url: Url,
     pub(super) entrance: Entrance,
-    pub(super) seats: Arc<Seats>,
+    pub(super) seats: Arc<ConnLimit>,
     pub(super) rejections: Arc<Rejections>,
     pub(super) source: Source,
 }
@@ -45,9 +45,9 @@ pub(super) enum Source {
 #[derive(Clone)]
 pub(super) enum Entrance {
     Plain,
-    Tls(Gate),
+    Tls(TlsAcceptor),
     /// The address was listed both with and without TLS.
-    Either(Gate),
+    Either(TlsAcceptor),
     OwnProcess,
 }
 
@@ -65,8 +65,8 @@ impl Listener {
     /// Gives one listener for each address. `gate` guards those with TLS.
     pub fn bind_all(
         urls: &[Url],
-        gate: &Gate,
-        seats: &Arc<Seats>,
+        gate: &TlsAcceptor,
+        seats: &Arc<ConnLimit>,
         rejections: &Arc<Rejections>,
         config: &Config,
     ) -> Result<Vec<Self>, BindError> {

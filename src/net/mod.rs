@@ -17,12 +17,12 @@ pub use connection::ServeOptions;
 pub use dial::{Dialer, explain};
 #[cfg(any(test, fuzzing))]
 pub use http2::repair_frames;
-pub use inner::inner_line;
-pub use line::{Line, Seats};
+pub use inner::in_process_listener;
+pub use line::{ConnHandle, ConnLimit};
 pub use listener::{BindError, Listener};
 pub use rejections::Rejections;
 pub use serve::serve;
-pub use tls::{Error as TlsError, Gate, Side, Tls};
+pub use tls::{Error as TlsError, Side, Tls, TlsAcceptor};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 /// What is known of the other end of a connection. Every request carries one as an extension.
@@ -35,7 +35,7 @@ pub struct Remote {
     pub is_own_process: bool,
     /// From a client certificate that was verified, if it has one.
     pub common_name: Option<std::sync::Arc<str>>,
-    pub line: std::sync::Arc<Line>,
+    pub conn: std::sync::Arc<ConnHandle>,
 }
 
 /// A connection, whatever carries it.

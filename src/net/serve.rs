@@ -46,7 +46,7 @@ pub async fn serve(
             let admit = entrance.admit(socket, address, &rejections);
             let admitted = stop.run_until_cancelled(admit).await;
             let Some((socket, remote)) = admitted.flatten() else { return };
-            let socket = Seated::new(socket, remote.line.clone(), seat);
+            let socket = Seated::new(socket, remote.conn.clone(), seat);
             serve_connection(socket, service, Connection { remote, options, rejections, stop })
                 .await;
         });

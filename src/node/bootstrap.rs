@@ -2,8 +2,8 @@
 //!
 //! The `--initial-*` and `--discovery-*` flags count only here.
 
-mod enlist;
 mod registry;
+mod self_join;
 mod srv;
 
 use std::collections::BTreeSet;
@@ -12,7 +12,7 @@ use std::time::Duration;
 use chainfire_proto::internal::{Description, Identity, Member, Position, Roster};
 use futures_util::future::join_all;
 
-pub use self::enlist::{become_voter, enlist};
+pub use self::self_join::{become_voter, self_join};
 use crate::config::{Address, ClusterState, Config, Discovery, InitialCluster, Url};
 use crate::consensus::describe;
 use crate::net::Dialer;
@@ -88,13 +88,13 @@ impl Plan {
 
 /// Who is in the cluster, according to the flags or to discovery.
 #[derive(Debug, PartialEq)]
-struct Lineup {
+struct InitialMembers {
     members: InitialCluster,
     /// This member's key in `members`.
     own: String,
 }
 
-impl Lineup {
+impl InitialMembers {
     fn own_urls(&self) -> Vec<String> {
         self.members.get(&self.own).map(|urls| texts(urls)).unwrap_or_default()
     }
@@ -105,7 +105,7 @@ impl Lineup {
         repeated.map_or(Ok(()), |url| Err(Error::DuplicateUrl(url.clone())))
     }
 
-    fn founders(&self, token: &str) -> (Identity, Members) {
+    fn initial_cluster(&self, token: &str) -> (Identity, Members) {
         let founder = |(name, urls): (&String, &Vec<Url>)| Member {
             id: store::member_id(&texts(urls), token),
             name: name.clone(),
@@ -123,16 +123,16 @@ impl Lineup {
 }
 
 /// The new cluster that the flags describe. It asks no other member.
-pub async fn founders(config: &Config) -> Result<(Identity, Members), Error> {
-    let lineup = listed_in_flags(config, true).await?;
-    lineup.check_distinct()?;
-    Ok(lineup.founders(&config.initial_cluster_token))
+pub async fn initial_cluster(config: &Config) -> Result<(Identity, Members), Error> {
+    let initial_members = listed_in_flags(config, true).await?;
+    initial_members.check_distinct()?;
+    Ok(initial_members.initial_cluster(&config.initial_cluster_token))
 }
 
 pub async fn plan(config: &Config, dialer: &Dialer) -> Result<Plan, Error> {
     let is_new = config.initial_cluster_state == ClusterState::New;
     let advertised = &config.initial_advertise_peer_urls;
-    let (lineup, token) = match &config.discovery {
+    let (initial_members, token) = match &config.discovery {
         None => (listed_in_flags(config, is_new).await?, &config.initial_cluster_token),
         Some(Discovery::Srv(records)) => {
             (srv::discover(records, advertised).await?, &config.initial_cluster_token)
@@ -142,22 +142,22 @@ pub async fn plan(config: &Config, dialer: &Dialer) -> Result<Plan, Error> {
         }
         Some(Discovery::Registry(_)) => return Err(Error::RegistryCannotJoin),
     };
-    lineup.check_distinct()?;
+    initial_members.check_distinct()?;
     if is_new {
-        let hasty = Dialer { patience: config.election_timeout, ..dialer.clone() };
-        return found(&lineup, token, &hasty).await;
+        let hasty = Dialer { timeout: config.election_timeout, ..dialer.clone() };
+        return found(&initial_members, token, &hasty).await;
     }
-    let mut outcome = join(&lineup, dialer).await;
+    let mut outcome = join(&initial_members, dialer).await;
     for _ in 1..JOIN_ATTEMPTS {
         if let Err(Error::NotAdded(_) | Error::CountDiffers { .. }) = outcome {
             tokio::time::sleep(JOIN_RETRY).await;
-            outcome = join(&lineup, dialer).await;
+            outcome = join(&initial_members, dialer).await;
         }
     }
     outcome
 }
 
-async fn listed_in_flags(config: &Config, is_new: bool) -> Result<Lineup, Error> {
+async fn listed_in_flags(config: &Config, is_new: bool) -> Result<InitialMembers, Error> {
     let listed = config.initial_cluster.get(&config.name);
     let listed = texts(listed.ok_or_else(|| Error::NameMissing(config.name.clone()))?);
     let advertised = texts(&config.initial_advertise_peer_urls);
@@ -167,13 +167,17 @@ async fn listed_in_flags(config: &Config, is_new: bool) -> Result<Lineup, Error>
             advertised: advertised.join(","),
         });
     }
-    Ok(Lineup { members: config.initial_cluster.clone(), own: config.name.clone() })
+    Ok(InitialMembers { members: config.initial_cluster.clone(), own: config.name.clone() })
 }
 
-async fn found(lineup: &Lineup, token: &str, dialer: &Dialer) -> Result<Plan, Error> {
-    let (identity, members) = lineup.founders(token);
+async fn found(
+    initial_members: &InitialMembers,
+    token: &str,
+    dialer: &Dialer,
+) -> Result<Plan, Error> {
+    let (identity, members) = initial_members.initial_cluster(token);
     // The other founders may not be up yet, and need not be.
-    for description in ask_others(lineup, dialer).await.into_iter().flatten() {
+    for description in ask_others(initial_members, dialer).await.into_iter().flatten() {
         if description.cluster_id == identity.cluster_id {
             check_never_started(
                 &description.roster.unwrap_or_default().into(),
@@ -184,11 +188,11 @@ async fn found(lineup: &Lineup, token: &str, dialer: &Dialer) -> Result<Plan, Er
     Ok(Plan { identity, members, applied: Position { index: 1, term: 1 } })
 }
 
-async fn join(lineup: &Lineup, dialer: &Dialer) -> Result<Plan, Error> {
+async fn join(initial_members: &InitialMembers, dialer: &Dialer) -> Result<Plan, Error> {
     let mut outcome = Err(Error::Unreachable("the initial cluster lists no other member".into()));
-    for answer in ask_others(lineup, dialer).await {
+    for answer in ask_others(initial_members, dialer).await {
         match answer {
-            Ok(description) => outcome = join_as_described(lineup, description).await,
+            Ok(description) => outcome = join_as_described(initial_members, description).await,
             Err(cause) if matches!(outcome, Err(Error::Unreachable(_))) => {
                 outcome = Err(Error::Unreachable(cause))
             }
@@ -201,8 +205,11 @@ async fn join(lineup: &Lineup, dialer: &Dialer) -> Result<Plan, Error> {
     outcome
 }
 
-async fn join_as_described(lineup: &Lineup, cluster: Description) -> Result<Plan, Error> {
-    let listed = lineup.own_urls();
+async fn join_as_described(
+    initial_members: &InitialMembers,
+    cluster: Description,
+) -> Result<Plan, Error> {
+    let listed = initial_members.own_urls();
     let members = Members::from(cluster.roster.clone().unwrap_or_default());
     let mut member_id = None;
     let mut unlisted = None;
@@ -210,7 +217,7 @@ async fn join_as_described(lineup: &Lineup, cluster: Description) -> Result<Plan
         if same_places(&listed, &member.peer_urls).await {
             member_id = Some(member.id);
         }
-        let matches = lineup
+        let matches = initial_members
             .members
             .values()
             .map(async |urls| same_places(&texts(urls), &member.peer_urls).await);
@@ -219,8 +226,11 @@ async fn join_as_described(lineup: &Lineup, cluster: Description) -> Result<Plan
         }
     }
     let member_id = member_id.ok_or_else(|| Error::NotAdded(listed.join(",")))?;
-    if members.len() != lineup.members.len() {
-        return Err(Error::CountDiffers { listed: lineup.members.len(), actual: members.len() });
+    if members.len() != initial_members.members.len() {
+        return Err(Error::CountDiffers {
+            listed: initial_members.members.len(),
+            actual: members.len(),
+        });
     }
     if let Some(urls) = unlisted {
         return Err(Error::MemberUnlisted(urls));
@@ -236,8 +246,11 @@ fn check_never_started(members: &Members, id: u64) -> Result<(), Error> {
     }
 }
 
-async fn ask_others(lineup: &Lineup, dialer: &Dialer) -> Vec<Result<Description, String>> {
-    let others = lineup.members.iter().filter(|(name, _)| **name != lineup.own);
+async fn ask_others(
+    initial_members: &InitialMembers,
+    dialer: &Dialer,
+) -> Vec<Result<Description, String>> {
+    let others = initial_members.members.iter().filter(|(name, _)| **name != initial_members.own);
     join_all(others.map(async |(_, urls)| describe(dialer, &texts(urls)).await)).await
 }
 

@@ -14,7 +14,8 @@ use tracing::{info, warn};
 
 use super::sockets::{Listeners, Network};
 use super::{
-    Error, Outlook, Running, adoption, bootstrap, census, compaction, force, outlook, recover,
+    ClusterView, Error, Running, adoption, bootstrap, cluster_view, compaction, force, recover,
+    worker_registry,
 };
 use crate::api::{self, Api, Router, Surface};
 use crate::archive::backups;
@@ -35,11 +36,11 @@ enum Origin<'a> {
     Adoption,
     New(bootstrap::Plan),
     /// It adds itself through these endpoints, once it has its ports.
-    Volunteer(&'a [String]),
+    SelfJoin(&'a [String]),
 }
 
 /// Where a member is reached, but for its peers.
-struct Doors {
+struct ClientListeners {
     client: Vec<Listener>,
     http: Vec<Listener>,
     metrics: Vec<Listener>,
@@ -62,7 +63,7 @@ pub fn run(
         Occupant::Member(identity) => Origin::Restart(identity),
         Occupant::Etcd => Origin::Adoption,
         Occupant::Nobody => match &config.join {
-            Some(endpoints) => Origin::Volunteer(endpoints),
+            Some(endpoints) => Origin::SelfJoin(endpoints),
             None => {
                 let planning = bootstrap::plan(&config, &network.dialer);
                 let Some(plan) = runtime.block_on(stop.run_until_cancelled(planning)) else {
@@ -73,7 +74,8 @@ pub fn run(
         },
     };
     let Listeners { peer, client, http, metrics, rejected } = network.listen(&config)?;
-    let doors = Doors { client, http, metrics, rejected, gossip: gossip::Socket::bind(&config)? };
+    let listeners =
+        ClientListeners { client, http, metrics, rejected, gossip: gossip::Socket::bind(&config)? };
     let open = |directory: &DataDir, identity| {
         let mut recovered = recover::recover(directory, identity, &config)?;
         if config.force_new_cluster {
@@ -90,9 +92,9 @@ pub fn run(
         Origin::Restart(identity) => open(&directory, identity)?,
         Origin::Adoption => adoption::adopt(&mut directory, &config, &network.dialer.tls, open)?,
         Origin::New(plan) => create(plan, &mut directory)?,
-        Origin::Volunteer(endpoints) => {
-            let enlisting = bootstrap::enlist(&config, endpoints, &network.dialer);
-            let Some(plan) = runtime.block_on(stop.run_until_cancelled(enlisting)) else {
+        Origin::SelfJoin(endpoints) => {
+            let joining = bootstrap::self_join(&config, endpoints, &network.dialer);
+            let Some(plan) = runtime.block_on(stop.run_until_cancelled(joining)) else {
                 return Ok(());
             };
             create(plan?, &mut directory)?
@@ -117,7 +119,7 @@ pub fn run(
     let (consensus, threads) =
         Consensus::start(config.clone(), recovered, peer, network.dialer, &halt)?;
     let api = Api::new(api_setup, config, consensus, halt.clone());
-    let served = runtime.block_on(serve(api, doors, stop, started));
+    let served = runtime.block_on(serve(api, listeners, stop, started));
     runtime.shutdown_timeout(READS_TIME);
     drop(threads);
     served?;
@@ -132,18 +134,21 @@ pub fn run(
 
 async fn serve(
     api: Api,
-    doors: Doors,
+    listeners: ClientListeners,
     stop: CancellationToken,
     started: impl FnOnce(Running),
 ) -> Result<(), Error> {
-    let Api { config, consensus, halt, stopping, namespaces, pulse, .. } = api.clone();
-    let Doors { client, http, metrics, rejected, gossip } = doors;
+    let Api { config, consensus, halt, stopping, namespaces, traffic_stats, .. } = api.clone();
+    let ClientListeners { client, http, metrics, rejected, gossip } = listeners;
     let mut servers = JoinSet::new();
     let (gossip, gossiping) = gossip.map(|it| it.serve(stopping.clone())).transpose()?.unzip();
     gossiping.map(|gossiping| servers.spawn(gossiping));
-    let (inner, channel) = net::inner_line();
-    let outlook = watch::Sender::<Outlook>::default();
-    started(Running { client: Client::in_process(channel), outlook: outlook.subscribe() });
+    let (inner, channel) = net::in_process_listener();
+    let cluster_view = watch::Sender::<ClusterView>::default();
+    started(Running {
+        client: Client::in_process(channel),
+        cluster_view: cluster_view.subscribe(),
+    });
 
     let options = ServeOptions {
         max_concurrent_streams: config.max_concurrent_streams,
@@ -187,14 +192,20 @@ async fn serve(
 
         let wants_vote = config.join.is_some() && config.role == Role::Voter;
         tokio::join!(
-            outlook::follow(&config, &consensus, gossip.as_ref(), &outlook, first_revision),
+            cluster_view::follow(
+                &config,
+                &consensus,
+                gossip.as_ref(),
+                &cluster_view,
+                first_revision
+            ),
             OptionFuture::from(wants_vote.then(|| bootstrap::become_voter(&consensus))),
             OptionFuture::from(
-                gossip.as_ref().map(|it| census::record_workers(&consensus, it, &halt))
+                gossip.as_ref().map(|it| worker_registry::record_workers(&consensus, it, &halt))
             ),
             consensus.review_leases(),
             consensus.review_quota(),
-            pulse.keep(),
+            traffic_stats.keep(),
             consensus.check_periodically(config.corrupt_check_time),
             consensus.check_compactions(
                 config.compact_hash_check.then_some(config.compact_hash_check_time)

@@ -3,16 +3,16 @@
 pub mod access;
 mod adoption;
 mod bootstrap;
-mod census;
+mod cluster_view;
 mod compaction;
 mod force;
 mod history;
 mod member;
 pub mod offline;
-mod outlook;
 pub mod recover;
 mod sockets;
 mod worker;
+mod worker_registry;
 
 use std::io;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-pub use self::outlook::Outlook;
+pub use self::cluster_view::ClusterView;
 use crate::config::Config;
 use crate::storage::backend::{self, StorageBackend};
 use crate::storage::{self, DataDir, Durability};
@@ -60,7 +60,7 @@ pub enum Error {
 pub struct Running {
     pub client: Client,
     /// Closes when the node has stopped.
-    pub outlook: watch::Receiver<Outlook>,
+    pub cluster_view: watch::Receiver<ClusterView>,
 }
 
 /// Runs a node until `stop`, or until it is removed from its cluster or fails.

@@ -79,7 +79,7 @@ pub fn save(config: &Config, path: &Path) -> Result<Status, Error> {
 
 /// Makes a founder of a new cluster from a snapshot.
 pub fn restore(config: &Config, path: &Path, options: &Restore) -> Result<Imported, Error> {
-    let (identity, members) = super::runtime()?.block_on(bootstrap::founders(config))?;
+    let (identity, members) = super::runtime()?.block_on(bootstrap::initial_cluster(config))?;
     let mut directory = super::lock_directory(config, None)?;
     if !matches!(directory.occupant()?, Occupant::Nobody) {
         return Err(Error::Halted(format!("data-dir {:?} is not empty", config.data_dir)));

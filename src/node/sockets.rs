@@ -9,7 +9,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::warn;
 
 use crate::config::{Address, Config};
-use crate::net::{BindError, Dialer, Gate, Listener, Rejections, Seats, Side, Tls, TlsError};
+use crate::net::{
+    BindError, ConnLimit, Dialer, Listener, Rejections, Side, Tls, TlsAcceptor, TlsError,
+};
 
 /// How long a peer may take to accept a connection or to answer a ping.
 const PEER_PATIENCE: Duration = Duration::from_secs(5);
@@ -43,24 +45,25 @@ impl Network {
         let client_tls = Tls::new(config, Side::Client)?;
         let peer_tls = Tls::new(config, Side::Peer)?;
         let source = config.set_member_local_addr.then(|| advertised_ip(config)).flatten();
-        let dialer = Dialer { patience: PEER_PATIENCE, tls: peer_tls.clone(), source };
+        let dialer = Dialer { timeout: PEER_PATIENCE, tls: peer_tls.clone(), source };
         Ok(Self { dialer, client_tls, peer_tls })
     }
 
     pub fn listen(&self, config: &Config) -> Result<Listeners, Error> {
         // As in etcd, callers' addresses are checked everywhere but on the client URLs.
-        let peers = Gate::new(&self.peer_tls, !config.peer_tls.skip_client_san_verification);
-        let probes = Gate::new(&self.client_tls, !config.client_tls.skip_client_san_verification);
-        let clients = Gate::new(&self.client_tls, false);
+        let peers = TlsAcceptor::new(&self.peer_tls, !config.peer_tls.skip_client_san_verification);
+        let probes =
+            TlsAcceptor::new(&self.client_tls, !config.client_tls.skip_client_san_verification);
+        let clients = TlsAcceptor::new(&self.client_tls, false);
 
         // Connections must leave descriptors for the log, since failing to open it stops the member.
         let (files, by_files) = (raise_file_limit(), "the limit on open files");
         let client_seats = match files / 4 * 3 {
-            most if most < config.max_client_connections => Seats::new(most, by_files),
-            _ => Seats::new(config.max_client_connections, "--max-client-connections"),
+            most if most < config.max_client_connections => ConnLimit::new(most, by_files),
+            _ => ConnLimit::new(config.max_client_connections, "--max-client-connections"),
         };
         let (peer_seats, probe_seats) =
-            (Seats::new(files / 8, by_files), Seats::new(files / 16, by_files));
+            (ConnLimit::new(files / 8, by_files), ConnLimit::new(files / 16, by_files));
         let rejected = Rejections::counters();
         let bind = |urls, gate, seats, endpoint| {
             Listener::bind_all(urls, gate, seats, &Rejections::new(endpoint, &rejected), config)

@@ -5,7 +5,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::{Error, Outlook, Running, access};
+use super::{ClusterView, Error, Running, access};
 use crate::config::{Access, Config};
 use crate::gossip::{self, Gossip};
 
@@ -20,9 +20,9 @@ pub fn run(
         let endpoints = config.join.clone().unwrap_or_default();
         let client = access::client(endpoints, &config.access)?.build()?;
         let (gossip, gossiping) = socket.serve(stop)?;
-        let outlook = watch::Sender::default();
-        started(Running { client: client.clone(), outlook: outlook.subscribe() });
-        tokio::join!(gossiping, follow(gossip, &client, &config.access, &outlook));
+        let cluster_view = watch::Sender::default();
+        started(Running { client: client.clone(), cluster_view: cluster_view.subscribe() });
+        tokio::join!(gossiping, follow(gossip, &client, &config.access, &cluster_view));
         info!("stopped");
         Ok(())
     });
@@ -34,14 +34,14 @@ async fn follow(
     mut gossip: Gossip,
     client: &Client,
     access: &Access,
-    outlook: &watch::Sender<Outlook>,
+    cluster_view: &watch::Sender<ClusterView>,
 ) {
-    while gossip.sight.changed().await.is_ok() {
-        let news = gossip.sight.borrow_and_update().control_plane.clone().unwrap_or_default();
+    while gossip.gossip_view.changed().await.is_ok() {
+        let news = gossip.gossip_view.borrow_and_update().control_plane.clone().unwrap_or_default();
         let Some(leader) = news.members.iter().find(|member| member.id == news.leader) else {
             continue;
         };
-        if news == outlook.borrow().control_plane {
+        if news == cluster_view.borrow().control_plane {
             continue;
         }
         let voters = news.members.iter().filter(|member| !member.learner);
@@ -52,6 +52,10 @@ async fn follow(
         if endpoints.is_empty() || client.set_endpoints(endpoints).is_err() {
             warn!("no voter advertises a client URL that this worker can use");
         }
-        outlook.send_replace(Outlook { is_ready: true, control_plane: news, ..Outlook::default() });
+        cluster_view.send_replace(ClusterView {
+            is_ready: true,
+            control_plane: news,
+            ..ClusterView::default()
+        });
     }
 }

@@ -19,7 +19,7 @@ const RECENT_BYTES: usize = 2 << 20;
 
 /// What all the streams hold and have sent, for metrics.
 #[derive(Default)]
-pub struct Census {
+pub struct WatchStats {
     pub streams: AtomicI64,
     pub watchers: AtomicI64,
     /// Watchers that wait for a turn at history.
@@ -28,7 +28,7 @@ pub struct Census {
 }
 
 pub struct Hub {
-    pub census: Census,
+    pub stats: WatchStats,
     pub(super) slices: SliceCache,
     views: watch::Sender<Arc<View>>,
     /// Held while a view is published, so that a watcher subscribes wholly before or after.
@@ -57,7 +57,7 @@ impl Hub {
     pub fn new(view: View) -> Self {
         let state = State { recent_after: view.revision, ..State::default() };
         Self {
-            census: Census::default(),
+            stats: WatchStats::default(),
             slices: SliceCache::default(),
             views: watch::Sender::new(Arc::new(view)),
             state: Mutex::new(state),

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{WatchCreateRequest, WatchResponse};
 
 use super::batch::Batch;
-use super::hub::{Census, Hub};
+use super::hub::{Hub, WatchStats};
 use super::inbox::{Delivery, Inbox, Serial};
 use super::read::{Outcome, Read, ReadResult, Source};
 use super::response::{Format, Response, notice};
@@ -198,7 +198,7 @@ impl WatchStream {
         loop {
             self.be_counted([1, self.watchers.len(), self.behind.len()]);
             if let Some(response) = self.outbox.pop_front() {
-                self.hub.census.events.fetch_add(response.event_count() as u64, Relaxed);
+                self.hub.stats.events.fetch_add(response.event_count() as u64, Relaxed);
                 return Next::Send(response);
             }
             if let Some((serial, batch)) = self.taken.take() {
@@ -262,7 +262,7 @@ impl WatchStream {
     }
 
     fn be_counted(&mut self, now: [usize; 3]) {
-        let Census { streams, watchers, behind, .. } = &self.hub.census;
+        let WatchStats { streams, watchers, behind, .. } = &self.hub.stats;
         let before = std::mem::replace(&mut self.counted, now);
         if before[2] + now[2] > 0 {
             let cursor = |&serial| Some((self.watchers.get(&serial)?.format.from, serial));

@@ -56,7 +56,7 @@ impl Watch for Api {
 impl Api {
     pub(in crate::api) fn has_room_for_watcher(&self) -> Result<(), Status> {
         let limit = self.config.max_watchers;
-        match self.consensus.hub.census.watchers.load(Relaxed) as usize {
+        match self.consensus.hub.stats.watchers.load(Relaxed) as usize {
             watchers if watchers < limit => Ok(()),
             _ => Err(status::over_limit("watchers", "max-watchers", limit)),
         }

@@ -22,7 +22,7 @@ use super::memory_quota::Share;
 use super::streams::Replies;
 use crate::api::consistency::Spread;
 use crate::api::{Api, status};
-use crate::net::{Line, Remote};
+use crate::net::{ConnHandle, Remote};
 
 /// A message travels behind a flag for compression and four bytes of length.
 pub const PREFIX_BYTES: usize = 5;
@@ -45,7 +45,7 @@ pub struct WholeAnswers;
 /// Where a call's answers go.
 #[derive(Clone)]
 pub struct Recipient {
-    pub line: Arc<Line>,
+    pub conn: Arc<ConnHandle>,
     pub takes_pieces: bool,
 }
 
@@ -53,7 +53,7 @@ impl Recipient {
     pub fn of<T>(request: &Request<T>) -> Self {
         let extensions = request.extensions();
         Self {
-            line: extensions.get().map(|remote: &Remote| remote.line.clone()).unwrap_or_default(),
+            conn: extensions.get().map(|remote: &Remote| remote.conn.clone()).unwrap_or_default(),
             takes_pieces: extensions.get::<WholeAnswers>().is_none(),
         }
     }
@@ -76,7 +76,7 @@ impl Api {
         if bytes <= SMALL_BYTES {
             return Ok(None);
         }
-        let share = tokio::time::timeout(PATIENCE, self.budget.reserve(&recipient.line, bytes));
+        let share = tokio::time::timeout(PATIENCE, self.budget.reserve(&recipient.conn, bytes));
         Box::pin(share).await.map(Some).map_err(|_| {
             let limit = self.config.max_response_bytes_in_flight;
             status::over_limit("bytes of answers in flight", "max-response-bytes-in-flight", limit)
@@ -105,7 +105,7 @@ impl Api {
         // At a stream's first wait, tonic hands over the small messages that it has gathered, and
         // the stream is not polled again until the client takes them. It must have no room then.
         tokio::task::yield_now().await;
-        self.budget.reserve(&recipient.line, bytes).await
+        self.budget.reserve(&recipient.conn, bytes).await
     }
 
     /// Readies a stream's message. `share` is the room that it was read into, if any.

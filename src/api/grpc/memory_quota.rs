@@ -17,7 +17,7 @@ use prometheus::IntGauge;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tracing::warn;
 
-use crate::net::Line;
+use crate::net::ConnHandle;
 
 /// While others wait, a connection that holds a share must take this much in each such period,
 const LEAST_PROGRESS: u64 = 256 << 10;
@@ -45,7 +45,7 @@ struct Ledger {
 }
 
 struct Unread {
-    line: Arc<Line>,
+    conn: Arc<ConnHandle>,
     since: Instant,
     /// When the line's progress was last noted, and how much it had sent by then.
     noted: (Instant, u64),
@@ -54,7 +54,7 @@ struct Unread {
 /// Room for one answer, or one piece of it.
 pub struct Share {
     budget: Arc<Budget>,
-    line: Arc<Line>,
+    conn: Arc<ConnHandle>,
     permit: OwnedSemaphorePermit,
     pub bytes: usize,
 }
@@ -78,11 +78,11 @@ impl Budget {
     }
 
     /// Waits in turn for room, and meanwhile cuts off the clients that hold theirs unread.
-    pub async fn reserve(self: &Arc<Self>, line: &Arc<Line>, bytes: usize) -> Share {
+    pub async fn reserve(self: &Arc<Self>, conn: &Arc<ConnHandle>, bytes: usize) -> Share {
         let mut granted = pin!(async {
             match u32::try_from(bytes) {
                 Ok(bytes) if bytes <= self.largest_share => {
-                    let _first_of_its_connection = line.memory_queue.lock().await;
+                    let _first_of_its_connection = conn.memory_queue.lock().await;
                     self.bytes.clone().acquire_many_owned(bytes).await
                 }
                 _ => self.alone.clone().acquire_owned().await,
@@ -94,7 +94,7 @@ impl Budget {
                 Err(_) => self.ledger.lock().sweep(Instant::now()),
             }
         };
-        Share { budget: self.clone(), line: line.clone(), permit, bytes }
+        Share { budget: self.clone(), conn: conn.clone(), permit, bytes }
     }
 }
 
@@ -105,13 +105,13 @@ impl Ledger {
         }
         self.swept = now;
         let mut cut = 0;
-        for Unread { line, since, noted } in self.unread.values_mut() {
+        for Unread { conn, since, noted } in self.unread.values_mut() {
             if now < noted.0 + PROGRESS_PERIOD {
                 continue;
             }
-            let (_, sent_before) = std::mem::replace(noted, (now, line.sent_bytes()));
+            let (_, sent_before) = std::mem::replace(noted, (now, conn.sent_bytes()));
             if noted.1 - sent_before < LEAST_PROGRESS || now > *since + LONGEST_HOLD {
-                cut += usize::from(line.cut());
+                cut += usize::from(conn.cut());
             }
         }
         if cut > 0 {
@@ -131,11 +131,11 @@ impl Share {
         drop(self.permit.split(spare));
         self.budget.in_flight.add(encoded.len() as i64);
 
-        let (line, now) = (self.line.clone(), Instant::now());
+        let (conn, now) = (self.conn.clone(), Instant::now());
         let mut ledger = self.budget.ledger.lock();
         ledger.last_id += 1;
         let id = ledger.last_id;
-        ledger.unread.insert(id, Unread { since: now, noted: (now, line.sent_bytes()), line });
+        ledger.unread.insert(id, Unread { since: now, noted: (now, conn.sent_bytes()), conn });
         drop(ledger);
         Bytes::from_owner(Filled { encoded, id, share: self })
     }

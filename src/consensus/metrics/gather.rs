@@ -15,7 +15,7 @@ impl Consensus {
     /// The current value of every metric here. It lists the data directory.
     #[rustfmt::skip]
     pub fn gather_metrics(&self) -> Vec<MetricFamily> {
-        let (view, leadership, watches) = (self.hub.view(), self.leadership(), &self.hub.census);
+        let (view, leadership, watches) = (self.hub.view(), self.leadership(), &self.hub.stats);
         let all = RangeRequest { range_end: vec![0].into(), count_only: true, ..Default::default() };
         let keys = view.range(&all, ReadMode::NonBlocking).map_or(0, |all| all.count);
         let watchers = watches.watchers.load(Relaxed);

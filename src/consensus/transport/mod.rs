@@ -181,7 +181,7 @@ impl Peers for Arc<Transport> {
 pub async fn describe(dialer: &Dialer, urls: &[String]) -> Result<Description, String> {
     let channel = dialer.connect(urls).await.map_err(|error| error.to_string())?;
     let mut client = PeerClient::new(channel);
-    match tokio::time::timeout(dialer.patience, client.describe(Nothing {})).await {
+    match tokio::time::timeout(dialer.timeout, client.describe(Nothing {})).await {
         Ok(Ok(description)) => Ok(description.into_inner()),
         Ok(Err(status)) => Err(format!("{}: {:?}", urls.join(","), net::explain(&status))),
         Err(_) => Err(format!("{}: no answer", urls.join(","))),

@@ -19,14 +19,14 @@ const GATHERED_BYTES: usize = 128 << 10;
 
 /// A socket whose flushes do nothing: the task that writes must [send](Self::poll_send) before it
 /// waits. All clones are one socket.
-pub struct Gathering<S>(Arc<Mutex<Inner<S>>>);
+pub struct CorkedWriter<S>(Arc<Mutex<Inner<S>>>);
 
 struct Inner<S> {
     socket: S,
     gathered: BytesMut,
 }
 
-impl<S: Socket> Gathering<S> {
+impl<S: Socket> CorkedWriter<S> {
     pub fn new(socket: S) -> Self {
         Self(Arc::new(Mutex::new(Inner { socket, gathered: BytesMut::new() })))
     }
@@ -52,13 +52,13 @@ impl<S: Socket> Inner<S> {
     }
 }
 
-impl<S> Clone for Gathering<S> {
+impl<S> Clone for CorkedWriter<S> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
-impl<S: Socket> AsyncRead for Gathering<S> {
+impl<S: Socket> AsyncRead for CorkedWriter<S> {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context,
@@ -68,7 +68,7 @@ impl<S: Socket> AsyncRead for Gathering<S> {
     }
 }
 
-impl<S: Socket> AsyncWrite for Gathering<S> {
+impl<S: Socket> AsyncWrite for CorkedWriter<S> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context,
@@ -122,7 +122,7 @@ mod tests {
     #[tokio::test]
     async fn a_flush_sends_nothing() {
         let (near, mut far) = duplex(64);
-        let mut socket = Gathering::new(near);
+        let mut socket = CorkedWriter::new(near);
         socket.write_u8(2).await.unwrap();
         socket.flush().await.unwrap();
         assert!(far.read_u8().now_or_never().is_none());
@@ -133,7 +133,7 @@ mod tests {
     #[tokio::test]
     async fn a_writer_waits_for_a_slow_reader_and_a_shutdown_sends_the_rest() {
         let (near, mut far) = duplex(1000);
-        let mut socket = Gathering::new(near);
+        let mut socket = CorkedWriter::new(near);
         let sent: Vec<u8> = (0..3 * GATHERED_BYTES + 7).map(|n| (n % 251) as u8).collect();
         assert_eq!(socket.write(&sent).await.unwrap(), GATHERED_BYTES);
         assert!(socket.write(&sent[GATHERED_BYTES..]).now_or_never().is_none());

@@ -34,7 +34,7 @@ use tracing::debug;
 use self::authority::AuthorityRepair;
 #[cfg(any(test, fuzzing))]
 pub use self::authority::repair_frames;
-use self::gather::Gathering;
+use self::gather::CorkedWriter;
 use self::keepalive::Keepalive;
 use self::resets::ResetScanner;
 use self::streams::Streams;
@@ -56,7 +56,7 @@ type H2Connection<S> = h2::server::Connection<S, Bytes>;
 
 /// Serves a socket from which the [`PREFACE`] has been read.
 pub async fn serve(socket: impl Socket, service: impl HttpService, connection: Connection) {
-    let mut socket = Gathering::new(socket);
+    let mut socket = CorkedWriter::new(socket);
     let (keepalive, last_accepted) = (Keepalive::new(connection.options), AtomicU32::new(0));
     let frames = InspectReader::new(socket.clone(), |_| keepalive.note_read());
     let reader = tokio::io::AsyncReadExt::chain(PREFACE, AuthorityRepair::new(frames));

@@ -18,7 +18,7 @@ use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::task::unconstrained;
 
-use super::gather::Gathering;
+use super::gather::CorkedWriter;
 use crate::net::Socket;
 
 /// How often the connection and its streams may each run before other tasks get their turn.
@@ -41,7 +41,7 @@ impl<F: Future<Output = ()>> Streams<F> {
     /// Runs the `connection` over `socket`, and then its streams to their ends.
     pub async fn run<T>(
         &self,
-        socket: Gathering<impl Socket>,
+        socket: CorkedWriter<impl Socket>,
         connection: impl Future<Output = T>,
     ) -> io::Result<T> {
         let mut running = FuturesUnordered::new();
@@ -55,11 +55,11 @@ impl<F: Future<Output = ()>> Streams<F> {
     async fn run_beside<T>(
         &self,
         running: &mut FuturesUnordered<F>,
-        socket: Gathering<impl Socket>,
+        socket: CorkedWriter<impl Socket>,
         connection: impl Future<Output = T>,
     ) -> io::Result<T> {
         let mut connection = pin!(connection);
-        let (of_connection, of_streams) = (Bell::new(), Bell::new());
+        let (of_connection, of_streams) = (WakeFlag::new(), WakeFlag::new());
         poll_fn(|context| {
             of_connection.silence();
             of_streams.silence();
@@ -93,7 +93,7 @@ impl<F: Future<Output = ()>> Streams<F> {
 
 /// Tells which part of the task has work. While the task runs, a ring is only noted: waking a
 /// running task would queue it again, and rouse another thread to take it.
-struct Bell {
+struct WakeFlag {
     state: Arc<Ringing>,
     waker: Waker,
 }
@@ -103,7 +103,7 @@ struct Ringing {
     task: AtomicWaker,
 }
 
-impl Bell {
+impl WakeFlag {
     fn new() -> Self {
         let state = Arc::new(Ringing { has_rung: true.into(), task: AtomicWaker::new() });
         Self { waker: state.clone().into(), state }

@@ -24,13 +24,13 @@ type Admitted = (Box<dyn Socket>, Remote);
 
 /// Decides who gets in at a listener with TLS.
 #[derive(Clone)]
-pub struct Gate {
+pub struct TlsAcceptor {
     tls: Arc<Tls>,
     checks_address: bool,
     turns: Arc<Semaphore>,
 }
 
-impl Gate {
+impl TlsAcceptor {
     /// With `checks_address`, a caller must come from a host that its certificate names.
     pub fn new(tls: &Arc<Tls>, checks_address: bool) -> Self {
         let turns = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));

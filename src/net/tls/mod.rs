@@ -21,7 +21,7 @@ use chainfire_tls::Refusal;
 use parking_lot::RwLock;
 
 use self::configs::Configs;
-pub use self::handshake::Gate;
+pub use self::handshake::TlsAcceptor;
 use self::reload::Stamps;
 use self::self_signed::SelfSigned;
 use self::settings::Settings;

@@ -19,7 +19,7 @@ use tonic::transport::Channel;
 use tonic::{Code, Request, Response, Status};
 use tracing::{info, warn};
 
-use super::{Lineup, texts};
+use super::{InitialMembers, texts};
 use crate::config::{InitialCluster, Registry, Url, parse_members};
 use crate::net::{self, Dialer};
 use crate::store;
@@ -68,7 +68,7 @@ pub(super) async fn discover(
     registry: &Registry,
     name: &str,
     urls: &[Url],
-) -> Result<Lineup, Error> {
+) -> Result<InitialMembers, Error> {
     let dialer = Dialer::for_client(
         registry.dial_timeout,
         registry.cert.as_deref(),
@@ -88,7 +88,12 @@ pub(super) async fn discover(
                 Err(Error::Unavailable(error)) => {
                     warn!(%endpoint, error, "retry connecting to discovery service");
                 }
-                founders => return Ok(Lineup { members: members(&founders?)?, own: name.into() }),
+                initial_cluster => {
+                    return Ok(InitialMembers {
+                        members: members(&initial_cluster?)?,
+                        own: name.into(),
+                    });
+                }
             }
         }
         sleep(backoff).await;
@@ -96,9 +101,9 @@ pub(super) async fn discover(
     }
 }
 
-fn members(founders: &[KeyValue]) -> Result<InitialCluster, Error> {
+fn members(initial_cluster: &[KeyValue]) -> Result<InitialCluster, Error> {
     let mut members = InitialCluster::new();
-    for founder in founders {
+    for founder in initial_cluster {
         let listed = parse_members(&String::from_utf8_lossy(&founder.value));
         let listed = Vec::from_iter(listed.map_err(Error::BadMember)?);
         let Ok([(name, urls)]) = <[_; 1]>::try_from(listed) else {
@@ -142,9 +147,9 @@ impl<'a> Session<'a> {
         let key = self.key(&format!("members/{id:x}"));
         let mut seen = BTreeSet::new();
         loop {
-            let founders = self.first_registrations(size).await?;
-            let is_complete = founders.len() >= size as usize;
-            match founders.iter().find(|founder| founder.key == key) {
+            let initial_cluster = self.first_registrations(size).await?;
+            let is_complete = initial_cluster.len() >= size as usize;
+            match initial_cluster.iter().find(|founder| founder.key == key) {
                 Some(own) if own.value == registration => {}
                 None if is_complete => return Err(Error::Full),
                 _ => {
@@ -153,14 +158,14 @@ impl<'a> Session<'a> {
                     continue;
                 }
             }
-            for founder in founders.iter().filter(|founder| !seen.contains(&founder.key)) {
+            for founder in initial_cluster.iter().filter(|founder| !seen.contains(&founder.key)) {
                 let peer = String::from_utf8_lossy(&founder.value);
                 info!(%peer, "found peer from discovery service");
             }
             if is_complete {
-                return Ok(founders);
+                return Ok(initial_cluster);
             }
-            seen = founders.into_iter().map(|founder| founder.key).collect();
+            seen = initial_cluster.into_iter().map(|founder| founder.key).collect();
             sleep(POLL_INTERVAL).await;
         }
     }

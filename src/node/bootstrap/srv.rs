@@ -9,7 +9,7 @@ use hickory_resolver::net::NetError;
 use hickory_resolver::proto::rr::RData;
 use tracing::{info, warn};
 
-use super::{Lineup, texts};
+use super::{InitialMembers, texts};
 use crate::config::{Address, InitialCluster, Srv, Url};
 
 /// Service names, and the scheme of the members listed under each.
@@ -30,7 +30,7 @@ pub enum Error {
     NotListed { listed: String, advertised: String },
 }
 
-pub(super) async fn discover(srv: &Srv, advertised: &[Url]) -> Result<Lineup, Error> {
+pub(super) async fn discover(srv: &Srv, advertised: &[Url]) -> Result<InitialMembers, Error> {
     let resolver = system_resolver().map_err(|error| Error::Resolver(error.to_string()))?;
     discover_with(&resolver, srv, advertised).await
 }
@@ -47,7 +47,7 @@ async fn discover_with(
     resolver: &TokioResolver,
     srv: &Srv,
     advertised: &[Url],
-) -> Result<Lineup, Error> {
+) -> Result<InitialMembers, Error> {
     let listed = peer_urls(resolver, srv).await?;
     let mut members = InitialCluster::new();
     let mut own = None;
@@ -63,7 +63,7 @@ async fn discover_with(
         listed: texts(&listed).join(","),
         advertised: texts(advertised).join(","),
     })?;
-    Ok(Lineup { members, own })
+    Ok(InitialMembers { members, own })
 }
 
 /// Sorted, and never empty.
@@ -181,7 +181,7 @@ mod tests {
         builder.build().unwrap()
     }
 
-    async fn lineup(suffix: &str, advertised: &str) -> Result<Lineup, Error> {
+    async fn initial_members(suffix: &str, advertised: &str) -> Result<InitialMembers, Error> {
         let srv = Srv { domain: "zone.test".into(), suffix: suffix.into() };
         discover_with(&resolver().await, &srv, &[advertised.parse().unwrap()]).await
     }
@@ -194,15 +194,15 @@ mod tests {
         // One advertises its address, and another has none in the zone yet.
         for (own, advertised) in urls.into_iter().zip([urls[0], "http://127.0.0.12:2380", urls[2]])
         {
-            let expected = Lineup { members: members.clone(), own: own.into() };
-            assert_eq!(lineup("", advertised).await.unwrap(), expected);
+            let expected = InitialMembers { members: members.clone(), own: own.into() };
+            assert_eq!(initial_members("", advertised).await.unwrap(), expected);
         }
     }
 
     #[tokio::test]
     async fn a_suffix_picks_other_records() {
-        let lineup = lineup("blue", "https://127.0.0.11:2380").await.unwrap();
-        assert_eq!(Vec::from_iter(lineup.members.keys()), ["https://a.zone.test:2380"]);
+        let initial_members = initial_members("blue", "https://127.0.0.11:2380").await.unwrap();
+        assert_eq!(Vec::from_iter(initial_members.members.keys()), ["https://a.zone.test:2380"]);
     }
 
     #[tokio::test]
@@ -210,10 +210,11 @@ mod tests {
         for advertised in
             ["https://127.0.0.11:2380", "http://127.0.0.11:1", "http://127.0.0.9:2380"]
         {
-            let outcome = lineup("", advertised).await;
+            let outcome = initial_members("", advertised).await;
             assert!(matches!(outcome, Err(Error::NotListed { .. })), "{advertised}: {outcome:?}");
         }
-        let error = lineup("red", "http://a.zone.test:2380").await.unwrap_err().to_string();
+        let error =
+            initial_members("red", "http://a.zone.test:2380").await.unwrap_err().to_string();
         assert!(error.ends_with("_etcd-server-red._tcp.zone.test lists no member"), "{error}");
     }
 }

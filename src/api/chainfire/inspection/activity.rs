@@ -44,7 +44,7 @@ pub fn survey(hub: &Hub) -> store::Result<ActivityResponse> {
     });
     Ok(ActivityResponse {
         prefixes: top(space(&view), |prefix| prefix.bytes),
-        watcher_count: hub.census.watchers.load(Relaxed).unsigned_abs(),
+        watcher_count: hub.stats.watchers.load(Relaxed).unsigned_abs(),
         slow_watchers: top(slow_watchers, |watcher: &SlowWatcher| watcher.revisions_behind),
         lease_count: leases.len() as u64,
         leases: top(leases, |lease| lease.keys),

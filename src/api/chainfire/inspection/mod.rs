@@ -2,7 +2,7 @@
 
 mod activity;
 mod problems;
-mod pulse;
+mod traffic_stats;
 
 use chainfire_proto::v1::inspection_server::Inspection;
 use chainfire_proto::v1::{
@@ -11,7 +11,7 @@ use chainfire_proto::v1::{
 use futures_util::future::join_all;
 use tonic::{Request, Response};
 
-pub use self::pulse::{Latencies, Pulse};
+pub use self::traffic_stats::{Latencies, TrafficStats};
 use crate::api::{Api, Reply};
 use crate::consensus::Freshness;
 use crate::version::NAMESPACES_PROTOCOL;
@@ -56,7 +56,7 @@ impl Inspection for Api {
         self.require_root(&request).await?;
         let hub = self.consensus.hub.clone();
         let found = self.blocking(move || activity::survey(&hub)).await?;
-        let (header, samples) = (self.current_header(), self.pulse.samples());
+        let (header, samples) = (self.current_header(), self.traffic_stats.samples());
         Ok(Response::new(ActivityResponse { header, samples, ..found }))
     }
 }

@@ -11,7 +11,7 @@ use prost_reflect::MethodDescriptor;
 use tonic::Code;
 
 use crate::api::Api;
-use crate::api::chainfire::inspection::{Latencies, Pulse};
+use crate::api::chainfire::inspection::{Latencies, TrafficStats};
 use crate::api::http::metrics::Metrics;
 use crate::consensus::metrics::doubling;
 
@@ -38,7 +38,7 @@ pub struct Meters {
     kv_operations: IntCounterVec,
     ranges: IntCounter,
     txns: IntCounter,
-    pulse: Arc<Pulse>,
+    traffic_stats: Arc<TrafficStats>,
     slow_after: Duration,
 }
 
@@ -65,7 +65,7 @@ pub struct Traffic {
 }
 
 impl Meters {
-    pub fn new(metrics: &Metrics, Api { config, pulse, .. }: &Api) -> Self {
+    pub fn new(metrics: &Metrics, Api { config, traffic_stats, .. }: &Api) -> Self {
         let labels = ["grpc_type", "grpc_service", "grpc_method"];
         let by_method = |name, help| metrics.counters(name, help, &labels);
         let clients = metrics.counters(
@@ -112,7 +112,7 @@ impl Meters {
             ),
             ranges: metrics.counter("etcd_mvcc_range_total", "Ranges that this member answered."),
             txns: metrics.counter("etcd_mvcc_txn_total", "Transactions that this member answered."),
-            pulse: pulse.clone(),
+            traffic_stats: traffic_stats.clone(),
             slow_after: config.warning_unary_request_duration,
         }
     }
@@ -147,7 +147,7 @@ impl Meters {
                 by_success: Default::default(),
             }),
             on_success: self.on_success(&method),
-            latencies: self.pulse.of(method.full_name()),
+            latencies: self.traffic_stats.of(method.full_name()),
             method,
         }
     }

@@ -35,7 +35,7 @@ pub struct Exchange {
 
 impl Exchange {
     pub fn error_shape(&self) -> Shape {
-        if self.method.is_server_streaming() { Shape::Line } else { Shape::Whole }
+        if self.method.is_server_streaming() { Shape::ConnHandle } else { Shape::Whole }
     }
 
     /// Each answer, as JSON. Dropping them cancels the call.

@@ -18,7 +18,11 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_millis(250);
 
 /// Each step can be repeated, after a crash too. With no `endpoints`, it asks its peers for them.
-pub async fn enlist(config: &Config, endpoints: &[String], dialer: &Dialer) -> Result<Plan, Error> {
+pub async fn self_join(
+    config: &Config,
+    endpoints: &[String],
+    dialer: &Dialer,
+) -> Result<Plan, Error> {
     let (deadline, mut reported) = (Instant::now() + PATIENCE, String::new());
     loop {
         match attempt(config, endpoints, dialer).await {

@@ -18,7 +18,7 @@ const SAMPLES: usize = 300;
 const BUCKETS: usize = 100;
 
 #[derive(Default)]
-pub struct Pulse {
+pub struct TrafficStats {
     reads: Arc<Latencies>,
     writes: Arc<Latencies>,
     samples: Mutex<VecDeque<Sample>>,
@@ -27,7 +27,7 @@ pub struct Pulse {
 /// The calls that have ended since the last sample.
 pub struct Latencies([AtomicU32; BUCKETS]);
 
-impl Pulse {
+impl TrafficStats {
     pub fn of(&self, method: &str) -> Option<Arc<Latencies>> {
         match method.strip_prefix("etcdserverpb.KV.")? {
             "Range" => Some(self.reads.clone()),

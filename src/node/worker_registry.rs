@@ -10,7 +10,7 @@ use chainfire_proto::internal::command::Kind;
 use tracing::debug;
 
 use crate::consensus::Consensus;
-use crate::gossip::{Gossip, Presence, Sight, WORKERS_PREFIX, WorkerRecord, recorded_workers};
+use crate::gossip::{Gossip, GossipView, Presence, WORKERS_PREFIX, WorkerRecord, recorded_workers};
 use crate::halt::Halt;
 use crate::store::{Prefix, ops};
 
@@ -22,7 +22,7 @@ const KEPT_DEPARTED: usize = 1024;
 const CHANGES_PER_TXN: usize = 128;
 
 #[derive(Default)]
-struct Census {
+struct WorkerRegistry {
     /// By id, each with the revision that wrote it.
     recorded: BTreeMap<String, (i64, WorkerRecord)>,
     /// Of the keys, when they were read.
@@ -32,30 +32,35 @@ struct Census {
 
 /// Returns only if the member cannot read its own data.
 pub async fn record_workers(consensus: &Consensus, gossip: &Gossip, halt: &Halt) {
-    let mut census = Census::default();
+    let mut worker_registry = WorkerRegistry::default();
     loop {
         tokio::time::sleep(INTERVAL).await;
         if !consensus.leads() {
-            census = Census::default();
+            worker_registry = WorkerRegistry::default();
             continue;
         }
         let view = consensus.hub.view();
         let last_change = view.last_change(Prefix::new(WORKERS_PREFIX).range());
-        if last_change != census.last_change {
+        if last_change != worker_registry.last_change {
             match tokio::task::spawn_blocking(move || recorded_workers(&view)).await {
-                Ok(Ok(recorded)) => (census.recorded, census.last_change) = (recorded, last_change),
+                Ok(Ok(recorded)) => {
+                    (worker_registry.recorded, worker_registry.last_change) =
+                        (recorded, last_change)
+                }
                 Ok(Err(error)) => return halt.fail(error),
                 Err(_) => return,
             }
         } else {
             drop(view);
         }
-        let sight = gossip.sight.borrow().clone();
-        let changes = census.changes(&sight, Instant::now());
-        let missing = census.missing_since.keys().map(|id| &census.recorded[id].1.address);
+        let gossip_view = gossip.gossip_view.borrow().clone();
+        let changes = worker_registry.changes(&gossip_view, Instant::now());
+        let missing =
+            worker_registry.missing_since.keys().map(|id| &worker_registry.recorded[id].1.address);
         missing.flat_map(|address| address.parse()).for_each(|address| gossip.greet(address));
         if !changes.is_empty()
-            && let Err(error) = consensus.propose_reserved(Kind::Txn(census.txn(changes))).await
+            && let Err(error) =
+                consensus.propose_reserved(Kind::Txn(worker_registry.txn(changes))).await
         {
             debug!(?error, "could not record the workers");
             tokio::time::sleep(10 * INTERVAL).await;
@@ -63,12 +68,16 @@ pub async fn record_workers(consensus: &Consensus, gossip: &Gossip, halt: &Halt)
     }
 }
 
-impl Census {
+impl WorkerRegistry {
     /// The records to write, or for `None` to delete.
-    fn changes(&mut self, sight: &Sight, now: Instant) -> BTreeMap<String, Option<WorkerRecord>> {
+    fn changes(
+        &mut self,
+        gossip_view: &GossipView,
+        now: Instant,
+    ) -> BTreeMap<String, Option<WorkerRecord>> {
         let is_alive = |record: &WorkerRecord| record.state == Presence::Alive;
         let mut changes = BTreeMap::new();
-        for (id, worker) in &sight.workers {
+        for (id, worker) in &gossip_view.workers {
             let (seen, recorded) = (WorkerRecord::from(worker), self.recorded.get(id));
             let is_news = match recorded {
                 None => is_alive(&seen),
@@ -82,7 +91,7 @@ impl Census {
         let missing = self
             .recorded
             .iter()
-            .filter(|(id, (_, it))| is_alive(it) && !sight.workers.contains_key(*id));
+            .filter(|(id, (_, it))| is_alive(it) && !gossip_view.workers.contains_key(*id));
         let earlier = std::mem::take(&mut self.missing_since);
         for (id, (_, record)) in missing {
             let since = earlier.get(id).copied().unwrap_or(now);
@@ -141,7 +150,8 @@ mod tests {
 
     #[test]
     fn only_changes_are_written_and_an_unknown_worker_is_first_looked_for() {
-        let (mut census, mut sight) = (Census::default(), Sight::default());
+        let (mut worker_registry, mut gossip_view) =
+            (WorkerRegistry::default(), GossipView::default());
         for (id, recorded, seen) in [
             ("back", Some(Failed), Some(Alive)),
             ("died", Some(Alive), Some(Failed)),
@@ -151,25 +161,28 @@ mod tests {
             ("steady", Some(Alive), Some(Alive)),
             ("unknown", Some(Alive), None),
         ] {
-            census.recorded.extend(recorded.map(|state| (id.into(), (2, (&worker(state)).into()))));
-            sight.workers.extend(seen.map(|state| (id.into(), worker(state))));
+            worker_registry
+                .recorded
+                .extend(recorded.map(|state| (id.into(), (2, (&worker(state)).into()))));
+            gossip_view.workers.extend(seen.map(|state| (id.into(), worker(state))));
         }
         let mut expected = Vec::from(
             [("back", Alive), ("died", Failed), ("new", Alive)]
                 .map(|(id, state)| (id.into(), Some(state))),
         );
         let now = Instant::now();
-        assert_eq!(states(census.changes(&sight, now)), expected);
+        assert_eq!(states(worker_registry.changes(&gossip_view, now)), expected);
         expected.push(("unknown".into(), Some(Failed)));
-        assert_eq!(states(census.changes(&sight, now + SEARCH_TIME)), expected);
+        assert_eq!(states(worker_registry.changes(&gossip_view, now + SEARCH_TIME)), expected);
     }
 
     #[test]
     fn those_who_departed_longest_ago_lose_their_keys() {
         let records = (0..=KEPT_DEPARTED)
             .map(|nth| (nth.to_string(), (5000 - nth as i64, (&worker(Left)).into())));
-        let mut census = Census { recorded: records.collect(), ..Census::default() };
-        let changes = census.changes(&Sight::default(), Instant::now());
+        let mut worker_registry =
+            WorkerRegistry { recorded: records.collect(), ..WorkerRegistry::default() };
+        let changes = worker_registry.changes(&GossipView::default(), Instant::now());
         assert_eq!(states(changes), [(KEPT_DEPARTED.to_string(), None)]);
     }
 }

@@ -9,11 +9,11 @@ use tokio::sync::watch;
 
 use crate::config::Config;
 use crate::consensus::{Consensus, Leadership};
-use crate::gossip::{Gossip, Sight};
+use crate::gossip::{Gossip, GossipView};
 
 /// It holds nothing of the store, so it may be kept for any time.
 #[derive(Clone, Default)]
-pub struct Outlook {
+pub struct ClusterView {
     pub is_ready: bool,
     /// The first revision after those that a member had when it became ready. 0 for a worker.
     pub first_revision: i64,
@@ -22,10 +22,10 @@ pub struct Outlook {
     pub control_plane: ControlPlane,
     /// The voters that this member has had no connection to for an election timeout.
     pub unreachable: Vec<u64>,
-    pub sight: Arc<Sight>,
+    pub gossip_view: Arc<GossipView>,
 }
 
-impl Outlook {
+impl ClusterView {
     pub fn leads(&self) -> bool {
         self.member_id != 0 && self.control_plane.leader == self.member_id
     }
@@ -36,7 +36,7 @@ pub async fn follow(
     config: &Config,
     consensus: &Consensus,
     gossip: Option<&Gossip>,
-    outlook: &watch::Sender<Outlook>,
+    cluster_view: &watch::Sender<ClusterView>,
     first_revision: i64,
 ) {
     let (mut leaderships, mut away_since) = (consensus.leadership_changes(), BTreeMap::new());
@@ -53,23 +53,25 @@ pub async fn follow(
         let long_away =
             away_since.iter().filter(|(_, since)| since.elapsed() >= config.election_timeout);
         let unreachable = Vec::from_iter(long_away.map(|(&id, _)| id));
-        let sight = gossip.map(|gossip| gossip.sight.borrow().clone());
+        let gossip_view = gossip.map(|gossip| gossip.gossip_view.borrow().clone());
 
         let mut news = None;
-        outlook.send_if_modified(|outlook| {
-            outlook.is_ready = true;
-            (outlook.first_revision, outlook.member_id) = (first_revision, consensus.member_id);
-            let known = &outlook.control_plane;
+        cluster_view.send_if_modified(|cluster_view| {
+            cluster_view.is_ready = true;
+            (cluster_view.first_revision, cluster_view.member_id) =
+                (first_revision, consensus.member_id);
+            let known = &cluster_view.control_plane;
             if (known.term, known.leader) != (term, leader) || known.members != **members {
-                outlook.control_plane =
+                cluster_view.control_plane =
                     ControlPlane { term, leader, as_of, members: members.to_vec() };
-                news = Some(outlook.control_plane.clone());
+                news = Some(cluster_view.control_plane.clone());
             }
-            let sight = sight.filter(|sight| !Arc::ptr_eq(sight, &outlook.sight));
+            let gossip_view = gossip_view
+                .filter(|gossip_view| !Arc::ptr_eq(gossip_view, &cluster_view.gossip_view));
             let has_changed =
-                news.is_some() || sight.is_some() || unreachable != outlook.unreachable;
-            outlook.sight = sight.unwrap_or(outlook.sight.clone());
-            outlook.unreachable = unreachable;
+                news.is_some() || gossip_view.is_some() || unreachable != cluster_view.unreachable;
+            cluster_view.gossip_view = gossip_view.unwrap_or(cluster_view.gossip_view.clone());
+            cluster_view.unreachable = unreachable;
             has_changed
         });
         if let Some((gossip, news)) = gossip.zip(news) {
