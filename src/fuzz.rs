@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
 use chainfire_proto::internal::{
-    EtcdEntry, Identity, LogFrame, Member, PeerBatch, Position, Roster,
+    EtcdEntry, Identity, LogFrame, Member, Membership, PeerBatch, Position,
 };
 use chainfire_tls as tls;
 use futures_util::FutureExt;
@@ -157,7 +157,7 @@ pub fn certificates(input: &[u8], _: &Path) -> bool {
 fn member_of_three() -> Machine {
     let members = (1..=3).map(|id| Member { id, ..Default::default() }).collect();
     let mut engine = Backend::in_memory();
-    engine.commit(&first_batch(&Roster { members, removed: vec![] }.into(), START)).unwrap();
+    engine.commit(&first_batch(&Membership { members, removed: vec![] }.into(), START)).unwrap();
     Machine::load(engine.reader().unwrap(), 0).unwrap()
 }
 

@@ -10,10 +10,10 @@ pub const ETCD_MINOR: &str = "3.7.0";
 ///
 /// Each member records its level in the replicated roster when it starts. A command of a later
 /// level may be proposed only once the roster shows that level for every member.
-pub const PROTOCOL: u32 = NAMESPACES_PROTOCOL;
+pub const PROTOCOL: u32 = SERVICES_PROTOCOL;
 
 /// The level that brought errands and confined commands.
-pub const NAMESPACES_PROTOCOL: u32 = 2;
+pub const SERVICES_PROTOCOL: u32 = 2;
 
 /// The level that every release understands.
 pub const FIRST_PROTOCOL: u32 = 1;

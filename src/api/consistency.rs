@@ -6,41 +6,41 @@ use tonic::{Request, Response, Status};
 
 use super::{Api, Reply};
 use crate::config;
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 
 /// Who must have a write before it is answered.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Spread {
+pub enum WriteConsistency {
     Majority,
     All,
 }
 
 /// `serializable` is the request's own wish, over which the metadata prevails.
-pub fn freshness<T>(request: &Request<T>, serializable: bool) -> Result<Freshness, Status> {
+pub fn consistency<T>(request: &Request<T>, serializable: bool) -> Result<ReadConsistency, Status> {
     let Some(value) = request.metadata().get(READ) else {
-        return Ok(Freshness::etcd(serializable));
+        return Ok(ReadConsistency::etcd(serializable));
     };
     value.to_str().ok().and_then(parse_freshness).ok_or_else(|| {
         invalid(READ, "linearizable, sequential=REVISION, bounded=DURATION or local")
     })
 }
 
-fn parse_freshness(text: &str) -> Option<Freshness> {
+fn parse_freshness(text: &str) -> Option<ReadConsistency> {
     match text.split_once('=') {
-        None if text == "linearizable" => Some(Freshness::Linearizable),
-        None if text == "local" => Some(Freshness::Local),
+        None if text == "linearizable" => Some(ReadConsistency::Linearizable),
+        None if text == "local" => Some(ReadConsistency::Local),
         Some(("sequential", revision)) => {
-            revision.parse().ok().filter(|revision| *revision >= 0).map(Freshness::Sequential)
+            revision.parse().ok().filter(|revision| *revision >= 0).map(ReadConsistency::Sequential)
         }
-        Some(("bounded", age)) => config::parse_duration(age).map(Freshness::Bounded),
+        Some(("bounded", age)) => config::parse_duration(age).map(ReadConsistency::Bounded),
         _ => None,
     }
 }
 
-pub fn spread<T>(request: &Request<T>) -> Result<Spread, Status> {
+pub fn write_consistency<T>(request: &Request<T>) -> Result<WriteConsistency, Status> {
     match request.metadata().get(WRITE).map(|value| value.as_bytes()) {
-        None | Some(b"majority") => Ok(Spread::Majority),
-        Some(b"all") => Ok(Spread::All),
+        None | Some(b"majority") => Ok(WriteConsistency::Majority),
+        Some(b"all") => Ok(WriteConsistency::All),
         Some(_) => Err(invalid(WRITE, "majority or all")),
     }
 }
@@ -67,9 +67,9 @@ mod tests {
 
     #[test]
     fn a_level_is_read_exactly_or_refused() {
-        assert_eq!(parse_freshness("sequential=7"), Some(Freshness::Sequential(7)));
+        assert_eq!(parse_freshness("sequential=7"), Some(ReadConsistency::Sequential(7)));
         let bound = Duration::from_millis(1500);
-        assert_eq!(parse_freshness("bounded=1.5s"), Some(Freshness::Bounded(bound)));
+        assert_eq!(parse_freshness("bounded=1.5s"), Some(ReadConsistency::Bounded(bound)));
         for wrong in
             ["", "Local", "local=1", "sequential", "sequential=-1", "bounded=5", "bounded=-1s"]
         {

@@ -29,7 +29,7 @@ use self::pool::FairPool;
 use crate::config::Config;
 use crate::consensus::{self, Applied, Consensus};
 use crate::halt::Halt;
-use crate::services::Namespaces;
+use crate::services::Services;
 use crate::store::{Output, ReadMode, View};
 use crate::{status, store};
 
@@ -49,7 +49,7 @@ type Reply<T> = Result<Response<T>, Status>;
 pub struct Api {
     pub config: Arc<Config>,
     pub consensus: Arc<Consensus>,
-    pub namespaces: Arc<Namespaces>,
+    pub services: Arc<Services>,
     pub traffic_stats: Arc<TrafficStats>,
     pub halt: Halt,
     /// Ends every stream, so that clients move to another member.
@@ -78,7 +78,7 @@ impl Api {
         Self {
             read_pool: FairPool::new(READ_THREADS, cores.clamp(least, most)),
             budget: Budget::new(config.max_response_bytes_in_flight),
-            namespaces: Arc::new(Namespaces::new(consensus.clone(), halt.clone())),
+            services: Arc::new(Services::new(consensus.clone(), halt.clone())),
             traffic_stats: Arc::default(),
             config,
             consensus,
@@ -152,7 +152,7 @@ impl Api {
         }
         let scope = &credentials.scope;
         if !scope.is_whole() {
-            self.namespaces.check_releases()?;
+            self.services.check_releases()?;
         }
         let mut applied = self.consensus.propose_for(Some(caller), scope.confine(command)).await?;
         if let Output::Kv(response) = &mut applied.output {

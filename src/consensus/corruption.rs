@@ -6,7 +6,7 @@ use std::time::Duration;
 use chainfire_proto::etcdserverpb::alarm_request::AlarmAction;
 use chainfire_proto::etcdserverpb::{AlarmRequest, AlarmType};
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{HashQuestion, HistoryHash};
+use chainfire_proto::internal::{HashRequest, HashResponse};
 use futures_util::future::join_all;
 use tracing::{error, info};
 
@@ -83,8 +83,8 @@ impl Consensus {
     }
 
     /// Gives `None` if this member has no hash that is comparable with the asker's.
-    pub(super) async fn hash_history(&self, question: HashQuestion) -> Option<HistoryHash> {
-        let HashQuestion { revision, of_compaction } = question;
+    pub(super) async fn hash_history(&self, question: HashRequest) -> Option<HashResponse> {
+        let HashRequest { revision, of_compaction } = question;
         let caught_up = self.hub.view_when(|view| view.revision >= revision);
         let view = clock::timeout(self.config.election_timeout, caught_up).await.ok()?;
         if is_compaction(&view, revision) != of_compaction {
@@ -92,7 +92,7 @@ impl Consensus {
         }
         match tokio::task::spawn_blocking(move || view.hash_kv(revision)).await.ok()? {
             Ok(KvHash { hash, compact_revision, .. }) => {
-                Some(HistoryHash { hash, compact_revision })
+                Some(HashResponse { hash, compact_revision })
             }
             Err(store::Error::Refused(_)) => None,
             Err(error) => {
@@ -106,7 +106,7 @@ impl Consensus {
         let (question, members) = {
             let view = self.hub.view();
             (
-                HashQuestion { revision, of_compaction: is_compaction(&view, revision) },
+                HashRequest { revision, of_compaction: is_compaction(&view, revision) },
                 view.members.clone(),
             )
         };

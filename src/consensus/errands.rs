@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use chainfire_proto::internal::leader_reply::Verdict;
 use chainfire_proto::internal::leader_request::Kind as Question;
-use chainfire_proto::internal::{self, LeaderReply, LeaderRequest};
+use chainfire_proto::internal::leader_response::Verdict;
+use chainfire_proto::internal::{self, LeaderRequest, LeaderResponse};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
@@ -56,7 +56,7 @@ impl Consensus {
         .await
     }
 
-    async fn ask_once(&self, leader: u64, question: Question) -> Result<LeaderReply> {
+    async fn ask_once(&self, leader: u64, question: Question) -> Result<LeaderResponse> {
         if leader == self.member_id {
             return self.answer(question).await;
         }
@@ -74,14 +74,14 @@ impl Consensus {
         }
     }
 
-    pub(super) async fn take_errand(&self, errand: internal::Errand) -> Result<LeaderReply> {
+    pub(super) async fn take_errand(&self, errand: internal::Errand) -> Result<LeaderResponse> {
         let (internal::Errand { topic, request }, (reply, outcome)) = (errand, oneshot::channel());
         let desk = self.desks.lock().get(&topic).filter(|_| self.leads()).cloned();
         if desk.is_none_or(|desk| desk.try_send(Errand { request, reply }).is_err()) {
             return Ok(verdict(None));
         }
         Ok(match outcome.await.map_err(|_| Error::Stopped)? {
-            Some(response) => LeaderReply { response, ..verdict(Some(true)) },
+            Some(response) => LeaderResponse { response, ..verdict(Some(true)) },
             None => verdict(None),
         })
     }

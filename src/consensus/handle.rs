@@ -7,9 +7,9 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::leader_reply::Verdict;
+use chainfire_proto::internal::leader_response::Verdict;
 use chainfire_proto::internal::{
-    Caller, Command, Entry, LeaderReply, LeaderRequest, leader_request,
+    Caller, Command, Entry, LeaderRequest, LeaderResponse, leader_request,
 };
 use crossbeam_channel::Sender;
 use futures_util::{FutureExt, TryFutureExt};
@@ -151,7 +151,10 @@ impl Consensus {
     }
 
     /// Has the leader answer, wherever it is. Only for questions that are safe to repeat.
-    pub(super) async fn ask_leader(&self, question: leader_request::Kind) -> Result<LeaderReply> {
+    pub(super) async fn ask_leader(
+        &self,
+        question: leader_request::Kind,
+    ) -> Result<LeaderResponse> {
         within(self.request_timeout(), async {
             let mut changes = self.leadership_changes();
             loop {
@@ -177,7 +180,7 @@ impl Consensus {
     }
 
     /// The leader's side of [`Self::ask_leader`].
-    pub async fn answer(&self, question: leader_request::Kind) -> Result<LeaderReply> {
+    pub async fn answer(&self, question: leader_request::Kind) -> Result<LeaderResponse> {
         use leader_request::Kind;
         match question {
             Kind::RenewLease(id) => self.renew_as_leader(id).await,
@@ -255,10 +258,10 @@ impl<T> Future for Answer<T> {
 }
 
 /// `None` stands for "not the leader".
-pub(super) fn verdict(answer: Option<bool>) -> LeaderReply {
+pub(super) fn verdict(answer: Option<bool>) -> LeaderResponse {
     let verdict =
         answer.map_or(Verdict::NotLeader, |yes| if yes { Verdict::Yes } else { Verdict::No });
-    LeaderReply { verdict: verdict.into(), ..Default::default() }
+    LeaderResponse { verdict: verdict.into(), ..Default::default() }
 }
 
 /// As an `async fn` it would hold `work` twice, in the future of every call.

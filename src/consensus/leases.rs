@@ -8,10 +8,10 @@ mod unapplied;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_proto::internal::LeaderReply;
+use chainfire_proto::internal::LeaderResponse;
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::leader_reply::Verdict;
 use chainfire_proto::internal::leader_request::Kind as Question;
+use chainfire_proto::internal::leader_response::Verdict;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Mutex as AsyncMutex;
 use tracing::debug;
@@ -52,7 +52,7 @@ impl Consensus {
 
     pub async fn lease_time_to_live(&self, id: i64) -> Result<Option<TimeToLive>> {
         let reply = self.ask_leader(Question::InspectLease(id)).await?;
-        let LeaderReply { ttl_seconds: granted_seconds, remaining_seconds, .. } = reply;
+        let LeaderResponse { ttl_seconds: granted_seconds, remaining_seconds, .. } = reply;
         Ok((reply.verdict() == Verdict::Yes)
             .then_some(TimeToLive { granted_seconds, remaining_seconds }))
     }
@@ -95,7 +95,7 @@ impl Consensus {
 
     /// The leadership is confirmed after the request arrived, so any later leader starts its
     /// clock later than the client started its own.
-    pub(super) async fn renew_as_leader(&self, id: i64) -> Result<LeaderReply> {
+    pub(super) async fn renew_as_leader(&self, id: i64) -> Result<LeaderResponse> {
         within(self.request_timeout(), async {
             self.confirm_lease(id).await?;
             let renewal = self.running_clock().map(|mut it| (it.term(), it.renew(id, now())));
@@ -118,17 +118,17 @@ impl Consensus {
             }
             self.metrics.leases_renewed.inc();
             let ttl = self.hub.view().leases.get(id).map(|lease| lease.ttl_seconds);
-            Ok(LeaderReply { ttl_seconds: ttl.unwrap_or(0), ..verdict(Some(ttl.is_some())) })
+            Ok(LeaderResponse { ttl_seconds: ttl.unwrap_or(0), ..verdict(Some(ttl.is_some())) })
         })
         .await
     }
 
-    pub(super) async fn inspect_as_leader(&self, id: i64) -> Result<LeaderReply> {
+    pub(super) async fn inspect_as_leader(&self, id: i64) -> Result<LeaderResponse> {
         within(self.request_timeout(), self.confirm_lease(id)).await?;
         let view = self.hub.view();
         let Some(mut clock) = self.running_clock() else { return Ok(verdict(None)) };
         Ok(match view.leases.get(id).zip(clock.remaining(id, now())) {
-            Some((lease, remaining)) => LeaderReply {
+            Some((lease, remaining)) => LeaderResponse {
                 ttl_seconds: lease.ttl_seconds,
                 remaining_seconds: remaining.as_secs() as i64,
                 ..verdict(Some(true))

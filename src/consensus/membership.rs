@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::leader_reply::Verdict;
 use chainfire_proto::internal::leader_request::Kind as Question;
+use chainfire_proto::internal::leader_response::Verdict;
 use chainfire_proto::internal::{AddMember, Member};
 use tracing::{info, warn};
 

@@ -51,7 +51,7 @@ pub use leader_lease::SETTING_KEY as LEADER_LEASE_KEY;
 pub use parts::Recovered;
 pub use peers::Peers;
 pub use quota::is_nearly_full;
-pub use reads::Freshness;
+pub use reads::ReadConsistency;
 pub use replica::{Applied, Leadership};
 #[cfg(any(test, fuzzing))]
 pub use replica::{Replica, Settings};

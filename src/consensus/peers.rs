@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chainfire_proto::internal::{
-    HashQuestion, HistoryHash, LeaderReply, LeaderRequest, PeerMessage,
+    HashRequest, HashResponse, LeaderRequest, LeaderResponse, PeerMessage,
 };
 use chainfire_proto::v1::Vitals;
 
@@ -23,10 +23,10 @@ pub trait Peers: Send + Sync {
     fn send_snapshot(&self, to: u64, term: u64, flushed: Arc<FlushedState>);
 
     /// Gives `None` if the peer cannot be reached, or fails to answer.
-    async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderReply>;
+    async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderResponse>;
 
     /// Gives `None` if the peer cannot be reached, or has no such hash.
-    async fn hash(&self, to: u64, question: HashQuestion) -> Option<HistoryHash>;
+    async fn hash(&self, to: u64, question: HashRequest) -> Option<HashResponse>;
 
     /// Gives `None` if the peer cannot be reached, or is of a release that cannot tell.
     async fn vitals(&self, of: u64) -> Option<Vitals>;

@@ -15,7 +15,7 @@ use crate::store::{Refusal, View};
 
 /// How fresh a read must be.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Freshness {
+pub enum ReadConsistency {
     Linearizable,
     /// At this revision or later.
     Sequential(i64),
@@ -24,7 +24,7 @@ pub enum Freshness {
     Local,
 }
 
-impl Freshness {
+impl ReadConsistency {
     /// The two levels that etcd's requests choose between.
     pub fn etcd(is_serializable: bool) -> Self {
         if is_serializable { Self::Local } else { Self::Linearizable }
@@ -46,12 +46,12 @@ impl Drop for ReadIndexWait<'_> {
 }
 
 impl Consensus {
-    pub async fn view(&self, freshness: Freshness) -> Result<Arc<View>> {
-        match freshness {
-            Freshness::Linearizable => self.linearizable_view().await,
-            Freshness::Sequential(revision) => Box::pin(self.view_from(revision)).await,
-            Freshness::Bounded(age) => Box::pin(self.view_within(age)).await,
-            Freshness::Local => Ok(self.hub.view()),
+    pub async fn view(&self, consistency: ReadConsistency) -> Result<Arc<View>> {
+        match consistency {
+            ReadConsistency::Linearizable => self.linearizable_view().await,
+            ReadConsistency::Sequential(revision) => Box::pin(self.view_from(revision)).await,
+            ReadConsistency::Bounded(age) => Box::pin(self.view_within(age)).await,
+            ReadConsistency::Local => Ok(self.hub.view()),
         }
     }
 

@@ -123,7 +123,7 @@ fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
         )
     });
     let removed =
-        view.members.roster().removed.iter().map(|id| row(&format!("{id:x}"), b"removed"));
+        view.members.membership().removed.iter().map(|id| row(&format!("{id:x}"), b"removed"));
 
     let (voters, learners) = view.members.ids_by_role();
     let conf_state = serde_json::json!(ConfState { voters, learners });

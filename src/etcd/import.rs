@@ -5,7 +5,7 @@ use std::path::Path;
 
 use chainfire_proto::authpb::{Role, User};
 use chainfire_proto::internal::{
-    AuthState, EtcdLease, LeaseRow, Member, Position, Roster, StateRow,
+    AuthState, EtcdLease, LeaseRow, Member, Membership, Position, StateRow,
 };
 use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
@@ -136,12 +136,13 @@ impl Source {
                 bumped.ok_or_else(|| self.0.damaged("its revision cannot be bumped that far"))?;
             compact_revision = revision;
         }
-        let (applied, roster, auth) = (Some(applied), Some(members.roster().clone()), Some(auth));
+        let (applied, membership, auth) =
+            (Some(applied), Some(members.membership().clone()), Some(auth));
         engine.commit(&import.finish(StateRow {
             applied,
             revision,
             compact_revision,
-            roster,
+            membership,
             alarms,
             auth,
             retained_bytes: 0,
@@ -151,20 +152,20 @@ impl Source {
 
     /// What the `members` bucket lists, which may not be the members that etcd had.
     pub(super) fn members(&self) -> Result<Members> {
-        let mut roster = Roster::default();
+        let mut membership = Membership::default();
         self.0.for_each(schema::MEMBERS, |_, json| {
             let member = MemberJson::parse(json).ok_or_else(|| self.malformed("a member"))?;
-            roster.members.push(Member::from(member));
+            membership.members.push(Member::from(member));
             Ok(())
         })?;
         self.0.for_each(schema::REMOVED, |id, _| {
             let id = str::from_utf8(id).ok().and_then(|id| u64::from_str_radix(id, 16).ok());
-            roster
+            membership
                 .removed
                 .push(id.ok_or_else(|| self.0.damaged("a removed member's id is malformed"))?);
             Ok(())
         })?;
-        Ok(roster.into())
+        Ok(membership.into())
     }
 
     /// The oldest release that may have been writing this database.

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{AddMember, EtcdEntry, Member, Position, Roster};
+use chainfire_proto::internal::{AddMember, EtcdEntry, Member, Membership, Position};
 use serde::Deserialize;
 use tracing::warn;
 
@@ -71,7 +71,7 @@ fn confirm(listed: &Members, in_raft: &Members) -> Members {
         Some(Member { learner: in_raft.find(member.id)?.learner, ..member.clone() })
     };
     let members = listed.iter().filter_map(confirmed).collect();
-    Roster { members, removed: in_raft.roster().removed.clone() }.into()
+    Membership { members, removed: in_raft.membership().removed.clone() }.into()
 }
 
 /// The members at entry `applied`, by the last snapshot and the log.
@@ -146,11 +146,11 @@ pub fn members_in(snapshot: &RaftSnapshot) -> Option<Members> {
     let voters = snapshot.voters.iter().map(|&id| describe(id, false));
     let learners = snapshot.learners.iter().map(|&id| describe(id, true));
     let removed = cluster.child("removed_members").into_iter().flat_map(V2Node::names);
-    let roster = Roster {
+    let membership = Membership {
         members: voters.chain(learners).collect::<Option<_>>()?,
         removed: removed.map(|id| u64::from_str_radix(id, 16).ok()).collect::<Option<_>>()?,
     };
-    Some(Members::from(roster)).filter(Members::is_sound)
+    Some(Members::from(membership)).filter(Members::is_sound)
 }
 
 #[derive(Deserialize)]

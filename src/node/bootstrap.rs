@@ -9,7 +9,7 @@ mod srv;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use chainfire_proto::internal::{Description, Identity, Member, Position, Roster};
+use chainfire_proto::internal::{Description, Identity, Member, Membership, Position};
 use futures_util::future::join_all;
 
 pub use self::self_join::{become_voter, self_join};
@@ -73,7 +73,7 @@ pub struct Plan {
 
 impl Plan {
     fn joining(cluster: Description, member_id: u64) -> Result<Self, Error> {
-        let members = Members::from(cluster.roster.unwrap_or_default());
+        let members = Members::from(cluster.membership.unwrap_or_default());
         check_never_started(&members, member_id)?;
         let identity = Identity { member_id, cluster_id: cluster.cluster_id };
         Ok(Self { identity, members, applied: Position::default() })
@@ -112,7 +112,7 @@ impl InitialMembers {
             peer_urls: texts(urls),
             ..Default::default()
         };
-        let members = Members::from(Roster {
+        let members = Members::from(Membership {
             members: self.members.iter().map(founder).collect(),
             removed: vec![],
         });
@@ -180,7 +180,7 @@ async fn found(
     for description in ask_others(initial_members, dialer).await.into_iter().flatten() {
         if description.cluster_id == identity.cluster_id {
             check_never_started(
-                &description.roster.unwrap_or_default().into(),
+                &description.membership.unwrap_or_default().into(),
                 identity.member_id,
             )?;
         }
@@ -210,7 +210,7 @@ async fn join_as_described(
     cluster: Description,
 ) -> Result<Plan, Error> {
     let listed = initial_members.own_urls();
-    let members = Members::from(cluster.roster.clone().unwrap_or_default());
+    let members = Members::from(cluster.membership.clone().unwrap_or_default());
     let mut member_id = None;
     let mut unlisted = None;
     for member in members.iter() {

@@ -138,7 +138,7 @@ async fn serve(
     stop: CancellationToken,
     started: impl FnOnce(Running),
 ) -> Result<(), Error> {
-    let Api { config, consensus, halt, stopping, namespaces, traffic_stats, .. } = api.clone();
+    let Api { config, consensus, halt, stopping, services, traffic_stats, .. } = api.clone();
     let ClientListeners { client, http, metrics, rejected, gossip } = listeners;
     let mut servers = JoinSet::new();
     let (gossip, gossiping) = gossip.map(|it| it.serve(stopping.clone())).transpose()?.unzip();
@@ -182,7 +182,7 @@ async fn serve(
                 .fail(format!("{:016x} found data inconsistency with peers", consensus.member_id));
         }
         // On the threads that serve clients, and until the last of their calls has ended.
-        tokio::spawn(namespaces.run());
+        tokio::spawn(services.run());
         info!("ready to serve client requests");
         let first_revision = consensus.hub.view().revision + 1;
         let surface = if http.is_empty() { Surface::All } else { Surface::Grpc };

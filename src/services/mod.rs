@@ -1,6 +1,6 @@
 //! Typed services whose state is ordinary keys under the reserved prefix.
 //!
-//! Any member reads from its own view. A call that may write travels along a [lane](lane) to the
+//! Any member reads from its own view. A call that may write travels along a [lane](forwarder) to the
 //! leader, with whatever else has queued. There a [sequencer](sequencer) runs such calls one after
 //! another and commits them as one transaction, so they never compete with each other.
 //!
@@ -8,9 +8,9 @@
 //! between its view and its entry.
 
 mod error;
+mod forwarder;
 pub mod fs;
 mod keyspace;
-mod lane;
 pub mod regions;
 mod sequencer;
 pub mod tenants;
@@ -23,8 +23,8 @@ use chainfire_proto::v1::Reason;
 use tonic::Status;
 
 pub use self::error::{Error, Result, reject};
+use self::forwarder::{Forwarder, Topic};
 pub use self::keyspace::Keyspace;
-use self::lane::{Lane, Topic};
 use self::tso::{Counter, Sequence};
 use crate::consensus::{Consensus, clock};
 use crate::halt::Halt;
@@ -35,24 +35,24 @@ use crate::version;
 pub type Outcome<T> = std::result::Result<(i64, T), Status>;
 
 /// One member's end of the services.
-pub struct Namespaces {
+pub struct Services {
     consensus: Arc<Consensus>,
     halt: Halt,
-    timestamps: Lane,
-    ids: Lane,
-    regions: Lane,
-    fs: Lane,
+    timestamps: Forwarder,
+    ids: Forwarder,
+    regions: Forwarder,
+    fs: Forwarder,
 }
 
-impl Namespaces {
+impl Services {
     pub fn new(consensus: Arc<Consensus>, halt: Halt) -> Self {
         Self {
             consensus,
             halt,
-            timestamps: Lane::new(Topic::Timestamps),
-            ids: Lane::new(Topic::Ids),
-            regions: Lane::new(Topic::Regions),
-            fs: Lane::new(Topic::Fs),
+            timestamps: Forwarder::new(Topic::Timestamps),
+            ids: Forwarder::new(Topic::Ids),
+            regions: Forwarder::new(Topic::Regions),
+            fs: Forwarder::new(Topic::Fs),
         }
     }
 
@@ -81,7 +81,7 @@ impl Namespaces {
 
     /// No command of the namespaces is proposed while some member would stop at it.
     pub fn check_releases(&self) -> std::result::Result<(), Status> {
-        match self.consensus.hub.view().members.all_know(version::NAMESPACES_PROTOCOL) {
+        match self.consensus.hub.view().members.all_know(version::SERVICES_PROTOCOL) {
             true => Ok(()),
             false => Err(reject(Reason::Upgrading, "some member runs an older release")),
         }

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use prost::Message;
 use tonic::Status;
 
-use super::lane::{Arrivals, Topic, failure, success};
-use super::{Error, Keyspace, Namespaces, Result};
+use super::forwarder::{CallBatch, Topic, failure, success};
+use super::{Error, Keyspace, Result, Services};
 use crate::consensus::Applied;
 use crate::store::{Access, ReadMode, Refusal, View, ops};
 use crate::{consensus, store};
@@ -66,13 +66,13 @@ pub fn draft<S: Service>(service: &mut S, view: &View, calls: &[Call]) -> store:
     Ok(Draft { outcomes, command })
 }
 
-impl Namespaces {
+impl Services {
     /// Never returns.
     pub(super) async fn sequence<S: Service>(&self, topic: Topic, service: S) {
         let (mut desk, service) =
             (self.consensus.open_desk(topic as u32), Arc::new(Mutex::new(service)));
-        while let Some(mut arrivals) = Arrivals::next(&mut desk).await {
-            let calls = Arc::<[Call]>::from(std::mem::take(&mut arrivals.calls));
+        while let Some(mut batch) = CallBatch::next(&mut desk).await {
+            let calls = Arc::<[Call]>::from(std::mem::take(&mut batch.calls));
             let mut answers = Vec::new();
             while answers.len() < calls.len() {
                 match self.settle(&service, &calls, answers.len()).await {
@@ -80,7 +80,7 @@ impl Namespaces {
                     Err(error) => answers.resize(calls.len(), failure(error)),
                 }
             }
-            arrivals.answer(answers);
+            batch.answer(answers);
         }
     }
 

@@ -13,8 +13,8 @@ use prost::Message;
 use tonic::Status;
 
 use super::error::{malformed, require};
-use super::lane::{Arrivals, Topic, failure, success};
-use super::{Error, Namespaces, Outcome, reject};
+use super::forwarder::{CallBatch, Topic, failure, success};
+use super::{Error, Outcome, Services, reject};
 use crate::consensus;
 use crate::store::{ReadMode, View, ops};
 
@@ -57,14 +57,14 @@ fn parse(value: &[u8]) -> Option<u64> {
     str::from_utf8(value).ok()?.parse().ok()
 }
 
-impl Namespaces {
+impl Services {
     pub async fn numbers(&self, sequence: Sequence, count: u32) -> Outcome<NumbersResponse> {
         require!(count <= MAX_COUNT, Invalid, "at most {MAX_COUNT} numbers come at once");
-        let lane = match sequence {
+        let forwarder = match sequence {
             Sequence::Timestamps => &self.timestamps,
             Sequence::Ids => &self.ids,
         };
-        self.call(lane, None, NumbersRequest { count: count.max(1) }).await
+        self.call(forwarder, None, NumbersRequest { count: count.max(1) }).await
     }
 }
 
@@ -83,30 +83,28 @@ impl Counter {
     }
 
     /// Never returns.
-    pub async fn serve(mut self, member: &Namespaces, since_1970: impl Fn() -> Duration) {
+    pub async fn serve(mut self, member: &Services, since_1970: impl Fn() -> Duration) {
         let topic = match self.sequence {
             Sequence::Timestamps => Topic::Timestamps,
             Sequence::Ids => Topic::Ids,
         };
         let mut desk = member.consensus.open_desk(topic as u32);
-        while let Some(arrivals) = Arrivals::next(&mut desk).await {
+        while let Some(batch) = CallBatch::next(&mut desk).await {
             let count =
                 |call: &Call| NumbersRequest::decode(&*call.request).map_or(0, |it| it.count);
-            let counts = Vec::from_iter(arrivals.calls.iter().map(count));
+            let counts = Vec::from_iter(batch.calls.iter().map(count));
             let total = counts.iter().copied().map(u64::from).sum();
             match self.take(member, total, &since_1970).await {
-                Ok(Some((revision, mut next))) => {
-                    arrivals.answer(counts.into_iter().map(|count| {
-                        let first = next;
-                        next += u64::from(count);
-                        success(
-                            revision,
-                            NumbersResponse { header: None, first, count }.encode_to_vec(),
-                        )
-                    }))
-                }
-                Ok(None) => arrivals.decline(),
-                Err(error) => arrivals.answer(std::iter::repeat(failure(error))),
+                Ok(Some((revision, mut next))) => batch.answer(counts.into_iter().map(|count| {
+                    let first = next;
+                    next += u64::from(count);
+                    success(
+                        revision,
+                        NumbersResponse { header: None, first, count }.encode_to_vec(),
+                    )
+                })),
+                Ok(None) => batch.decline(),
+                Err(error) => batch.answer(std::iter::repeat(failure(error))),
             }
         }
     }
@@ -114,7 +112,7 @@ impl Counter {
     /// A revision, and the first of `count` numbers. `None` if they are another leader's to give.
     async fn take(
         &mut self,
-        member: &Namespaces,
+        member: &Services,
         count: u64,
         since_1970: impl Fn() -> Duration,
     ) -> Result<Option<(i64, u64)>, Status> {

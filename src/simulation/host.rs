@@ -24,7 +24,7 @@ use crate::consensus::parts::{Parts, Surroundings};
 use crate::consensus::{Consensus, Recovered};
 use crate::halt::{Cause, Halt};
 use crate::node::recover::Inspected;
-use crate::services::Namespaces;
+use crate::services::Services;
 use crate::storage::backend::Memory;
 use crate::storage::disk::memory::{Fuse, MemoryDisk};
 use crate::storage::wal::{Log, Replay, Wal};
@@ -64,7 +64,7 @@ enum State {
 pub struct Running {
     pub process: Process,
     pub consensus: Arc<Consensus>,
-    pub namespaces: Namespaces,
+    pub services: Services,
     pub events: mpsc::Sender<Event>,
     pub files: StateFiles,
     pub snapshot_turn: Arc<Semaphore>,
@@ -207,7 +207,7 @@ impl Host {
             Parts::assemble(recovered, surroundings).unwrap();
         let running = Rc::new(Running {
             process: Process::of_member(self.id),
-            namespaces: Namespaces::new(consensus.clone(), halt.clone()),
+            services: Services::new(consensus.clone(), halt.clone()),
             consensus,
             events: to_driver,
             files,
@@ -361,7 +361,7 @@ impl Host {
         let (before, now) = (self.shown.get(), running.consensus.hub.view().applied.index);
         assert!(now >= before, "monotonic reads: member {} went back to {now}", self.id);
         running.is_serving.set(true);
-        let tso = running.namespaces.run_tso(|| self.clock_offset.get() + clock::elapsed());
+        let tso = running.services.run_tso(|| self.clock_offset.get() + clock::elapsed());
         tokio::join!(biased; running.consensus.review_leases(), tso);
         Ok(())
     }

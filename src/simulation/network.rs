@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use chainfire_proto::internal::peer_message::Kind;
 use chainfire_proto::internal::{
-    HashQuestion, HistoryHash, LeaderReply, LeaderRequest, PeerMessage,
+    HashRequest, HashResponse, LeaderRequest, LeaderResponse, PeerMessage,
 };
 use chainfire_proto::v1::Vitals;
 use tokio::sync::oneshot;
@@ -147,7 +147,7 @@ impl Peers for Endpoint {
         });
     }
 
-    async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderReply> {
+    async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderResponse> {
         self.connected_for(to)?;
         let answer =
             async move |leader: &Running| leader.consensus.answer(question.kind?).await.ok();
@@ -156,7 +156,7 @@ impl Peers for Endpoint {
     }
 
     /// The oracle compares hashes itself.
-    async fn hash(&self, _: u64, _: HashQuestion) -> Option<HistoryHash> {
+    async fn hash(&self, _: u64, _: HashRequest) -> Option<HashResponse> {
         None
     }
 

@@ -16,8 +16,10 @@ pub async fn step_clocks() {
     while !world().is_calm.get() {
         sleep(millis(0..2000)).await;
         if let Some(host) = any(world().hosts()) {
-            let spread = pick(&[5, 5, 10_000]);
-            let offset = Duration::from_secs(1_000_000 - spread + within(0..2 * spread));
+            let write_consistency = pick(&[5, 5, 10_000]);
+            let offset = Duration::from_secs(
+                1_000_000 - write_consistency + within(0..2 * write_consistency),
+            );
             if host.clock_offset.replace(offset) > offset {
                 count("clocks set back");
             }
@@ -34,8 +36,7 @@ pub async fn take_numbers(sequence: Sequence) {
         let Some(host) = world().any_server() else { continue };
         let (taken, wanted) = (taken.clone(), pick(&[1, 1, 100, 65_536]));
         let floor = taken.borrow().last_key_value().map_or(1, |(_, &end)| end);
-        let answer =
-            host.call(async move |member| member.namespaces.numbers(sequence, wanted).await);
+        let answer = host.call(async move |member| member.services.numbers(sequence, wanted).await);
         spawn(async move {
             let Ok(Ok((_, batch))) = answer.await else { return };
             let (first, end, mut taken) =

@@ -14,7 +14,7 @@ use super::clock::{self, sleep, timeout};
 use super::host::Host;
 use super::random::{self, millis, percent, pick, within};
 use super::world::{count, world};
-use crate::consensus::{Consensus, Error, Freshness};
+use crate::consensus::{Consensus, Error, ReadConsistency};
 use crate::store::testing::grant;
 
 /// The last is only ever the end of a range.
@@ -65,10 +65,10 @@ fn read_loosely(host: &Host) {
     let ticket = world().oracle.borrow_mut().ticket();
     let (age, revision) = (millis(0..3000), world().oracle.borrow().revision_at(ticket));
     host.call(async move |member| {
-        let mut level = Freshness::Sequential(revision);
+        let mut level = ReadConsistency::Sequential(revision);
         if percent(50) {
             sleep(age).await;
-            level = Freshness::Bounded(age);
+            level = ReadConsistency::Bounded(age);
         }
         match member.consensus.view(level).await {
             Ok(view) => assert!(view.revision >= revision, "consistency: {level:?} is too old"),

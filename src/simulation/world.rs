@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_proto::internal::{Member, Position, Roster};
+use chainfire_proto::internal::{Member, Membership, Position};
 
 use super::host::Host;
 use super::network::Network;
@@ -67,7 +67,7 @@ pub fn run(
     let Setup { founders, config, bounds, log } = setup();
     tracing::info!(founders, ?bounds, pre_vote = config.pre_vote, ?config.election_timeout, "setup");
     let members = (1..=founders).map(|id| Member { id, ..Default::default() }).collect();
-    let members = Members::from(Roster { members, removed: Vec::new() });
+    let members = Members::from(Membership { members, removed: Vec::new() });
     let hosts = (1..=founders).map(|id| (id, Host::new(id, &members, FOUNDATION))).collect();
     WORLD.set(Some(Rc::new(World {
         config: Arc::new(config),

@@ -26,7 +26,7 @@ pub fn first_batch(members: &Members, applied: Position) -> Batch {
         revision: 1,
         compact_revision: -1,
         retained_bytes: STORE_BYTES,
-        roster: Some(members.roster().clone()),
+        membership: Some(members.membership().clone()),
         ..Default::default()
     };
     let mut batch = Batch::formatted();
@@ -71,7 +71,7 @@ impl View {
         });
 
         let (applied, revision) = (state.applied.unwrap_or_default(), state.revision);
-        let members = Arc::new(Members::from(state.roster.unwrap_or_default()));
+        let members = Arc::new(Members::from(state.membership.unwrap_or_default()));
         Ok(Self {
             applied,
             revision,
@@ -96,7 +96,7 @@ impl View {
             revision: self.revision,
             compact_revision: self.compact_revision,
             retained_bytes: self.retained_bytes,
-            roster: Some(self.members.roster().clone()),
+            membership: Some(self.members.membership().clone()),
             alarms: self.alarms.to_vec(),
             auth: Some(self.auth.state()),
         };

@@ -3,18 +3,18 @@
 use std::ops::Deref;
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
-use chainfire_proto::internal::{AddMember, Member, Roster};
+use chainfire_proto::internal::{AddMember, Member, Membership};
 
 use super::Refusal;
 
 /// Always holds a voter, and never takes back an id that it has removed.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Members(Roster);
+pub struct Members(Membership);
 
-impl From<Roster> for Members {
-    fn from(mut roster: Roster) -> Self {
-        roster.members.sort_by_key(|member| member.id);
-        Self(roster)
+impl From<Membership> for Members {
+    fn from(mut membership: Membership) -> Self {
+        membership.members.sort_by_key(|member| member.id);
+        Self(membership)
     }
 }
 
@@ -27,7 +27,7 @@ impl Deref for Members {
 }
 
 impl Members {
-    pub fn roster(&self) -> &Roster {
+    pub fn membership(&self) -> &Membership {
         &self.0
     }
 
@@ -153,7 +153,8 @@ mod tests {
     fn the_default_member_and_cluster_have_the_ids_that_etcd_gives_them() {
         let id = member_id(&["http://localhost:2380".into()], "etcd-cluster");
         assert_eq!(id, 0x8e9e_05c5_2164_694d);
-        let founders = Members::from(Roster { members: vec![member(id, false)], removed: vec![] });
+        let founders =
+            Members::from(Membership { members: vec![member(id, false)], removed: vec![] });
         assert_eq!(cluster_id(&founders), 0xcdf8_1819_4e3a_8c32);
     }
 

@@ -7,7 +7,7 @@ mod embedded;
 mod fleet;
 mod formats;
 mod home;
-mod namespaces;
 mod operator;
+mod services;
 mod startup;
 mod workers;

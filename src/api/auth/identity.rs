@@ -10,7 +10,7 @@ use super::Tokens;
 use super::simple::SimpleToken;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, status};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::consensus::clock::since_1970;
 use crate::net::Remote;
 use crate::services::tenants::Tenant;
@@ -98,11 +98,11 @@ impl Api {
     pub(in crate::api) async fn view_for(
         &self,
         credentials: &Credentials,
-        freshness: Freshness,
+        consistency: ReadConsistency,
         check: impl FnOnce(Access) -> Result<(), Refusal>,
     ) -> Result<Arc<View>, Status> {
         let (caller, view) =
-            self.identify(credentials, self.consensus.view(freshness).await?).await?;
+            self.identify(credentials, self.consensus.view(consistency).await?).await?;
         check(view.access(&caller))?;
         Ok(view)
     }
@@ -113,7 +113,7 @@ impl Api {
         credentials: &Credentials,
         check: impl FnOnce(Access) -> Result<(), Refusal>,
     ) -> Result<(), Status> {
-        self.view_for(credentials, Freshness::Local, check).await.map(drop)
+        self.view_for(credentials, ReadConsistency::Local, check).await.map(drop)
     }
 
     pub(in crate::api) async fn require_root<T>(&self, request: &Request<T>) -> Result<(), Status> {

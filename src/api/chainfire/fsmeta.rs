@@ -14,7 +14,7 @@ use super::Headed;
 use super::journal::{Digest, malformed};
 use crate::api::grpc::streams::Replies;
 use crate::api::{Api, Reply};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::services;
 use crate::services::fs::{LIVE, Layout, Tree, allow_all, list_mounts, retired};
 use crate::services::{Keyspace, reject};
@@ -92,7 +92,9 @@ impl FsMeta for Api {
         let pb::WatchSubtreeRequest { ref mount, directory, cursor } = *request.get_ref();
         let (credentials, layout) = (self.credentials(&request), Layout::of(mount));
         let view = self
-            .view_for(&credentials, Freshness::Linearizable, |may| layout.allow(may, Right::Read))
+            .view_for(&credentials, ReadConsistency::Linearizable, |may| {
+                layout.allow(may, Right::Read)
+            })
             .await?;
         let journal = layout.journal();
         let find = move |keys: &Keyspace| Tree::open(keys, &layout, LIVE)?.directory(directory);
@@ -130,7 +132,7 @@ impl FsMeta for Api {
 
 impl Api {
     async fn edit<T: Headed>(&self, request: Request<Kind>) -> Reply<T> {
-        self.change(request, |caller, kind| self.namespaces.edit(caller, kind)).await
+        self.change(request, |caller, kind| self.services.edit(caller, kind)).await
     }
 
     async fn browse<R: Send + 'static, T: Headed>(

@@ -16,10 +16,10 @@ use chainfire_proto::v1;
 use prost::Message;
 use tonic::{Request, Status};
 
-use super::consistency::{Spread, freshness, spread};
+use super::consistency::{WriteConsistency, consistency, write_consistency};
 use super::grpc::delivery::Recipient;
 use super::{Api, Reply};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::services::{Error, Keyspace, Outcome};
 use crate::store::{Access, Refusal, View};
 use crate::{consensus, services};
@@ -63,9 +63,9 @@ impl Api {
         allow: impl FnOnce(Access) -> Result<(), Refusal>,
         read: impl Fn(&Keyspace, &R) -> services::Result<T> + Send + 'static,
     ) -> Reply<T> {
-        let (recipient, freshness) = (Recipient::of(&request), freshness(&request, false)?);
+        let (recipient, consistency) = (Recipient::of(&request), consistency(&request, false)?);
         let (credentials, request) = self.open(request);
-        let view = self.view_for(&credentials, freshness, allow).await?;
+        let view = self.view_for(&credentials, consistency, allow).await?;
         let header = self.header(view.revision);
         let response = self.read_keys(view, move |keys| read(keys, &request)).await?.headed(header);
         self.within_budget(&recipient, response).await
@@ -77,13 +77,14 @@ impl Api {
         request: Request<R>,
         call: impl FnOnce(Caller, R) -> F,
     ) -> Reply<T> {
-        let (spread, (credentials, request)) = (spread(&request)?, self.open(request));
+        let (write_consistency, (credentials, request)) =
+            (write_consistency(&request)?, self.open(request));
         let (revision, response) = call(self.caller(&credentials).await?, request).await?;
-        if spread == Spread::All {
+        if write_consistency == WriteConsistency::All {
             // The voters are asked about what this member has applied, and it was the leader's work.
-            let caught_up = self.consensus.view(Freshness::Sequential(revision)).await;
+            let caught_up = self.consensus.view(ReadConsistency::Sequential(revision)).await;
             caught_up.map_err(|_| consensus::Error::NotOnAllVoters)?;
         }
-        self.answer(response.headed(self.header(revision)), None, spread).await
+        self.answer(response.headed(self.header(revision)), None, write_consistency).await
     }
 }

@@ -12,7 +12,7 @@ use super::Headed;
 use super::journal::{Digest, malformed};
 use crate::api::grpc::streams::Replies;
 use crate::api::{Api, Reply};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::services::regions::{JOURNAL, allow, get_region, get_store, list_regions, list_stores};
 use crate::store::{Access, Refusal, Right};
 
@@ -26,8 +26,8 @@ impl Regions for Api {
     ) -> Reply<StoreResponse> {
         self.change(request, |caller, request| async {
             let (_, store): (_, pb::Store) =
-                self.namespaces.place(caller, Kind::RegisterStore(request)).await?;
-            self.namespaces.hear_from(&store, self.config.min_lease_ttl()).await?;
+                self.services.place(caller, Kind::RegisterStore(request)).await?;
+            self.services.hear_from(&store, self.config.min_lease_ttl()).await?;
             let view = self.consensus.linearizable_view().await?;
             let (revision, request) = (view.revision, pb::StoreRequest { id: store.id });
             Ok((revision, self.read_keys(view, move |keys| get_store(keys, &request)).await?))
@@ -38,11 +38,11 @@ impl Regions for Api {
     async fn store_heartbeat(&self, request: Request<pb::StoreRequest>) -> Reply<Done> {
         let (credentials, request) = self.open(request);
         let view = self
-            .view_for(&credentials, Freshness::Linearizable, |may| allow(may, Right::Write))
+            .view_for(&credentials, ReadConsistency::Linearizable, |may| allow(may, Right::Write))
             .await?;
         let found = self.read_keys(view, move |keys| get_store(keys, &request)).await?;
         let store = found.state.and_then(|state| state.store).unwrap_or_default();
-        self.namespaces.hear_from(&store, self.config.min_lease_ttl()).await?;
+        self.services.hear_from(&store, self.config.min_lease_ttl()).await?;
         Ok(Response::new(Done { header: self.current_header() }))
     }
 
@@ -94,15 +94,16 @@ impl Regions for Api {
         &self,
         request: Request<pb::WatchRoutesRequest>,
     ) -> Reply<Self::WatchRoutesStream> {
-        let view =
-            self.view_for(&self.credentials(&request), Freshness::Linearizable, may_read).await?;
+        let view = self
+            .view_for(&self.credentials(&request), ReadConsistency::Linearizable, may_read)
+            .await?;
         self.follow(&request, &view, (JOURNAL.into(), request.get_ref().cursor), AllRoutes, None)
     }
 }
 
 impl Api {
     async fn place<T: Headed>(&self, request: Request<Kind>) -> Reply<T> {
-        self.change(request, |caller, kind| self.namespaces.place(caller, kind)).await
+        self.change(request, |caller, kind| self.services.place(caller, kind)).await
     }
 }
 

@@ -5,7 +5,7 @@ use chainfire_proto::v1::{SetLeaderLeaseRequest, SetLeaderLeaseResponse};
 use tonic::{Request, Response};
 
 use crate::api::{Api, Reply};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 
 #[tonic::async_trait]
 impl Settings for Api {
@@ -14,7 +14,7 @@ impl Settings for Api {
         request: Request<SetLeaderLeaseRequest>,
     ) -> Reply<SetLeaderLeaseResponse> {
         let (credentials, SetLeaderLeaseRequest { enabled }) = self.open(request);
-        self.view_for(&credentials, Freshness::Linearizable, |may| may.administer()).await?;
+        self.view_for(&credentials, ReadConsistency::Linearizable, |may| may.administer()).await?;
         let applied = self.consensus.set_leader_lease(enabled).await?;
         Ok(Response::new(SetLeaderLeaseResponse { header: self.header(applied.revision) }))
     }

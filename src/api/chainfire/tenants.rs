@@ -8,7 +8,7 @@ use chainfire_proto::v1::{
 use tonic::{Request, Response};
 
 use crate::api::{Api, Reply};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::services::Outcome;
 use crate::services::tenants::list_tenants;
 
@@ -16,12 +16,12 @@ use crate::services::tenants::list_tenants;
 impl Tenants for Api {
     async fn create_tenant(&self, request: Request<TenantRequest>) -> Reply<Done> {
         let TenantRequest { name, quota } = request.get_ref();
-        self.as_root(&request, self.namespaces.create_tenant(name, quota.unwrap_or_default())).await
+        self.as_root(&request, self.services.create_tenant(name, quota.unwrap_or_default())).await
     }
 
     async fn set_tenant_quota(&self, request: Request<TenantRequest>) -> Reply<Done> {
         let TenantRequest { name, quota } = request.get_ref();
-        self.as_root(&request, self.namespaces.set_tenant_quota(name, quota.unwrap_or_default()))
+        self.as_root(&request, self.services.set_tenant_quota(name, quota.unwrap_or_default()))
             .await
     }
 
@@ -34,11 +34,11 @@ impl Tenants for Api {
 
     async fn bind_user(&self, request: Request<BindUserRequest>) -> Reply<Done> {
         let BindUserRequest { name, user } = request.get_ref();
-        self.as_root(&request, self.namespaces.bind_user(name, user.clone())).await
+        self.as_root(&request, self.services.bind_user(name, user.clone())).await
     }
 
     async fn delete_tenant(&self, request: Request<DeleteTenantRequest>) -> Reply<Done> {
-        self.as_root(&request, self.namespaces.delete_tenant(&request.get_ref().name)).await
+        self.as_root(&request, self.services.delete_tenant(&request.get_ref().name)).await
     }
 }
 
@@ -49,8 +49,10 @@ impl Api {
         request: &Request<R>,
         work: impl Future<Output = Outcome<Done>>,
     ) -> Reply<Done> {
-        self.view_for(&self.credentials(request), Freshness::Linearizable, |may| may.administer())
-            .await?;
+        self.view_for(&self.credentials(request), ReadConsistency::Linearizable, |may| {
+            may.administer()
+        })
+        .await?;
         let (revision, _) = work.await?;
         Ok(Response::new(Done { header: self.header(revision) }))
     }

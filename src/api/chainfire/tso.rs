@@ -29,7 +29,7 @@ impl Api {
         let (credentials, NumbersRequest { count }) = self.open(request);
         let window = KeyRange::new(sequence.key().as_bytes(), &[]);
         self.require(&credentials, |may| may.keys(Right::Write, window)).await?;
-        let (revision, response) = self.namespaces.numbers(sequence, count).await?;
+        let (revision, response) = self.services.numbers(sequence, count).await?;
         Ok(Response::new(response.headed(self.header(revision))))
     }
 }

@@ -12,7 +12,7 @@ use tracing::info;
 
 use crate::api::auth::Credentials;
 use crate::api::{Api, Reply, status};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::store::ops;
 
 #[tonic::async_trait]
@@ -42,8 +42,9 @@ impl Auth for Api {
         request: Request<pb::AuthStatusRequest>,
     ) -> Reply<pb::AuthStatusResponse> {
         // Anyone may ask, but not with a bad token.
-        let view =
-            self.view_for(&self.credentials(&request), Freshness::Linearizable, |_| Ok(())).await?;
+        let view = self
+            .view_for(&self.credentials(&request), ReadConsistency::Linearizable, |_| Ok(()))
+            .await?;
         Ok(Response::new(pb::AuthStatusResponse {
             header: self.header(view.revision),
             enabled: view.auth.is_enabled(),
@@ -81,7 +82,9 @@ impl Auth for Api {
     ) -> Reply<pb::AuthUserGetResponse> {
         let (credentials, request) = self.open(request);
         let view = self
-            .view_for(&credentials, Freshness::Linearizable, |may| may.see_user(&request.name))
+            .view_for(&credentials, ReadConsistency::Linearizable, |may| {
+                may.see_user(&request.name)
+            })
             .await?;
         let roles = view.auth.user(&request.name)?.roles.clone();
         Ok(Response::new(pb::AuthUserGetResponse { header: self.header(view.revision), roles }))
@@ -92,7 +95,9 @@ impl Auth for Api {
         request: Request<pb::AuthUserListRequest>,
     ) -> Reply<pb::AuthUserListResponse> {
         let view = self
-            .view_for(&self.credentials(&request), Freshness::Linearizable, |may| may.administer())
+            .view_for(&self.credentials(&request), ReadConsistency::Linearizable, |may| {
+                may.administer()
+            })
             .await?;
         let (header, users) = (self.header(view.revision), view.auth.user_names());
         Ok(Response::new(pb::AuthUserListResponse { header, users }))
@@ -156,7 +161,9 @@ impl Auth for Api {
     ) -> Reply<pb::AuthRoleGetResponse> {
         let (credentials, request) = self.open(request);
         let view = self
-            .view_for(&credentials, Freshness::Linearizable, |may| may.see_role(&request.role))
+            .view_for(&credentials, ReadConsistency::Linearizable, |may| {
+                may.see_role(&request.role)
+            })
             .await?;
         let perm = view.auth.permissions(&request.role)?;
         Ok(Response::new(pb::AuthRoleGetResponse { header: self.header(view.revision), perm }))
@@ -167,7 +174,9 @@ impl Auth for Api {
         request: Request<pb::AuthRoleListRequest>,
     ) -> Reply<pb::AuthRoleListResponse> {
         let view = self
-            .view_for(&self.credentials(&request), Freshness::Linearizable, |may| may.administer())
+            .view_for(&self.credentials(&request), ReadConsistency::Linearizable, |may| {
+                may.administer()
+            })
             .await?;
         let (header, roles) = (self.header(view.revision), view.auth.role_names());
         Ok(Response::new(pb::AuthRoleListResponse { header, roles }))
@@ -216,7 +225,7 @@ impl Api {
         credentials: &Credentials,
         password: String,
     ) -> Result<Bytes, Status> {
-        self.view_for(credentials, Freshness::Linearizable, |may| may.administer()).await?;
+        self.view_for(credentials, ReadConsistency::Linearizable, |may| may.administer()).await?;
         self.logins.passwords.hash(password).await
     }
 }

@@ -11,7 +11,7 @@ use tonic::{Request, Response, Status};
 
 use crate::api::{Api, Reply, status};
 use crate::config::Url;
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::net::Remote;
 use crate::store::Members;
 
@@ -52,8 +52,8 @@ impl Cluster for Api {
 
     async fn member_list(&self, request: Request<MemberListRequest>) -> Reply<MemberListResponse> {
         let (credentials, request) = self.open(request);
-        let freshness = Freshness::etcd(!request.linearizable);
-        let view = self.view_for(&credentials, freshness, |may| may.call()).await?;
+        let consistency = ReadConsistency::etcd(!request.linearizable);
+        let view = self.view_for(&credentials, consistency, |may| may.call()).await?;
         Ok(Response::new(MemberListResponse {
             header: self.header(0),
             members: list(&view.members),

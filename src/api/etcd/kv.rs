@@ -17,14 +17,14 @@ use tonic::{Request, Response, Status};
 use super::pages::Chunks;
 use super::validate;
 use crate::api::auth::Credentials;
-use crate::api::consistency::{Spread, freshness, spread};
+use crate::api::consistency::{WriteConsistency, consistency, write_consistency};
 use crate::api::grpc::delivery;
 use crate::api::grpc::delivery::{LONG_BYTES, Recipient, SMALL_BYTES};
 use crate::api::grpc::memory_quota::Share;
 use crate::api::grpc::streams::Replies;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply, status};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::services::tenants::Outgoing;
 use crate::store;
 use crate::store::{Output, ReadMode, SizeEstimate, View};
@@ -35,15 +35,17 @@ impl Kv for Api {
 
     async fn range(&self, request: Request<RangeRequest>) -> Reply<RangeResponse> {
         let recipient = Recipient::of(&request);
-        let freshness = freshness(&request, request.get_ref().serializable)?;
-        if freshness == Freshness::Linearizable && self.refuses_as_learner(request.extensions()) {
+        let consistency = consistency(&request, request.get_ref().serializable)?;
+        if consistency == ReadConsistency::Linearizable
+            && self.refuses_as_learner(request.extensions())
+        {
             return Err(status::not_for_learners());
         }
         let (credentials, mut request) = self.open(request);
         validate::range(&request)?;
         let credentials = self.enter(credentials).await?;
         credentials.scope.add(&mut request);
-        let view = self.view_for(&credentials, freshness, |may| may.range(&request)).await?;
+        let view = self.view_for(&credentials, consistency, |may| may.range(&request)).await?;
         let (began, metrics) = (Instant::now(), &self.consensus.metrics);
         // For the commonest read, trying is cheaper than weighing.
         if request.range_end.is_empty()
@@ -65,7 +67,7 @@ impl Kv for Api {
 
     async fn range_stream(&self, request: Request<RangeRequest>) -> Reply<Self::RangeStreamStream> {
         let (credentials, recipient) = (self.credentials(&request), Recipient::of(&request));
-        let freshness = freshness(&request, request.get_ref().serializable)?;
+        let consistency = consistency(&request, request.get_ref().serializable)?;
         let (metadata, _, mut request) = request.into_parts();
         validate::range(&request)?;
         if let Some(obstacle) = View::obstacle_to_streaming(&request) {
@@ -73,14 +75,15 @@ impl Kv for Api {
         }
         let credentials = self.enter(credentials).await?;
         credentials.scope.add(&mut request);
-        let view = self.view_for(&credentials, freshness, |may| may.range(&request)).await?;
+        let view = self.view_for(&credentials, consistency, |may| may.range(&request)).await?;
         let chunks =
             Chunks::stream(self.clone(), recipient, credentials.scope, request, view.revision);
         Ok(delivery::unpack(self.finite_stream(&metadata, chunks)))
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
-        let (recipient, spread) = (Recipient::of(&request), spread(&request)?);
+        let (recipient, write_consistency) =
+            (Recipient::of(&request), write_consistency(&request)?);
         let (credentials, mut request) = self.open(request);
         validate::put(&request)?;
         let credentials = self.enter(credentials).await?;
@@ -93,14 +96,15 @@ impl Kv for Api {
         let applied = self.write(&credentials, command).await?;
         let Output::Kv(Outcome::ResponsePut(response)) = applied.output else { unreachable!() };
         let response = PutResponse { header: self.header(applied.revision), ..response };
-        self.answer(response, share, spread).await
+        self.answer(response, share, write_consistency).await
     }
 
     async fn delete_range(
         &self,
         request: Request<DeleteRangeRequest>,
     ) -> Reply<DeleteRangeResponse> {
-        let (recipient, spread) = (Recipient::of(&request), spread(&request)?);
+        let (recipient, write_consistency) =
+            (Recipient::of(&request), write_consistency(&request)?);
         let (credentials, mut request) = self.open(request);
         validate::key(&request.key)?;
         let credentials = self.enter(credentials).await?;
@@ -112,25 +116,26 @@ impl Kv for Api {
             unreachable!()
         };
         let response = DeleteRangeResponse { header: self.header(applied.revision), ..response };
-        self.answer(response, share, spread).await
+        self.answer(response, share, write_consistency).await
     }
 
     async fn txn(&self, request: Request<TxnRequest>) -> Reply<TxnResponse> {
-        let (recipient, spread) = (Recipient::of(&request), spread(&request)?);
-        let freshness = freshness(&request, is_serializable(request.get_ref()))?;
+        let (recipient, write_consistency) =
+            (Recipient::of(&request), write_consistency(&request)?);
+        let consistency = consistency(&request, is_serializable(request.get_ref()))?;
         let (credentials, mut txn) = self.open(request);
         validate::txn(&txn, self.config.max_txn_ops)?;
         let credentials = self.enter(credentials).await?;
         credentials.scope.add(&mut txn);
         if store::is_read_only(&txn) {
-            return Box::pin(self.read_only_txn(&recipient, &credentials, freshness, txn)).await;
+            return Box::pin(self.read_only_txn(&recipient, &credentials, consistency, txn)).await;
         }
         let command = Kind::Txn(txn);
         let share = self.room_for_outcome(&recipient, &credentials, &command).await?;
         let applied = self.write(&credentials, command).await?;
         let Output::Kv(Outcome::ResponseTxn(mut response)) = applied.output else { unreachable!() };
         self.complete(&mut response.header);
-        self.answer(response, share, spread).await
+        self.answer(response, share, write_consistency).await
     }
 
     async fn compact(&self, request: Request<CompactionRequest>) -> Reply<CompactionResponse> {
@@ -148,15 +153,15 @@ impl Api {
         &self,
         message: T,
         share: Option<Share>,
-        spread: Spread,
+        write_consistency: WriteConsistency,
     ) -> Reply<T> {
         let response = match share {
             None => Response::new(message),
             Some(share) => delivery::whole(Box::pin(self.encode(message, share)).await?),
         };
-        match spread {
-            Spread::Majority => Ok(response),
-            Spread::All => Box::pin(self.once_on_all_voters(response)).await,
+        match write_consistency {
+            WriteConsistency::Majority => Ok(response),
+            WriteConsistency::All => Box::pin(self.once_on_all_voters(response)).await,
         }
     }
 
@@ -187,10 +192,10 @@ impl Api {
         &self,
         recipient: &Recipient,
         credentials: &Credentials,
-        freshness: Freshness,
+        consistency: ReadConsistency,
         txn: TxnRequest,
     ) -> Reply<TxnResponse> {
-        let view = self.view_for(credentials, freshness, |may| may.txn(&txn)).await?;
+        let view = self.view_for(credentials, consistency, |may| may.txn(&txn)).await?;
         let (header, txn) = (self.header(view.revision), Arc::new(txn));
         let weighed = txn.clone();
         let bytes = self
@@ -238,8 +243,9 @@ impl Api {
         }
         Box::pin(async {
             // A caller without the rights gets no room, and its refusal when the write applies.
-            let allowed =
-                self.view_for(credentials, Freshness::Local, |may| may.command(command)).await;
+            let allowed = self
+                .view_for(credentials, ReadConsistency::Local, |may| may.command(command))
+                .await;
             let (Ok(view), command) = (allowed, command.clone()) else { return Ok(None) };
             let bytes = self
                 .read(view, move |view, mode| view.estimate_command_size(&command, mode))

@@ -16,7 +16,7 @@ use crate::api::auth::Credentials;
 use crate::api::grpc::delivery::Recipient;
 use crate::api::grpc::streams::Replies;
 use crate::api::{Api, Reply};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::store::Right;
 
 /// How many of one stream's renewals may share a confirmation of the leader.
@@ -78,7 +78,7 @@ impl Lease for Api {
             (response.ttl, response.granted_ttl) = (lease.remaining_seconds, lease.granted_seconds);
             if keys {
                 let view = self
-                    .view_for(&credentials, Freshness::Linearizable, |may| {
+                    .view_for(&credentials, ReadConsistency::Linearizable, |may| {
                         may.lease(Right::Read, id)
                     })
                     .await?;

@@ -14,7 +14,7 @@ use tonic::{Request, Response, Status};
 use super::downgrade;
 use crate::api::grpc::streams::Replies;
 use crate::api::{Api, Reply, status};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::store::{KvHash, Output};
 use crate::version;
 
@@ -27,8 +27,9 @@ impl Maintenance for Api {
         let alarms = match AlarmAction::try_from(request.action) {
             Ok(AlarmAction::Get) => {
                 let is_wanted = |raised: &&AlarmMember| [0, raised.alarm].contains(&request.alarm);
-                let view =
-                    self.view_for(&credentials, Freshness::Linearizable, |may| may.call()).await?;
+                let view = self
+                    .view_for(&credentials, ReadConsistency::Linearizable, |may| may.call())
+                    .await?;
                 view.alarms.iter().filter(is_wanted).copied().collect()
             }
             Ok(AlarmAction::Activate | AlarmAction::Deactivate) => {

@@ -20,7 +20,7 @@ use tonic::{Request, Response, Status};
 
 use super::memory_quota::Share;
 use super::streams::Replies;
-use crate::api::consistency::Spread;
+use crate::api::consistency::WriteConsistency;
 use crate::api::{Api, status};
 use crate::net::{ConnHandle, Remote};
 
@@ -90,7 +90,7 @@ impl Api {
         message: T,
     ) -> Result<Response<T>, Status> {
         let share = self.room_for(recipient, message.encoded_len()).await?;
-        self.answer(message, share, Spread::Majority).await
+        self.answer(message, share, WriteConsistency::Majority).await
     }
 
     pub(in crate::api) async fn room_for_page(&self, recipient: &Recipient) -> Share {

@@ -181,8 +181,9 @@ impl Health {
         }
         let cause = |status: Status| status.message().to_owned();
         let request = RangeRequest { key: Bytes::from_static(b"\0"), ..Default::default() };
-        let freshness = Freshness::etcd(serializable);
-        let view = self.api.consensus.view(freshness).await.map_err(|error| cause(error.into()))?;
+        let consistency = ReadConsistency::etcd(serializable);
+        let view =
+            self.api.consensus.view(consistency).await.map_err(|error| cause(error.into()))?;
         let read = self.api.read(view, move |view, mode| view.range(&request, mode));
         read.await.map(drop).map_err(cause)
     }

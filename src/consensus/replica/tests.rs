@@ -6,7 +6,7 @@ mod malformed;
 
 use bytes::Bytes;
 use chainfire_proto::internal::command::Kind as Do;
-use chainfire_proto::internal::{Command, Member, Position, Roster};
+use chainfire_proto::internal::{Command, Member, Membership, Position};
 use prost::Message as _;
 use tokio::sync::oneshot;
 
@@ -99,7 +99,7 @@ impl Cluster {
         let ids = 1..=voters + learners;
         let members =
             ids.clone().map(|id| Member { id, learner: id > voters, ..Default::default() });
-        let members = Members::from(Roster { members: members.collect(), removed: vec![] });
+        let members = Members::from(Membership { members: members.collect(), removed: vec![] });
         let start = Position { index: 1, term: 1 };
         let nodes = ids.map(|id| (id, Node::new(id, &members, start, bounds)));
         Self { nodes: nodes.collect(), network: VecDeque::new(), snapshots: vec![], requests: 0 }

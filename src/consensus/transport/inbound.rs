@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::peer_server::{Peer, PeerServer};
 use chainfire_proto::internal::{
-    Description, HashQuestion, Hello, HistoryHash, LeaderReply, LeaderRequest, Nothing, PeerBatch,
+    Description, Empty, HashRequest, HashResponse, Hello, LeaderRequest, LeaderResponse, PeerBatch,
     SnapshotChunk,
 };
 use chainfire_proto::v1::Vitals;
@@ -42,11 +42,11 @@ pub struct Inbound {
 
 #[tonic::async_trait]
 impl Peer for Inbound {
-    type ConverseStream = BoxStream<'static, Result<Nothing, Status>>;
+    type ConverseStream = BoxStream<'static, Result<Empty, Status>>;
 
-    async fn describe(&self, _: Request<Nothing>) -> Result<Response<Description>, Status> {
-        let roster = Some(self.consensus.hub.view().members.roster().clone());
-        Ok(Response::new(Description { cluster_id: self.consensus.cluster_id, roster }))
+    async fn describe(&self, _: Request<Empty>) -> Result<Response<Description>, Status> {
+        let membership = Some(self.consensus.hub.view().members.membership().clone());
+        Ok(Response::new(Description { cluster_id: self.consensus.cluster_id, membership }))
     }
 
     async fn converse(
@@ -66,7 +66,7 @@ impl Peer for Inbound {
                 let event = Event::Messages { from, messages: batch.messages };
                 events.send(event).await.map_err(|_| stopping())?;
             }
-            Ok(Nothing {})
+            Ok(Empty {})
         };
         Ok(Response::new(stream::once(listen).boxed()))
     }
@@ -74,7 +74,7 @@ impl Peer for Inbound {
     async fn install(
         &self,
         request: Request<Streaming<SnapshotChunk>>,
-    ) -> Result<Response<Nothing>, Status> {
+    ) -> Result<Response<Empty>, Status> {
         let hello = self.check(&request)?;
         let (from, metrics) = (hello.from, self.metrics_of(&hello)?);
         let chunks = request
@@ -89,10 +89,13 @@ impl Peer for Inbound {
         self.consensus.metrics.snapshot_store.observe(began.elapsed().as_secs_f64());
         let event = Event::Snapshot { from, snapshot: Box::new(snapshot) };
         self.transport.events.send(event).await.map_err(|_| stopping())?;
-        Ok(Response::new(Nothing {}))
+        Ok(Response::new(Empty {}))
     }
 
-    async fn ask(&self, request: Request<LeaderRequest>) -> Result<Response<LeaderReply>, Status> {
+    async fn ask(
+        &self,
+        request: Request<LeaderRequest>,
+    ) -> Result<Response<LeaderResponse>, Status> {
         self.check(&request)?;
         let question =
             request.into_inner().kind.ok_or_else(|| Status::unimplemented("unknown question"))?;
@@ -100,13 +103,13 @@ impl Peer for Inbound {
         reply.map(Response::new).map_err(|error| Status::unavailable(format!("{error:?}")))
     }
 
-    async fn hash(&self, request: Request<HashQuestion>) -> Result<Response<HistoryHash>, Status> {
+    async fn hash(&self, request: Request<HashRequest>) -> Result<Response<HashResponse>, Status> {
         self.check(&request)?;
         let hash = self.consensus.hash_history(request.into_inner()).await;
         hash.map(Response::new).ok_or_else(|| Status::out_of_range("there is no comparable hash"))
     }
 
-    async fn report(&self, request: Request<Nothing>) -> Result<Response<Vitals>, Status> {
+    async fn report(&self, request: Request<Empty>) -> Result<Response<Vitals>, Status> {
         self.check(&request)?;
         Ok(Response::new(self.consensus.vitals()))
     }

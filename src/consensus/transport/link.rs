@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::peer_client::PeerClient;
 use chainfire_proto::internal::peer_message::Kind;
-use chainfire_proto::internal::{Nothing, PeerBatch, PeerMessage};
+use chainfire_proto::internal::{Empty, PeerBatch, PeerMessage};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use prost::Message;
@@ -244,7 +244,7 @@ impl Link {
     async fn probe(&self, mut client: PeerClient<Channel>) -> Status {
         loop {
             let asked = Instant::now();
-            if let Err(failure) = client.describe(Nothing {}).await {
+            if let Err(failure) = client.describe(Empty {}).await {
                 return failure;
             }
             self.metrics.round_trip.observe(asked.elapsed().as_secs_f64());

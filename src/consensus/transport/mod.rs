@@ -14,7 +14,7 @@ use std::time::Duration;
 use chainfire_proto::internal::peer_client::PeerClient;
 use chainfire_proto::internal::peer_message::Kind;
 use chainfire_proto::internal::{
-    Description, HashQuestion, Hello, HistoryHash, Identity, LeaderReply, LeaderRequest, Nothing,
+    Description, Empty, HashRequest, HashResponse, Hello, Identity, LeaderRequest, LeaderResponse,
     PeerMessage,
 };
 use chainfire_proto::v1::Vitals;
@@ -151,12 +151,12 @@ impl Peers for Arc<Transport> {
         self.runtime.spawn(self.clone().deliver_snapshot(to, term, flushed));
     }
 
-    async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderReply> {
+    async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderResponse> {
         let mut client = self.link(to)?.client()?;
         Some(client.ask(self.request(to, question)).await.ok()?.into_inner())
     }
 
-    async fn hash(&self, to: u64, question: HashQuestion) -> Option<HistoryHash> {
+    async fn hash(&self, to: u64, question: HashRequest) -> Option<HashResponse> {
         let link = self.link(to)?;
         // At a start, the link may be one attempt short of connecting.
         let _ = tokio::time::timeout(3 * self.config.heartbeat_interval, link.connected()).await;
@@ -165,7 +165,7 @@ impl Peers for Arc<Transport> {
 
     async fn vitals(&self, of: u64) -> Option<Vitals> {
         let mut client = self.link(of)?.client()?;
-        Some(client.report(self.request(of, Nothing {})).await.ok()?.into_inner())
+        Some(client.report(self.request(of, Empty {})).await.ok()?.into_inner())
     }
 
     fn connected_for(&self, id: u64) -> Option<Duration> {
@@ -181,7 +181,7 @@ impl Peers for Arc<Transport> {
 pub async fn describe(dialer: &Dialer, urls: &[String]) -> Result<Description, String> {
     let channel = dialer.connect(urls).await.map_err(|error| error.to_string())?;
     let mut client = PeerClient::new(channel);
-    match tokio::time::timeout(dialer.timeout, client.describe(Nothing {})).await {
+    match tokio::time::timeout(dialer.timeout, client.describe(Empty {})).await {
         Ok(Ok(description)) => Ok(description.into_inner()),
         Ok(Err(status)) => Err(format!("{}: {:?}", urls.join(","), net::explain(&status))),
         Err(_) => Err(format!("{}: no answer", urls.join(","))),

@@ -51,7 +51,7 @@ async fn attempt(config: &Config, endpoints: &[String], dialer: &Dialer) -> Resu
         [] => {
             let others = config.initial_cluster.iter().filter(|(name, _)| **name != config.name);
             let cluster = ask_any(others.map(|(_, urls)| texts(urls)).collect(), dialer).await?;
-            let members = cluster.roster.unwrap_or_default().members;
+            let members = cluster.membership.unwrap_or_default().members;
             members.into_iter().flat_map(|member| member.client_urls).collect()
         }
         given => given.to_vec(),

@@ -20,11 +20,11 @@ pub use self::layout::{LIVE, Layout, allow_all};
 pub use self::mounts::{list_mounts, retired};
 pub use self::tree::Tree;
 use super::sequencer::Service;
-use super::{Keyspace, Namespaces, Outcome, Result, reject};
+use super::{Keyspace, Outcome, Result, Services, reject};
 use crate::consensus::clock;
 use crate::store::{Access, Right};
 
-impl Namespaces {
+impl Services {
     pub async fn edit<T: Message + Default>(&self, caller: Caller, kind: Kind) -> Outcome<T> {
         self.call(&self.fs, Some(caller), FsCall { kind: Some(kind) }).await
     }

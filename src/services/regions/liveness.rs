@@ -11,7 +11,7 @@ use tonic::Status;
 
 use super::routes::{leaders, store};
 use super::{PREFIX, key};
-use crate::services::{Keyspace, Namespaces, Result};
+use crate::services::{Keyspace, Result, Services};
 use crate::store::{Prefix, ROOT};
 
 pub fn get_store(keys: &Keyspace, request: &StoreRequest) -> Result<StoreResponse> {
@@ -39,7 +39,7 @@ fn state(keys: &Keyspace, store: Store) -> Result<StoreState> {
     })
 }
 
-impl Namespaces {
+impl Services {
     /// Writes only if the store was down, or its timeout has changed.
     pub async fn hear_from(
         &self,

@@ -15,7 +15,7 @@ pub use self::liveness::{get_store, list_stores};
 pub use self::routes::{get_region, list_regions};
 use super::sequencer::Service;
 use super::tso::Sequence;
-use super::{Keyspace, Namespaces, Outcome, Result, reject};
+use super::{Keyspace, Outcome, Result, Services, reject};
 use crate::consensus::clock;
 use crate::store::{Access, KeyRange, Refusal, Right};
 
@@ -31,7 +31,7 @@ fn key(table: &str, id: u64) -> Vec<u8> {
     format!("{PREFIX}{table}/{id:016x}").into()
 }
 
-impl Namespaces {
+impl Services {
     /// Ids come from `AllocId`, so that a restore moves them on too.
     pub async fn place<T: Message + Default>(&self, caller: Caller, kind: Kind) -> Outcome<T> {
         let mut fresh_id = 0;

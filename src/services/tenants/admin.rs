@@ -22,7 +22,7 @@ use crate::consensus::Error;
 use crate::services;
 use crate::services::error::require;
 use crate::services::keyspace::decode;
-use crate::services::{Keyspace, Namespaces, Outcome, check_name, reject};
+use crate::services::{Keyspace, Outcome, Services, check_name, reject};
 use crate::store::ops::auth;
 use crate::store::{Prefix, ROOT, Refusal, ops};
 
@@ -57,7 +57,7 @@ pub fn list_tenants(
     Ok(ListTenantsResponse { header: None, tenants })
 }
 
-impl Namespaces {
+impl Services {
     pub async fn create_tenant(&self, name: &str, quota: Quota) -> Outcome<Done> {
         self.check_releases()?;
         let (tenant, set_at) = self.find_tenant(name).await?;

@@ -91,7 +91,7 @@ impl View {
         // They may differ in the order of these too.
         let mut rest = Vec::from_iter(self.alarms.iter().map(Message::encode_to_vec));
         rest.extend(self.members.iter().map(Message::encode_to_vec));
-        rest.extend(self.members.roster().removed.iter().map(|id| id.to_be_bytes().into()));
+        rest.extend(self.members.membership().removed.iter().map(|id| id.to_be_bytes().into()));
         rest.sort();
         Ok(rest.iter().fold(hash, |hash, bytes| crc32c_append(hash, bytes)))
     }

@@ -13,14 +13,15 @@ use tonic::{Request, Response};
 
 pub use self::traffic_stats::{Latencies, TrafficStats};
 use crate::api::{Api, Reply};
-use crate::consensus::Freshness;
-use crate::version::NAMESPACES_PROTOCOL;
+use crate::consensus::ReadConsistency;
+use crate::version::SERVICES_PROTOCOL;
 
 #[tonic::async_trait]
 impl Inspection for Api {
     async fn overview(&self, request: Request<OverviewRequest>) -> Reply<OverviewResponse> {
-        let view =
-            self.view_for(&self.credentials(&request), Freshness::Local, |may| may.call()).await?;
+        let view = self
+            .view_for(&self.credentials(&request), ReadConsistency::Local, |may| may.call())
+            .await?;
         let (members, alarms, consensus) =
             (view.members.clone(), view.alarms.clone(), &self.consensus);
         drop(view);
@@ -35,8 +36,7 @@ impl Inspection for Api {
                 learner: member.learner,
                 // One of an older release gives no vitals, and one that hangs stays connected.
                 connected: vitals.is_some()
-                    || member.protocol < NAMESPACES_PROTOCOL
-                        && consensus.is_connected_to(member.id),
+                    || member.protocol < SERVICES_PROTOCOL && consensus.is_connected_to(member.id),
                 lag: vitals.as_ref().map_or(0, |it| committed.saturating_sub(it.applied_index)),
                 vitals,
                 alarms: own.map(|raised| raised.alarm().as_str_name().into()).collect(),

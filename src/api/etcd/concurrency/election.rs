@@ -21,7 +21,7 @@ use crate::api::events::Events;
 use crate::api::grpc::streams::Replies;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply};
-use crate::consensus::Freshness;
+use crate::consensus::ReadConsistency;
 use crate::store::View;
 
 #[tonic::async_trait]
@@ -77,7 +77,7 @@ impl Api {
         let credentials = self.enter(self.credentials(request)).await?;
         let queue = Queue::named(&request.get_ref().name, &credentials.scope);
         let view = self
-            .view_for(&credentials, Freshness::Linearizable, |may| may.range(&queue.first()))
+            .view_for(&credentials, ReadConsistency::Linearizable, |may| may.range(&queue.first()))
             .await?;
         Ok((queue, credentials.scope, view))
     }

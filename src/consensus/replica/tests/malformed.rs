@@ -152,7 +152,7 @@ impl Liar {
             learner: self.0.gen_bool(0.3),
             ..Default::default()
         });
-        let members = Members::from(Roster { members: members.collect(), removed: vec![] });
+        let members = Members::from(Membership { members: members.collect(), removed: vec![] });
         let at = Position { index: self.near(committed + 1), term: self.near(term) };
         let mut engine = Backend::in_memory();
         engine.commit(&first_batch(&members, at)).unwrap();

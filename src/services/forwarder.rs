@@ -7,7 +7,7 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 use tonic::{Code, Status};
 
 use super::error::require;
-use super::{Namespaces, Outcome};
+use super::{Outcome, Services};
 use crate::consensus::{Consensus, Desk, Errand, Error, clock};
 
 const WAITING_CALLS: usize = 65_536;
@@ -26,13 +26,13 @@ pub enum Topic {
 
 type Job = (Call, oneshot::Sender<Answer>);
 
-pub struct Lane {
+pub struct Forwarder {
     topic: Topic,
     entrance: mpsc::Sender<Job>,
     waiting: Mutex<mpsc::Receiver<Job>>,
 }
 
-impl Lane {
+impl Forwarder {
     pub fn new(topic: Topic) -> Self {
         let (entrance, waiting) = mpsc::channel(WAITING_CALLS);
         Self { topic, entrance, waiting: Mutex::new(waiting) }
@@ -61,10 +61,10 @@ impl Lane {
     }
 }
 
-impl Namespaces {
+impl Services {
     pub(super) async fn call<T: Message + Default>(
         &self,
-        lane: &Lane,
+        forwarder: &Forwarder,
         caller: Option<Caller>,
         request: impl Message,
     ) -> Outcome<T> {
@@ -72,7 +72,7 @@ impl Namespaces {
         require!(request.encoded_len() <= CALL_BYTES, Invalid, "the request is too large");
         let (call, (reply, answer)) =
             (Call { caller, request: request.encode_to_vec().into() }, oneshot::channel());
-        lane.entrance.try_send((call, reply)).map_err(|_| Error::TooManyRequests)?;
+        forwarder.entrance.try_send((call, reply)).map_err(|_| Error::TooManyRequests)?;
         let answer = clock::timeout(self.consensus.request_timeout(), answer).await;
         let Answer { code, message, revision, response } =
             answer.map_err(|_| Error::Timeout)?.map_err(|_| Error::Stopped)?;
@@ -84,23 +84,23 @@ impl Namespaces {
 }
 
 /// The leader's end: the calls of every errand that has come.
-pub struct Arrivals {
+pub struct CallBatch {
     pub calls: Vec<Call>,
     /// Each errand's number of calls, and where their answers go.
     senders: Vec<(usize, oneshot::Sender<Option<Bytes>>)>,
 }
 
-impl Arrivals {
+impl CallBatch {
     pub async fn next(desk: &mut Desk) -> Option<Self> {
-        let (mut errands, mut arrivals) = (Vec::new(), Self { calls: vec![], senders: vec![] });
+        let (mut errands, mut batch) = (Vec::new(), Self { calls: vec![], senders: vec![] });
         let count = desk.recv_many(&mut errands, desk.max_capacity()).await;
         for Errand { request, reply } in errands {
             if let (Ok(Calls { calls }), false) = (Calls::decode(request), reply.is_closed()) {
-                arrivals.senders.push((calls.len(), reply));
-                arrivals.calls.extend(calls);
+                batch.senders.push((calls.len(), reply));
+                batch.calls.extend(calls);
             }
         }
-        (count > 0).then_some(arrivals)
+        (count > 0).then_some(batch)
     }
 
     /// One for each call, in their order.
