@@ -13,7 +13,7 @@
 //! # }
 //! ```
 
-// `docs/architecture.md` is the map. Each module uses only those named after it here: cli, embed,
+// `docs/internals/architecture.md` is the map. Each module uses only those named after it here: cli, embed,
 // node, api, backup, namespaces, status, gossip, consensus, watch, state, storage, net, config.
 // `halt`, `progress` and `version` use none.
 

@@ -107,7 +107,7 @@ impl Client {
     }
 
     /// Lets the leader answer linearizable reads without asking a quorum, or stops it. That
-    /// trusts the members' clocks, as Chainfire's `docs/consistency.md` explains. It takes root.
+    /// trusts the members' clocks, as Chainfire's `docs/reference/consistency.md` explains. It takes root.
     pub async fn set_leader_lease(&self, enabled: bool) -> Result<()> {
         let send = |channel, request| async {
             SettingsClient::new(channel).set_leader_lease(request).await

@@ -28,7 +28,7 @@ pub mod v3electionpb {
     tonic::include_proto!("v3electionpb");
 }
 
-/// The keys of the gRPC metadata that Chainfire adds. `docs/consistency.md` gives their values.
+/// The keys of the gRPC metadata that Chainfire adds. `docs/reference/consistency.md` gives their values.
 pub mod metadata {
     /// How fresh a read must be.
     pub const READ: &str = "chainfire-read";

@@ -6,7 +6,7 @@
 //! disturb it, and the [`oracle`] judges everything that a member applies or answers. A check that
 //! fails panics, and names itself.
 //!
-//! `docs/reliability.md` says how to run many seeds, and how to replay one.
+//! `docs/internals/reliability.md` says how to run many seeds, and how to replay one.
 
 mod backend;
 pub mod clock;

@@ -5,7 +5,7 @@
 //! says so, which lets a member refuse a bad directory and leave it as it was found. The
 //! exception is sled, which tidies its own files as it opens.
 //!
-//! `docs/storage-format.md` gives the bytes.
+//! `docs/internals/storage-format.md` gives the bytes.
 
 pub mod backend;
 mod data_dir;

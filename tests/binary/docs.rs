@@ -21,7 +21,14 @@ fn every_block_of_rust_is_part_of_an_example() {
         .map(|it| format!("chainfire-client/examples/{it}.rs"));
     let examples = examples.iter().map(String::as_str).chain(["examples/embedded.rs"]);
     let examples = squeezed(&String::from_iter(examples.map(read)));
-    for page in ["client", "consistency", "embedding", "fsmeta", "regions", "timestamps"] {
+    for page in [
+        "guides/rust-client",
+        "guides/embedding",
+        "reference/consistency",
+        "reference/fsmeta",
+        "reference/regions",
+        "reference/timestamps",
+    ] {
         let blocks = blocks(page, "rust");
         assert!(!blocks.is_empty(), "{page}");
         for block in blocks {

@@ -1,4 +1,4 @@
-//! Members and workers that start from the TOML files in `docs/workers.md`.
+//! Members and workers that start from the TOML files in `docs/guides/workers.md`.
 
 use std::fs;
 use std::net::Ipv4Addr;
@@ -16,7 +16,7 @@ const KEY: &str = "0123456789abcdefghijklmnopqrstuv";
 
 /// Starts the node of the page's `nth` file, under another id and with our addresses.
 fn start(nth: usize, id: &str, ip: Ipv4Addr, members: [Ipv4Addr; 3], key: &str) -> Server {
-    let mut text = blocks("workers", "toml").remove(nth);
+    let mut text = blocks("guides/workers", "toml").remove(nth);
     assert!(text.contains("key_file"), "beyond loopback it would not start");
     let (node, cluster) = text.split_once("[cluster]").unwrap();
     let node = ["10.0.0.1", "10.0.0.4", "10.0.1.7"]

@@ -1,7 +1,7 @@
 //! Certificates and their chains, judged by the rules of Go's `crypto/x509`.
 //!
 //! x509-parser decodes dates and keys, and AWS-LC checks signatures. The rules are written here,
-//! because every other verifier differs from Go in both directions; `docs/security.md` has the
+//! because every other verifier differs from Go in both directions; `docs/reference/tls.md` has the
 //! comparison. Of well-formed chains that Go accepts, this module refuses only those with a key
 //! that `Certificate::check_key` refuses, and those past the limit in `name_constraints`.
 
