@@ -43,16 +43,6 @@ pub fn not_for_learners() -> Status {
     etcd(Code::FailedPrecondition, "rpc not supported for learner")
 }
 
-/// Rewords tonic's refusal of an oversized message as Go's gRPC gives it. Clients would take
-/// tonic's code for a compacted revision.
-pub fn oversized(status: &Status) -> Option<Status> {
-    let sizes = status.message().strip_prefix("Error, decoded message length too large: found ")?;
-    let (found, limit) = sizes.strip_suffix(" bytes")?.split_once(" bytes, the limit is: ")?;
-    Some(Status::resource_exhausted(format!(
-        "grpc: received message larger than max ({found} vs. {limit})"
-    )))
-}
-
 impl From<Refusal> for Status {
     fn from(refusal: Refusal) -> Self {
         use Code::*;

@@ -1,10 +1,11 @@
 //! The consistency that a call asks for in its metadata.
 
 use chainfire_proto::metadata::{READ, WRITE};
-use tonic::metadata::MetadataValue;
-use tonic::{Request, Response, Status};
+use prost::Message;
+use tonic::{Request, Status};
 
 use super::{Api, Reply};
+use crate::api::grpc::encode::Response;
 use crate::config;
 use crate::consensus::ReadConsistency;
 
@@ -52,10 +53,12 @@ fn invalid(key: &str, choices: &str) -> Status {
 impl Api {
     /// Holds back the answer to a write that has been applied here. The metadata is repeated,
     /// so that a client can tell that it was understood.
-    pub(super) async fn once_on_all_voters<T>(&self, mut response: Response<T>) -> Reply<T> {
+    pub(super) async fn once_on_all_voters<T: Message + 'static>(
+        &self,
+        response: Response<T>,
+    ) -> Reply<T> {
         self.consensus.await_all_voters().await?;
-        response.metadata_mut().insert(WRITE, MetadataValue::from_static("all"));
-        Ok(response)
+        Ok(response.with_metadata(WRITE, "all"))
     }
 }
 

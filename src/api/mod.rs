@@ -16,7 +16,7 @@ use chainfire_proto::etcdserverpb::ResponseHeader;
 use chainfire_proto::internal::command::Kind;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
-use tonic::{Response, Status};
+use tonic::Status;
 
 pub use self::auth::SetupError;
 use self::auth::{Credentials, Logins};
@@ -26,6 +26,7 @@ use self::grpc::memory_quota::Budget;
 pub use self::http::router::parse_gateway_request;
 pub use self::http::router::{Router, Surface};
 use self::pool::FairPool;
+use crate::api::grpc::encode::Response;
 use crate::config::Config;
 use crate::consensus::{self, Applied, Consensus};
 use crate::halt::Halt;

@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use chainfire_proto::internal::FsJournal;
 use chainfire_proto::internal::fs_call::Kind;
-use chainfire_proto::v1::fs_meta_server::FsMeta;
 use chainfire_proto::v1::{
     self as pb, Done, FsEvent, InodeResponse, ReadDirResponse, Reason, UsageResponse,
 };
@@ -12,7 +11,6 @@ use tonic::{Request, Status};
 
 use super::Headed;
 use super::journal::{Digest, malformed};
-use crate::api::grpc::streams::Replies;
 use crate::api::{Api, Reply};
 use crate::consensus::ReadConsistency;
 use crate::services;
@@ -20,30 +18,27 @@ use crate::services::fs::{LIVE, Layout, Tree, allow_all, list_mounts, retired};
 use crate::services::{Keyspace, reject};
 use crate::store::{Access, Right};
 
-#[tonic::async_trait]
-impl FsMeta for Api {
-    type WatchSubtreeStream = Replies<pb::WatchSubtreeResponse>;
-
-    async fn register_mount(&self, request: Request<pb::RegisterMountRequest>) -> Reply<Done> {
+impl Api {
+    pub async fn register_mount(&self, request: Request<pb::RegisterMountRequest>) -> Reply<Done> {
         self.edit(request.map(Kind::RegisterMount)).await
     }
 
-    async fn list_mounts(
+    pub async fn list_mounts(
         &self,
         request: Request<pb::ListMountsRequest>,
     ) -> Reply<pb::ListMountsResponse> {
         self.look(request, |may| allow_all(may, Right::Read), list_mounts).await
     }
 
-    async fn retire_mount(&self, request: Request<pb::RetireMountRequest>) -> Reply<Done> {
+    pub async fn retire_mount(&self, request: Request<pb::RetireMountRequest>) -> Reply<Done> {
         self.edit(request.map(Kind::RetireMount)).await
     }
 
-    async fn create(&self, request: Request<pb::CreateRequest>) -> Reply<InodeResponse> {
+    pub async fn create(&self, request: Request<pb::CreateRequest>) -> Reply<InodeResponse> {
         self.edit(request.map(Kind::Create)).await
     }
 
-    async fn lookup(&self, request: Request<pb::LookupRequest>) -> Reply<InodeResponse> {
+    pub async fn lookup(&self, request: Request<pb::LookupRequest>) -> Reply<InodeResponse> {
         let version = (Layout::of(&request.get_ref().mount), request.get_ref().snapshot);
         self.browse(request, version, |tree, request| {
             tree.lookup(&request.place.clone().unwrap_or_default()).map(found)
@@ -51,44 +46,50 @@ impl FsMeta for Api {
         .await
     }
 
-    async fn get_inode(&self, request: Request<pb::GetInodeRequest>) -> Reply<InodeResponse> {
+    pub async fn get_inode(&self, request: Request<pb::GetInodeRequest>) -> Reply<InodeResponse> {
         let version = (Layout::of(&request.get_ref().mount), request.get_ref().snapshot);
         self.browse(request, version, |tree, request| tree.inode(request.id).map(found)).await
     }
 
-    async fn update_inode(&self, request: Request<pb::UpdateInodeRequest>) -> Reply<InodeResponse> {
+    pub async fn update_inode(
+        &self,
+        request: Request<pb::UpdateInodeRequest>,
+    ) -> Reply<InodeResponse> {
         self.edit(request.map(Kind::Update)).await
     }
 
-    async fn read_dir(&self, request: Request<pb::ReadDirRequest>) -> Reply<ReadDirResponse> {
+    pub async fn read_dir(&self, request: Request<pb::ReadDirRequest>) -> Reply<ReadDirResponse> {
         let version = (Layout::of(&request.get_ref().mount), request.get_ref().snapshot);
         self.browse(request, version, |tree, request| tree.read_dir(request, false)).await
     }
 
-    async fn read_dir_plus(&self, request: Request<pb::ReadDirRequest>) -> Reply<ReadDirResponse> {
+    pub async fn read_dir_plus(
+        &self,
+        request: Request<pb::ReadDirRequest>,
+    ) -> Reply<ReadDirResponse> {
         let version = (Layout::of(&request.get_ref().mount), request.get_ref().snapshot);
         self.browse(request, version, |tree, request| tree.read_dir(request, true)).await
     }
 
-    async fn link(&self, request: Request<pb::LinkRequest>) -> Reply<InodeResponse> {
+    pub async fn link(&self, request: Request<pb::LinkRequest>) -> Reply<InodeResponse> {
         self.edit(request.map(Kind::Link)).await
     }
 
-    async fn unlink(&self, request: Request<pb::UnlinkRequest>) -> Reply<InodeResponse> {
+    pub async fn unlink(&self, request: Request<pb::UnlinkRequest>) -> Reply<InodeResponse> {
         self.edit(request.map(Kind::Unlink)).await
     }
 
-    async fn rename_subtree(
+    pub async fn rename_subtree(
         &self,
         request: Request<pb::RenameSubtreeRequest>,
     ) -> Reply<InodeResponse> {
         self.edit(request.map(Kind::Rename)).await
     }
 
-    async fn watch_subtree(
+    pub async fn watch_subtree(
         &self,
         request: Request<pb::WatchSubtreeRequest>,
-    ) -> Reply<Self::WatchSubtreeStream> {
+    ) -> Reply<pb::WatchSubtreeResponse> {
         let pb::WatchSubtreeRequest { ref mount, directory, cursor } = *request.get_ref();
         let (credentials, layout) = (self.credentials(&request), Layout::of(mount));
         let view = self
@@ -102,22 +103,25 @@ impl FsMeta for Api {
         self.follow(&request, &view, (journal, cursor), Subtree(directory), obstacle)
     }
 
-    async fn snapshot_subtree(
+    pub async fn snapshot_subtree(
         &self,
         request: Request<pb::DirectoryRequest>,
     ) -> Reply<pb::SnapshotSubtreeResponse> {
         self.edit(request.map(Kind::Snapshot)).await
     }
 
-    async fn retire_snapshot(&self, request: Request<pb::RetireSnapshotRequest>) -> Reply<Done> {
+    pub async fn retire_snapshot(
+        &self,
+        request: Request<pb::RetireSnapshotRequest>,
+    ) -> Reply<Done> {
         self.edit(request.map(Kind::RetireSnapshot)).await
     }
 
-    async fn set_quota(&self, request: Request<pb::SetQuotaRequest>) -> Reply<UsageResponse> {
+    pub async fn set_quota(&self, request: Request<pb::SetQuotaRequest>) -> Reply<UsageResponse> {
         self.edit(request.map(Kind::SetQuota)).await
     }
 
-    async fn get_quota_usage(
+    pub async fn get_quota_usage(
         &self,
         request: Request<pb::DirectoryRequest>,
     ) -> Reply<UsageResponse> {

@@ -10,9 +10,7 @@ use tonic::{Request, Status};
 
 use super::Headed;
 use crate::api::events::{Events, Step};
-use crate::api::grpc::delivery;
 use crate::api::grpc::delivery::Recipient;
-use crate::api::grpc::streams::Replies;
 use crate::api::{Api, Reply};
 use crate::services::reject;
 use crate::store::{Refusal, View};
@@ -49,7 +47,7 @@ impl Api {
         (journal, cursor): (Bytes, i64),
         digest: D,
         end: Option<Status>,
-    ) -> Reply<Replies<D::Response>> {
+    ) -> Reply<D::Response> {
         let cursor = match cursor {
             0 => view.revision,
             _ if cursor > view.revision => return Err(Refusal::FutureRevision.into()),
@@ -75,7 +73,7 @@ impl Api {
                     .await
             }
         });
-        Ok(delivery::unpack(self.stream(request.metadata(), parcels)))
+        Ok(self.stream(request.metadata(), parcels))
     }
 }
 

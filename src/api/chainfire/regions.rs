@@ -3,24 +3,20 @@
 use bytes::Bytes;
 use chainfire_proto::internal::RoutesJournal;
 use chainfire_proto::internal::regions_call::Kind;
-use chainfire_proto::v1::regions_server::Regions;
 use chainfire_proto::v1::{self as pb, Done, RouteEvent, RoutesResponse, StoreResponse};
 use prost::Message;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 
 use super::Headed;
 use super::journal::{Digest, malformed};
-use crate::api::grpc::streams::Replies;
+use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
 use crate::consensus::ReadConsistency;
 use crate::services::regions::{JOURNAL, allow, get_region, get_store, list_regions, list_stores};
 use crate::store::{Access, Refusal, Right};
 
-#[tonic::async_trait]
-impl Regions for Api {
-    type WatchRoutesStream = Replies<pb::WatchRoutesResponse>;
-
-    async fn register_store(
+impl Api {
+    pub async fn register_store(
         &self,
         request: Request<pb::RegisterStoreRequest>,
     ) -> Reply<StoreResponse> {
@@ -35,7 +31,7 @@ impl Regions for Api {
         .await
     }
 
-    async fn store_heartbeat(&self, request: Request<pb::StoreRequest>) -> Reply<Done> {
+    pub async fn store_heartbeat(&self, request: Request<pb::StoreRequest>) -> Reply<Done> {
         let (credentials, request) = self.open(request);
         let view = self
             .view_for(&credentials, ReadConsistency::Linearizable, |may| allow(may, Right::Write))
@@ -46,54 +42,54 @@ impl Regions for Api {
         Ok(Response::new(Done { header: self.current_header() }))
     }
 
-    async fn get_store(&self, request: Request<pb::StoreRequest>) -> Reply<StoreResponse> {
+    pub async fn get_store(&self, request: Request<pb::StoreRequest>) -> Reply<StoreResponse> {
         self.look(request, may_read, get_store).await
     }
 
-    async fn list_stores(
+    pub async fn list_stores(
         &self,
         request: Request<pb::ListStoresRequest>,
     ) -> Reply<pb::ListStoresResponse> {
         self.look(request, may_read, list_stores).await
     }
 
-    async fn region_heartbeat(
+    pub async fn region_heartbeat(
         &self,
         request: Request<pb::RegionHeartbeatRequest>,
     ) -> Reply<pb::RegionHeartbeatResponse> {
         self.place(request.map(Kind::Heartbeat)).await
     }
 
-    async fn get_region(
+    pub async fn get_region(
         &self,
         request: Request<pb::GetRegionRequest>,
     ) -> Reply<pb::GetRegionResponse> {
         self.look(request, may_read, get_region).await
     }
 
-    async fn list_regions(
+    pub async fn list_regions(
         &self,
         request: Request<pb::ListRegionsRequest>,
     ) -> Reply<RoutesResponse> {
         self.look(request, may_read, list_regions).await
     }
 
-    async fn split(&self, request: Request<pb::SplitRequest>) -> Reply<RoutesResponse> {
+    pub async fn split(&self, request: Request<pb::SplitRequest>) -> Reply<RoutesResponse> {
         self.place(request.map(Kind::Split)).await
     }
 
-    async fn merge(&self, request: Request<pb::MergeRequest>) -> Reply<RoutesResponse> {
+    pub async fn merge(&self, request: Request<pb::MergeRequest>) -> Reply<RoutesResponse> {
         self.place(request.map(Kind::Merge)).await
     }
 
-    async fn remove_region(&self, request: Request<pb::RemoveRegionRequest>) -> Reply<Done> {
+    pub async fn remove_region(&self, request: Request<pb::RemoveRegionRequest>) -> Reply<Done> {
         self.place(request.map(Kind::Remove)).await
     }
 
-    async fn watch_routes(
+    pub async fn watch_routes(
         &self,
         request: Request<pb::WatchRoutesRequest>,
-    ) -> Reply<Self::WatchRoutesStream> {
+    ) -> Reply<pb::WatchRoutesResponse> {
         let view = self
             .view_for(&self.credentials(&request), ReadConsistency::Linearizable, may_read)
             .await?;

@@ -1,15 +1,14 @@
 //! The Settings service.
 
-use chainfire_proto::v1::settings_server::Settings;
 use chainfire_proto::v1::{SetLeaderLeaseRequest, SetLeaderLeaseResponse};
-use tonic::{Request, Response};
+use tonic::Request;
 
+use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
 use crate::consensus::ReadConsistency;
 
-#[tonic::async_trait]
-impl Settings for Api {
-    async fn set_leader_lease(
+impl Api {
+    pub async fn set_leader_lease(
         &self,
         request: Request<SetLeaderLeaseRequest>,
     ) -> Reply<SetLeaderLeaseResponse> {

@@ -1,43 +1,42 @@
 //! The Tenants service.
 
-use chainfire_proto::v1::tenants_server::Tenants;
 use chainfire_proto::v1::{
     BindUserRequest, DeleteTenantRequest, Done, ListTenantsRequest, ListTenantsResponse,
     TenantRequest,
 };
-use tonic::{Request, Response};
+use tonic::Request;
 
+use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
 use crate::consensus::ReadConsistency;
 use crate::services::Outcome;
 use crate::services::tenants::list_tenants;
 
-#[tonic::async_trait]
-impl Tenants for Api {
-    async fn create_tenant(&self, request: Request<TenantRequest>) -> Reply<Done> {
+impl Api {
+    pub async fn create_tenant(&self, request: Request<TenantRequest>) -> Reply<Done> {
         let TenantRequest { name, quota } = request.get_ref();
         self.as_root(&request, self.services.create_tenant(name, quota.unwrap_or_default())).await
     }
 
-    async fn set_tenant_quota(&self, request: Request<TenantRequest>) -> Reply<Done> {
+    pub async fn set_tenant_quota(&self, request: Request<TenantRequest>) -> Reply<Done> {
         let TenantRequest { name, quota } = request.get_ref();
         self.as_root(&request, self.services.set_tenant_quota(name, quota.unwrap_or_default()))
             .await
     }
 
-    async fn list_tenants(
+    pub async fn list_tenants(
         &self,
         request: Request<ListTenantsRequest>,
     ) -> Reply<ListTenantsResponse> {
         self.look(request, |may| may.administer(), list_tenants).await
     }
 
-    async fn bind_user(&self, request: Request<BindUserRequest>) -> Reply<Done> {
+    pub async fn bind_user(&self, request: Request<BindUserRequest>) -> Reply<Done> {
         let BindUserRequest { name, user } = request.get_ref();
         self.as_root(&request, self.services.bind_user(name, user.clone())).await
     }
 
-    async fn delete_tenant(&self, request: Request<DeleteTenantRequest>) -> Reply<Done> {
+    pub async fn delete_tenant(&self, request: Request<DeleteTenantRequest>) -> Reply<Done> {
         self.as_root(&request, self.services.delete_tenant(&request.get_ref().name)).await
     }
 }

@@ -1,21 +1,20 @@
 //! The Tso service.
 
-use chainfire_proto::v1::tso_server::Tso;
 use chainfire_proto::v1::{NumbersRequest, NumbersResponse};
-use tonic::{Request, Response};
+use tonic::Request;
 
 use super::Headed;
+use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
 use crate::services::tso::Sequence;
 use crate::store::{KeyRange, Right};
 
-#[tonic::async_trait]
-impl Tso for Api {
-    async fn get_timestamp(&self, request: Request<NumbersRequest>) -> Reply<NumbersResponse> {
+impl Api {
+    pub async fn get_timestamp(&self, request: Request<NumbersRequest>) -> Reply<NumbersResponse> {
         self.numbers(Sequence::Timestamps, request).await
     }
 
-    async fn alloc_id(&self, request: Request<NumbersRequest>) -> Reply<NumbersResponse> {
+    pub async fn alloc_id(&self, request: Request<NumbersRequest>) -> Reply<NumbersResponse> {
         self.numbers(Sequence::Ids, request).await
     }
 }

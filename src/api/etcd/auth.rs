@@ -3,21 +3,20 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
-use chainfire_proto::etcdserverpb::auth_server::Auth;
 use chainfire_proto::etcdserverpb::{self as pb, ResponseHeader};
 use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::{AddUser, Password};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 use tracing::info;
 
 use crate::api::auth::Credentials;
+use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply, status};
 use crate::consensus::ReadConsistency;
 use crate::store::ops;
 
-#[tonic::async_trait]
-impl Auth for Api {
-    async fn auth_enable(
+impl Api {
+    pub async fn auth_enable(
         &self,
         request: Request<pb::AuthEnableRequest>,
     ) -> Reply<pb::AuthEnableResponse> {
@@ -27,7 +26,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthEnableResponse { header }))
     }
 
-    async fn auth_disable(
+    pub async fn auth_disable(
         &self,
         request: Request<pb::AuthDisableRequest>,
     ) -> Reply<pb::AuthDisableResponse> {
@@ -37,7 +36,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthDisableResponse { header }))
     }
 
-    async fn auth_status(
+    pub async fn auth_status(
         &self,
         request: Request<pb::AuthStatusRequest>,
     ) -> Reply<pb::AuthStatusResponse> {
@@ -52,7 +51,7 @@ impl Auth for Api {
         }))
     }
 
-    async fn authenticate(
+    pub async fn authenticate(
         &self,
         request: Request<pb::AuthenticateRequest>,
     ) -> Reply<pb::AuthenticateResponse> {
@@ -61,7 +60,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthenticateResponse { header: self.current_header(), token }))
     }
 
-    async fn user_add(
+    pub async fn user_add(
         &self,
         request: Request<pb::AuthUserAddRequest>,
     ) -> Reply<pb::AuthUserAddResponse> {
@@ -76,7 +75,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthUserAddResponse { header }))
     }
 
-    async fn user_get(
+    pub async fn user_get(
         &self,
         request: Request<pb::AuthUserGetRequest>,
     ) -> Reply<pb::AuthUserGetResponse> {
@@ -90,7 +89,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthUserGetResponse { header: self.header(view.revision), roles }))
     }
 
-    async fn user_list(
+    pub async fn user_list(
         &self,
         request: Request<pb::AuthUserListRequest>,
     ) -> Reply<pb::AuthUserListResponse> {
@@ -103,7 +102,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthUserListResponse { header, users }))
     }
 
-    async fn user_delete(
+    pub async fn user_delete(
         &self,
         request: Request<pb::AuthUserDeleteRequest>,
     ) -> Reply<pb::AuthUserDeleteResponse> {
@@ -112,7 +111,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthUserDeleteResponse { header }))
     }
 
-    async fn user_change_password(
+    pub async fn user_change_password(
         &self,
         request: Request<pb::AuthUserChangePasswordRequest>,
     ) -> Reply<pb::AuthUserChangePasswordResponse> {
@@ -128,7 +127,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthUserChangePasswordResponse { header }))
     }
 
-    async fn user_grant_role(
+    pub async fn user_grant_role(
         &self,
         request: Request<pb::AuthUserGrantRoleRequest>,
     ) -> Reply<pb::AuthUserGrantRoleResponse> {
@@ -137,7 +136,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthUserGrantRoleResponse { header }))
     }
 
-    async fn user_revoke_role(
+    pub async fn user_revoke_role(
         &self,
         request: Request<pb::AuthUserRevokeRoleRequest>,
     ) -> Reply<pb::AuthUserRevokeRoleResponse> {
@@ -146,7 +145,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthUserRevokeRoleResponse { header }))
     }
 
-    async fn role_add(
+    pub async fn role_add(
         &self,
         request: Request<pb::AuthRoleAddRequest>,
     ) -> Reply<pb::AuthRoleAddResponse> {
@@ -155,7 +154,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthRoleAddResponse { header }))
     }
 
-    async fn role_get(
+    pub async fn role_get(
         &self,
         request: Request<pb::AuthRoleGetRequest>,
     ) -> Reply<pb::AuthRoleGetResponse> {
@@ -169,7 +168,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthRoleGetResponse { header: self.header(view.revision), perm }))
     }
 
-    async fn role_list(
+    pub async fn role_list(
         &self,
         request: Request<pb::AuthRoleListRequest>,
     ) -> Reply<pb::AuthRoleListResponse> {
@@ -182,7 +181,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthRoleListResponse { header, roles }))
     }
 
-    async fn role_delete(
+    pub async fn role_delete(
         &self,
         request: Request<pb::AuthRoleDeleteRequest>,
     ) -> Reply<pb::AuthRoleDeleteResponse> {
@@ -191,7 +190,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthRoleDeleteResponse { header }))
     }
 
-    async fn role_grant_permission(
+    pub async fn role_grant_permission(
         &self,
         request: Request<pb::AuthRoleGrantPermissionRequest>,
     ) -> Reply<pb::AuthRoleGrantPermissionResponse> {
@@ -200,7 +199,7 @@ impl Auth for Api {
         Ok(Response::new(pb::AuthRoleGrantPermissionResponse { header }))
     }
 
-    async fn role_revoke_permission(
+    pub async fn role_revoke_permission(
         &self,
         request: Request<pb::AuthRoleRevokePermissionRequest>,
     ) -> Reply<pb::AuthRoleRevokePermissionResponse> {

@@ -1,23 +1,22 @@
 //! The Cluster service. As in etcd, its headers carry no revision.
 
-use chainfire_proto::etcdserverpb::cluster_server::Cluster;
 use chainfire_proto::etcdserverpb::{
     Member, MemberAddRequest, MemberAddResponse, MemberListRequest, MemberListResponse,
     MemberPromoteRequest, MemberPromoteResponse, MemberRemoveRequest, MemberRemoveResponse,
     MemberUpdateRequest, MemberUpdateResponse,
 };
 use chainfire_proto::internal;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 
+use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply, status};
 use crate::config::Url;
 use crate::consensus::ReadConsistency;
 use crate::net::Remote;
 use crate::store::Members;
 
-#[tonic::async_trait]
-impl Cluster for Api {
-    async fn member_add(&self, request: Request<MemberAddRequest>) -> Reply<MemberAddResponse> {
+impl Api {
+    pub async fn member_add(&self, request: Request<MemberAddRequest>) -> Reply<MemberAddResponse> {
         self.require_root(&request).await?;
         let request = request.into_inner();
         let urls = peer_urls(&request.peer_ur_ls)?;
@@ -30,7 +29,7 @@ impl Cluster for Api {
         }))
     }
 
-    async fn member_remove(
+    pub async fn member_remove(
         &self,
         request: Request<MemberRemoveRequest>,
     ) -> Reply<MemberRemoveResponse> {
@@ -39,7 +38,7 @@ impl Cluster for Api {
         Ok(Response::new(MemberRemoveResponse { header: self.header(0), members: list(&members) }))
     }
 
-    async fn member_update(
+    pub async fn member_update(
         &self,
         request: Request<MemberUpdateRequest>,
     ) -> Reply<MemberUpdateResponse> {
@@ -50,7 +49,10 @@ impl Cluster for Api {
         Ok(Response::new(MemberUpdateResponse { header: self.header(0), members: list(&members) }))
     }
 
-    async fn member_list(&self, request: Request<MemberListRequest>) -> Reply<MemberListResponse> {
+    pub async fn member_list(
+        &self,
+        request: Request<MemberListRequest>,
+    ) -> Reply<MemberListResponse> {
         let (credentials, request) = self.open(request);
         let consistency = ReadConsistency::etcd(!request.linearizable);
         let view = self.view_for(&credentials, consistency, |may| may.call()).await?;
@@ -60,7 +62,7 @@ impl Cluster for Api {
         }))
     }
 
-    async fn member_promote(
+    pub async fn member_promote(
         &self,
         request: Request<MemberPromoteRequest>,
     ) -> Reply<MemberPromoteResponse> {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use chainfire_proto::etcdserverpb::kv_server::Kv;
 use chainfire_proto::etcdserverpb::request_op::Request as Operation;
 use chainfire_proto::etcdserverpb::response_op::Response as Outcome;
 use chainfire_proto::etcdserverpb::{
@@ -12,7 +11,7 @@ use chainfire_proto::etcdserverpb::{
 };
 use chainfire_proto::internal::command::Kind;
 use prost::Message;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 
 use super::pages::Chunks;
 use super::validate;
@@ -20,8 +19,8 @@ use crate::api::auth::Credentials;
 use crate::api::consistency::{WriteConsistency, consistency, write_consistency};
 use crate::api::grpc::delivery;
 use crate::api::grpc::delivery::{LONG_BYTES, Recipient, SMALL_BYTES};
+use crate::api::grpc::encode::Response;
 use crate::api::grpc::memory_quota::Share;
-use crate::api::grpc::streams::Replies;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply, status};
 use crate::consensus::ReadConsistency;
@@ -29,11 +28,8 @@ use crate::services::tenants::Outgoing;
 use crate::store;
 use crate::store::{Output, ReadMode, SizeEstimate, View};
 
-#[tonic::async_trait]
-impl Kv for Api {
-    type RangeStreamStream = Replies<RangeStreamResponse>;
-
-    async fn range(&self, request: Request<RangeRequest>) -> Reply<RangeResponse> {
+impl Api {
+    pub async fn range(&self, request: Request<RangeRequest>) -> Reply<RangeResponse> {
         let recipient = Recipient::of(&request);
         let consistency = consistency(&request, request.get_ref().serializable)?;
         if consistency == ReadConsistency::Linearizable
@@ -65,7 +61,7 @@ impl Kv for Api {
         reply
     }
 
-    async fn range_stream(&self, request: Request<RangeRequest>) -> Reply<Self::RangeStreamStream> {
+    pub async fn range_stream(&self, request: Request<RangeRequest>) -> Reply<RangeStreamResponse> {
         let (credentials, recipient) = (self.credentials(&request), Recipient::of(&request));
         let consistency = consistency(&request, request.get_ref().serializable)?;
         let (metadata, _, mut request) = request.into_parts();
@@ -78,10 +74,10 @@ impl Kv for Api {
         let view = self.view_for(&credentials, consistency, |may| may.range(&request)).await?;
         let chunks =
             Chunks::stream(self.clone(), recipient, credentials.scope, request, view.revision);
-        Ok(delivery::unpack(self.finite_stream(&metadata, chunks)))
+        Ok(self.finite_stream(&metadata, chunks))
     }
 
-    async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
+    pub async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
         let (recipient, write_consistency) =
             (Recipient::of(&request), write_consistency(&request)?);
         let (credentials, mut request) = self.open(request);
@@ -99,10 +95,18 @@ impl Kv for Api {
         self.answer(response, share, write_consistency).await
     }
 
-    async fn delete_range(
+    pub async fn delete_range(
         &self,
         request: Request<DeleteRangeRequest>,
     ) -> Reply<DeleteRangeResponse> {
+        self.delete_as(request, |response| response).await
+    }
+
+    pub async fn delete_as<T: Message + Default + 'static>(
+        &self,
+        request: Request<DeleteRangeRequest>,
+        convert: fn(DeleteRangeResponse) -> T,
+    ) -> Reply<T> {
         let (recipient, write_consistency) =
             (Recipient::of(&request), write_consistency(&request)?);
         let (credentials, mut request) = self.open(request);
@@ -116,10 +120,10 @@ impl Kv for Api {
             unreachable!()
         };
         let response = DeleteRangeResponse { header: self.header(applied.revision), ..response };
-        self.answer(response, share, write_consistency).await
+        self.answer(convert(response), share, write_consistency).await
     }
 
-    async fn txn(&self, request: Request<TxnRequest>) -> Reply<TxnResponse> {
+    pub async fn txn(&self, request: Request<TxnRequest>) -> Reply<TxnResponse> {
         let (recipient, write_consistency) =
             (Recipient::of(&request), write_consistency(&request)?);
         let consistency = consistency(&request, is_serializable(request.get_ref()))?;
@@ -138,7 +142,7 @@ impl Kv for Api {
         self.answer(response, share, write_consistency).await
     }
 
-    async fn compact(&self, request: Request<CompactionRequest>) -> Reply<CompactionResponse> {
+    pub async fn compact(&self, request: Request<CompactionRequest>) -> Reply<CompactionResponse> {
         let (credentials, CompactionRequest { revision, physical }) = self.open(request);
         self.write(&credentials, Kind::Compact(revision)).await?;
         if physical {
@@ -157,7 +161,7 @@ impl Api {
     ) -> Reply<T> {
         let response = match share {
             None => Response::new(message),
-            Some(share) => delivery::whole(Box::pin(self.encode(message, share)).await?),
+            Some(share) => Response::encoded(Box::pin(self.encode(message, share)).await?),
         };
         match write_consistency {
             WriteConsistency::Majority => Ok(response),
@@ -226,7 +230,7 @@ impl Api {
         };
         // The share goes with the work, which runs on if the client gives up.
         let work = move || Ok(delivery::encode(&read(&view, ReadMode::Blocking)?, share));
-        self.blocking(work).await?.map(delivery::whole)
+        self.blocking(work).await?.map(Response::encoded)
     }
 
     /// Room for what a write will answer with. Once applied, it could no longer be refused.

@@ -1,6 +1,5 @@
 //! The Lease service.
 
-use chainfire_proto::etcdserverpb::lease_server::Lease;
 use chainfire_proto::etcdserverpb::{
     LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse,
     LeaseLeasesRequest, LeaseLeasesResponse, LeaseRevokeRequest, LeaseRevokeResponse, LeaseStatus,
@@ -10,11 +9,12 @@ use chainfire_proto::internal::GrantLease;
 use chainfire_proto::internal::command::Kind;
 use futures_util::{TryStreamExt, stream};
 use rand::Rng;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Status};
 
 use crate::api::auth::Credentials;
+use crate::api::grpc::decode::RequestStream;
 use crate::api::grpc::delivery::Recipient;
-use crate::api::grpc::streams::Replies;
+use crate::api::grpc::encode::{Frame, Response};
 use crate::api::{Api, Reply};
 use crate::consensus::ReadConsistency;
 use crate::store::Right;
@@ -22,16 +22,16 @@ use crate::store::Right;
 /// How many of one stream's renewals may share a confirmation of the leader.
 const CONCURRENT_RENEWALS: usize = 128;
 
-#[tonic::async_trait]
-impl Lease for Api {
-    type LeaseKeepAliveStream = Replies<LeaseKeepAliveResponse>;
-
-    async fn lease_grant(&self, request: Request<LeaseGrantRequest>) -> Reply<LeaseGrantResponse> {
+impl Api {
+    pub async fn lease_grant(
+        &self,
+        request: Request<LeaseGrantRequest>,
+    ) -> Reply<LeaseGrantResponse> {
         let (credentials, LeaseGrantRequest { id, ttl }) = self.open(request);
         self.grant_lease(&self.enter(credentials).await?, id, ttl).await.map(Response::new)
     }
 
-    async fn lease_revoke(
+    pub async fn lease_revoke(
         &self,
         request: Request<LeaseRevokeRequest>,
     ) -> Reply<LeaseRevokeResponse> {
@@ -41,10 +41,10 @@ impl Lease for Api {
         Ok(Response::new(LeaseRevokeResponse { header: self.header(applied.revision) }))
     }
 
-    async fn lease_keep_alive(
+    pub async fn lease_keep_alive(
         &self,
-        request: Request<Streaming<LeaseKeepAliveRequest>>,
-    ) -> Reply<Self::LeaseKeepAliveStream> {
+        request: Request<RequestStream<LeaseKeepAliveRequest>>,
+    ) -> Reply<LeaseKeepAliveResponse> {
         let credentials = self.credentials(&request);
         let (metadata, _, requests) = request.into_parts();
         let requests = stream::try_unfold((self.clone(), requests), |(api, mut requests)| async {
@@ -54,10 +54,11 @@ impl Lease for Api {
         let api = self.clone();
         let renewals =
             requests.map_ok(move |request| api.clone().keep_alive(credentials.clone(), request.id));
-        Ok(self.stream(&metadata, renewals.try_buffered(CONCURRENT_RENEWALS)))
+        Ok(self
+            .stream(&metadata, renewals.try_buffered(CONCURRENT_RENEWALS).map_ok(Frame::Message)))
     }
 
-    async fn lease_time_to_live(
+    pub async fn lease_time_to_live(
         &self,
         request: Request<LeaseTimeToLiveRequest>,
     ) -> Reply<LeaseTimeToLiveResponse> {
@@ -90,7 +91,7 @@ impl Lease for Api {
         self.within_budget(&recipient, response).await
     }
 
-    async fn lease_leases(
+    pub async fn lease_leases(
         &self,
         request: Request<LeaseLeasesRequest>,
     ) -> Reply<LeaseLeasesResponse> {

@@ -1,7 +1,6 @@
 //! The Maintenance service.
 
 use chainfire_proto::etcdserverpb::alarm_request::AlarmAction;
-use chainfire_proto::etcdserverpb::maintenance_server::Maintenance;
 use chainfire_proto::etcdserverpb::{
     AlarmMember, AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse,
     DowngradeInfo, DowngradeRequest, DowngradeResponse, HashKvRequest, HashKvResponse, HashRequest,
@@ -9,20 +8,18 @@ use chainfire_proto::etcdserverpb::{
     StatusRequest, StatusResponse,
 };
 use chainfire_proto::internal::command::Kind;
-use tonic::{Request, Response, Status};
+use futures_util::TryStreamExt;
+use tonic::{Request, Status};
 
 use super::downgrade;
-use crate::api::grpc::streams::Replies;
+use crate::api::grpc::encode::{Frame, Response};
 use crate::api::{Api, Reply, status};
 use crate::consensus::ReadConsistency;
 use crate::store::{KvHash, Output};
 use crate::version;
 
-#[tonic::async_trait]
-impl Maintenance for Api {
-    type SnapshotStream = Replies<SnapshotResponse>;
-
-    async fn alarm(&self, request: Request<AlarmRequest>) -> Reply<AlarmResponse> {
+impl Api {
+    pub async fn alarm(&self, request: Request<AlarmRequest>) -> Reply<AlarmResponse> {
         let (credentials, request) = self.open(request);
         let alarms = match AlarmAction::try_from(request.action) {
             Ok(AlarmAction::Get) => {
@@ -45,7 +42,7 @@ impl Maintenance for Api {
         Ok(Response::new(AlarmResponse { header: self.current_header(), alarms }))
     }
 
-    async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
+    pub async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         self.require(&self.credentials(&request), |may| may.call()).await?;
         let (view, leadership) = (self.consensus.hub.view(), self.consensus.leadership());
         let no_leader = (leadership.leader == 0).then(|| status::no_leader().message().to_owned());
@@ -67,13 +64,16 @@ impl Maintenance for Api {
         }))
     }
 
-    async fn defragment(&self, request: Request<DefragmentRequest>) -> Reply<DefragmentResponse> {
+    pub async fn defragment(
+        &self,
+        request: Request<DefragmentRequest>,
+    ) -> Reply<DefragmentResponse> {
         self.require_root(&request).await?;
         self.consensus.defragment().await?;
         Ok(Response::new(DefragmentResponse::default()))
     }
 
-    async fn hash(&self, request: Request<HashRequest>) -> Reply<HashResponse> {
+    pub async fn hash(&self, request: Request<HashRequest>) -> Reply<HashResponse> {
         self.require_root(&request).await?;
         let view = self.consensus.hub.view();
         let header = self.header(view.revision);
@@ -84,7 +84,7 @@ impl Maintenance for Api {
         }))
     }
 
-    async fn hash_kv(&self, request: Request<HashKvRequest>) -> Reply<HashKvResponse> {
+    pub async fn hash_kv(&self, request: Request<HashKvRequest>) -> Reply<HashKvResponse> {
         self.require_root(&request).await?;
         let (view, revision) = (self.consensus.hub.view(), request.get_ref().revision);
         let header = self.header(view.revision);
@@ -99,18 +99,22 @@ impl Maintenance for Api {
         }))
     }
 
-    async fn move_leader(&self, request: Request<MoveLeaderRequest>) -> Reply<MoveLeaderResponse> {
+    pub async fn move_leader(
+        &self,
+        request: Request<MoveLeaderRequest>,
+    ) -> Reply<MoveLeaderResponse> {
         self.require_root(&request).await?;
         self.consensus.move_leader(request.get_ref().target_id).await?;
         Ok(Response::new(MoveLeaderResponse::default()))
     }
 
-    async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<Self::SnapshotStream> {
+    pub async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<SnapshotResponse> {
         self.require_root(&request).await?;
-        Ok(self.finite_stream(request.metadata(), self.snapshot_chunks().await))
+        Ok(self
+            .finite_stream(request.metadata(), self.snapshot_chunks().await.map_ok(Frame::Message)))
     }
 
-    async fn downgrade(&self, request: Request<DowngradeRequest>) -> Reply<DowngradeResponse> {
+    pub async fn downgrade(&self, request: Request<DowngradeRequest>) -> Reply<DowngradeResponse> {
         self.require_root(&request).await?;
         let version = downgrade::answer(request.get_ref())?.into();
         Ok(Response::new(DowngradeResponse { header: self.current_header(), version }))

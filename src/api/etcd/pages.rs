@@ -11,8 +11,8 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use crate::api::grpc::delivery;
-use crate::api::grpc::delivery::{PAGE_BYTES, Parcel, Recipient};
+use crate::api::grpc::delivery::{PAGE_BYTES, Recipient};
+use crate::api::grpc::encode::{self, Frame, Response};
 use crate::api::grpc::memory_quota::LONGEST_HOLD;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply};
@@ -72,13 +72,13 @@ impl Chunks {
         scope: Scope,
         request: RangeRequest,
         header_revision: i64,
-    ) -> impl Stream<Item = Result<Parcel<RangeStreamResponse>, Status>> {
+    ) -> impl Stream<Item = Result<Frame<RangeStreamResponse>, Status>> {
         let unread = Some(Unread::new(request, header_revision));
         let chunks = Self { api, recipient, scope, unread, header_revision, sent: 0 };
         stream::try_unfold(chunks, Self::next)
     }
 
-    async fn next(mut self) -> Result<Option<(Parcel<RangeStreamResponse>, Self)>, Status> {
+    async fn next(mut self) -> Result<Option<(Frame<RangeStreamResponse>, Self)>, Status> {
         let Some(unread) = self.unread.take() else { return Ok(None) };
         let (api, hub) = (&self.api, &self.api.consensus.hub);
         let share = if unread.can_be_split() {
@@ -129,7 +129,7 @@ impl Api {
         rest: &RangeResponse,
         bytes: usize,
     ) -> Reply<RangeResponse> {
-        let opening = Bytes::from(delivery::opening(rest, bytes)?);
+        let opening = Bytes::from(encode::prefixed(rest, bytes)?);
         let (sender, pages) = mpsc::channel(1);
         // On a task of its own, which can let go of the view when the client stops reading.
         tokio::spawn(self.clone().send_pages(recipient, view, request, sender));
@@ -147,7 +147,7 @@ impl Api {
                 }
             },
         );
-        Ok(delivery::in_pieces(stream::iter([Ok(opening)]).chain(pages)))
+        Ok(Response::in_pieces(stream::iter([Ok(opening)]).chain(pages)))
     }
 
     async fn send_pages(

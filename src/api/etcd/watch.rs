@@ -3,28 +3,27 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use chainfire_proto::etcdserverpb::watch_request::RequestUnion;
-use chainfire_proto::etcdserverpb::watch_server::Watch;
 use chainfire_proto::etcdserverpb::{WatchCreateRequest, WatchRequest, WatchResponse};
 use futures_util::{FutureExt, stream};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
-use tonic::{Code, Request, Status, Streaming};
+use tonic::{Code, Request, Status};
 
 use crate::api::auth::Credentials;
-use crate::api::grpc::delivery;
-use crate::api::grpc::delivery::{Parcel, Recipient, SMALL_BYTES};
+use crate::api::grpc::decode::RequestStream;
+use crate::api::grpc::delivery::{Recipient, SMALL_BYTES};
+use crate::api::grpc::encode::Frame;
 use crate::api::grpc::memory_quota::Share;
-use crate::api::grpc::streams::Replies;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply, status};
 use crate::net::Remote;
 use crate::store::{KeyRange, Right};
 use crate::watch::{Next, Response, WatchStream};
 
-#[tonic::async_trait]
-impl Watch for Api {
-    type WatchStream = Replies<WatchResponse>;
-
-    async fn watch(&self, request: Request<Streaming<WatchRequest>>) -> Reply<Self::WatchStream> {
+impl Api {
+    pub async fn watch(
+        &self,
+        request: Request<RequestStream<WatchRequest>>,
+    ) -> Reply<WatchResponse> {
         let (credentials, recipient) = (self.credentials(&request), Recipient::of(&request));
         let client = request.extensions().get::<Remote>().and_then(|remote| remote.address);
         let (metadata, _, requests) = request.into_parts();
@@ -49,7 +48,7 @@ impl Watch for Api {
         let responses = stream::try_unfold(session, |mut session| async {
             Ok(Some((session.next_response().await?, session)))
         });
-        Ok(delivery::unpack(self.stream(&metadata, responses)))
+        Ok(self.stream(&metadata, responses))
     }
 }
 
@@ -71,7 +70,7 @@ struct Session {
     /// That of all its watchers, once it has had one.
     scope: Option<Scope>,
     /// A client may close its side and go on listening.
-    requests: Option<Streaming<WatchRequest>>,
+    requests: Option<RequestStream<WatchRequest>>,
     /// Set aside by `listen`, which may be dropped at any wait, and so cannot check rights.
     to_create: Option<WatchCreateRequest>,
     watchers: WatchStream,
@@ -79,7 +78,7 @@ struct Session {
 }
 
 impl Session {
-    async fn next_response(&mut self) -> Result<Parcel<WatchResponse>, Status> {
+    async fn next_response(&mut self) -> Result<Frame<WatchResponse>, Status> {
         // The memory reserved for the last read, for the response that comes of it.
         let mut share = None;
         loop {
@@ -115,7 +114,7 @@ impl Session {
         &mut self,
         response: Response,
         share: Option<Share>,
-    ) -> Result<Parcel<WatchResponse>, Status> {
+    ) -> Result<Frame<WatchResponse>, Status> {
         match response {
             Response::Whole(mut response) => {
                 self.api.complete(&mut response.header);

@@ -5,26 +5,18 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{Request, Response, Version};
+use http::{Request, Version};
 use prost_reflect::{DescriptorPool, MethodDescriptor};
+use tonic::Status;
 use tonic::body::Body;
-use tonic::{Code, Status};
 use tower::BoxError;
 
 use super::call::{Call, Meter, Meters};
 use super::deadline::Deadline;
-use super::delivery::Detour;
-use super::services::{Answer, Handler};
-use super::{services, shortcut, streams};
+use super::table::{HttpHandler, ResponseFuture};
+use super::{services, streams};
 use crate::api::http::metrics::Metrics;
 use crate::api::{Api, status};
-
-const DESCRIPTOR_SETS: [&[u8]; 4] = [
-    chainfire_proto::FILE_DESCRIPTOR_SET,
-    tonic_health::pb::FILE_DESCRIPTOR_SET,
-    tonic_reflection::pb::v1::FILE_DESCRIPTOR_SET,
-    tonic_reflection::pb::v1alpha::FILE_DESCRIPTOR_SET,
-];
 
 /// A learner may lag without limit, so of etcd's methods it takes only these. Range has a check of its own.
 const LEARNER_METHODS: [&str; 3] = [
@@ -51,7 +43,7 @@ pub struct Grpc {
 }
 
 struct Method {
-    handler: Arc<Handler>,
+    handler: HttpHandler,
     is_for_learners: bool,
     streams_responses: bool,
     meter: Arc<Meter>,
@@ -59,30 +51,23 @@ struct Method {
 
 impl Grpc {
     pub fn new(api: &Api, metrics: &Metrics) -> Self {
-        let mut descriptors = DescriptorPool::new();
-        for set in DESCRIPTOR_SETS {
-            descriptors.decode_file_descriptor_set(set).expect("the descriptors are built in");
-        }
+        let table = services::all(api);
+        debug_assert!(table.is_complete());
         let meters = Meters::new(metrics, api);
         let mut methods = HashMap::new();
-        for (name, handler) in services::all(api) {
-            let service = descriptors.get_service_by_name(name).expect("every service has one");
-            let handler = Arc::new(handler);
-            for method in service.methods() {
-                let path = path_of(&method);
-                let is_for_learners = name.starts_with("grpc.")
-                    || name.starts_with("chainfire.")
-                    || LEARNER_METHODS.contains(&path.as_str());
-                let streams_responses = method.is_server_streaming();
-                let meter = Arc::new(meters.of(method));
-                let handler = shortcut::handler(api, &path, handler.clone());
-                methods.insert(path, Method { handler, is_for_learners, streams_responses, meter });
-            }
+        for (method, handler) in table.handlers {
+            let path = path_of(&method);
+            let is_for_learners = path.starts_with("/grpc.")
+                || path.starts_with("/chainfire.")
+                || LEARNER_METHODS.contains(&path.as_str());
+            let streams_responses = method.is_server_streaming();
+            let meter = Arc::new(meters.of(method));
+            methods.insert(path, Method { handler, is_for_learners, streams_responses, meter });
         }
-        Self { api: api.clone(), descriptors, methods }
+        Self { api: api.clone(), descriptors: table.descriptors, methods }
     }
 
-    pub fn call<B>(&self, request: Request<B>) -> Answer
+    pub fn call<B>(&self, request: Request<B>) -> ResponseFuture
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
     {
@@ -100,7 +85,7 @@ impl Grpc {
         let stream_deadline = deadline.filter(|_| method.streams_responses);
         Box::pin(async move {
             let response = match Deadline::bound(deadline, answer).await {
-                Ok(response) => Detour::apply(reword_oversized(response?)),
+                Ok(response) => response?,
                 Err(status) => status.into_http(),
             };
             Ok(call.answer(match stream_deadline {
@@ -138,12 +123,6 @@ impl Grpc {
     }
 }
 
-fn refuse(status: Status) -> Answer {
+fn refuse(status: Status) -> ResponseFuture {
     Box::pin(std::future::ready(Ok(status.into_http())))
-}
-
-fn reword_oversized(response: Response<Body>) -> Response<Body> {
-    let failure =
-        response.extensions().get::<Status>().filter(|status| status.code() == Code::OutOfRange);
-    failure.and_then(status::oversized).map_or(response, Status::into_http)
 }

@@ -2,9 +2,12 @@
 
 pub mod call;
 pub mod deadline;
+pub mod decode;
 pub mod delivery;
 pub mod dispatch;
+pub mod encode;
+pub mod health;
 pub mod memory_quota;
 pub mod services;
-pub mod shortcut;
 pub mod streams;
+pub mod table;

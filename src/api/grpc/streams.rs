@@ -2,19 +2,20 @@
 
 use std::error::Error;
 
-use futures_util::stream::{self, BoxStream};
-use futures_util::{Stream, StreamExt};
+use futures_util::{Stream, StreamExt, stream};
 use http::HeaderMap;
+use prost::Message;
+use tonic::Status;
 use tonic::metadata::MetadataMap;
-use tonic::{Response, Status, Streaming};
 
+use super::encode::Frame;
+use crate::api::grpc::decode::RequestStream;
+use crate::api::grpc::encode::Response;
 use crate::api::{Api, status};
 use crate::consensus;
 
 /// A stream that requires a leader outlasts an ordinary election.
 const LEADERLESS_ELECTIONS: u32 = 3;
-
-pub type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 pub fn requires_leader(headers: &HeaderMap) -> bool {
     headers.get("hasleader").is_some_and(|value| value == "true")
@@ -23,46 +24,45 @@ pub fn requires_leader(headers: &HeaderMap) -> bool {
 impl Api {
     /// The client's next request, or `None` once it has closed its side. `api` is what the
     /// metrics call this kind of stream.
-    pub(in crate::api) async fn next_request<T>(
+    pub(in crate::api) async fn next_request<T: Message + Default>(
         &self,
         api: &str,
-        requests: &mut Streaming<T>,
+        requests: &mut RequestStream<T>,
     ) -> Result<Option<T>, Status> {
-        requests.message().await.map_err(|error| {
+        requests.next().await.inspect_err(|error| {
             // An error with a source is the connection's: the client has gone away.
             if error.source().is_none() {
                 self.consensus.metrics.stream_failures.with_label_values(&["receive", api]).inc();
             }
-            status::oversized(&error).unwrap_or(error)
         })
     }
 
     /// Passes `replies` on until the member stops or, if the client asked, is long without a
     /// leader. The client then gets an error on which it tries another member.
-    pub(in crate::api) fn stream<T: Send + 'static>(
+    pub(in crate::api) fn stream<T: Message + 'static>(
         &self,
         metadata: &MetadataMap,
-        replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
-    ) -> Response<Replies<T>> {
+        replies: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+    ) -> Response<T> {
         self.stream_until(self.stopping.clone().cancelled_owned(), metadata, replies)
     }
 
     /// Like [`Self::stream`], for replies that end by themselves. A member that stops gives them
     /// the same time to finish as a unary call.
-    pub(in crate::api) fn finite_stream<T: Send + 'static>(
+    pub(in crate::api) fn finite_stream<T: Message + 'static>(
         &self,
         metadata: &MetadataMap,
-        replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
-    ) -> Response<Replies<T>> {
+        replies: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+    ) -> Response<T> {
         self.stream_until(std::future::pending(), metadata, replies)
     }
 
-    fn stream_until<T: Send + 'static>(
+    fn stream_until<T: Message + 'static>(
         &self,
         stop: impl Future<Output = ()> + Send + 'static,
         metadata: &MetadataMap,
-        replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
-    ) -> Response<Replies<T>> {
+        replies: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+    ) -> Response<T> {
         let (api, requires_leader) = (self.clone(), requires_leader(metadata.as_ref()));
         let interruption = async move {
             tokio::select! {
@@ -75,7 +75,7 @@ impl Api {
             let reply = replies.poll_next_unpin(context);
             reply.map(|reply| reply.or_else(|| replies.take_result().map(Err)))
         });
-        Response::new(replies.boxed())
+        Response::stream(replies)
     }
 
     async fn long_leaderless(&self) {

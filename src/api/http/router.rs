@@ -19,7 +19,7 @@ use super::health::{Health, Probe};
 use super::metrics::Metrics;
 use super::{about, access, gateway, page, path, reply};
 use crate::api::grpc::dispatch::{self, Grpc};
-use crate::api::grpc::services::Answer;
+use crate::api::grpc::table::ResponseFuture;
 use crate::api::{Api, status};
 use crate::net::RequestBody;
 
@@ -77,13 +77,13 @@ impl Router {
 impl Service<Request<RequestBody>> for Router {
     type Response = Response<Body>;
     type Error = Infallible;
-    type Future = Answer;
+    type Future = ResponseFuture;
 
     fn poll_ready(&mut self, _: &mut Context) -> Poll<Result<(), Infallible>> {
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: Request<RequestBody>) -> Answer {
+    fn call(&mut self, request: Request<RequestBody>) -> ResponseFuture {
         if matches!(self.surface, Surface::All | Surface::Grpc) && dispatch::is_grpc(&request) {
             return self.routes.grpc.call(request);
         }

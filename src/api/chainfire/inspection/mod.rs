@@ -4,21 +4,20 @@ mod activity;
 mod problems;
 mod traffic_stats;
 
-use chainfire_proto::v1::inspection_server::Inspection;
 use chainfire_proto::v1::{
     ActivityRequest, ActivityResponse, MemberState, OverviewRequest, OverviewResponse,
 };
 use futures_util::future::join_all;
-use tonic::{Request, Response};
+use tonic::Request;
 
 pub use self::traffic_stats::{Latencies, TrafficStats};
+use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
 use crate::consensus::ReadConsistency;
 use crate::version::SERVICES_PROTOCOL;
 
-#[tonic::async_trait]
-impl Inspection for Api {
-    async fn overview(&self, request: Request<OverviewRequest>) -> Reply<OverviewResponse> {
+impl Api {
+    pub async fn overview(&self, request: Request<OverviewRequest>) -> Reply<OverviewResponse> {
         let view = self
             .view_for(&self.credentials(&request), ReadConsistency::Local, |may| may.call())
             .await?;
@@ -52,7 +51,7 @@ impl Inspection for Api {
         }))
     }
 
-    async fn activity(&self, request: Request<ActivityRequest>) -> Reply<ActivityResponse> {
+    pub async fn activity(&self, request: Request<ActivityRequest>) -> Reply<ActivityResponse> {
         self.require_root(&request).await?;
         let hub = self.consensus.hub.clone();
         let found = self.blocking(move || activity::survey(&hub)).await?;

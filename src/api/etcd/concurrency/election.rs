@@ -6,29 +6,25 @@ use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{TxnRequest, TxnResponse};
 use chainfire_proto::mvccpb::KeyValue;
 use chainfire_proto::mvccpb::event::EventType;
-use chainfire_proto::v3electionpb::election_server::Election;
 use chainfire_proto::v3electionpb::{
     CampaignRequest, CampaignResponse, LeaderKey, LeaderRequest, LeaderResponse, ProclaimRequest,
     ProclaimResponse, ResignRequest, ResignResponse,
 };
 use futures_util::stream;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 
 use super::flatten;
 use super::queue::{Queue, Ticket, Turn};
 use crate::api::auth::Credentials;
 use crate::api::events::Events;
-use crate::api::grpc::streams::Replies;
+use crate::api::grpc::encode::{Frame, Response};
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply};
 use crate::consensus::ReadConsistency;
 use crate::store::View;
 
-#[tonic::async_trait]
-impl Election for Api {
-    type ObserveStream = Replies<LeaderResponse>;
-
-    async fn campaign(&self, request: Request<CampaignRequest>) -> Reply<CampaignResponse> {
+impl Api {
+    pub async fn campaign(&self, request: Request<CampaignRequest>) -> Reply<CampaignResponse> {
         let (credentials, CampaignRequest { name, lease, value }) = self.open(request);
         let turn = self.await_turn(credentials, &name, lease, Some(value)).await;
         let Turn { ticket, revision } = turn.map_err(flatten)?.ok_or_else(not_leader)?;
@@ -36,7 +32,7 @@ impl Election for Api {
         Ok(Response::new(CampaignResponse { header: self.header(revision), leader: Some(leader) }))
     }
 
-    async fn proclaim(&self, request: Request<ProclaimRequest>) -> Reply<ProclaimResponse> {
+    pub async fn proclaim(&self, request: Request<ProclaimRequest>) -> Reply<ProclaimResponse> {
         let (credentials, ProclaimRequest { leader, value }) = self.open(request);
         let txn = self.act(credentials, ticket(leader)?.put(value)).await.map_err(flatten)?;
         if !txn.succeeded {
@@ -45,7 +41,7 @@ impl Election for Api {
         Ok(Response::new(ProclaimResponse { header: txn.header }))
     }
 
-    async fn leader(&self, request: Request<LeaderRequest>) -> Reply<LeaderResponse> {
+    pub async fn leader(&self, request: Request<LeaderRequest>) -> Reply<LeaderResponse> {
         let (queue, scope, view) = self.open_election(&request).await.map_err(flatten)?;
         let mut kv = self.find(&view, queue.first()).await?;
         scope.strip(&mut kv);
@@ -53,16 +49,16 @@ impl Election for Api {
         Ok(Response::new(LeaderResponse { header: self.header(view.revision), kv: Some(kv) }))
     }
 
-    async fn observe(&self, request: Request<LeaderRequest>) -> Reply<Self::ObserveStream> {
+    pub async fn observe(&self, request: Request<LeaderRequest>) -> Reply<LeaderResponse> {
         let (queue, scope, _) = self.open_election(&request).await.map_err(flatten)?;
         let observer = Observer { api: self.clone(), queue, scope, leader: None };
         let leaders = stream::try_unfold(observer, |mut observer| async {
-            Ok(Some((observer.next().await?, observer)))
+            Ok(Some((Frame::Message(observer.next().await?), observer)))
         });
         Ok(self.stream(request.metadata(), leaders))
     }
 
-    async fn resign(&self, request: Request<ResignRequest>) -> Reply<ResignResponse> {
+    pub async fn resign(&self, request: Request<ResignRequest>) -> Reply<ResignResponse> {
         let (credentials, ResignRequest { leader }) = self.open(request);
         let txn = self.act(credentials, ticket(leader)?.delete()).await.map_err(flatten)?;
         Ok(Response::new(ResignResponse { header: txn.header }))

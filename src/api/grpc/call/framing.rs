@@ -1,6 +1,6 @@
 //! Finds the messages in a gRPC body as its chunks pass by, without copying them.
 
-use crate::api::grpc::delivery::PREFIX_BYTES;
+use crate::api::grpc::encode::PREFIX_BYTES;
 
 #[derive(Default)]
 pub struct Framing {

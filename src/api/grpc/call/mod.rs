@@ -24,6 +24,7 @@ use self::framing::Framing;
 use self::meter::Traffic;
 pub use self::meter::{Meter, Meters};
 use self::slow::CallStats;
+use super::encode::GRPC_STATUS;
 use crate::net::{Disconnected, Remote};
 
 /// A call under way. It is recorded when dropped, which also covers a client that goes away.
@@ -122,7 +123,7 @@ impl Drop for Call {
 }
 
 fn code_in(headers: &HeaderMap) -> Option<Code> {
-    headers.get(Status::GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()))
+    headers.get(GRPC_STATUS).map(|code| Code::from_bytes(code.as_bytes()))
 }
 
 /// Counts a chunk, and returns how many of its bytes belong to messages.

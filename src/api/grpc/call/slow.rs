@@ -9,8 +9,8 @@ use prost_reflect::MethodDescriptor;
 use tonic::Code;
 use tracing::{Level, event};
 
-use crate::api::grpc::delivery::PREFIX_BYTES;
 use crate::api::grpc::dispatch;
+use crate::api::grpc::encode::PREFIX_BYTES;
 use crate::store::{describe_keys, describe_txn};
 
 pub struct CallStats<'a> {

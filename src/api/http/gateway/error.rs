@@ -18,7 +18,7 @@ pub enum Shape {
     /// In place of the only answer.
     Whole,
     /// As the last line of a stream.
-    ConnHandle,
+    Line,
 }
 
 impl Shape {
@@ -29,7 +29,7 @@ impl Shape {
             Self::Whole => {
                 json!({ "error": message, "code": code, "message": message }).to_string()
             }
-            Self::ConnHandle => {
+            Self::Line => {
                 let error = json!({
                     "code": code,
                     "grpc_code": code,

@@ -16,9 +16,10 @@ use tonic::{Code, Status};
 use super::error::Shape;
 use super::{split, transcode};
 use crate::api::grpc::deadline::Deadline;
-use crate::api::grpc::delivery::{PREFIX_BYTES, WholeAnswers};
+use crate::api::grpc::delivery::WholeAnswers;
 use crate::api::grpc::dispatch;
 use crate::api::grpc::dispatch::Grpc;
+use crate::api::grpc::encode::PREFIX_BYTES;
 use crate::net::Remote;
 
 pub type Chunks = BoxStream<'static, Result<Bytes, Status>>;
@@ -35,7 +36,7 @@ pub struct Exchange {
 
 impl Exchange {
     pub fn error_shape(&self) -> Shape {
-        if self.method.is_server_streaming() { Shape::ConnHandle } else { Shape::Whole }
+        if self.method.is_server_streaming() { Shape::Line } else { Shape::Whole }
     }
 
     /// Each answer, as JSON. Dropping them cancels the call.

@@ -152,7 +152,7 @@ async fn read_whole(mut chunks: Chunks, limit: usize) -> Result<Bytes, Status> {
 
 /// One chunk for each line: some clients parse chunk by chunk.
 fn lines(first: Bytes, rest: Chunks) -> Body {
-    let rest = rest.map(|answer| answer.unwrap_or_else(|status| Shape::ConnHandle.json(&status)));
+    let rest = rest.map(|answer| answer.unwrap_or_else(|status| Shape::Line.json(&status)));
     let frames = stream::iter([first]).chain(rest).map(|line| Ok::<_, Status>(Frame::data(line)));
     Body::new(StreamBody::new(frames))
 }

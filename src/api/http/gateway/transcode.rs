@@ -7,7 +7,7 @@ use prost_reflect::{
 use tonic::Status;
 
 use super::{error, normalize};
-use crate::api::grpc::delivery;
+use crate::api::grpc::encode;
 use crate::consensus;
 
 /// A larger message is converted on a thread that may block.
@@ -20,7 +20,7 @@ const WRITING: SerializeOptions = SerializeOptions::new().use_proto_field_name(t
 pub async fn request(method: MethodDescriptor, json: Bytes) -> Result<Bytes, Status> {
     convert(json.len(), move || {
         let message = parse(method.input(), &json).map_err(error::bad_json)?;
-        delivery::opening(&message, 0).map(Bytes::from)
+        encode::prefixed(&message, 0).map(Bytes::from)
     })
     .await
 }
