@@ -18,7 +18,7 @@ import (
 // value there several times, and then puts one key.
 func (t *trial) slowTxn(m *harness.Member) *pb.TxnRequest {
 	t.Helper()
-	t.fill(m, "compared/", size(5_000, 20_000), 10)
+	t.fill(m, "compared/", choose(5_000, 20_000), 10)
 	all := harness.Prefix("compared/")
 	txn := &pb.TxnRequest{Success: []*pb.RequestOp{harness.PutOp(&pb.PutRequest{Key: []byte("slow")})}}
 	for i := range 6 {
@@ -28,6 +28,15 @@ func (t *trial) slowTxn(m *harness.Member) *pb.TxnRequest {
 		})
 	}
 	return txn
+}
+
+// makeSlower doubles the compares of a slowTxn, as far as a server allows. A load calls it when the
+// machine was too fast to show what the load looks for.
+func makeSlower(txn *pb.TxnRequest) {
+	const maxTxnOps = 128
+	if 2*len(txn.Compare) <= maxTxnOps {
+		txn.Compare = append(txn.Compare, txn.Compare...)
+	}
 }
 
 // burst is a number of Txns that were sent at once.
@@ -83,6 +92,7 @@ func (t *trial) awaitApplied(c *harness.Cluster) {
 }
 
 func TestSlowTxnsAreAnsweredOneByOne(t *testing.T) {
+	const fewestSteps = 6
 	run(t, func(t *trial) {
 		c := t.start(1)
 		m, txns := c.Members[0], size(20, 60)
@@ -99,8 +109,10 @@ func TestSlowTxnsAreAnsweredOneByOne(t *testing.T) {
 					before = now
 				}
 				t.awaitApplied(c)
-				if len(steps) < txns/3 {
-					return fmt.Errorf("%d of %d succeeded, in %d steps", burst.succeeded.Load(), txns, len(steps))
+				// How many Txns succeed before the request timeout depends on the machine.
+				if succeeded := int(burst.succeeded.Load()); len(steps) < max(fewestSteps, succeeded/3) {
+					makeSlower(slow)
+					return fmt.Errorf("%d of %d succeeded, in %d steps", succeeded, txns, len(steps))
 				}
 				return nil
 			})
@@ -108,15 +120,16 @@ func TestSlowTxnsAreAnsweredOneByOne(t *testing.T) {
 	})
 }
 
-// Clients give up on their writes and send more, faster than those can be applied.
+// Clients give up on their writes and send more, faster than those can be applied. Each round has
+// slow Txns, which hold up the applier, and then puts, which lengthen the backlog.
 func TestAbandonedWritesAreRefused(t *testing.T) {
-	const limit, putsInARound, mostRounds = 5_000, 1_000, 44
+	const limit, putsInARound = 5_000, 1_000
 	run(t, func(t *trial) {
 		c := t.start(1)
 		m := c.Members[0]
 		slow := t.slowTxn(m)
 		put := &pb.TxnRequest{Success: slow.Success}
-		// Returns whether any was refused.
+		// abandon returns whether any of the writes was refused.
 		abandon := func(txn *pb.TxnRequest, count int) bool {
 			ctx, cancel := context.WithCancel(t.Context())
 			target := m.MustStatus().RaftIndex + uint64(count)
@@ -132,11 +145,22 @@ func TestAbandonedWritesAreRefused(t *testing.T) {
 			return burst.refused.Load() > 0
 		}
 		t.measure(func() {
-			for round := 1; !abandon(slow, 30) && !abandon(put, putsInARound); round++ {
-				if status := m.MustStatus(); round == mostRounds || status.RaftIndex > status.RaftAppliedIndex+3*limit {
-					t.Fatalf("no write was refused, with %d entries unapplied", status.RaftIndex-status.RaftAppliedIndex)
+			// Chainfire refuses writes once a backlog has lasted for a heartbeat interval. With at
+			// most one round in each interval, no machine gets far past the limit before that.
+			heartbeats := time.Tick(100 * time.Millisecond)
+			slowTxns, expected := size(30, 30), 0
+			for ; !abandon(slow, slowTxns) && !abandon(put, putsInARound); <-heartbeats {
+				status := m.MustStatus()
+				backlog := int(status.RaftIndex) - int(status.RaftAppliedIndex)
+				if backlog > 3*limit || slowTxns > limit {
+					t.Fatalf("no write was refused, with %d entries unapplied and %d slow Txns in a round", backlog, slowTxns)
+				}
+				// The load doubles until the applier gets through less than half of it.
+				if expected += putsInARound / 2; backlog < expected {
+					slowTxns, expected = 2*slowTxns, backlog
 				}
 			}
+			t.Logf("writes were refused with %d slow Txns in a round", slowTxns)
 			t.awaitApplied(c)
 		})
 		harness.Eventually(t, "a write to be taken again", func() error { return errorOf(m.Txn(t.Context(), put)) })

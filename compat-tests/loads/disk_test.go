@@ -120,7 +120,7 @@ func TestSpaceReturnsAfterADeleteAndACompaction(t *testing.T) {
 func (t *trial) churnUnderAReader(m *harness.Member, keys, valueBytes int, between func()) {
 	t.Helper()
 	data, before, peak := keys*valueBytes, t.backendBytes(m), 0
-	for range size(20, 10) {
+	for range choose(20, 10) {
 		t.rewrite(m, "k/", keys, valueBytes)
 		peak = max(peak, t.backendBytes(m))
 		between()
@@ -219,7 +219,7 @@ func TestKillsUnderLoadOnSled(t *testing.T) {
 		}
 		m, perRound := t.start(1, flags...).Members[0], size(50_000, 250_000)
 		var next, acknowledged atomic.Int64
-		for round := range size(1, 6) {
+		for round := range choose(1, 6) {
 			t.measure(func() {
 				ctx, cancel := context.WithCancel(t.Context())
 				defer cancel()

@@ -121,7 +121,7 @@ func TestListAtARevisionLongAgo(t *testing.T) {
 			t.fill(m, "k/", keys, 16)
 		}
 		t.measure(func() {
-			for range size(2, 50) {
+			for range choose(2, 50) {
 				t.wantFilled(m.MustRange(request).Kvs, "k/", keys, 100)
 			}
 		})
@@ -193,7 +193,7 @@ func TestRangeAcrossManyRoles(t *testing.T) {
 		readUpTo := func(end int) error {
 			return errorOf(m.Range(ctx, &pb.RangeRequest{Key: key("k/", 0), RangeEnd: key("k/", end), Limit: 1}))
 		}
-		t.measure(func() { t.concurrently(4, size(20, 2_000), func(int) error { return readUpTo(roles) }) })
+		t.measure(func() { t.concurrently(4, choose(20, 2_000), func(int) error { return readUpTo(roles) }) })
 		if readUpTo(roles+1) == nil {
 			t.Fatal("a range past the last role was allowed")
 		}
@@ -251,7 +251,7 @@ func TestTxnsGuardedByAWholePrefix(t *testing.T) {
 			return resp.Succeeded
 		}
 		t.measure(func() {
-			for range size(10, 50) {
+			for range choose(10, 50) {
 				if !succeeds() {
 					t.Fatal("the compare failed, though no key had changed")
 				}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 
 	"chainfire/compat-tests/harness"
 )
@@ -16,14 +17,18 @@ import (
 const leasedPrefix = "leased/"
 
 // grantLeases grants the leases with ids from 1 to count, each with one key.
-func (t *trial) grantLeases(m *harness.Member, count int, seconds int64) {
+func (t *trial) grantLeases(m *harness.Member, count, seconds int) {
 	t.Helper()
 	t.concurrently(256, count, func(i int) error {
-		id := int64(i + 1)
-		if _, err := m.LeaseGrant(t.Context(), &pb.LeaseGrantRequest{ID: id, TTL: seconds}); err != nil {
+		id, began := int64(i+1), time.Now()
+		if _, err := m.LeaseGrant(t.Context(), &pb.LeaseGrantRequest{ID: id, TTL: int64(seconds)}); err != nil {
 			return err
 		}
-		return errorOf(m.Put(t.Context(), &pb.PutRequest{Key: key(leasedPrefix, i), Lease: id}))
+		_, err := m.Put(t.Context(), &pb.PutRequest{Key: key(leasedPrefix, i), Lease: id})
+		if harness.SameError(err, rpctypes.ErrGRPCLeaseNotFound) && time.Since(began).Seconds() >= float64(seconds) {
+			return nil // On a slow machine, a short lease can expire before it has its key.
+		}
+		return err
 	})
 }
 
@@ -61,11 +66,7 @@ func renewAll(ctx context.Context, m *harness.Member, count int) error {
 func (t *trial) keepSession(c *harness.Cluster) (end func()) {
 	t.Helper()
 	// A test shares its machine, and may be starved for a few seconds.
-	seconds := int64(15)
-	if *full || *costs {
-		seconds = 3
-	}
-	t.grantLeases(c.Members[0], 1, seconds)
+	t.grantLeases(c.Members[0], 1, choose(15, 3))
 	var mu sync.Mutex
 	var slowest time.Duration
 	var jobs []func(context.Context)
@@ -106,6 +107,7 @@ func TestRenewalsDuringSlowTxns(t *testing.T) {
 				burst.wait()
 				t.awaitApplied(c)
 				if !overtook && t.isChainfire {
+					makeSlower(slow)
 					return errors.New("each waited for them")
 				}
 				return nil
@@ -138,16 +140,18 @@ func TestRenewalsDuringALargeDelete(t *testing.T) {
 func TestIdleLeasesWriteNothing(t *testing.T) {
 	run(t, func(t *trial) {
 		m := t.start(1).Members[0]
-		leases, ttl := size(200, 100_000), 30*time.Second
-		if *full || *costs {
-			ttl = 100 * time.Second
-		}
+		// The TTL grows with the time that the grants take.
+		leases, ttl := size(200, 100_000), time.Duration(size(30, 100))*time.Second
 		began := time.Now()
-		t.grantLeases(m, leases, int64(ttl.Seconds()))
+		t.grantLeases(m, leases, int(ttl.Seconds()))
 		before := m.MustStatus().RaftIndex
 		t.measure(func() { time.Sleep(ttl / 8) })
 		// From half of its TTL on, Chainfire checkpoints a lease.
-		if written := m.MustStatus().RaftIndex - before; written > 0 && time.Since(began) < ttl/2 {
+		written := m.MustStatus().RaftIndex - before
+		if took := time.Since(began); took >= ttl/2 {
+			t.Skipf("the load took %v, so checkpoints were due", took)
+		}
+		if written > 0 {
 			t.Errorf("%d entries were written for leases that are not yet late", written)
 		}
 	})
@@ -157,11 +161,8 @@ func TestIdleLeasesWriteNothing(t *testing.T) {
 func TestLeasesThatExpireTogether(t *testing.T) {
 	run(t, func(t *trial) {
 		c := t.start(3)
-		leader, ttl := c.Leader(), 3*time.Second
-		if *full || *costs {
-			ttl = 20 * time.Second
-		}
-		t.grantLeases(leader, size(1_500, 20_000), int64(ttl.Seconds()))
+		leader, ttl := c.Leader(), choose(3*time.Second, 20*time.Second)
+		t.grantLeases(leader, size(1_500, 20_000), int(ttl.Seconds()))
 		t.measure(func() {
 			time.Sleep(ttl)
 			for left := leasedKeys(leader); left > 0; left = leasedKeys(leader) {
@@ -183,9 +184,10 @@ func TestRenewalsAcrossChangesOfLeader(t *testing.T) {
 	run(t, func(t *trial) {
 		c := t.start(3)
 		leases := size(1_200, 20_000)
-		t.grantLeases(c.Leader(), leases, 120)
+		// The TTL grows with the time that the grants take.
+		t.grantLeases(c.Leader(), leases, size(120, 120))
 		t.measure(func() {
-			for range size(1, 3) {
+			for range choose(1, 3) {
 				old := c.Leader()
 				harness.Eventually(t, "a transfer of leadership", func() error {
 					return errorOf(c.Leader().MoveLeader(t.Context(), &pb.MoveLeaderRequest{TargetID: c.Others(old)[0].ID}))

@@ -15,8 +15,8 @@ import (
 	"chainfire/compat-tests/harness"
 )
 
-// bulkFlags keep a busy machine from causing elections, and the quota out of the way.
-var bulkFlags = []string{"--election-timeout=3000", "--quota-backend-bytes=8589934592"}
+// bulkFlags keep a busy machine from causing elections.
+var bulkFlags = []string{"--election-timeout=3000"}
 
 func snapshotsSent(m *harness.Member) int { return strings.Count(m.Output(), "sent database snapshot") }
 
@@ -71,7 +71,7 @@ func TestFollowerReturnsUnderSteadyWrites(t *testing.T) {
 		follower.Kill()
 		t.fill(leader, "k/", size(400, 25_000), 40_000)
 
-		value := randomValue(0, size(5_000, 100_000))
+		value := randomValue(0, choose(5_000, 100_000))
 		var written atomic.Int64
 		write := func(ctx context.Context) {
 			resp, err := leader.Put(ctx, &pb.PutRequest{Key: []byte("hot"), Value: value})
@@ -170,7 +170,7 @@ func TestFollowerThatKeepsPausing(t *testing.T) {
 	run(t, func(t *trial) {
 		c := t.start(3, bulkFlags...)
 		leader, value := c.Leader(), randomValue(0, 4096)
-		follower, rounds, puts := c.Others(leader)[0], size(3, 10), size(512, 4096)
+		follower, rounds, puts := c.Others(leader)[0], size(3, 10), choose(512, 4096)
 		t.measure(func() {
 			t.wantSentOnce(leader, follower, rounds*puts*len(value)/mib, func() {
 				for range rounds {

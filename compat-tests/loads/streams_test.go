@@ -75,13 +75,11 @@ func TestRenewalsAheadOfTheServer(t *testing.T) {
 func TestOneClientsLeasesAcrossARestart(t *testing.T) {
 	run(t, func(t *trial) {
 		m := t.start(1).Members[0]
-		client, err := clientv3.New(clientv3.Config{Endpoints: []string{m.ClientAddr}, Logger: zap.NewNop()})
+		// The client gives a lease up unless its first renewal comes within about the dial timeout.
+		client, err := clientv3.New(clientv3.Config{Endpoints: []string{m.ClientAddr}, DialTimeout: harness.Patience, Logger: zap.NewNop()})
 		harness.Check(t, err)
 		defer client.Close()
-		ttl := int64(15)
-		if *full || *costs {
-			ttl = 30
-		}
+		ttl := choose[int64](15, 30)
 		renewals := make([]<-chan *clientv3.LeaseKeepAliveResponse, size(2_000, 50_000))
 		t.concurrently(256, len(renewals), func(i int) error {
 			lease, err := client.Grant(t.Context(), ttl)

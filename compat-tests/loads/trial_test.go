@@ -21,13 +21,17 @@ var (
 	costs = flag.Bool("costs", false, "run each load at its full size on etcd too, and print what it cost each server")
 )
 
-// size chooses between the size of a load as a test, and its full size.
-func size(small, large int) int {
+// choose picks between a parameter's value in a test and its value in a load of full size.
+func choose[T any](small, large T) T {
 	if *full || *costs {
-		small = large
+		return large
 	}
-	return max(1, int(float64(small)**scale))
+	return small
 }
+
+// size is choose for a parameter that -scale multiplies. Of two parameters whose product is a
+// load's work, only one is a size.
+func size(small, large int) int { return max(1, int(float64(choose(small, large))**scale)) }
 
 // trial is one run of a load on one server.
 type trial struct {
@@ -66,10 +70,11 @@ func run(t *testing.T, load func(*trial)) {
 	costRows = append(costRows, costRow{t.Name(), measure("etcd", harness.Etcd(t)), measure("chainfire", harness.Server(t))})
 }
 
-// start runs a new cluster of this trial's server.
+// start runs a new cluster of this trial's server, with a storage quota that no load reaches.
 func (t *trial) start(members int, flags ...string) *harness.Cluster {
 	t.Helper()
-	c := t.binary.Start(t, members, flags...)
+	quota := fmt.Sprint("--quota-backend-bytes=", size(8, 8)<<30)
+	c := t.binary.Start(t, members, append([]string{quota}, flags...)...)
 	t.clusters = append(t.clusters, c)
 	return c
 }

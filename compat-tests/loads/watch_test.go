@@ -115,7 +115,7 @@ func TestWatchersOfOneKeyEachResumeFarBack(t *testing.T) {
 func TestWatchersOfOnePrefixResumeAfterARestart(t *testing.T) {
 	run(t, func(t *trial) {
 		m := t.start(1).Members[0]
-		keys := size(300, 2_000)
+		keys := choose(300, 2_000)
 		t.fill(m, "k/", keys, 256)
 		m.Stop()
 		m.Start()
