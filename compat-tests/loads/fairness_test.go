@@ -3,6 +3,7 @@ package loads
 import (
 	"context"
 	"fmt"
+	"math"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -22,16 +23,37 @@ func (t *trial) longContext() context.Context {
 	return ctx
 }
 
-// beside makes heavy calls all at once. From when the first is answered until the last is, it makes
-// light calls one after another, and returns how many of those were answered.
-func (t *trial) beside(heavyCalls int, heavy, light func(i int) error) (answered int) {
+// contention is one client's heavy requests, sent all at once, and another client's light ones,
+// sent one after another from when the first heavy one is answered until the last is.
+type contention struct {
+	heavy, light  func(i int) error
+	heavyRequests int
+	// fewestLight is how many light requests Chainfire must answer, and mostLight is how many are sent
+	// at most. If the two are equal, a server that is fairer than another is not given more work.
+	fewestLight, mostLight int
+}
+
+// contend runs the requests. The more cores a machine has, the sooner the heavy ones are over, so
+// their number doubles a few times before the load fails. That does not help a server with one queue
+// for all clients, where the first light request waits for nearly every heavy one.
+func (t *trial) contend(c contention) {
+	t.Helper()
+	for most := 8 * c.heavyRequests; t.contendOnce(c) < c.fewestLight && t.isChainfire; c.heavyRequests *= 2 {
+		if c.heavyRequests == most {
+			t.Fatalf("fewer than %d light requests were answered", c.fewestLight)
+		}
+	}
+}
+
+// contendOnce returns how many light requests were answered.
+func (t *trial) contendOnce(c contention) (answered int) {
 	t.Helper()
 	var group errgroup.Group
 	var done atomic.Int64
 	first := make(chan struct{})
-	for i := range heavyCalls {
+	for i := range c.heavyRequests {
 		group.Go(func() error {
-			err := heavy(i)
+			err := c.heavy(i)
 			if done.Add(1) == 1 {
 				close(first)
 			}
@@ -39,11 +61,11 @@ func (t *trial) beside(heavyCalls int, heavy, light func(i int) error) (answered
 		})
 	}
 	<-first
-	for ; done.Load() < int64(heavyCalls); answered++ {
-		harness.Check(t, light(answered))
+	for ; done.Load() < int64(c.heavyRequests) && answered < c.mostLight; answered++ {
+		harness.Check(t, c.light(answered))
 	}
 	harness.Check(t, group.Wait())
-	t.Logf("%d light calls were answered beside %d heavy ones", answered, heavyCalls)
+	t.Logf("%d light requests were answered beside %d heavy ones", answered, c.heavyRequests)
 	return answered
 }
 
@@ -51,7 +73,7 @@ func TestGetsBesideAnotherClientsSortedRanges(t *testing.T) {
 	run(t, func(t *trial) {
 		ctx := t.longContext()
 		m := t.start(1).Members[0]
-		keys, ranges := size(6_000, 50_000), 200
+		keys := size(6_000, 50_000)
 		t.fill(m, "k/", keys, 100)
 		if t.isChainfire {
 			m.AddFlags("--value-cache-bytes=0")
@@ -62,15 +84,11 @@ func TestGetsBesideAnotherClientsSortedRanges(t *testing.T) {
 		sorted := harness.Prefix("k/")
 		sorted.SortTarget, sorted.SortOrder, sorted.Limit = pb.RangeRequest_VALUE, pb.RangeRequest_DESCEND, 1
 		t.measure(func() {
-			gets := t.beside(ranges, func(int) error {
-				return errorOf(m.Range(ctx, sorted))
-			}, func(i int) error {
-				return errorOf(other.Range(ctx, &pb.RangeRequest{Key: key("k/", i%keys)}))
+			t.contend(contention{
+				heavy:         func(int) error { return errorOf(m.Range(ctx, sorted)) },
+				light:         func(i int) error { return errorOf(other.Range(ctx, &pb.RangeRequest{Key: key("k/", i%keys)})) },
+				heavyRequests: 200, fewestLight: 25, mostLight: 25,
 			})
-			// In one queue for all, the first get would wait for nearly every range.
-			if t.isChainfire && gets < 25 {
-				t.Errorf("only %d gets were answered", gets)
-			}
 		})
 	})
 }
@@ -93,9 +111,7 @@ func TestSimultaneousLogins(t *testing.T) {
 			}
 		}
 		t.measure(func() {
-			if logins := t.beside(size(1_500, 2_000), logIn(auth), logIn(other)); t.isChainfire && logins < 3 {
-				t.Errorf("only %d of another client's logins were answered", logins)
-			}
+			t.contend(contention{heavy: logIn(auth), light: logIn(other), heavyRequests: size(1_500, 2_000), fewestLight: 3, mostLight: 3})
 		})
 	})
 }
@@ -117,18 +133,17 @@ func TestListsBesideAnotherClientsLargeLists(t *testing.T) {
 		large := harness.Prefix("large/")
 		large.SortTarget, large.SortOrder = pb.RangeRequest_MOD, pb.RangeRequest_DESCEND
 		t.measure(func() {
-			lists := t.beside(200, func(int) error {
-				for {
-					if _, err := m.Range(ctx, large); status.Code(err) != codes.ResourceExhausted {
-						return err
+			t.contend(contention{
+				heavy: func(int) error {
+					for {
+						if _, err := m.Range(ctx, large); status.Code(err) != codes.ResourceExhausted {
+							return err
+						}
 					}
-				}
-			}, func(int) error {
-				return errorOf(other.Range(ctx, harness.Prefix("small/")))
+				},
+				light:         func(int) error { return errorOf(other.Range(ctx, harness.Prefix("small/"))) },
+				heavyRequests: 200, fewestLight: 10, mostLight: math.MaxInt,
 			})
-			if t.isChainfire && lists < 10 {
-				t.Errorf("only %d small lists were answered", lists)
-			}
 		})
 	})
 }
