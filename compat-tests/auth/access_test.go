@@ -165,7 +165,7 @@ func letOwnerIn(t *testing.T, m *harness.Member) {
 	} {
 		keys := harness.Prefix("/_chainfire/" + prefix)
 		perm := &authpb.Permission{PermType: right, Key: keys.Key, RangeEnd: keys.RangeEnd}
-		harness.Check(t, errorOf(pb.NewAuthClient(m.Conn).RoleGrantPermission(root, &pb.AuthRoleGrantPermissionRequest{Name: "owner", Perm: perm})))
+		harness.Check(t, harness.ErrorOf(pb.NewAuthClient(m.Conn).RoleGrantPermission(root, &pb.AuthRoleGrantPermissionRequest{Name: "owner", Perm: perm})))
 	}
 }
 
@@ -207,7 +207,7 @@ func TestWhoMayCall(t *testing.T) {
 	}
 
 	for i, token := range s.tokens {
-		harness.Check(t, errorOf(healthpb.NewHealthClient(m.Conn).Check(withToken(t.Context(), token), &healthpb.HealthCheckRequest{})))
+		harness.Check(t, harness.ErrorOf(healthpb.NewHealthClient(m.Conn).Check(withToken(t.Context(), token), &healthpb.HealthCheckRequest{})))
 		for _, path := range openRoutes {
 			t.Run("http"+path+"/"+callers[i], func(t *testing.T) {
 				if resp := fetch(t, http.MethodGet, m.ClientURL()+path, token, nil); resp.StatusCode != http.StatusOK {
@@ -237,8 +237,8 @@ func (s *scene) logIn() {
 
 func (s *scene) grant(id int64, key string) {
 	root := withToken(s.t.Context(), s.tokens[len(callers)-1])
-	harness.Check(s.t, errorOf(s.m.LeaseGrant(root, &pb.LeaseGrantRequest{ID: id, TTL: 3600})))
-	harness.Check(s.t, errorOf(s.m.Put(root, &pb.PutRequest{Key: []byte(key), Lease: id})))
+	harness.Check(s.t, harness.ErrorOf(s.m.LeaseGrant(root, &pb.LeaseGrantRequest{ID: id, TTL: 3600})))
+	harness.Check(s.t, harness.ErrorOf(s.m.Put(root, &pb.PutRequest{Key: []byte(key), Lease: id})))
 }
 
 func (s *scene) try(t *testing.T, method protoreflect.MethodDescriptor, row row, call transport) {
@@ -251,7 +251,7 @@ func (s *scene) try(t *testing.T, method protoreflect.MethodDescriptor, row row,
 		case got == nil && row.method == "LeaseRevoke":
 			s.grant(keyedLease, "k/held/1")
 		case got == nil && row.method == "AuthDisable":
-			harness.Check(t, errorOf(pb.NewAuthClient(s.m.Conn).AuthEnable(t.Context(), &pb.AuthEnableRequest{})))
+			harness.Check(t, harness.ErrorOf(pb.NewAuthClient(s.m.Conn).AuthEnable(t.Context(), &pb.AuthEnableRequest{})))
 			s.logIn()
 		}
 	}

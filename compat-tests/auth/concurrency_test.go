@@ -45,7 +45,7 @@ func begin(call func() error) <-chan error {
 
 func lock(ctx context.Context, m *harness.Member, name string, lease int64) <-chan error {
 	return begin(func() error {
-		return errorOf(v3lockpb.NewLockClient(m.Conn).Lock(ctx, &v3lockpb.LockRequest{Name: []byte(name), Lease: lease}))
+		return harness.ErrorOf(v3lockpb.NewLockClient(m.Conn).Lock(ctx, &v3lockpb.LockRequest{Name: []byte(name), Lease: lease}))
 	})
 }
 
@@ -72,7 +72,7 @@ func TestLockAlternatesWithTheClientRecipe(t *testing.T) {
 	harness.Check(t, <-second)
 	harness.Check(t, <-lock(ctx, m, "l", lease)) // The holder may ask again.
 	stillWaiting(t, last)
-	harness.Check(t, errorOf(v3lockpb.NewLockClient(m.Conn).Unlock(ctx, &v3lockpb.UnlockRequest{Key: fmt.Appendf(nil, "l/%x", lease)})))
+	harness.Check(t, harness.ErrorOf(v3lockpb.NewLockClient(m.Conn).Unlock(ctx, &v3lockpb.UnlockRequest{Key: fmt.Appendf(nil, "l/%x", lease)})))
 	harness.Check(t, <-last)
 }
 
@@ -115,7 +115,7 @@ func TestAbandonedCallLeavesTheKeyOfItsRetry(t *testing.T) {
 	awaitContenders(ctx, t, m, "l", 3)
 	leave()
 	awaitContenders(ctx, t, m, "l", 2)
-	harness.Check(t, errorOf(m.LeaseRevoke(ctx, &pb.LeaseRevokeRequest{ID: holder})))
+	harness.Check(t, harness.ErrorOf(m.LeaseRevoke(ctx, &pb.LeaseRevokeRequest{ID: holder})))
 	harness.Check(t, <-retry)
 }
 
@@ -126,7 +126,7 @@ func TestWaiterWithoutALeaseGetsNoLock(t *testing.T) {
 	outcome := lock(ctx, m, "l", waiter)
 	awaitContenders(ctx, t, m, "l", 2)
 	for _, id := range []int64{waiter, holder} {
-		harness.Check(t, errorOf(m.LeaseRevoke(ctx, &pb.LeaseRevokeRequest{ID: id})))
+		harness.Check(t, harness.ErrorOf(m.LeaseRevoke(ctx, &pb.LeaseRevokeRequest{ID: id})))
 	}
 	harness.WantError(t, <-outcome, errors.New("mutex: session is expired"))
 }
@@ -136,7 +136,7 @@ func TestElectionAlternatesWithTheClientRecipe(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
 	defer cancel()
 	service, name := v3electionpb.NewElectionClient(m.Conn), &v3electionpb.LeaderRequest{Name: []byte("e")}
-	harness.WantError(t, errorOf(service.Leader(ctx, name)), concurrency.ErrElectionNoLeader)
+	harness.WantError(t, harness.ErrorOf(service.Leader(ctx, name)), concurrency.ErrElectionNoLeader)
 	observer, err := service.Observe(ctx, name)
 	harness.Check(t, err)
 	observe := func(want string) {
@@ -153,12 +153,12 @@ func TestElectionAlternatesWithTheClientRecipe(t *testing.T) {
 	outcome := begin(func() error { return rival.Campaign(ctx, "three") })
 	awaitContenders(ctx, t, m, "e", 2)
 	proclaim := &v3electionpb.ProclaimRequest{Leader: won.Leader, Value: []byte("two")}
-	harness.Check(t, errorOf(service.Proclaim(ctx, proclaim)))
+	harness.Check(t, harness.ErrorOf(service.Proclaim(ctx, proclaim)))
 	observe("two")
 
 	stillWaiting(t, outcome)
-	harness.Check(t, errorOf(service.Resign(ctx, &v3electionpb.ResignRequest{Leader: won.Leader})))
+	harness.Check(t, harness.ErrorOf(service.Resign(ctx, &v3electionpb.ResignRequest{Leader: won.Leader})))
 	harness.Check(t, <-outcome)
 	observe("three")
-	harness.WantError(t, errorOf(service.Proclaim(ctx, proclaim)), concurrency.ErrElectionNotLeader)
+	harness.WantError(t, harness.ErrorOf(service.Proclaim(ctx, proclaim)), concurrency.ErrElectionNotLeader)
 }

@@ -26,22 +26,19 @@ func onlyChainfire(t *testing.T) {
 	}
 }
 
-// errorOf drops a call's response.
-func errorOf[T any](_ T, err error) error { return err }
-
 // guard enables auth. Besides root there are two users, each with a role of
 // its own name: owner may read and write under k/, and stranger may do nothing.
 func guard(t *testing.T, m *harness.Member) {
 	t.Helper()
 	ctx, auth := t.Context(), pb.NewAuthClient(m.Conn)
 	for _, name := range []string{"root", "owner", "stranger"} {
-		harness.Check(t, errorOf(auth.UserAdd(ctx, &pb.AuthUserAddRequest{Name: name, Password: password})))
-		harness.Check(t, errorOf(auth.RoleAdd(ctx, &pb.AuthRoleAddRequest{Name: name})))
-		harness.Check(t, errorOf(auth.UserGrantRole(ctx, &pb.AuthUserGrantRoleRequest{User: name, Role: name})))
+		harness.Check(t, harness.ErrorOf(auth.UserAdd(ctx, &pb.AuthUserAddRequest{Name: name, Password: password})))
+		harness.Check(t, harness.ErrorOf(auth.RoleAdd(ctx, &pb.AuthRoleAddRequest{Name: name})))
+		harness.Check(t, harness.ErrorOf(auth.UserGrantRole(ctx, &pb.AuthUserGrantRoleRequest{User: name, Role: name})))
 	}
 	perm := &authpb.Permission{PermType: authpb.Permission_READWRITE, Key: []byte("k/"), RangeEnd: []byte("k0")}
-	harness.Check(t, errorOf(auth.RoleGrantPermission(ctx, &pb.AuthRoleGrantPermissionRequest{Name: "owner", Perm: perm})))
-	harness.Check(t, errorOf(auth.AuthEnable(ctx, &pb.AuthEnableRequest{})))
+	harness.Check(t, harness.ErrorOf(auth.RoleGrantPermission(ctx, &pb.AuthRoleGrantPermissionRequest{Name: "owner", Perm: perm})))
+	harness.Check(t, harness.ErrorOf(auth.AuthEnable(ctx, &pb.AuthEnableRequest{})))
 }
 
 func tokenOf(t *testing.T, m *harness.Member, user string) string {
@@ -66,7 +63,7 @@ func logIn(t *testing.T, m *harness.Member, user string) context.Context {
 
 // readLocally reads a key of owner's without asking the leader.
 func readLocally(ctx context.Context, m *harness.Member) error {
-	return errorOf(m.Range(ctx, &pb.RangeRequest{Key: []byte("k/a"), Serializable: true}))
+	return harness.ErrorOf(m.Range(ctx, &pb.RangeRequest{Key: []byte("k/a"), Serializable: true}))
 }
 
 func grant(ctx context.Context, t *testing.T, m *harness.Member, ttl int64) int64 {

@@ -61,7 +61,7 @@ func TestTenantsShareNoKeyLeaseOrLock(t *testing.T) {
 		harness.Check(t, err)
 		won, err := elections.Campaign(as, &v3electionpb.CampaignRequest{Name: []byte("k/seat"), Lease: lease})
 		harness.Check(t, err)
-		harness.Check(t, errorOf(elections.Proclaim(as, &v3electionpb.ProclaimRequest{Leader: won.Leader, Value: []byte(user)})))
+		harness.Check(t, harness.ErrorOf(elections.Proclaim(as, &v3electionpb.ProclaimRequest{Leader: won.Leader, Value: []byte(user)})))
 		observer, err := elections.Observe(as, &v3electionpb.LeaderRequest{Name: []byte("k/seat")})
 		harness.Check(t, err)
 		seen, err := observer.Recv()
@@ -69,7 +69,7 @@ func TestTenantsShareNoKeyLeaseOrLock(t *testing.T) {
 		if string(held.Key) != mutex.Key() || !bytes.HasPrefix(seen.Kv.Key, []byte("k/seat/")) || string(seen.Kv.Value) != user {
 			t.Errorf("%s holds %q, and sees %v", user, held.Key, seen.Kv)
 		}
-		harness.Check(t, errorOf(locks.Unlock(as, &v3lockpb.UnlockRequest{Key: held.Key})))
+		harness.Check(t, harness.ErrorOf(locks.Unlock(as, &v3lockpb.UnlockRequest{Key: held.Key})))
 
 		stream, err := m.RangeStream(as, &pb.RangeRequest{Key: []byte{0}, RangeEnd: []byte{0}})
 		harness.Check(t, err)
@@ -81,8 +81,8 @@ func TestTenantsShareNoKeyLeaseOrLock(t *testing.T) {
 	}
 
 	theirs := sessions[1].Lease()
-	harness.WantError(t, errorOf(sessions[0].Client().Revoke(ctx, theirs)), rpctypes.ErrLeaseNotFound)
-	harness.WantError(t, errorOf(sessions[0].Client().KeepAliveOnce(ctx, theirs)), rpctypes.ErrLeaseNotFound)
+	harness.WantError(t, harness.ErrorOf(sessions[0].Client().Revoke(ctx, theirs)), rpctypes.ErrLeaseNotFound)
+	harness.WantError(t, harness.ErrorOf(sessions[0].Client().KeepAliveOnce(ctx, theirs)), rpctypes.ErrLeaseNotFound)
 	all, err := m.Range(logIn(t, m, "root"), &pb.RangeRequest{Key: []byte{0}, RangeEnd: []byte{0}})
 	harness.Check(t, err)
 	var folders []string
@@ -119,7 +119,7 @@ func TestTenantKeepsALockThatItAsksForAgainAndGivesUpOn(t *testing.T) {
 		ctx, cancel := context.WithTimeout(owner, limit)
 		defer cancel()
 		err := <-lock(ctx, m, "l", lease)
-		harness.Check(t, errorOf(m.Put(owner, &pb.PutRequest{Key: []byte("after the call's writes")})))
+		harness.Check(t, harness.ErrorOf(m.Put(owner, &pb.PutRequest{Key: []byte("after the call's writes")})))
 		switch after := key(); {
 		case after.CreateRevision != held.CreateRevision:
 			t.Fatalf("the holder's key %v became %v", held, after)

@@ -41,10 +41,10 @@ func TestSnapshotCarriesUsersAndTokens(t *testing.T) {
 	guard(t, leader)
 	owner := logIn(t, leader, "owner")
 	for range 100 {
-		harness.Check(t, errorOf(leader.Put(owner, &pb.PutRequest{Key: []byte("k/a")})))
+		harness.Check(t, harness.ErrorOf(leader.Put(owner, &pb.PutRequest{Key: []byte("k/a")})))
 	}
 	// The log is cut only behind a flushed backend, and this flushes it.
-	harness.Check(t, errorOf(leader.Defragment(logIn(t, leader, "root"), &pb.DefragmentRequest{})))
+	harness.Check(t, harness.ErrorOf(leader.Defragment(logIn(t, leader, "root"), &pb.DefragmentRequest{})))
 	follower.Start()
 	follower.AwaitOutput("applied snapshot")
 	harness.Check(t, readLocally(owner, follower))
@@ -67,7 +67,7 @@ func TestNewPasswordEndsTokens(t *testing.T) {
 	m := start(t, 1).Members[0]
 	guard(t, m)
 	owner, change := logIn(t, m, "owner"), &pb.AuthUserChangePasswordRequest{Name: "owner", Password: "new"}
-	harness.Check(t, errorOf(pb.NewAuthClient(m.Conn).UserChangePassword(logIn(t, m, "root"), change)))
+	harness.Check(t, harness.ErrorOf(pb.NewAuthClient(m.Conn).UserChangePassword(logIn(t, m, "root"), change)))
 	harness.WantError(t, readLocally(owner, m), badToken)
 }
 
@@ -78,9 +78,9 @@ func TestJWTEndsWithItsRevision(t *testing.T) {
 	guard(t, m)
 	owner := logIn(t, m, "owner")
 	harness.Check(t, readLocally(owner, m))
-	harness.Check(t, errorOf(pb.NewAuthClient(m.Conn).RoleAdd(logIn(t, m, "root"), &pb.AuthRoleAddRequest{Name: "new"})))
+	harness.Check(t, harness.ErrorOf(pb.NewAuthClient(m.Conn).RoleAdd(logIn(t, m, "root"), &pb.AuthRoleAddRequest{Name: "new"})))
 	harness.WantError(t, readLocally(owner, m), rpctypes.ErrGRPCAuthOldRevision)
-	harness.WantError(t, errorOf(m.Put(owner, &pb.PutRequest{Key: []byte("k/a")})), rpctypes.ErrGRPCAuthOldRevision)
+	harness.WantError(t, harness.ErrorOf(m.Put(owner, &pb.PutRequest{Key: []byte("k/a")})), rpctypes.ErrGRPCAuthOldRevision)
 }
 
 func TestNoSecretIsStoredOrLogged(t *testing.T) {
@@ -116,7 +116,7 @@ func TestHashingBlocksNothing(t *testing.T) {
 	for ctx.Err() == nil {
 		m.MustPut("k", "v")
 		// This one needs a blocking thread, as hashing does.
-		harness.Check(t, errorOf(m.HashKV(t.Context(), &pb.HashKVRequest{})))
+		harness.Check(t, harness.ErrorOf(m.HashKV(t.Context(), &pb.HashKVRequest{})))
 	}
 }
 
@@ -137,7 +137,7 @@ func TestServersOwnCommandsNeedNoUser(t *testing.T) {
 	})
 
 	tooMuch := &pb.PutRequest{Key: []byte("k/a"), Value: make([]byte, 1000000)}
-	harness.WantError(t, errorOf(m.Put(logIn(t, m, "owner"), tooMuch)), rpctypes.ErrGRPCNoSpace)
+	harness.WantError(t, harness.ErrorOf(m.Put(logIn(t, m, "owner"), tooMuch)), rpctypes.ErrGRPCNoSpace)
 	alarms, err := m.Alarm(root, &pb.AlarmRequest{})
 	harness.Check(t, err)
 	if len(alarms.Alarms) != 1 {

@@ -33,15 +33,12 @@ func onlyChainfire(t *testing.T) {
 
 func key(name string) *pb.RangeRequest { return &pb.RangeRequest{Key: []byte(name)} }
 
-// errorOf drops a call's response.
-func errorOf[T any](_ T, err error) error { return err }
-
 // moveLeader hands leadership to another member.
 func moveLeader(t *testing.T, c *harness.Cluster) {
 	t.Helper()
 	harness.Eventually(t, "a transfer of leadership", func() error {
 		leader := c.Leader()
-		return errorOf(leader.MoveLeader(t.Context(), &pb.MoveLeaderRequest{TargetID: c.Others(leader)[0].ID}))
+		return harness.ErrorOf(leader.MoveLeader(t.Context(), &pb.MoveLeaderRequest{TargetID: c.Others(leader)[0].ID}))
 	})
 }
 
@@ -87,5 +84,5 @@ func firstWatchError(ctx context.Context, m *harness.Member) error {
 		return err
 	}
 	_ = stream.Send(harness.CreateWatch(&pb.WatchCreateRequest{Key: []byte("k")})) // Recv reports why a stream broke.
-	return errorOf(stream.Recv())
+	return harness.ErrorOf(stream.Recv())
 }

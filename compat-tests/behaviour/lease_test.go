@@ -27,7 +27,7 @@ func grant(t *testing.T, m *harness.Member, key string, seconds int64) lease {
 	asked := time.Now()
 	resp, err := m.LeaseGrant(t.Context(), &pb.LeaseGrantRequest{TTL: seconds})
 	harness.Check(t, err)
-	harness.Check(t, errorOf(m.Put(t.Context(), &pb.PutRequest{Key: []byte(key), Lease: resp.ID})))
+	harness.Check(t, harness.ErrorOf(m.Put(t.Context(), &pb.PutRequest{Key: []byte(key), Lease: resp.ID})))
 	return lease{resp.ID, key, time.Duration(seconds) * time.Second, asked}
 }
 

@@ -21,12 +21,12 @@ func TestRequestSizeLimits(t *testing.T) {
 			m := startOne(t, flags...)
 			put := func(size int) *pb.PutRequest { return &pb.PutRequest{Key: []byte("k"), Value: make([]byte, size)} }
 
-			harness.Check(t, errorOf(m.Put(t.Context(), put(limit-100))))
-			harness.WantError(t, errorOf(m.Put(t.Context(), put(limit+1))), rpctypes.ErrGRPCRequestTooLarge)
-			harness.WantError(t, errorOf(m.Put(t.Context(), put(limit+transportAllowance-100))), rpctypes.ErrGRPCRequestTooLarge)
+			harness.Check(t, harness.ErrorOf(m.Put(t.Context(), put(limit-100))))
+			harness.WantError(t, harness.ErrorOf(m.Put(t.Context(), put(limit+1))), rpctypes.ErrGRPCRequestTooLarge)
+			harness.WantError(t, harness.ErrorOf(m.Put(t.Context(), put(limit+transportAllowance-100))), rpctypes.ErrGRPCRequestTooLarge)
 
 			huge := put(limit + transportAllowance)
-			harness.WantError(t, errorOf(m.Put(t.Context(), huge)), status.Errorf(codes.ResourceExhausted,
+			harness.WantError(t, harness.ErrorOf(m.Put(t.Context(), huge)), status.Errorf(codes.ResourceExhausted,
 				"grpc: received message larger than max (%d vs. %d)", proto.Size(huge), limit+transportAllowance))
 
 			if kv := m.MustRange(key("k")).Kvs[0]; kv.Version != 1 || len(kv.Value) != limit-100 {
@@ -42,9 +42,9 @@ func TestTxnOperationLimit(t *testing.T) {
 	for i := range 129 {
 		txn.Success = append(txn.Success, harness.PutOp(&pb.PutRequest{Key: fmt.Append(nil, i)}))
 	}
-	harness.WantError(t, errorOf(m.Txn(t.Context(), txn)), rpctypes.ErrGRPCTooManyOps)
+	harness.WantError(t, harness.ErrorOf(m.Txn(t.Context(), txn)), rpctypes.ErrGRPCTooManyOps)
 	txn.Success = txn.Success[:128]
-	harness.Check(t, errorOf(m.Txn(t.Context(), txn)))
+	harness.Check(t, harness.ErrorOf(m.Txn(t.Context(), txn)))
 }
 
 func TestDeeplyNestedTxn(t *testing.T) {
@@ -53,7 +53,7 @@ func TestDeeplyNestedTxn(t *testing.T) {
 	for range 48 {
 		op = harness.TxnOp(&pb.TxnRequest{Success: []*pb.RequestOp{op}})
 	}
-	harness.Check(t, errorOf(c.Members[0].Txn(t.Context(), op.GetRequestTxn())))
+	harness.Check(t, harness.ErrorOf(c.Members[0].Txn(t.Context(), op.GetRequestTxn())))
 	for _, m := range c.Members {
 		if m.MustRange(key("deep")).Count != 1 {
 			t.Errorf("%s lacks the innermost put", m.Name)

@@ -41,19 +41,19 @@ func TestRecoveryFromFullQuota(t *testing.T) {
 	if full.DbSizeQuota != quota || full.DbSize < quota/2 || !slices.ContainsFunc(full.Errors, func(e string) bool { return strings.Contains(e, "alarm:NOSPACE") }) {
 		t.Fatalf("Status of a full member is %v", full)
 	}
-	harness.WantError(t, errorOf(m.LeaseGrant(ctx, &pb.LeaseGrantRequest{TTL: 60})), rpctypes.ErrGRPCNoSpace)
+	harness.WantError(t, harness.ErrorOf(m.LeaseGrant(ctx, &pb.LeaseGrantRequest{TTL: 60})), rpctypes.ErrGRPCNoSpace)
 
 	deleted, err := m.DeleteRange(ctx, &pb.DeleteRangeRequest{Key: []byte("k")})
 	harness.Check(t, err)
-	harness.Check(t, errorOf(m.Compact(ctx, &pb.CompactionRequest{Revision: deleted.Header.Revision, Physical: true})))
-	harness.Check(t, errorOf(m.Defragment(ctx, &pb.DefragmentRequest{})))
+	harness.Check(t, harness.ErrorOf(m.Compact(ctx, &pb.CompactionRequest{Revision: deleted.Header.Revision, Physical: true})))
+	harness.Check(t, harness.ErrorOf(m.Defragment(ctx, &pb.DefragmentRequest{})))
 	if size := m.MustStatus().DbSize; size > quota/4 {
 		t.Fatalf("an empty store takes %d bytes", size)
 	}
 
-	harness.WantError(t, errorOf(m.Put(ctx, small)), rpctypes.ErrGRPCNoSpace)
-	harness.Check(t, errorOf(m.Alarm(ctx, &pb.AlarmRequest{Action: pb.AlarmRequest_DEACTIVATE, MemberID: m.ID, Alarm: pb.AlarmType_NOSPACE})))
-	harness.Check(t, errorOf(m.Put(ctx, large)))
+	harness.WantError(t, harness.ErrorOf(m.Put(ctx, small)), rpctypes.ErrGRPCNoSpace)
+	harness.Check(t, harness.ErrorOf(m.Alarm(ctx, &pb.AlarmRequest{Action: pb.AlarmRequest_DEACTIVATE, MemberID: m.ID, Alarm: pb.AlarmType_NOSPACE})))
+	harness.Check(t, harness.ErrorOf(m.Put(ctx, large)))
 }
 
 func TestPeriodicCompaction(t *testing.T) {
@@ -103,7 +103,7 @@ func TestDefragmentDoesNotPause(t *testing.T) {
 
 	began := time.Now()
 	done := make(chan error, 1)
-	go func() { done <- errorOf(m.Defragment(t.Context(), &pb.DefragmentRequest{})) }()
+	go func() { done <- harness.ErrorOf(m.Defragment(t.Context(), &pb.DefragmentRequest{})) }()
 	var writes int64
 	var longest time.Duration
 	for ; len(done) == 0; writes++ {

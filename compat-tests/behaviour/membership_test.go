@@ -97,7 +97,7 @@ func TestMemberUpdate(t *testing.T) {
 	leader := c.Leader()
 	moved := c.Others(leader)[0]
 	update := func(id uint64, url string) error {
-		return errorOf(leader.MemberUpdate(t.Context(), &pb.MemberUpdateRequest{ID: id, PeerURLs: []string{url}}))
+		return harness.ErrorOf(leader.MemberUpdate(t.Context(), &pb.MemberUpdateRequest{ID: id, PeerURLs: []string{url}}))
 	}
 	moved.Stop()
 	moved.PeerAddr = harness.ReserveAddr(t)
@@ -121,10 +121,10 @@ func TestStrictReconfiguration(t *testing.T) {
 	leader := c.Leader()
 	followers := c.Others(leader)
 	add := func(url string) error {
-		return errorOf(leader.MemberAdd(t.Context(), &pb.MemberAddRequest{PeerURLs: []string{url}}))
+		return harness.ErrorOf(leader.MemberAdd(t.Context(), &pb.MemberAddRequest{PeerURLs: []string{url}}))
 	}
 	remove := func(id uint64) error {
-		return errorOf(leader.MemberRemove(t.Context(), &pb.MemberRemoveRequest{ID: id}))
+		return harness.ErrorOf(leader.MemberRemove(t.Context(), &pb.MemberRemoveRequest{ID: id}))
 	}
 
 	// The leader has not been connected to any restarted member for five seconds.
@@ -156,9 +156,11 @@ func TestReconfigurationNeedsStartedMembers(t *testing.T) {
 func TestLearnerRestrictions(t *testing.T) {
 	c := start(t, 1)
 	ctx, voter := t.Context(), c.Members[0]
-	promote := func(id uint64) error { return errorOf(voter.MemberPromote(ctx, &pb.MemberPromoteRequest{ID: id})) }
+	promote := func(id uint64) error {
+		return harness.ErrorOf(voter.MemberPromote(ctx, &pb.MemberPromoteRequest{ID: id}))
+	}
 	addLearner := func(url string) error {
-		return errorOf(voter.MemberAdd(ctx, &pb.MemberAddRequest{PeerURLs: []string{url}, IsLearner: true}))
+		return harness.ErrorOf(voter.MemberAdd(ctx, &pb.MemberAddRequest{PeerURLs: []string{url}, IsLearner: true}))
 	}
 	voter.MustPut("k", "v")
 	harness.WantError(t, addLearner(voter.PeerURL()), rpctypes.ErrGRPCPeerURLExist)
@@ -177,19 +179,19 @@ func TestLearnerRestrictions(t *testing.T) {
 		t.Errorf("a serializable read on the learner gave %v", resp)
 	}
 	for name, err := range map[string]error{
-		"Range":          errorOf(learner.Range(ctx, key("k"))),
-		"Put":            errorOf(learner.Put(ctx, &pb.PutRequest{Key: []byte("k")})),
-		"Txn":            errorOf(learner.Txn(ctx, &pb.TxnRequest{})),
-		"LeaseGrant":     errorOf(learner.LeaseGrant(ctx, &pb.LeaseGrantRequest{TTL: 60})),
-		"LeaseKeepAlive": errorOf(learner.KeepAliveOnce(ctx, 1)),
-		"MemberList":     errorOf(learner.MemberList(ctx, &pb.MemberListRequest{})),
+		"Range":          harness.ErrorOf(learner.Range(ctx, key("k"))),
+		"Put":            harness.ErrorOf(learner.Put(ctx, &pb.PutRequest{Key: []byte("k")})),
+		"Txn":            harness.ErrorOf(learner.Txn(ctx, &pb.TxnRequest{})),
+		"LeaseGrant":     harness.ErrorOf(learner.LeaseGrant(ctx, &pb.LeaseGrantRequest{TTL: 60})),
+		"LeaseKeepAlive": harness.ErrorOf(learner.KeepAliveOnce(ctx, 1)),
+		"MemberList":     harness.ErrorOf(learner.MemberList(ctx, &pb.MemberListRequest{})),
 		"Watch":          firstWatchError(ctx, learner),
 	} {
 		if !harness.SameError(err, rpctypes.ErrGRPCNotSupportedForLearner) {
 			t.Errorf("%s on the learner gave %v", name, err)
 		}
 	}
-	harness.WantError(t, errorOf(voter.MoveLeader(ctx, &pb.MoveLeaderRequest{TargetID: learner.ID})), rpctypes.ErrGRPCBadLeaderTransferee)
+	harness.WantError(t, harness.ErrorOf(voter.MoveLeader(ctx, &pb.MoveLeaderRequest{TargetID: learner.ID})), rpctypes.ErrGRPCBadLeaderTransferee)
 }
 
 // listMembers waits out any election.

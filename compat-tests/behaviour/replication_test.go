@@ -100,17 +100,17 @@ func TestRequireLeader(t *testing.T) {
 
 	strictWatch := watch(strict, t, survivor, &pb.WatchCreateRequest{Key: []byte("k")})
 	laxWatch := watch(t.Context(), t, survivor, &pb.WatchCreateRequest{Key: []byte("k")})
-	harness.Check(t, errorOf(survivor.Range(strict, localRead)))
+	harness.Check(t, harness.ErrorOf(survivor.Range(strict, localRead)))
 	for _, m := range c.Others(survivor) {
 		m.Kill()
 	}
 
-	harness.WantError(t, errorOf(strictWatch.Recv()), rpctypes.ErrGRPCNoLeader)
-	harness.WantError(t, errorOf(survivor.Range(strict, localRead)), rpctypes.ErrGRPCNoLeader)
-	harness.WantError(t, errorOf(survivor.Put(strict, &pb.PutRequest{Key: []byte("k")})), rpctypes.ErrGRPCNoLeader)
-	harness.WantError(t, errorOf(survivor.KeepAliveOnce(strict, 1)), rpctypes.ErrGRPCNoLeader)
+	harness.WantError(t, harness.ErrorOf(strictWatch.Recv()), rpctypes.ErrGRPCNoLeader)
+	harness.WantError(t, harness.ErrorOf(survivor.Range(strict, localRead)), rpctypes.ErrGRPCNoLeader)
+	harness.WantError(t, harness.ErrorOf(survivor.Put(strict, &pb.PutRequest{Key: []byte("k")})), rpctypes.ErrGRPCNoLeader)
+	harness.WantError(t, harness.ErrorOf(survivor.KeepAliveOnce(strict, 1)), rpctypes.ErrGRPCNoLeader)
 	harness.WantError(t, firstWatchError(strict, survivor), rpctypes.ErrGRPCNoLeader)
-	harness.Check(t, errorOf(survivor.Range(t.Context(), localRead)))
+	harness.Check(t, harness.ErrorOf(survivor.Range(t.Context(), localRead)))
 
 	c.Members[1].Start()
 	survivor.MustPut("k", "v")

@@ -21,9 +21,9 @@ func TestReservedPrefix(t *testing.T) {
 	put := &pb.PutRequest{Key: []byte(prefix + "k")}
 	ops := []*pb.RequestOp{harness.PutOp(&pb.PutRequest{Key: []byte("ordinary")}), harness.PutOp(put)}
 	for name, err := range map[string]error{
-		"Put":        errorOf(m.Put(ctx, put)),
-		"Txn":        errorOf(m.Txn(ctx, &pb.TxnRequest{Success: ops})),
-		"nested Txn": errorOf(m.Txn(ctx, &pb.TxnRequest{Success: []*pb.RequestOp{harness.TxnOp(&pb.TxnRequest{Success: ops})}})),
+		"Put":        harness.ErrorOf(m.Put(ctx, put)),
+		"Txn":        harness.ErrorOf(m.Txn(ctx, &pb.TxnRequest{Success: ops})),
+		"nested Txn": harness.ErrorOf(m.Txn(ctx, &pb.TxnRequest{Success: []*pb.RequestOp{harness.TxnOp(&pb.TxnRequest{Success: ops})}})),
 	} {
 		if s := status.Convert(err); s.Code() != codes.InvalidArgument || !strings.Contains(s.Message(), prefix) {
 			t.Errorf("%s gave %v, want InvalidArgument that names the prefix", name, err)

@@ -61,7 +61,7 @@ func TestFragments(t *testing.T) {
 		return watch(t.Context(), t, m, &pb.WatchCreateRequest{Key: []byte("k/"), RangeEnd: []byte("k0"), PrevKv: true, Fragment: fragment})
 	}
 	whole, split := open(false), open(true)
-	harness.Check(t, errorOf(m.DeleteRange(t.Context(), &pb.DeleteRangeRequest{Key: []byte("k/"), RangeEnd: []byte("k0")})))
+	harness.Check(t, harness.ErrorOf(m.DeleteRange(t.Context(), &pb.DeleteRangeRequest{Key: []byte("k/"), RangeEnd: []byte("k0")})))
 
 	// A fragment holds up to 2 MiB.
 	for w, want := range map[watchStream][]int{whole: {5}, split: {2, 2, 1}} {

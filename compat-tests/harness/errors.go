@@ -5,6 +5,9 @@ import (
 	"google.golang.org/grpc/status"
 )
 
+// ErrorOf drops a response, and keeps the error that came with it.
+func ErrorOf[R any](_ R, err error) error { return err }
+
 // IsUnavailable reports whether err is of the kind that clients retry.
 func IsUnavailable(err error) bool { return status.Code(err) == codes.Unavailable }
 

@@ -163,6 +163,6 @@ func TestAbandonedWritesAreRefused(t *testing.T) {
 			t.Logf("writes were refused with %d slow Txns in a round", slowTxns)
 			t.awaitApplied(c)
 		})
-		harness.Eventually(t, "a write to be taken again", func() error { return errorOf(m.Txn(t.Context(), put)) })
+		harness.Eventually(t, "a write to be taken again", func() error { return harness.ErrorOf(m.Txn(t.Context(), put)) })
 	})
 }

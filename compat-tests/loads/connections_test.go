@@ -43,7 +43,7 @@ func TestWatchStreamsComeAndGo(t *testing.T) {
 						return err
 					}
 					_ = stream.Send(harness.CreateWatch(&pb.WatchCreateRequest{Key: key("k/", i)})) // Recv reports why a stream broke.
-					return errorOf(stream.Recv())
+					return harness.ErrorOf(stream.Recv())
 				})
 				cancelAll()
 			}
@@ -70,7 +70,7 @@ func TestAConnectionForEachJSONRequest(t *testing.T) {
 					return err
 				}
 				defer resp.Body.Close()
-				return errorOf(io.Copy(io.Discard, resp.Body))
+				return harness.ErrorOf(io.Copy(io.Discard, resp.Body))
 			})
 		})
 		if got := m.MustRange(&pb.RangeRequest{Key: []byte("a")}).Kvs[0].Version; got != int64(puts) {

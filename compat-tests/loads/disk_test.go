@@ -58,7 +58,7 @@ func (t *trial) backendBytes(m *harness.Member) (bytes int) {
 func (t *trial) rewrite(m *harness.Member, prefix string, keys, valueBytes int) {
 	t.Helper()
 	revision := t.fill(m, prefix, keys, valueBytes)
-	harness.Check(t, errorOf(m.Compact(t.Context(), &pb.CompactionRequest{Revision: revision, Physical: true})))
+	harness.Check(t, harness.ErrorOf(m.Compact(t.Context(), &pb.CompactionRequest{Revision: revision, Physical: true})))
 }
 
 func TestLargeValuesTakeLittleMoreThanTheirSize(t *testing.T) {
@@ -98,9 +98,9 @@ func TestSpaceReturnsAfterADeleteAndACompaction(t *testing.T) {
 			gone := harness.Prefix("gone/")
 			deleted, err := m.DeleteRange(t.Context(), &pb.DeleteRangeRequest{Key: gone.Key, RangeEnd: gone.RangeEnd})
 			harness.Check(t, err)
-			harness.Check(t, errorOf(m.Compact(t.Context(), &pb.CompactionRequest{Revision: deleted.Header.Revision, Physical: true})))
+			harness.Check(t, harness.ErrorOf(m.Compact(t.Context(), &pb.CompactionRequest{Revision: deleted.Header.Revision, Physical: true})))
 			if !t.isChainfire {
-				harness.Check(t, errorOf(m.Defragment(t.Context(), &pb.DefragmentRequest{})))
+				harness.Check(t, harness.ErrorOf(m.Defragment(t.Context(), &pb.DefragmentRequest{})))
 			}
 			harness.Eventually(t, "the space to return", func() error {
 				if now := t.backendBytes(m); now > filled/4 {
@@ -232,7 +232,7 @@ func TestKillsUnderLoadOnSled(t *testing.T) {
 								i := int(next.Add(1))
 								txn.Success = append(txn.Success, harness.PutOp(&pb.PutRequest{Key: key("k/", i), Value: randomValue(i, 16)}))
 							}
-							if errorOf(m.Txn(ctx, txn)) == nil && acknowledged.Add(50) >= int64((round+1)*perRound) {
+							if harness.ErrorOf(m.Txn(ctx, txn)) == nil && acknowledged.Add(50) >= int64((round+1)*perRound) {
 								m.Signal(syscall.SIGKILL)
 								cancel()
 							}

@@ -85,8 +85,8 @@ func TestGetsBesideAnotherClientsSortedRanges(t *testing.T) {
 		sorted.SortTarget, sorted.SortOrder, sorted.Limit = pb.RangeRequest_VALUE, pb.RangeRequest_DESCEND, 1
 		t.measure(func() {
 			t.contend(contention{
-				heavy:         func(int) error { return errorOf(m.Range(ctx, sorted)) },
-				light:         func(i int) error { return errorOf(other.Range(ctx, &pb.RangeRequest{Key: key("k/", i%keys)})) },
+				heavy:         func(int) error { return harness.ErrorOf(m.Range(ctx, sorted)) },
+				light:         func(i int) error { return harness.ErrorOf(other.Range(ctx, &pb.RangeRequest{Key: key("k/", i%keys)})) },
 				heavyRequests: 200, fewestLight: 25, mostLight: 25,
 			})
 		})
@@ -98,9 +98,9 @@ func TestSimultaneousLogins(t *testing.T) {
 		ctx := t.longContext()
 		m := t.start(1, "--bcrypt-cost=4").Members[0]
 		auth, other := pb.NewAuthClient(m.Conn), pb.NewAuthClient(harness.Dial(t, m.ClientAddr).Conn)
-		harness.Check(t, errorOf(auth.UserAdd(t.Context(), &pb.AuthUserAddRequest{Name: "root", Password: "secret"})))
-		harness.Check(t, errorOf(auth.UserGrantRole(t.Context(), &pb.AuthUserGrantRoleRequest{User: "root", Role: "root"})))
-		harness.Check(t, errorOf(auth.AuthEnable(t.Context(), &pb.AuthEnableRequest{})))
+		harness.Check(t, harness.ErrorOf(auth.UserAdd(t.Context(), &pb.AuthUserAddRequest{Name: "root", Password: "secret"})))
+		harness.Check(t, harness.ErrorOf(auth.UserGrantRole(t.Context(), &pb.AuthUserGrantRoleRequest{User: "root", Role: "root"})))
+		harness.Check(t, harness.ErrorOf(auth.AuthEnable(t.Context(), &pb.AuthEnableRequest{})))
 		logIn := func(client pb.AuthClient) func(int) error {
 			return func(i int) error {
 				resp, err := client.Authenticate(ctx, &pb.AuthenticateRequest{Name: "root", Password: "secret"})
@@ -141,7 +141,7 @@ func TestListsBesideAnotherClientsLargeLists(t *testing.T) {
 						}
 					}
 				},
-				light:         func(int) error { return errorOf(other.Range(ctx, harness.Prefix("small/"))) },
+				light:         func(int) error { return harness.ErrorOf(other.Range(ctx, harness.Prefix("small/"))) },
 				heavyRequests: 200, fewestLight: 10, mostLight: math.MaxInt,
 			})
 		})

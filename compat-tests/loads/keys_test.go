@@ -148,7 +148,7 @@ func TestCompactionsOfAQuietStore(t *testing.T) {
 	run(t, func(t *trial) {
 		m := t.start(1).Members[0]
 		compact := func(revision int64) uint32 {
-			harness.Check(t, errorOf(m.Compact(t.Context(), &pb.CompactionRequest{Revision: revision, Physical: true})))
+			harness.Check(t, harness.ErrorOf(m.Compact(t.Context(), &pb.CompactionRequest{Revision: revision, Physical: true})))
 			hash, err := m.HashKV(t.Context(), &pb.HashKVRequest{Revision: revision})
 			harness.Check(t, err)
 			return hash.Hash
@@ -175,23 +175,23 @@ func TestRangeAcrossManyRoles(t *testing.T) {
 		ctx, auth, roles := t.Context(), pb.NewAuthClient(m.Conn), size(100, 1_000)
 		t.fill(m, "k/", roles, 16)
 		for _, name := range []string{"root", "reader"} {
-			harness.Check(t, errorOf(auth.UserAdd(ctx, &pb.AuthUserAddRequest{Name: name, Password: name})))
+			harness.Check(t, harness.ErrorOf(auth.UserAdd(ctx, &pb.AuthUserAddRequest{Name: name, Password: name})))
 		}
-		harness.Check(t, errorOf(auth.UserGrantRole(ctx, &pb.AuthUserGrantRoleRequest{User: "root", Role: "root"})))
+		harness.Check(t, harness.ErrorOf(auth.UserGrantRole(ctx, &pb.AuthUserGrantRoleRequest{User: "root", Role: "root"})))
 		for i := range roles {
 			role := fmt.Sprint("role", i)
 			perm := &authpb.Permission{PermType: authpb.Permission_READ, Key: key("k/", i), RangeEnd: key("k/", i+1)}
-			harness.Check(t, errorOf(auth.RoleAdd(ctx, &pb.AuthRoleAddRequest{Name: role})))
-			harness.Check(t, errorOf(auth.RoleGrantPermission(ctx, &pb.AuthRoleGrantPermissionRequest{Name: role, Perm: perm})))
-			harness.Check(t, errorOf(auth.UserGrantRole(ctx, &pb.AuthUserGrantRoleRequest{User: "reader", Role: role})))
+			harness.Check(t, harness.ErrorOf(auth.RoleAdd(ctx, &pb.AuthRoleAddRequest{Name: role})))
+			harness.Check(t, harness.ErrorOf(auth.RoleGrantPermission(ctx, &pb.AuthRoleGrantPermissionRequest{Name: role, Perm: perm})))
+			harness.Check(t, harness.ErrorOf(auth.UserGrantRole(ctx, &pb.AuthUserGrantRoleRequest{User: "reader", Role: role})))
 		}
-		harness.Check(t, errorOf(auth.AuthEnable(ctx, &pb.AuthEnableRequest{})))
+		harness.Check(t, harness.ErrorOf(auth.AuthEnable(ctx, &pb.AuthEnableRequest{})))
 		login, err := auth.Authenticate(ctx, &pb.AuthenticateRequest{Name: "reader", Password: "reader"})
 		harness.Check(t, err)
 		ctx = metadata.AppendToOutgoingContext(ctx, "token", login.Token)
 
 		readUpTo := func(end int) error {
-			return errorOf(m.Range(ctx, &pb.RangeRequest{Key: key("k/", 0), RangeEnd: key("k/", end), Limit: 1}))
+			return harness.ErrorOf(m.Range(ctx, &pb.RangeRequest{Key: key("k/", 0), RangeEnd: key("k/", end), Limit: 1}))
 		}
 		t.measure(func() { t.concurrently(4, choose(20, 2_000), func(int) error { return readUpTo(roles) }) })
 		if readUpTo(roles+1) == nil {

@@ -190,7 +190,7 @@ func TestRenewalsAcrossChangesOfLeader(t *testing.T) {
 			for range choose(1, 3) {
 				old := c.Leader()
 				harness.Eventually(t, "a transfer of leadership", func() error {
-					return errorOf(c.Leader().MoveLeader(t.Context(), &pb.MoveLeaderRequest{TargetID: c.Others(old)[0].ID}))
+					return harness.ErrorOf(c.Leader().MoveLeader(t.Context(), &pb.MoveLeaderRequest{TargetID: c.Others(old)[0].ID}))
 				})
 				// By then Chainfire has checkpointed every lease, and each renewal must undo that.
 				time.Sleep(2 * time.Second)

@@ -25,7 +25,7 @@ func (t *trial) overwrite(m *harness.Member, mebibytes int) {
 	t.Helper()
 	value := randomValue(0, mib/4)
 	t.concurrently(8, 4*mebibytes, func(i int) error {
-		return errorOf(m.Put(t.Context(), &pb.PutRequest{Key: key("large/", i%16), Value: value}))
+		return harness.ErrorOf(m.Put(t.Context(), &pb.PutRequest{Key: key("large/", i%16), Value: value}))
 	})
 }
 
@@ -120,7 +120,7 @@ func TestLargePutsThroughAFollower(t *testing.T) {
 		defer stop()
 		t.measure(func() {
 			t.concurrently(min(puts, 160), puts, func(i int) error {
-				return errorOf(follower.Put(t.Context(), &pb.PutRequest{Key: key("large/", i), Value: value}))
+				return harness.ErrorOf(follower.Put(t.Context(), &pb.PutRequest{Key: key("large/", i), Value: value}))
 			})
 		})
 	})
@@ -152,7 +152,7 @@ func TestFollowerWhoseLogHangs(t *testing.T) {
 			t.wantSentOnce(leader, follower, behind, func() {
 				t.overwrite(leader, behind)
 				t.concurrently(4, size(1_000, 20_000), func(int) error {
-					return errorOf(leader.Range(t.Context(), &pb.RangeRequest{Key: []byte("k")}))
+					return harness.ErrorOf(leader.Range(t.Context(), &pb.RangeRequest{Key: []byte("k")}))
 				})
 				if got := received(); t.isChainfire && got > 36 {
 					t.Errorf("the follower was sent %.0f MiB that it could not write", got)
@@ -176,7 +176,7 @@ func TestFollowerThatKeepsPausing(t *testing.T) {
 				for range rounds {
 					follower.Pause()
 					t.concurrently(64, puts, func(i int) error {
-						return errorOf(leader.Put(t.Context(), &pb.PutRequest{Key: key("k/", i), Value: value}))
+						return harness.ErrorOf(leader.Put(t.Context(), &pb.PutRequest{Key: key("k/", i), Value: value}))
 					})
 					follower.Resume()
 					t.awaitApplied(c)

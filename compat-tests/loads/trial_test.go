@@ -140,10 +140,7 @@ func (t *trial) fill(m *harness.Member, prefix string, keys, valueBytes int) int
 		for i := n * batch; i < min(keys, (n+1)*batch); i++ {
 			txn.Success = append(txn.Success, harness.PutOp(&pb.PutRequest{Key: key(prefix, i), Value: randomValue(i, valueBytes)}))
 		}
-		return errorOf(m.Txn(t.Context(), txn))
+		return harness.ErrorOf(m.Txn(t.Context(), txn))
 	})
 	return m.MustRange(&pb.RangeRequest{Key: key(prefix, 0), CountOnly: true}).Header.Revision
 }
-
-// errorOf drops a call's response.
-func errorOf[T any](_ T, err error) error { return err }

@@ -91,7 +91,7 @@ func TestWatchersThatNeverRead(t *testing.T) {
 			c := narrow(t, m)
 			for range 100 {
 				// The member may close the connection before all of its streams are open.
-				if err := errorOf(watch(t.Context(), c, from)); !harness.IsUnavailable(err) {
+				if err := harness.ErrorOf(watch(t.Context(), c, from)); !harness.IsUnavailable(err) {
 					harness.Check(t, err)
 				}
 			}
@@ -129,7 +129,7 @@ func unread(t *testing.T, m *harness.Member, method string, request proto.Messag
 	stream, err := narrow(t, m).Conn.NewStream(t.Context(), &grpc.StreamDesc{}, method)
 	harness.Check(t, err)
 	harness.Check(t, stream.SendMsg(request))
-	harness.Check(t, errorOf(stream.Header()))
+	harness.Check(t, harness.ErrorOf(stream.Header()))
 	return stream
 }
 
@@ -160,8 +160,8 @@ func TestALongRangeEqualsAWholeOne(t *testing.T) {
 	slow, got := unread(t, m, pb.KV_Range_FullMethodName, harness.Prefix("k/")), &pb.RangeResponse{}
 	deleted, err := m.DeleteRange(t.Context(), &pb.DeleteRangeRequest{Key: []byte("k/"), RangeEnd: []byte("k0"), PrevKv: true})
 	harness.Check(t, err)
-	harness.Check(t, errorOf(m.Compact(t.Context(), &pb.CompactionRequest{Revision: m.MustPut("later", ""), Physical: true})))
-	harness.Check(t, errorOf(m.Defragment(t.Context(), &pb.DefragmentRequest{})))
+	harness.Check(t, harness.ErrorOf(m.Compact(t.Context(), &pb.CompactionRequest{Revision: m.MustPut("later", ""), Physical: true})))
+	harness.Check(t, harness.ErrorOf(m.Defragment(t.Context(), &pb.DefragmentRequest{})))
 	harness.Check(t, slow.RecvMsg(got))
 	if !proto.Equal(got, want) || !proto.Equal(&pb.RangeResponse{Kvs: deleted.PrevKvs}, &pb.RangeResponse{Kvs: want.Kvs}) {
 		t.Errorf("a list overtaken by a compaction has %d keys, and the deletion %d, want %d", len(got.Kvs), len(deleted.PrevKvs), len(want.Kvs))
@@ -183,14 +183,14 @@ func TestUnreadAnswersGiveWay(t *testing.T) {
 			lease, err := m.LeaseGrant(t.Context(), &pb.LeaseGrantRequest{TTL: 3600})
 			harness.Check(t, err)
 			for _, letter := range []string{"a", "b"} {
-				harness.Check(t, errorOf(m.Put(t.Context(), &pb.PutRequest{Key: []byte(strings.Repeat(letter, mib)), Lease: lease.ID})))
+				harness.Check(t, harness.ErrorOf(m.Put(t.Context(), &pb.PutRequest{Key: []byte(strings.Repeat(letter, mib)), Lease: lease.ID})))
 			}
 			unread(t, m, pb.Lease_LeaseTimeToLive_FullMethodName, &pb.LeaseTimeToLiveRequest{ID: lease.ID, Keys: true})
 		},
 		"JSON": func(t *testing.T, m *harness.Member) {
 			const body = `{"key":"ay8=","range_end":"azA="}`
 			conn := connect(t, m.ClientAddr, fmt.Sprintf("POST /v3/kv/range HTTP/1.1\r\nHost: member\r\nContent-Length: %d\r\n\r\n%s", len(body), body))
-			harness.Check(t, errorOf(conn.Read(make([]byte, 1))))
+			harness.Check(t, harness.ErrorOf(conn.Read(make([]byte, 1))))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -237,7 +237,7 @@ func TestAWriteWithoutRoomForItsAnswerIsNotApplied(t *testing.T) {
 	busy := narrow(t, m)
 	m.MustPut("small", strings.Repeat("v", 60<<10))
 	harness.Repeat(t, 20*time.Millisecond, func(ctx context.Context) { _, _ = busy.Range(ctx, &pb.RangeRequest{Key: []byte("small")}) })
-	harness.Check(t, errorOf(busy.RangeStream(t.Context(), harness.Prefix("k/"))))
+	harness.Check(t, harness.ErrorOf(busy.RangeStream(t.Context(), harness.Prefix("k/"))))
 	awaitMetric(t, m, inFlight, func(bytes float64) bool { return bytes > mib })
 
 	_, err := m.DeleteRange(t.Context(), &pb.DeleteRangeRequest{Key: []byte("k/0000000"), PrevKv: true})

@@ -23,7 +23,7 @@ import (
 func TestWatchers(t *testing.T) {
 	t.Parallel()
 	m := start(t, 1, "--max-watchers=2").Members[0]
-	harness.Check(t, errorOf(watch(t.Context(), m.Client, 0)))
+	harness.Check(t, harness.ErrorOf(watch(t.Context(), m.Client, 0)))
 	stream, err := watch(t.Context(), m.Client, 0)
 	harness.Check(t, err)
 	ask := func(request *pb.WatchRequest) *pb.WatchResponse {
@@ -48,15 +48,15 @@ func TestOpenCallsOfOneMethod(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	for range 3 {
-		harness.Check(t, errorOf(watch(ctx, harness.Dial(t, m.ClientAddr), 0)))
+		harness.Check(t, harness.ErrorOf(watch(ctx, harness.Dial(t, m.ClientAddr), 0)))
 	}
-	harness.WantError(t, errorOf(watch(ctx, m.Client, 0)), overLimit("open calls of /etcdserverpb.Watch/Watch", "max-open-calls", 3))
-	harness.Check(t, errorOf(m.KeepAliveOnce(ctx, 1)))
+	harness.WantError(t, harness.ErrorOf(watch(ctx, m.Client, 0)), overLimit("open calls of /etcdserverpb.Watch/Watch", "max-open-calls", 3))
+	harness.Check(t, harness.ErrorOf(m.KeepAliveOnce(ctx, 1)))
 	for range 10 {
 		m.MustPut("other", "methods go on")
 	}
 	cancel()
-	harness.Eventually(t, "room for a stream", func() error { return errorOf(watch(t.Context(), m.Client, 0)) })
+	harness.Eventually(t, "room for a stream", func() error { return harness.ErrorOf(watch(t.Context(), m.Client, 0)) })
 }
 
 // connect opens a connection and sends text.
@@ -101,7 +101,7 @@ func TestUnfinishedHTTPRequests(t *testing.T) {
 		harness.Check(t, answered(unfinished, 100, ""))
 	}
 	harness.Check(t, answered(connect(t, m.ClientAddr, getVersion), 429, "too many HTTP requests: --max-open-calls is 2"))
-	harness.Check(t, errorOf(io.WriteString(unfinished, "{}")))
+	harness.Check(t, harness.ErrorOf(io.WriteString(unfinished, "{}")))
 	harness.Check(t, answered(unfinished, 200, "authRevision"))
 	harness.Check(t, answered(connect(t, m.ClientAddr, getVersion), 200, ""))
 }
@@ -140,7 +140,7 @@ func TestConnectionsLeaveDescriptorsForTheDisk(t *testing.T) {
 	}
 	m.AwaitOutput(`too many connections.*"limit":300,"set-by":"the limit on open files"`)
 	m.AwaitOutput(`too many connections.*"limit":50,`)
-	harness.Check(t, errorOf(m.Defragment(t.Context(), &pb.DefragmentRequest{})))
+	harness.Check(t, harness.ErrorOf(m.Defragment(t.Context(), &pb.DefragmentRequest{})))
 }
 
 func TestUnfinishedHandshakes(t *testing.T) {
@@ -164,11 +164,11 @@ func TestUnfinishedHandshakes(t *testing.T) {
 	}
 
 	// Both are older than the others, but had finished theirs.
-	harness.Check(t, errorOf(io.WriteString(idle, getVersion)))
+	harness.Check(t, harness.ErrorOf(io.WriteString(idle, getVersion)))
 	harness.Check(t, answered(idle, 404, ""))
 	const settings, ping = "\x00\x00\x00\x04\x00\x00\x00\x00\x00", "\x00\x00\x08\x06\x00\x00\x00\x00\x00payload!"
-	harness.Check(t, errorOf(io.WriteString(quiet, settings+ping)))
-	harness.Check(t, errorOf(bufio.NewReader(quiet).ReadString('!')))
+	harness.Check(t, harness.ErrorOf(io.WriteString(quiet, settings+ping)))
+	harness.Check(t, harness.ErrorOf(bufio.NewReader(quiet).ReadString('!')))
 }
 
 func TestPendingProposals(t *testing.T) {
@@ -184,10 +184,10 @@ func TestPendingProposals(t *testing.T) {
 	const puts = 200
 	put, outcomes := &pb.PutRequest{Key: []byte("k"), Value: make([]byte, 1500<<10)}, make(chan error, puts)
 	for range puts {
-		go func() { outcomes <- errorOf(m.Put(ctx, put)) }()
+		go func() { outcomes <- harness.ErrorOf(m.Put(ctx, put)) }()
 	}
 	harness.WantError(t, <-outcomes, rpctypes.ErrGRPCRequestTooManyRequests)
-	harness.Check(t, errorOf(m.Range(ctx, &pb.RangeRequest{Key: put.Key, Serializable: true})))
+	harness.Check(t, harness.ErrorOf(m.Range(ctx, &pb.RangeRequest{Key: put.Key, Serializable: true})))
 }
 
 func TestTxnDepth(t *testing.T) {
@@ -197,10 +197,10 @@ func TestTxnDepth(t *testing.T) {
 	for depth := 1; depth <= 2000; depth++ {
 		op = harness.TxnOp(&pb.TxnRequest{Success: []*pb.RequestOp{op}})
 		if depth == 49 {
-			harness.WantError(t, errorOf(m.Txn(t.Context(), op.GetRequestTxn())), rpctypes.ErrGRPCTooManyOps)
+			harness.WantError(t, harness.ErrorOf(m.Txn(t.Context(), op.GetRequestTxn())), rpctypes.ErrGRPCTooManyOps)
 		}
 	}
-	if err := errorOf(m.Txn(t.Context(), op.GetRequestTxn())); !strings.Contains(fmt.Sprint(err), "recursion limit") {
+	if err := harness.ErrorOf(m.Txn(t.Context(), op.GetRequestTxn())); !strings.Contains(fmt.Sprint(err), "recursion limit") {
 		t.Errorf("got %.200v, want the decoder's refusal", err)
 	}
 	if revision := m.MustPut("k", "v"); revision != 2 {

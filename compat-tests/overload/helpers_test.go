@@ -29,9 +29,6 @@ func start(t *testing.T, size int, flags ...string) *harness.Cluster {
 	return harness.Start(t, size, flags...)
 }
 
-// errorOf drops a call's response.
-func errorOf[T any](_ T, err error) error { return err }
-
 func overLimit(what, flag string, limit int) error {
 	return status.Errorf(codes.ResourceExhausted, "chainfire: too many %s: --%s is %d", what, flag, limit)
 }
@@ -57,7 +54,7 @@ func fill(t *testing.T, m *harness.Member, keys, valueBytes int) {
 		group.Go(func() error {
 			value := make([]byte, valueBytes)
 			_, _ = rand.NewChaCha8([32]byte{byte(i), byte(i >> 8), byte(i >> 16)}).Read(value)
-			return errorOf(m.Put(t.Context(), &pb.PutRequest{Key: fmt.Appendf(nil, "k/%07d", i), Value: value}))
+			return harness.ErrorOf(m.Put(t.Context(), &pb.PutRequest{Key: fmt.Appendf(nil, "k/%07d", i), Value: value}))
 		})
 	}
 	harness.Check(t, group.Wait())
@@ -76,7 +73,7 @@ func watch(ctx context.Context, c harness.Client, from int64) (pb.Watch_WatchCli
 	}
 	// Recv reports why a stream broke.
 	_ = stream.Send(harness.CreateWatch(&pb.WatchCreateRequest{Key: []byte("k/"), RangeEnd: []byte("k0"), StartRevision: from}))
-	return stream, errorOf(stream.Recv())
+	return stream, harness.ErrorOf(stream.Recv())
 }
 
 // endure runs a load, during which the member must keep a short lease alive
