@@ -37,7 +37,7 @@ func TestWatchStreamsComeAndGo(t *testing.T) {
 		t.measure(func() {
 			for range 3 {
 				ctx, cancelAll := context.WithCancel(t.Context())
-				t.concurrently(64, open, func(i int) error {
+				harness.Concurrently(t, 64, open, func(i int) error {
 					stream, err := m.Watch(ctx)
 					if err != nil {
 						return err
@@ -64,7 +64,7 @@ func TestAConnectionForEachJSONRequest(t *testing.T) {
 		client := http.Client{Timeout: harness.Patience, Transport: &http.Transport{DisableKeepAlives: true}}
 		puts := size(200, 10_000)
 		t.measure(func() {
-			t.concurrently(16, puts, func(int) error {
+			harness.Concurrently(t, 16, puts, func(int) error {
 				resp, err := client.Post(m.ClientURL()+"/v3/kv/put", "application/json", strings.NewReader(`{"key":"YQ==","value":"dg=="}`))
 				if err != nil {
 					return err

@@ -76,7 +76,7 @@ func TestLargeValuesTakeLittleMoreThanTheirSize(t *testing.T) {
 				}
 				m.Start()
 				last := m.MustRange(&pb.RangeRequest{Key: key("k/", keys-1)}).Kvs[0]
-				if string(last.Value) != string(randomValue(keys-1, valueBytes)) {
+				if string(last.Value) != string(harness.RandomValue(keys-1, valueBytes)) {
 					t.Error("the last value has changed")
 				}
 			})
@@ -159,7 +159,7 @@ func TestASlowSnapshotCallDoesNotGrowTheBackend(t *testing.T) {
 		if sum := sha256.Sum256(database); string(sum[:]) != string(trailer) {
 			t.Error("the snapshot fails its hash")
 		}
-		if !strings.Contains(string(database), string(randomValue(keys-1, valueBytes))) {
+		if !strings.Contains(string(database), string(harness.RandomValue(keys-1, valueBytes))) {
 			t.Error("the snapshot lacks the last key's first value")
 		}
 	})
@@ -230,7 +230,7 @@ func TestKillsUnderLoadOnSled(t *testing.T) {
 							txn := &pb.TxnRequest{}
 							for range 50 {
 								i := int(next.Add(1))
-								txn.Success = append(txn.Success, harness.PutOp(&pb.PutRequest{Key: key("k/", i), Value: randomValue(i, 16)}))
+								txn.Success = append(txn.Success, harness.PutOp(&pb.PutRequest{Key: key("k/", i), Value: harness.RandomValue(i, 16)}))
 							}
 							if harness.ErrorOf(m.Txn(ctx, txn)) == nil && acknowledged.Add(50) >= int64((round+1)*perRound) {
 								m.Signal(syscall.SIGKILL)

@@ -40,7 +40,7 @@ func (t *trial) wantFilled(kvs []*mvccpb.KeyValue, prefix string, keys, valueByt
 		t.Fatalf("got %d keys, want %d", len(kvs), keys)
 	}
 	for i, kv := range kvs {
-		if !bytes.Equal(kv.Key, key(prefix, i)) || !bytes.Equal(kv.Value, randomValue(i, valueBytes)) {
+		if !bytes.Equal(kv.Key, key(prefix, i)) || !bytes.Equal(kv.Value, harness.RandomValue(i, valueBytes)) {
 			t.Fatalf("key number %d is %v", i, kv)
 		}
 	}
@@ -131,7 +131,7 @@ func TestListAtARevisionLongAgo(t *testing.T) {
 func TestVersionsOfLongKeys(t *testing.T) {
 	run(t, func(t *trial) {
 		m := t.start(1).Members[0]
-		prefix, keys, versions := string(randomValue(0, 4096))+"/", size(100, 5_000), 20
+		prefix, keys, versions := string(harness.RandomValue(0, 4096))+"/", size(100, 5_000), 20
 		t.measure(func() {
 			request := harness.Prefix(prefix)
 			request.Revision = t.fill(m, prefix, keys, 8)
@@ -193,7 +193,7 @@ func TestRangeAcrossManyRoles(t *testing.T) {
 		readUpTo := func(end int) error {
 			return harness.ErrorOf(m.Range(ctx, &pb.RangeRequest{Key: key("k/", 0), RangeEnd: key("k/", end), Limit: 1}))
 		}
-		t.measure(func() { t.concurrently(4, choose(20, 2_000), func(int) error { return readUpTo(roles) }) })
+		t.measure(func() { harness.Concurrently(t, 4, choose(20, 2_000), func(int) error { return readUpTo(roles) }) })
 		if readUpTo(roles+1) == nil {
 			t.Fatal("a range past the last role was allowed")
 		}
@@ -214,7 +214,7 @@ func TestLongQueueForALock(t *testing.T) {
 		holder := &pb.RequestOp{Request: &pb.RequestOp_RequestRange{RequestRange: first(pb.RangeRequest_ASCEND)}}
 		m.MustPut("lock/holder", "")
 		t.measure(func() {
-			t.concurrently(8, waiters, func(i int) error {
+			harness.Concurrently(t, 8, waiters, func(i int) error {
 				join := harness.PutOp(&pb.PutRequest{Key: key("lock/", i)})
 				joined, err := m.Txn(t.Context(), &pb.TxnRequest{Success: []*pb.RequestOp{join, holder}})
 				if err != nil {

@@ -19,7 +19,7 @@ const leasedPrefix = "leased/"
 // grantLeases grants the leases with ids from 1 to count, each with one key.
 func (t *trial) grantLeases(m *harness.Member, count, seconds int) {
 	t.Helper()
-	t.concurrently(256, count, func(i int) error {
+	harness.Concurrently(t, 256, count, func(i int) error {
 		id, began := int64(i+1), time.Now()
 		if _, err := m.LeaseGrant(t.Context(), &pb.LeaseGrantRequest{ID: id, TTL: int64(seconds)}); err != nil {
 			return err

@@ -23,8 +23,8 @@ func snapshotsSent(m *harness.Member) int { return strings.Count(m.Output(), "se
 // overwrite puts that many values of 256 KiB, on 16 keys.
 func (t *trial) overwrite(m *harness.Member, mebibytes int) {
 	t.Helper()
-	value := randomValue(0, mib/4)
-	t.concurrently(8, 4*mebibytes, func(i int) error {
+	value := harness.RandomValue(0, mib/4)
+	harness.Concurrently(t, 8, 4*mebibytes, func(i int) error {
 		return harness.ErrorOf(m.Put(t.Context(), &pb.PutRequest{Key: key("large/", i%16), Value: value}))
 	})
 }
@@ -71,7 +71,7 @@ func TestFollowerReturnsUnderSteadyWrites(t *testing.T) {
 		follower.Kill()
 		t.fill(leader, "k/", size(400, 25_000), 40_000)
 
-		value := randomValue(0, choose(5_000, 100_000))
+		value := harness.RandomValue(0, choose(5_000, 100_000))
 		var written atomic.Int64
 		write := func(ctx context.Context) {
 			resp, err := leader.Put(ctx, &pb.PutRequest{Key: []byte("hot"), Value: value})
@@ -111,7 +111,7 @@ func TestLargePutsThroughAFollower(t *testing.T) {
 	run(t, func(t *trial) {
 		c := t.start(3, append(bulkFlags, "--election-timeout=10000")...)
 		follower, puts := c.Others(c.Leader())[0], size(64, 160)
-		value, neighbour := randomValue(0, 1_500_000), harness.Dial(t, follower.ClientAddr)
+		value, neighbour := harness.RandomValue(0, 1_500_000), harness.Dial(t, follower.ClientAddr)
 		stop := harness.Repeat(t, 10*time.Millisecond, func(ctx context.Context) {
 			if _, err := neighbour.Put(ctx, &pb.PutRequest{Key: []byte("small")}); err != nil && ctx.Err() == nil {
 				t.Errorf("another client's put failed: %v", err)
@@ -119,7 +119,7 @@ func TestLargePutsThroughAFollower(t *testing.T) {
 		})
 		defer stop()
 		t.measure(func() {
-			t.concurrently(min(puts, 160), puts, func(i int) error {
+			harness.Concurrently(t, min(puts, 160), puts, func(i int) error {
 				return harness.ErrorOf(follower.Put(t.Context(), &pb.PutRequest{Key: key("large/", i), Value: value}))
 			})
 		})
@@ -151,7 +151,7 @@ func TestFollowerWhoseLogHangs(t *testing.T) {
 		t.measure(func() {
 			t.wantSentOnce(leader, follower, behind, func() {
 				t.overwrite(leader, behind)
-				t.concurrently(4, size(1_000, 20_000), func(int) error {
+				harness.Concurrently(t, 4, size(1_000, 20_000), func(int) error {
 					return harness.ErrorOf(leader.Range(t.Context(), &pb.RangeRequest{Key: []byte("k")}))
 				})
 				if got := received(); t.isChainfire && got > 36 {
@@ -169,13 +169,13 @@ func TestFollowerWhoseLogHangs(t *testing.T) {
 func TestFollowerThatKeepsPausing(t *testing.T) {
 	run(t, func(t *trial) {
 		c := t.start(3, bulkFlags...)
-		leader, value := c.Leader(), randomValue(0, 4096)
+		leader, value := c.Leader(), harness.RandomValue(0, 4096)
 		follower, rounds, puts := c.Others(leader)[0], size(3, 10), choose(512, 4096)
 		t.measure(func() {
 			t.wantSentOnce(leader, follower, rounds*puts*len(value)/mib, func() {
 				for range rounds {
 					follower.Pause()
-					t.concurrently(64, puts, func(i int) error {
+					harness.Concurrently(t, 64, puts, func(i int) error {
 						return harness.ErrorOf(leader.Put(t.Context(), &pb.PutRequest{Key: key("k/", i), Value: value}))
 					})
 					follower.Resume()

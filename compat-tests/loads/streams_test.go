@@ -81,7 +81,7 @@ func TestOneClientsLeasesAcrossARestart(t *testing.T) {
 		defer client.Close()
 		ttl := choose[int64](15, 30)
 		renewals := make([]<-chan *clientv3.LeaseKeepAliveResponse, size(2_000, 50_000))
-		t.concurrently(256, len(renewals), func(i int) error {
+		harness.Concurrently(t, 256, len(renewals), func(i int) error {
 			lease, err := client.Grant(t.Context(), ttl)
 			if err == nil {
 				// A context that cannot be cancelled spares the client a goroutine for each lease.

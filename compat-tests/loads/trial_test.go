@@ -3,12 +3,10 @@ package loads
 import (
 	"flag"
 	"fmt"
-	"math/rand/v2"
 	"testing"
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
-	"golang.org/x/sync/errgroup"
 
 	"chainfire/compat-tests/harness"
 )
@@ -110,35 +108,17 @@ func (t *trial) eachMember(visit func(*harness.Member)) {
 	}
 }
 
-// concurrently calls work with each number below count, on that many workers.
-func (t *trial) concurrently(workers, count int, work func(i int) error) {
-	t.Helper()
-	group, ctx := errgroup.WithContext(t.Context())
-	group.SetLimit(workers)
-	for i := 0; i < count && ctx.Err() == nil; i++ {
-		group.Go(func() error { return work(i) })
-	}
-	harness.Check(t, group.Wait())
-}
-
 // key is the name that fill gives to its key number i.
 func key(prefix string, i int) []byte { return fmt.Appendf(nil, "%s%08d", prefix, i) }
-
-// randomValue is the same for the same seed, and does not compress.
-func randomValue(seed, bytes int) []byte {
-	value := make([]byte, bytes)
-	_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8), byte(seed >> 16), byte(seed >> 24)}).Read(value)
-	return value
-}
 
 // fill puts keys under a prefix, up to 100 in a revision, and returns the store's revision.
 func (t *trial) fill(m *harness.Member, prefix string, keys, valueBytes int) int64 {
 	t.Helper()
 	batch := max(1, min(100, mib/(len(prefix)+valueBytes+32)))
-	t.concurrently(8, (keys+batch-1)/batch, func(n int) error {
+	harness.Concurrently(t, 8, (keys+batch-1)/batch, func(n int) error {
 		txn := &pb.TxnRequest{}
 		for i := n * batch; i < min(keys, (n+1)*batch); i++ {
-			txn.Success = append(txn.Success, harness.PutOp(&pb.PutRequest{Key: key(prefix, i), Value: randomValue(i, valueBytes)}))
+			txn.Success = append(txn.Success, harness.PutOp(&pb.PutRequest{Key: key(prefix, i), Value: harness.RandomValue(i, valueBytes)}))
 		}
 		return harness.ErrorOf(m.Txn(t.Context(), txn))
 	})

@@ -33,7 +33,7 @@ func (t *trial) watch(m *harness.Member, streams, count int, request func(i int)
 		harness.Check(t, err)
 		w.streams = append(w.streams, stream)
 	}
-	t.concurrently(streams, streams, func(s int) error {
+	harness.Concurrently(t, streams, streams, func(s int) error {
 		for i := s; i < count; i += streams {
 			create := request(i)
 			create.WatchId = int64(i + 1)
@@ -60,7 +60,7 @@ func (t *trial) watch(m *harness.Member, streams, count int, request func(i int)
 func (w *watchers) expect(events int, isRight func(i, n int, event *mvccpb.Event) bool) {
 	w.t.Helper()
 	streams, seen := len(w.streams), make([]int, w.count)
-	w.t.concurrently(streams, streams, func(s int) (err error) {
+	harness.Concurrently(w.t, streams, streams, func(s int) (err error) {
 		for due := (w.count - s + streams - 1) / streams * events; due > 0; {
 			var resp *pb.WatchResponse
 			if early := w.early[s]; len(early) > 0 {
@@ -143,7 +143,7 @@ func TestPreviousValuesThatAreNotCached(t *testing.T) {
 		t.measure(func() {
 			t.deletePrefix(m, "k/")
 			w.expect(1, func(i, _ int, event *mvccpb.Event) bool {
-				return isDeletionOf(i, event) && bytes.Equal(event.PrevKv.GetValue(), randomValue(i, 256))
+				return isDeletionOf(i, event) && bytes.Equal(event.PrevKv.GetValue(), harness.RandomValue(i, 256))
 			})
 		})
 	})

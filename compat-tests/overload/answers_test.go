@@ -61,7 +61,7 @@ func TestAHundredListsAtOnce(t *testing.T) {
 	limit := min(512, 2**storeMiB)
 	m := start(t, 1, budget(limit)).Members[0]
 	const valueBytes = 8 << 10
-	fill(t, m, *storeMiB*mib/valueBytes, valueBytes)
+	putEach(t, m, *storeMiB*mib/valueBytes, valueBytes)
 
 	endure(t, m, limit+192, func() {
 		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Minute)
@@ -115,7 +115,7 @@ func TestWatchersThatNeverRead(t *testing.T) {
 	})
 	endure(t, m, 320, func() {
 		neverRead(0)
-		fill(t, m, keys, valueBytes)
+		putEach(t, m, keys, valueBytes)
 		neverRead(1)
 		harness.Check(t, reading.Wait())
 		awaitMetric(t, m, "etcd_debugging_mvcc_watch_stream_total", func(streams float64) bool { return streams <= 101 })
@@ -141,8 +141,8 @@ func rangeOp(request *pb.RangeRequest) *pb.RequestOp {
 func TestALongRangeEqualsAWholeOne(t *testing.T) {
 	t.Parallel()
 	m := start(t, 1).Members[0]
-	fill(t, m, 2500, 3000)
-	fill(t, m, 5, 1400<<10)
+	putEach(t, m, 2500, 3000)
+	putEach(t, m, 5, 1400<<10)
 	for _, request := range []*pb.RangeRequest{
 		{}, {Limit: 5}, {Limit: 1005}, {Limit: 2500}, {Revision: 2000}, {MinModRevision: 700, Limit: 1200},
 		{MaxModRevision: 2400}, {SortOrder: pb.RangeRequest_ASCEND}, {SortOrder: pb.RangeRequest_DESCEND},
@@ -197,7 +197,7 @@ func TestUnreadAnswersGiveWay(t *testing.T) {
 			t.Parallel()
 			// So small that large answers go one at a time.
 			m := start(t, 1, budget(1)).Members[0]
-			fill(t, m, 12, mib)
+			putEach(t, m, 12, mib)
 			hold(t, m)
 			awaitMetric(t, m, inFlight, func(bytes float64) bool { return bytes > mib })
 			m.MustRange(&pb.RangeRequest{Key: []byte("k/"), RangeEnd: []byte("k0"), KeysOnly: true})
@@ -214,7 +214,7 @@ func TestUnreadAnswersGiveWay(t *testing.T) {
 func TestAWatcherThatTakesNotOneByteHoldsNoRoom(t *testing.T) {
 	t.Parallel()
 	m := start(t, 1, budget(1)).Members[0]
-	fill(t, m, 4, mib)
+	putEach(t, m, 4, mib)
 	var head bytes.Buffer
 	fields := hpack.NewEncoder(&head)
 	for _, field := range [][2]string{{":method", "POST"}, {":scheme", "http"}, {":path", pb.Watch_Watch_FullMethodName}, {"content-type", "application/grpc"}} {
@@ -232,7 +232,7 @@ func TestAWatcherThatTakesNotOneByteHoldsNoRoom(t *testing.T) {
 func TestAWriteWithoutRoomForItsAnswerIsNotApplied(t *testing.T) {
 	t.Parallel()
 	m := start(t, 1, budget(1)).Members[0]
-	fill(t, m, 2, mib)
+	putEach(t, m, 2, mib)
 	// This connection is busy enough to keep its room for a minute.
 	busy := narrow(t, m)
 	m.MustPut("small", strings.Repeat("v", 60<<10))

@@ -3,7 +3,6 @@ package overload
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -45,19 +44,13 @@ func awaitMetric(t *testing.T, m *harness.Member, series string, holds func(floa
 
 func isZero(value float64) bool { return value == 0 }
 
-// fill puts keys under k/, each with a value of its own.
-func fill(t *testing.T, m *harness.Member, keys, valueBytes int) {
+// putEach puts keys under k/, each in a revision of its own.
+func putEach(t *testing.T, m *harness.Member, keys, valueBytes int) {
 	t.Helper()
-	var group errgroup.Group
-	group.SetLimit(max(1, min(256, 4*mib/valueBytes)))
-	for i := range keys {
-		group.Go(func() error {
-			value := make([]byte, valueBytes)
-			_, _ = rand.NewChaCha8([32]byte{byte(i), byte(i >> 8), byte(i >> 16)}).Read(value)
-			return harness.ErrorOf(m.Put(t.Context(), &pb.PutRequest{Key: fmt.Appendf(nil, "k/%07d", i), Value: value}))
-		})
-	}
-	harness.Check(t, group.Wait())
+	harness.Concurrently(t, max(1, min(256, 4*mib/valueBytes)), keys, func(i int) error {
+		put := &pb.PutRequest{Key: fmt.Appendf(nil, "k/%07d", i), Value: harness.RandomValue(i, valueBytes)}
+		return harness.ErrorOf(m.Put(t.Context(), put))
+	})
 }
 
 // narrow gives a connection whose streams take 64 KiB and no more until they are read.
