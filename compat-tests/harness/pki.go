@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -18,7 +19,7 @@ import (
 type Authority struct {
 	t           T
 	certificate *x509.Certificate
-	key         *ecdsa.PrivateKey
+	key         crypto.Signer
 	file        string
 }
 
@@ -31,7 +32,8 @@ type Credentials struct {
 func NewAuthority(t T) *Authority {
 	t.Helper()
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: "ca"}, IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign}
-	a := &Authority{t: t, certificate: template, key: newKey(t)}
+	key, _ := NewECDSAKey(t)
+	a := &Authority{t: t, certificate: template, key: key}
 	a.certificate, a.file = a.sign(template, a.key)
 	return a
 }
@@ -39,16 +41,14 @@ func NewAuthority(t T) *Authority {
 // Issue makes a certificate with this common name and these organizations.
 func (a *Authority) Issue(name string, organizations ...string) Credentials {
 	a.t.Helper()
-	key := newKey(a.t)
+	key, keyBlock := NewECDSAKey(a.t)
 	_, certFile := a.sign(&x509.Certificate{
 		Subject:     pkix.Name{CommonName: name, Organization: organizations},
 		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
 		DNSNames:    []string{"localhost"},
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
 	}, key)
-	der, err := x509.MarshalECPrivateKey(key)
-	Check(a.t, err)
-	return Credentials{CAFile: a.file, CertFile: certFile, KeyFile: writePEM(a.t, "EC PRIVATE KEY", der)}
+	return Credentials{CAFile: a.file, CertFile: certFile, KeyFile: writePEM(a.t, keyBlock)}
 }
 
 // ClientTLS shows a new certificate, and trusts only this authority.
@@ -62,13 +62,20 @@ func (a *Authority) ClientTLS(name string, organizations ...string) *tls.Config 
 	return &tls.Config{Certificates: []tls.Certificate{pair}, RootCAs: roots}
 }
 
-func (a *Authority) sign(template *x509.Certificate, key *ecdsa.PrivateKey) (*x509.Certificate, string) {
+func (a *Authority) sign(template *x509.Certificate, key crypto.Signer) (*x509.Certificate, string) {
 	template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().AddDate(1, 0, 0)
-	der, err := x509.CreateCertificate(rand.Reader, template, a.certificate, key.Public(), a.key)
-	Check(a.t, err)
+	certificate := SignCertificate(a.t, template, key.Public(), a.certificate, a.key)
+	return certificate, writePEM(a.t, &pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw})
+}
+
+// SignCertificate makes a certificate for a public key, from a template.
+func SignCertificate(t T, template *x509.Certificate, key crypto.PublicKey, issuer *x509.Certificate, issuerKey crypto.Signer) *x509.Certificate {
+	t.Helper()
+	der, err := x509.CreateCertificate(rand.Reader, template, issuer, key, issuerKey)
+	Check(t, err)
 	certificate, err := x509.ParseCertificate(der)
-	Check(a.t, err)
-	return certificate, writePEM(a.t, "CERTIFICATE", der)
+	Check(t, err)
+	return certificate
 }
 
 // memberFlags require a certificate of every client and peer.
@@ -79,14 +86,18 @@ func (c Credentials) memberFlags() (flags []string) {
 	return flags
 }
 
-func newKey(t T) *ecdsa.PrivateKey {
+// NewECDSAKey makes a P-256 key, and the content of its file.
+func NewECDSAKey(t T) (crypto.Signer, *pem.Block) {
+	t.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	Check(t, err)
-	return key
+	der, err := x509.MarshalECPrivateKey(key)
+	Check(t, err)
+	return key, &pem.Block{Type: "EC PRIVATE KEY", Bytes: der}
 }
 
-func writePEM(t T, label string, der []byte) string {
+func writePEM(t T, block *pem.Block) string {
 	path := filepath.Join(t.TempDir(), "file.pem")
-	Check(t, os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: label, Bytes: der}), 0o600))
+	Check(t, os.WriteFile(path, pem.EncodeToMemory(block), 0o600))
 	return path
 }

@@ -18,7 +18,7 @@ import (
 
 func TestInit(t *testing.T) {
 	t.Parallel()
-	for name, newKey := range map[string]algorithm{"RSA-2048": rsa2048, "ECDSA-P256": ecdsaP256} {
+	for name, newKey := range map[string]algorithm{"RSA-2048": rsa2048, "ECDSA-P256": harness.NewECDSAKey} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := initCluster(t, newKey)
@@ -60,7 +60,7 @@ func TestJoinUpgradeAndReset(t *testing.T) {
 // The kubelet restarts a pod that fails /livez, which cannot bring a quorum back.
 func TestProbesWithoutQuorum(t *testing.T) {
 	t.Parallel()
-	c := initCluster(t, ecdsaP256)
+	c := initCluster(t, harness.NewECDSAKey)
 	first, second := c.nodes[0], c.join()
 
 	second.Kill()
@@ -74,11 +74,11 @@ func TestProbesWithoutQuorum(t *testing.T) {
 
 func TestOnlyTheClustersCertificatesGetIn(t *testing.T) {
 	t.Parallel()
-	c := initCluster(t, ecdsaP256)
+	c := initCluster(t, harness.NewECDSAKey)
 	n := c.nodes[0]
 	strangers := map[string]*tls.Config{
 		"no certificate":           c.ca.clientTLS(),
-		"another CA's certificate": c.ca.clientTLS(newAuthority(t, ecdsaP256).clientCertificate("kube-apiserver-etcd-client")),
+		"another CA's certificate": c.ca.clientTLS(newAuthority(t, harness.NewECDSAKey).clientCertificate("kube-apiserver-etcd-client")),
 	}
 	for _, url := range []string{n.clientURL, n.localURL, n.peerURL} {
 		_, _, err := get(url+"/version", c.tls)
@@ -94,7 +94,7 @@ func TestOnlyTheClustersCertificatesGetIn(t *testing.T) {
 // For an external etcd, kubeadm reads the version over HTTP from the gRPC port.
 func TestPreflightVersion(t *testing.T) {
 	t.Parallel()
-	c := initCluster(t, ecdsaP256)
+	c := initCluster(t, harness.NewECDSAKey)
 	_, body, err := get(c.nodes[0].clientURL+"/version", c.tls)
 	harness.Check(t, err)
 	var version struct{ Etcdserver string }
@@ -107,7 +107,7 @@ func TestPreflightVersion(t *testing.T) {
 // The pod's interval keeps the API server's caches of quiet resources fresh.
 func TestQuietWatchHearsOfProgress(t *testing.T) {
 	t.Parallel()
-	c := initCluster(t, ecdsaP256)
+	c := initCluster(t, harness.NewECDSAKey)
 	c.retry("a progress notice", func(ctx context.Context, client *clientv3.Client) error {
 		watch := client.Watch(ctx, "/registry/quiet", clientv3.WithProgressNotify())
 		put, err := client.Put(ctx, "/registry/busy", "")

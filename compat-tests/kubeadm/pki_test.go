@@ -4,8 +4,6 @@ package kubeadm
 
 import (
 	"crypto"
-	"crypto/ecdsa"
-	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/tls"
@@ -22,20 +20,12 @@ import (
 )
 
 // algorithm makes a key, and its file in the encoding that kubeadm writes.
-type algorithm func(t *testing.T) (crypto.Signer, *pem.Block)
+type algorithm func(t harness.T) (crypto.Signer, *pem.Block)
 
-func rsa2048(t *testing.T) (crypto.Signer, *pem.Block) {
+func rsa2048(t harness.T) (crypto.Signer, *pem.Block) {
 	key, err := rsa.GenerateKey(rand.Reader, 2048)
 	harness.Check(t, err)
 	return key, &pem.Block{Type: "RSA PRIVATE KEY", Bytes: x509.MarshalPKCS1PrivateKey(key)}
-}
-
-func ecdsaP256(t *testing.T) (crypto.Signer, *pem.Block) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	harness.Check(t, err)
-	der, err := x509.MarshalECPrivateKey(key)
-	harness.Check(t, err)
-	return key, &pem.Block{Type: "EC PRIVATE KEY", Bytes: der}
 }
 
 type authority struct {
@@ -67,11 +57,7 @@ func template(commonName string, usages ...x509.ExtKeyUsage) *x509.Certificate {
 }
 
 func (ca *authority) sign(cert *x509.Certificate, key crypto.Signer) *x509.Certificate {
-	der, err := x509.CreateCertificate(rand.Reader, cert, ca.cert, key.Public(), ca.key)
-	harness.Check(ca.t, err)
-	signed, err := x509.ParseCertificate(der)
-	harness.Check(ca.t, err)
-	return signed
+	return harness.SignCertificate(ca.t, cert, key.Public(), ca.cert, ca.key)
 }
 
 // writeNodeFiles fills a node's /etc/kubernetes/pki/etcd.
