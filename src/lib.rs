@@ -12,15 +12,23 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! # Features
+//!
+//! Both features are on by default. A program that only embeds a node can turn them off.
+//!
+//! - `cli` is the `chainfire` program and the function `main`, with the subcommands.
+//! - `sled` is the sled backend. A build without it refuses a sled data directory.
 
-// `docs/internals/architecture.md` is the map. Each module uses only those named after it here: cli, embed,
-// node, api, backup, namespaces, status, gossip, consensus, watch, state, storage, net, config.
-// `halt`, `progress` and `version` use none.
+// `tests/layers.rs` gives the order of the modules, each of which uses only those after it.
 
 #![warn(missing_docs)]
+// Some code in the lower modules serves only a feature. The default build finds what is unused.
+#![cfg_attr(not(all(feature = "cli", feature = "sled")), allow(dead_code, unused_imports))]
 
 mod api;
 mod archive;
+#[cfg(feature = "cli")]
 mod cli;
 mod config;
 mod consensus;
@@ -45,13 +53,19 @@ mod watch;
 
 /// The engines that a member can keep its state in, and how to write another.
 pub mod backend {
+    /// The type of a row's value, from the `bytes` crate.
+    pub use bytes::Bytes;
+
+    #[cfg(feature = "sled")]
+    pub use crate::storage::backend::Sled;
     pub use crate::storage::backend::{
-        Batch, Memory, Redb, Sled, Snapshot, StorageBackend, Store, Table, Visitor,
+        Batch, Memory, Redb, Snapshot, StorageBackend, Store, Table, Visitor,
     };
 }
 
 pub use chainfire_client as client;
 
+#[cfg(feature = "cli")]
 pub use self::cli::main;
 pub use self::config::Role;
 pub use self::embed::{

@@ -81,7 +81,10 @@ fn lock_directory(
     backend: Option<Arc<dyn StorageBackend>>,
 ) -> storage::Result<DataDir> {
     let durability = if config.unsafe_no_fsync { Durability::Unsynced } else { Durability::Synced };
-    let backend = backend.or_else(|| backend::built_in(&config.backend, durability));
+    let backend = match backend {
+        None => backend::built_in(&config.backend, durability)?,
+        chosen => chosen,
+    };
     DataDir::lock(&config.data_dir, config.wal_dir.as_deref(), durability, backend)
 }
 

@@ -25,6 +25,12 @@ pub enum Error {
          member or restore a snapshot"
     )]
     OtherBackend { path: PathBuf, backend: String, chosen: String },
+    #[cfg(not(feature = "sled"))]
+    #[error(
+        "the data directory or the backend flag asks for sled, but Chainfire was built without the \
+         Cargo feature \"sled\""
+    )]
+    BuiltWithoutSled,
     #[error("{path:?} is locked: another process is using it")]
     Locked { path: PathBuf },
     #[error("{path:?} is not this member's data: {detail}")]

@@ -13,6 +13,7 @@ mod memory;
 mod open_readers;
 mod overlay;
 mod redb;
+#[cfg(feature = "sled")]
 mod sled;
 mod spill;
 #[cfg(test)]
@@ -30,16 +31,22 @@ pub use self::copy::Cursor;
 pub use self::handle::{Backend, Reader};
 pub use self::memory::Memory;
 pub use self::redb::{Redb, is_guarding};
+#[cfg(feature = "sled")]
 pub use self::sled::Sled;
-use super::Durability;
+use super::{Durability, Result};
 
 const CLOSING_TIME: Duration = Duration::from_secs(10);
 
 /// The engine of this name, among those that keep their data on disk.
-pub fn built_in(name: &str, durability: Durability) -> Option<Arc<dyn StorageBackend>> {
-    let all: [Arc<dyn StorageBackend>; 2] =
-        [Arc::new(Redb(durability)), Arc::new(Sled(durability))];
-    all.into_iter().find(|kind| kind.name() == name)
+pub fn built_in(name: &str, durability: Durability) -> Result<Option<Arc<dyn StorageBackend>>> {
+    match name {
+        "redb" => Ok(Some(Arc::new(Redb(durability)))),
+        #[cfg(feature = "sled")]
+        "sled" => Ok(Some(Arc::new(Sled(durability)))),
+        #[cfg(not(feature = "sled"))]
+        "sled" => Err(super::Error::BuiltWithoutSled),
+        _ => Ok(None),
+    }
 }
 
 /// Locks an engine's file. A member that this process ran before may still be closing it.

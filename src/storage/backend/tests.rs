@@ -55,6 +55,7 @@ fn redb_keeps_the_contract() {
 }
 
 #[test]
+#[cfg(feature = "sled")]
 fn sled_keeps_the_contract() {
     check_contract(Arc::new(Sled::default()));
 }

@@ -58,9 +58,13 @@ impl DataDir {
     ) -> Result<Self> {
         let member = root.join("member");
         let wal = wal.map_or_else(|| member.join("wal"), Path::to_owned);
-        let backend = backend
-            .or_else(|| backend::built_in(&read_header(&member).ok()?.backend, durability))
-            .unwrap_or_else(|| Arc::new(Redb(durability)));
+        let backend = match backend {
+            Some(chosen) => chosen,
+            None => {
+                let name = read_header(&member).map(|header| header.backend).unwrap_or_default();
+                backend::built_in(&name, durability)?.unwrap_or_else(|| Arc::new(Redb(durability)))
+            }
+        };
         let mut directory =
             Self { root: root.to_owned(), member, wal, durability, backend, locks: vec![] };
         directory.take_locks()?;
