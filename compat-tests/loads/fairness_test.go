@@ -28,8 +28,8 @@ func (t *trial) longContext() context.Context {
 type contention struct {
 	heavy, light  func(i int) error
 	heavyRequests int
-	// fewestLight is how many light requests Chainfire must answer, and mostLight is how many are sent
-	// at most. If the two are equal, a server that is fairer than another is not given more work.
+	// fewestLight is how many light requests Chainfire must answer early, and mostLight is how many
+	// are sent at most. If the two are equal, a fairer server is not given more work.
 	fewestLight, mostLight int
 }
 
@@ -40,13 +40,14 @@ func (t *trial) contend(c contention) {
 	t.Helper()
 	for most := 8 * c.heavyRequests; t.contendOnce(c) < c.fewestLight && t.isChainfire; c.heavyRequests *= 2 {
 		if c.heavyRequests == most {
-			t.Fatalf("fewer than %d light requests were answered", c.fewestLight)
+			t.Fatalf("fewer than %d light requests were answered early", c.fewestLight)
 		}
 	}
 }
 
-// contendOnce returns how many light requests were answered.
-func (t *trial) contendOnce(c contention) (answered int) {
+// contendOnce returns how many light requests were answered before half of the heavy ones were.
+// Beside the last heavy ones, when nothing queues any more, an unfair server answers some too.
+func (t *trial) contendOnce(c contention) (early int) {
 	t.Helper()
 	var group errgroup.Group
 	var done atomic.Int64
@@ -61,12 +62,15 @@ func (t *trial) contendOnce(c contention) (answered int) {
 		})
 	}
 	<-first
-	for ; done.Load() < int64(c.heavyRequests) && answered < c.mostLight; answered++ {
-		harness.Check(t, c.light(answered))
+	for i := 0; done.Load() < int64(c.heavyRequests) && i < c.mostLight; i++ {
+		harness.Check(t, c.light(i))
+		if done.Load() < int64(c.heavyRequests/2) {
+			early++
+		}
 	}
 	harness.Check(t, group.Wait())
-	t.Logf("%d light requests were answered beside %d heavy ones", answered, c.heavyRequests)
-	return answered
+	t.Logf("%d light requests were answered beside the first half of %d heavy ones", early, c.heavyRequests)
+	return early
 }
 
 func TestGetsBesideAnotherClientsSortedRanges(t *testing.T) {
