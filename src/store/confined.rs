@@ -3,7 +3,7 @@
 use chainfire_proto::internal::Confined;
 use chainfire_proto::internal::command::Kind;
 
-use super::txn::any_put;
+use super::mvcc::txn::any_put;
 use super::{Error, Prefix, ReadMode, Refusal, Result, View};
 
 impl View {

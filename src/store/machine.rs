@@ -9,8 +9,8 @@ use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{Command, Entry, Position};
 use prost::Message;
 
-use super::operation::operation_name;
-use super::write::Writer;
+use super::describe::operation_name;
+use super::mvcc::write::Writer;
 use super::{Change, Error, FlushedState, Members, Refusal, Result, View, quota_cost};
 use crate::storage;
 use crate::storage::backend::{Batch, Reader, Table};

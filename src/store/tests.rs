@@ -171,7 +171,7 @@ fn compaction_gives_back_every_byte() {
         store.machine.prune(1);
     }
     store.restart();
-    assert_eq!(store.view().retained_bytes, super::load::STORE_BYTES + 64 + 1 + 2);
+    assert_eq!(store.view().retained_bytes, super::rows::STORE_BYTES + 64 + 1 + 2);
 }
 
 #[test]
@@ -240,7 +240,7 @@ fn a_lost_row_is_damage_and_an_unknown_command_is_fatal() {
     store.apply(put("a", "1")).unwrap();
     store.flush();
     let mut loss = Batch::default();
-    loss.delete(Table::Keys, &index::Revision::first_of(2).encode());
+    loss.delete(Table::Keys, &mvcc::index::Revision::first_of(2).encode());
     store.engine.commit(&loss).unwrap();
     let error = Machine::load(store.engine.reader().unwrap(), 0).err().unwrap();
     assert!(error.to_string().ends_with("it holds 4096 bytes of 4162"), "{error}");

@@ -6,10 +6,10 @@ use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use chainfire_proto::internal::Position;
 
 use super::auth::Auth;
-use super::index::Index;
-use super::leases::Leases;
+use super::lease::table::Leases;
 use super::members::Members;
-use super::values::Values;
+use super::mvcc::index::Index;
+use super::mvcc::values::Values;
 use super::{CompactionHash, Refusal};
 use crate::storage::backend::Reader;
 

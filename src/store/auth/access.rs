@@ -8,7 +8,7 @@ use chainfire_proto::internal::Caller;
 use chainfire_proto::internal::command::Kind;
 
 use super::{ROOT, holds};
-use crate::store::txn::both_branches;
+use crate::store::mvcc::txn::both_branches;
 use crate::store::{KeyRange, Refusal, View};
 
 type Verdict = Result<(), Refusal>;

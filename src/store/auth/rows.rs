@@ -7,7 +7,7 @@ use prost::Message;
 
 use crate::storage;
 use crate::storage::backend::{Batch, Reader, Table};
-use crate::store::load::decode;
+use crate::store::rows::decode;
 use crate::store::tree::Tree;
 
 /// The message that each row of a table holds.

@@ -11,7 +11,7 @@ use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, ResponseHeader}
 use chainfire_proto::mvccpb::KeyValue;
 
 use super::index::{Minimum, Version};
-use super::{Error, KeyRange, ReadMode, Result, View};
+use crate::store::{Error, KeyRange, ReadMode, Result, View};
 
 /// The most keys that a quick read visits, and the most changes that it looks back over.
 pub const QUICK_STEPS: u64 = 1024;
@@ -66,12 +66,12 @@ impl View {
         }
     }
 
-    pub(super) fn header(&self) -> Option<ResponseHeader> {
+    pub(in crate::store) fn header(&self) -> Option<ResponseHeader> {
         Some(ResponseHeader { revision: self.revision, ..Default::default() })
     }
 
     /// Visits in key order the versions that pass a range's filters, unless it only counts.
-    pub(super) fn for_each_match(
+    pub(in crate::store) fn for_each_match(
         &self,
         request: &RangeRequest,
         mode: ReadMode,
@@ -203,17 +203,17 @@ fn keys(request: &RangeRequest) -> KeyRange<'_> {
     KeyRange::new(&request.key, &request.range_end)
 }
 
-pub(super) fn limit(request: &RangeRequest) -> usize {
+pub(in crate::store) fn limit(request: &RangeRequest) -> usize {
     if request.limit > 0 { request.limit as usize } else { usize::MAX }
 }
 
-pub(super) fn is_in_key_order(request: &RangeRequest) -> bool {
+pub(in crate::store) fn is_in_key_order(request: &RangeRequest) -> bool {
     request.sort_target() == SortTarget::Key && request.sort_order() != SortOrder::Descend
 }
 
 /// How many keys a sort looks at. With no stated order and no filter, etcd sorts only the first
 /// `limit + 1` keys, whatever the target.
-pub(super) fn sort_candidates(request: &RangeRequest) -> usize {
+pub(in crate::store) fn sort_candidates(request: &RangeRequest) -> usize {
     match request.sort_order() == SortOrder::None && !has_filters(request) {
         true => limit(request).saturating_add(1),
         false => usize::MAX,

@@ -21,7 +21,7 @@ use prost::Message;
 use self::crc::Crc;
 use self::live_rows::LiveRows;
 use super::index::{Revision, Version};
-use super::{KeyRange, Result, View};
+use crate::store::{KeyRange, Result, View};
 
 /// etcd answers for this many past compactions with the hash that it took while compacting.
 const REMEMBERED_COMPACTIONS: usize = 10;
@@ -101,7 +101,7 @@ impl View {
         &self.compaction_hashes
     }
 
-    pub(super) fn remember_hash_at(&mut self, revision: i64) {
+    pub(in crate::store) fn remember_hash_at(&mut self, revision: i64) {
         let before = View { compaction_hashes: Arc::default(), ..self.clone() };
         let hashes = Arc::make_mut(&mut self.compaction_hashes);
         let hashed = hashes.last().map(|last| last.hashed.clone()).unwrap_or_default();

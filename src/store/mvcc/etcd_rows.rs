@@ -8,10 +8,10 @@ use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
 
 use super::index::{Minimum, Revision, Version};
-use super::leases::{LEASE_BYTES, MAX_TTL_SECONDS};
-use super::load::{STORE_BYTES, for_each_version, store_state, store_version};
-use super::{Error, KeyRange, ReadMode, View};
 use crate::storage::backend::{Batch, Table};
+use crate::store::lease::table::{LEASE_BYTES, MAX_TTL_SECONDS};
+use crate::store::rows::{STORE_BYTES, for_each_version, store_state, store_version};
+use crate::store::{Error, KeyRange, ReadMode, View};
 
 /// The key of a row. That of a deletion has a `t` after it.
 pub fn etcd_revision(main: i64, sub: u32) -> Vec<u8> {
@@ -34,7 +34,7 @@ impl View {
     }
 
     /// `wanted` is also asked about versions that only wait to be pruned.
-    pub(super) fn etcd_rows<E: From<Error>>(
+    pub(in crate::store) fn etcd_rows<E: From<Error>>(
         &self,
         wanted: impl Fn(&[u8], Version) -> bool,
         with_values: bool,
@@ -50,7 +50,7 @@ impl View {
     }
 
     /// The key and the value of one version's row.
-    pub(super) fn etcd_row(
+    pub(in crate::store) fn etcd_row(
         &self,
         key: Bytes,
         version: &Version,
@@ -69,7 +69,7 @@ impl View {
     }
 
     /// Visits in revision order the retained versions, and perhaps some that wait to be pruned.
-    pub(super) fn for_each_retained<E: From<Error>>(
+    pub(in crate::store) fn for_each_retained<E: From<Error>>(
         &self,
         mut visit: impl FnMut(Bytes, Version) -> Result<(), E>,
     ) -> Result<(), E> {

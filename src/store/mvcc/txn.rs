@@ -13,9 +13,9 @@ use chainfire_proto::etcdserverpb::{
 use chainfire_proto::internal::command::Kind;
 
 use super::index::Version;
-use super::leases::LEASE_BYTES;
 use super::range::QUICK_STEPS;
-use super::{Error, KeyRange, ReadMode, Refusal, Result, View};
+use crate::store::lease::table::LEASE_BYTES;
+use crate::store::{Error, KeyRange, ReadMode, Refusal, Result, View};
 
 /// The operations that a transaction's compares chose. None of them can be refused.
 pub struct Plan<'a> {
@@ -76,7 +76,11 @@ impl View {
     }
 
     /// All compares and checks, nested ones too, see the state before the transaction.
-    pub(super) fn plan<'a>(&self, txn: &'a TxnRequest, mode: ReadMode) -> Result<Plan<'a>> {
+    pub(in crate::store) fn plan<'a>(
+        &self,
+        txn: &'a TxnRequest,
+        mode: ReadMode,
+    ) -> Result<Plan<'a>> {
         let mut succeeded = true;
         for compare in &txn.compare {
             succeeded = succeeded && self.holds(compare, mode)?;
@@ -103,7 +107,7 @@ impl View {
         Ok(Plan { succeeded, steps: steps.collect::<Result<_>>()? })
     }
 
-    pub(super) fn check_put(&self, put: &PutRequest) -> Result<()> {
+    pub(in crate::store) fn check_put(&self, put: &PutRequest) -> Result<()> {
         if put.lease != 0 && self.leases.get(put.lease).is_none() {
             return Err(Refusal::LeaseNotFound.into());
         }

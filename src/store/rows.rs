@@ -8,9 +8,9 @@ use chainfire_proto::internal::{KeyRow, Position, StateRow};
 use prost::Message;
 
 use super::auth::Auth;
-use super::index::{Index, Revision, Version};
-use super::leases::{LEASE_BYTES, Leases};
-use super::values::Values;
+use super::lease::table::{LEASE_BYTES, Leases};
+use super::mvcc::index::{Index, Revision, Version};
+use super::mvcc::values::Values;
 use super::{FlushedState, KeyRange, Members, View};
 use crate::storage::Result;
 use crate::storage::backend::{Batch, Reader, Table};

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::index::{RangeStats, Version};
 use super::range::QUICK_STEPS;
-use super::{Error, KeyRange, ReadMode, Result, View};
+use crate::store::{Error, KeyRange, ReadMode, Result, View};
 
 impl View {
     /// All but the value of a key, if it exists.

@@ -11,7 +11,7 @@ use prost::encoding::encoded_len_varint;
 
 use super::index::Version;
 use super::range::{is_in_key_order, limit, sort_candidates};
-use super::{ReadMode, Result, View};
+use crate::store::{ReadMode, Result, View};
 
 pub struct SizeEstimate {
     /// No less than what the response's `kvs` take, and for a sort by value no less than all the

@@ -5,10 +5,10 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use bytes::Bytes;
 use chainfire_proto::internal::{GrantLease, LeaseRow, ReviewLeases};
 
-use super::tree::Tree;
-use super::write::Writer;
-use super::{Machine, Refusal, Result};
 use crate::storage::backend::Table;
+use crate::store::mvcc::write::Writer;
+use crate::store::tree::Tree;
+use crate::store::{Machine, Refusal, Result};
 
 /// What the quota charges for a lease.
 pub const LEASE_BYTES: u64 = 64;
@@ -49,12 +49,12 @@ impl Leases {
         });
     }
 
-    pub(super) fn insert(&mut self, id: i64, lease: LeaseRow) {
+    pub(in crate::store) fn insert(&mut self, id: i64, lease: LeaseRow) {
         self.by_id.insert(&id.to_be_bytes(), lease);
     }
 
     /// Moves a key between leases, where 0 is no lease.
-    pub(super) fn reattach(&mut self, key: &[u8], from: i64, to: i64) {
+    pub(in crate::store) fn reattach(&mut self, key: &[u8], from: i64, to: i64) {
         let entry = |id: i64| [&id.to_be_bytes(), key].concat();
         if from != to && from != 0 {
             self.attached.remove(&entry(from));
@@ -66,7 +66,7 @@ impl Leases {
 }
 
 impl Machine {
-    pub(super) fn grant_lease(&mut self, grant: GrantLease) -> Result<()> {
+    pub(in crate::store) fn grant_lease(&mut self, grant: GrantLease) -> Result<()> {
         let GrantLease { id, ttl_seconds, owner } = grant;
         if ttl_seconds > MAX_TTL_SECONDS {
             return Err(Refusal::LeaseTtlTooLarge.into());
@@ -82,7 +82,7 @@ impl Machine {
         Ok(())
     }
 
-    pub(super) fn revoke_lease(&mut self, id: i64) -> Result<()> {
+    pub(in crate::store) fn revoke_lease(&mut self, id: i64) -> Result<()> {
         self.view.leases.by_id.remove(&id.to_be_bytes()).ok_or(Refusal::LeaseNotFound)?;
         self.batch.delete(Table::Leases, &id.to_be_bytes());
         self.view.retained_bytes -= LEASE_BYTES;
@@ -95,7 +95,7 @@ impl Machine {
 
     /// A deposed leader's clock knows nothing of the renewals made since, so it counts only in
     /// an entry that this leader appended itself.
-    pub(super) fn review_leases(&mut self, review: &ReviewLeases) -> Result<()> {
+    pub(in crate::store) fn review_leases(&mut self, review: &ReviewLeases) -> Result<()> {
         if review.term != self.view.applied.term {
             return Err(Refusal::StaleTerm.into());
         }

@@ -16,8 +16,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 pub use self::changes::Record;
 use self::changes::{Changes, Link, Position};
 pub use self::version::{Revision, Version};
-use super::key_range::KeyRange;
-use super::tree::{Summary, Tree, Visitor};
+use crate::store::key_range::KeyRange;
+use crate::store::tree::{Summary, Tree, Visitor};
 
 /// The steps that the first attempt to find a range's changes through its keys may take.
 const FIRST_ATTEMPT_STEPS: usize = 128;

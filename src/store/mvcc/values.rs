@@ -7,9 +7,9 @@ use chainfire_proto::mvccpb::KeyValue;
 use quick_cache::Weighter;
 
 use super::index::{Revision, Version};
-use super::tree::Tree;
-use super::{Error, Result, View};
 use crate::storage::backend::Table;
+use crate::store::tree::Tree;
+use crate::store::{Error, Result, View};
 
 /// What a cached value costs beyond its bytes.
 const ENTRY_OVERHEAD: u64 = 128;
@@ -83,7 +83,7 @@ impl Values {
 }
 
 impl View {
-    pub(super) fn value(&self, version: &Version, mode: ReadMode) -> Result<Bytes> {
+    pub(in crate::store) fn value(&self, version: &Version, mode: ReadMode) -> Result<Bytes> {
         if let Some(value) = self.values.in_memory(version) {
             return Ok(value);
         }
@@ -96,7 +96,7 @@ impl View {
         Ok(value.ok_or_else(|| reader.damaged(missing()))?)
     }
 
-    pub(super) fn key_value(
+    pub(in crate::store) fn key_value(
         &self,
         key: Bytes,
         version: &Version,

@@ -10,9 +10,9 @@ use chainfire_proto::etcdserverpb::{
 };
 
 use super::index::Version;
-use super::load::store_version;
 use super::txn::{Operation, any_put};
-use super::{Change, KeyRange, Machine, Previous, ReadMode, Refusal, Result};
+use crate::store::rows::store_version;
+use crate::store::{Change, KeyRange, Machine, Previous, ReadMode, Refusal, Result};
 
 /// Keys that clients may read and watch, but that only the server's own services write.
 pub const RESERVED_PREFIX: &str = "/_chainfire/";

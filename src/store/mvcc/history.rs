@@ -7,7 +7,7 @@ use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
 
 use super::index::{Record, Version};
-use super::{KeyRange, ReadMode, Refusal, Result, View};
+use crate::store::{KeyRange, ReadMode, Refusal, Result, View};
 
 /// A slice of history ends with the revision that takes it past this.
 const SLICE_BYTES: usize = 1 << 20;
@@ -131,7 +131,7 @@ impl View {
         Ok(Change { kv, previous })
     }
 
-    pub(super) fn previous(&self, key: &[u8], version: &Version) -> Option<Version> {
+    pub(in crate::store) fn previous(&self, key: &[u8], version: &Version) -> Option<Version> {
         let is_creation = version.created == version.modified;
         let is_readable = version.modified > self.compact_revision;
         (!is_creation && is_readable).then(|| self.index.get(key, version.modified - 1))?

@@ -1,0 +1,10 @@
+pub mod estimate;
+pub mod etcd_rows;
+pub mod hash;
+pub mod history;
+pub mod index;
+pub mod range;
+pub mod state;
+pub mod txn;
+pub mod values;
+pub mod write;
