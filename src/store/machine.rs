@@ -74,10 +74,10 @@ impl Machine {
         self.last_operation
     }
 
-    /// Applies the next entry. Unless `answered`, the output may lack what only a caller needs.
+    /// Applies the next entry. Unless `wants_response`, the output may lack what only a caller needs.
     ///
     /// After any error but [`Error::Refused`], the machine must not be used again.
-    pub fn apply(&mut self, entry: &Entry, answered: bool) -> Result<Output> {
+    pub fn apply(&mut self, entry: &Entry, wants_response: bool) -> Result<Output> {
         assert_eq!(entry.index, self.view.applied.index + 1, "entries apply in order");
         self.view.applied = Position { index: entry.index, term: entry.term };
         if entry.command.is_empty() {
@@ -94,12 +94,12 @@ impl Machine {
             Kind::Confined(confined) => (self.view.admit(*confined)?, true),
             kind => (kind, internal),
         };
-        self.obey_alarms(&kind)?;
+        self.check_alarms(&kind)?;
         if let Some(caller) = &caller {
             self.view.access(caller).command(&kind)?;
         }
 
-        let mut writer = Writer::new(self, internal, answered);
+        let mut writer = Writer::new(self, internal, wants_response);
         let done = |()| Output::Done;
         match kind {
             Kind::Put(put) => writer.put(&put).map(Response::ResponsePut).map(Output::Kv),
@@ -209,7 +209,7 @@ impl Machine {
         self.view.flushed = Arc::new(FlushedState { applied, members, reader, revision });
     }
 
-    fn obey_alarms(&self, kind: &Kind) -> Result<()> {
+    fn check_alarms(&self, kind: &Kind) -> Result<()> {
         let touches_data = match kind {
             Kind::Put(_) | Kind::DeleteRange(_) | Kind::Txn(_) | Kind::Compact(_) => true,
             Kind::FreeingTxn(_) | Kind::GrantLease(_) | Kind::RevokeLease(_) => true,
@@ -230,7 +230,7 @@ impl Machine {
             return Err(Refusal::Compacted.into());
         }
         self.view.readable(revision)?;
-        self.view.remember_hash_at(revision);
+        self.view.record_compaction_hash(revision);
         self.view.compact_revision = revision;
         Ok(())
     }

@@ -131,8 +131,10 @@ pub fn member_id(peer_urls: &[String], salt: &str) -> u64 {
 }
 
 /// etcd's id for the cluster that these members found.
-pub fn cluster_id(founders: &Members) -> u64 {
-    short_sha1(&founders.iter().flat_map(|member| member.id.to_be_bytes()).collect::<Vec<_>>())
+pub fn cluster_id(initial_cluster: &Members) -> u64 {
+    short_sha1(
+        &initial_cluster.iter().flat_map(|member| member.id.to_be_bytes()).collect::<Vec<_>>(),
+    )
 }
 
 fn short_sha1(bytes: &[u8]) -> u64 {
@@ -153,9 +155,9 @@ mod tests {
     fn the_default_member_and_cluster_have_the_ids_that_etcd_gives_them() {
         let id = member_id(&["http://localhost:2380".into()], "etcd-cluster");
         assert_eq!(id, 0x8e9e_05c5_2164_694d);
-        let founders =
+        let initial_cluster =
             Members::from(Membership { members: vec![member(id, false)], removed: vec![] });
-        assert_eq!(cluster_id(&founders), 0xcdf8_1819_4e3a_8c32);
+        assert_eq!(cluster_id(&initial_cluster), 0xcdf8_1819_4e3a_8c32);
     }
 
     #[test]

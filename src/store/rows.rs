@@ -8,8 +8,8 @@ use chainfire_proto::internal::{KeyRow, Position, StateRow};
 use prost::Message;
 
 use super::auth::Auth;
-use super::lease::table::{LEASE_BYTES, Leases};
-use super::mvcc::index::{Index, Revision, Version};
+use super::lease::table::{LEASE_BYTES, LeaseTable};
+use super::mvcc::index::{FullRevision, Index, Version};
 use super::mvcc::values::Values;
 use super::{FlushedState, KeyRange, Members, View};
 use crate::storage::Result;
@@ -44,7 +44,7 @@ impl View {
     pub(super) fn load(reader: Reader, cache_bytes: u64) -> Result<Self> {
         let state = load_state(&reader)?;
         let (mut index, mut leases, mut retained_bytes) =
-            (Index::default(), Leases::default(), STORE_BYTES);
+            (Index::default(), LeaseTable::default(), STORE_BYTES);
         reader.for_each(Table::Leases, |id, row| {
             let id = id.try_into().map_err(|_| reader.damaged("a lease has a malformed id"))?;
             leases.insert(i64::from_be_bytes(id), decode(&reader, row)?);
@@ -130,9 +130,9 @@ pub fn store_version(batch: &mut Batch, key: &Bytes, version: &Version, value: &
 
 /// Visits every stored version, in revision order.
 pub fn for_each_version(reader: &Reader, visit: &mut impl FnMut(Bytes, Version)) -> Result<()> {
-    let mut last = Revision::default();
+    let mut last = FullRevision::default();
     reader.for_each(Table::Keys, |revision, row| {
-        last = match Revision::decode(revision) {
+        last = match FullRevision::decode(revision) {
             Some((revision, [])) if revision > last => revision,
             _ => return Err(reader.damaged("its revisions are out of order")),
         };

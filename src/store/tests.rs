@@ -34,7 +34,7 @@ fn txn(requests: Vec<Request>) -> TxnRequest {
 /// Two members apply the same commands. One flushes, prunes and restarts at random; the other
 /// never does. Both must agree with the model, and with each other on hashes and history.
 #[test]
-fn flushes_pruning_and_restarts_change_no_answer() {
+fn flushes_pruning_and_restarts_change_no_response() {
     for seed in 0..8 {
         let mut random = StdRng::seed_from_u64(seed);
         let (mut busy, mut idle) = (Store::new(), Store::new());
@@ -118,17 +118,17 @@ fn filters_sorts_and_limits_agree_with_cutting_the_whole_list() {
         let command = if step % 7 == 0 { delete(&key, "") } else { put(&key, &end[..1]) };
         store.apply(command).unwrap();
         let view = store.view();
-        let mut seldom = |most: i64| random.gen_range(-most..=most).max(0);
+        let mut mostly_zero = |most: i64| random.gen_range(-most..=most).max(0);
         let request = RangeRequest {
             key: bytes(&key),
-            range_end: bytes(["\0", "", &end][seldom(2) as usize]),
-            limit: seldom(10),
-            revision: seldom(view.revision),
-            sort_order: seldom(2) as i32,
-            sort_target: seldom(4) as i32,
-            min_mod_revision: seldom(1) * seldom(view.revision),
-            min_create_revision: seldom(1) * seldom(view.revision),
-            max_mod_revision: seldom(1) * seldom(view.revision),
+            range_end: bytes(["\0", "", &end][mostly_zero(2) as usize]),
+            limit: mostly_zero(10),
+            revision: mostly_zero(view.revision),
+            sort_order: mostly_zero(2) as i32,
+            sort_target: mostly_zero(4) as i32,
+            min_mod_revision: mostly_zero(1) * mostly_zero(view.revision),
+            min_create_revision: mostly_zero(1) * mostly_zero(view.revision),
+            max_mod_revision: mostly_zero(1) * mostly_zero(view.revision),
             ..Default::default()
         };
         let response = view.range(&request, ReadMode::Blocking).unwrap();
@@ -160,7 +160,7 @@ fn a_page_takes_steps_for_its_own_keys_and_not_for_the_rest_of_the_range() {
 }
 
 #[test]
-fn compaction_gives_back_every_byte() {
+fn compaction_frees_every_byte() {
     let mut store = Store::new();
     for command in [put("a", "1"), put("a", "22"), put("b", "3"), delete("a", "c"), put("z", "45")]
     {
@@ -225,7 +225,7 @@ fn attachments_survive_a_restart_and_only_the_current_term_expires_them() {
 }
 
 #[test]
-fn a_quick_read_never_touches_the_backend() {
+fn a_non_blocking_read_never_touches_the_backend() {
     let mut store = Store::new();
     store.apply(put("a", "1")).unwrap();
     let request = RangeRequest { key: bytes("a"), ..Default::default() };
@@ -240,7 +240,7 @@ fn a_lost_row_is_damage_and_an_unknown_command_is_fatal() {
     store.apply(put("a", "1")).unwrap();
     store.flush();
     let mut loss = Batch::default();
-    loss.delete(Table::Keys, &mvcc::index::Revision::first_of(2).encode());
+    loss.delete(Table::Keys, &mvcc::index::FullRevision::first_of(2).encode());
     store.engine.commit(&loss).unwrap();
     let error = Machine::load(store.engine.reader().unwrap(), 0).err().unwrap();
     assert!(error.to_string().ends_with("it holds 4096 bytes of 4162"), "{error}");
@@ -251,7 +251,7 @@ fn a_lost_row_is_damage_and_an_unknown_command_is_fatal() {
 }
 
 #[test]
-fn what_would_stop_a_member_is_told_before_it_is_applied() {
+fn a_command_that_would_stop_a_member_is_detected_before_it_is_applied() {
     let confine = |kind| {
         let command = Some(Box::new(Command { kind, ..Default::default() }));
         Kind::Confined(Box::new(Confined { command, ..Default::default() }))
@@ -277,7 +277,7 @@ fn what_would_stop_a_member_is_told_before_it_is_applied() {
 /// A member that skips the answer must still meet the error that the answering member meets.
 #[test]
 fn a_txn_that_reads_a_compacted_revision_writes_nothing_on_any_member() {
-    for answered in [true, false] {
+    for wants_response in [true, false] {
         let mut store = Store::new();
         for command in [put("a", "1"), put("a", "2"), Kind::Compact(3)] {
             store.apply(command).unwrap();
@@ -285,7 +285,7 @@ fn a_txn_that_reads_a_compacted_revision_writes_nothing_on_any_member() {
         let old = RangeRequest { key: bytes("a"), revision: 2, ..Default::default() };
         let txn = txn(vec![Request::RequestPut(put_request("b", "1")), Request::RequestRange(old)]);
         let command = Command { kind: Some(Kind::Txn(txn)), ..Default::default() };
-        let outcome = store.machine.apply(&store.next_entry(&command), answered);
+        let outcome = store.machine.apply(&store.next_entry(&command), wants_response);
         assert!(matches!(outcome, Err(Error::Refused(Refusal::Compacted))));
         assert_eq!((store.view().revision, store.view().applied.index), (3, 5));
     }

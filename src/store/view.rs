@@ -6,7 +6,7 @@ use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use chainfire_proto::internal::Position;
 
 use super::auth::Auth;
-use super::lease::table::Leases;
+use super::lease::table::LeaseTable;
 use super::members::Members;
 use super::mvcc::index::Index;
 use super::mvcc::values::Values;
@@ -26,7 +26,7 @@ pub struct View {
     pub pruned_revision: i64,
     /// What the quota counts: the store itself, every retained version, and every lease.
     pub retained_bytes: u64,
-    pub leases: Leases,
+    pub leases: LeaseTable,
     pub auth: Arc<Auth>,
     pub members: Arc<Members>,
     pub alarms: Arc<Vec<AlarmMember>>,

@@ -11,7 +11,7 @@ use super::{ROOT, holds};
 use crate::store::mvcc::txn::both_branches;
 use crate::store::{KeyRange, Refusal, View};
 
-type Verdict = Result<(), Refusal>;
+type Decision = Result<(), Refusal>;
 
 #[derive(Clone, Copy)]
 pub enum Right {
@@ -34,12 +34,12 @@ impl View {
 
 impl Access<'_> {
     /// Makes a call that needs a name, but no right.
-    pub fn call(self) -> Verdict {
-        let is_nameless = self.view.auth.enabled && self.caller.user.is_empty();
-        if is_nameless { Err(Refusal::UserEmpty) } else { Ok(()) }
+    pub fn call(self) -> Decision {
+        let is_anonymous = self.view.auth.enabled && self.caller.user.is_empty();
+        if is_anonymous { Err(Refusal::UserEmpty) } else { Ok(()) }
     }
 
-    pub fn administer(self) -> Verdict {
+    pub fn administer(self) -> Decision {
         if !self.view.auth.enabled {
             return Ok(());
         }
@@ -47,16 +47,16 @@ impl Access<'_> {
         permit(holds(self.view.auth.user(&self.caller.user)?, ROOT))
     }
 
-    pub fn see_user(self, name: &str) -> Verdict {
+    pub fn see_user(self, name: &str) -> Decision {
         if self.caller.user == name { Ok(()) } else { self.administer() }
     }
 
-    pub fn see_role(self, name: &str) -> Verdict {
+    pub fn see_role(self, name: &str) -> Decision {
         let is_own = self.view.auth.user(&self.caller.user).is_ok_and(|user| holds(user, name));
         if is_own { Ok(()) } else { self.administer() }
     }
 
-    pub fn keys(self, right: Right, range: KeyRange) -> Verdict {
+    pub fn keys(self, right: Right, range: KeyRange) -> Decision {
         let auth = &self.view.auth;
         if !auth.enabled {
             return Ok(());
@@ -70,17 +70,17 @@ impl Access<'_> {
     }
 
     /// A lease stands for its keys: keeping or ending it writes them, and listing it reads them.
-    pub fn lease(self, right: Right, id: i64) -> Verdict {
+    pub fn lease(self, right: Right, id: i64) -> Decision {
         if self.administer().is_ok() {
             return Ok(());
         }
         self.call()?;
-        let mut verdict = Ok(permit(self.knows_of_lease(id))?);
+        let mut decision = Ok(permit(self.knows_of_lease(id))?);
         self.view.leases.scan_keys(id, |key| {
-            verdict = self.keys(right, KeyRange::new(key, &[]));
-            if verdict.is_ok() { Continue(()) } else { Break(()) }
+            decision = self.keys(right, KeyRange::new(key, &[]));
+            if decision.is_ok() { Continue(()) } else { Break(()) }
         });
-        verdict
+        decision
     }
 
     /// A lease that has an owner is only for root and for the holders of that role.
@@ -89,12 +89,12 @@ impl Access<'_> {
         owner.is_empty() || self.see_role(owner).is_ok()
     }
 
-    pub fn range(self, range: &RangeRequest) -> Verdict {
+    pub fn range(self, range: &RangeRequest) -> Decision {
         self.keys(Right::Read, KeyRange::new(&range.key, &range.range_end))
     }
 
     /// Both branches count, whichever would run.
-    pub fn txn(self, txn: &TxnRequest) -> Verdict {
+    pub fn txn(self, txn: &TxnRequest) -> Decision {
         for compare in &txn.compare {
             self.keys(Right::Read, KeyRange::new(&compare.key, &compare.range_end))?;
         }
@@ -106,7 +106,7 @@ impl Access<'_> {
         })
     }
 
-    pub fn command(self, command: &Kind) -> Verdict {
+    pub fn command(self, command: &Kind) -> Decision {
         match command {
             _ if !self.view.auth.enabled => Ok(()),
             Kind::Put(put) => self.put(put),
@@ -118,21 +118,21 @@ impl Access<'_> {
         }
     }
 
-    fn put(self, put: &PutRequest) -> Verdict {
+    fn put(self, put: &PutRequest) -> Decision {
         self.change(KeyRange::new(&put.key, &[]), put.prev_kv)?;
         if put.lease == 0 { Ok(()) } else { self.lease(Right::Write, put.lease) }
     }
 
-    fn delete(self, delete: &DeleteRangeRequest) -> Verdict {
+    fn delete(self, delete: &DeleteRangeRequest) -> Decision {
         self.change(KeyRange::new(&delete.key, &delete.range_end), delete.prev_kv)
     }
 
-    fn change(self, range: KeyRange, returns_previous: bool) -> Verdict {
+    fn change(self, range: KeyRange, returns_previous: bool) -> Decision {
         self.keys(Right::Write, range)?;
         if returns_previous { self.keys(Right::Read, range) } else { Ok(()) }
     }
 }
 
-fn permit(is_permitted: bool) -> Verdict {
+fn permit(is_permitted: bool) -> Decision {
     if is_permitted { Ok(()) } else { Err(Refusal::PermissionDenied) }
 }

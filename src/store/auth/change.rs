@@ -19,33 +19,33 @@ impl Auth {
         index: u64,
         batch: &mut Batch,
     ) -> Outcome {
-        let mut editor = Editor { auth: self, batch };
+        let mut writer = AuthWriter { auth: self, batch };
         match change {
-            Change::SetEnabled(true) => editor.enable(),
-            Change::SetEnabled(false) => editor.disable(),
-            Change::AddUser(add) => editor.add_user(add),
-            Change::DeleteUser(name) => editor.delete_user(&name),
-            Change::SetPassword(password) => editor.set_password(password),
-            Change::GrantRole(grant) => editor.grant_role(&grant.user, grant.role),
-            Change::RevokeRole(revoke) => editor.revoke_role(&revoke.name, &revoke.role),
-            Change::AddRole(name) => editor.add_role(name),
-            Change::DeleteRole(name) => editor.delete_role(&name),
-            Change::GrantPermission(grant) => editor.grant_permission(&grant.name, grant.perm),
+            Change::SetEnabled(true) => writer.enable(),
+            Change::SetEnabled(false) => writer.disable(),
+            Change::AddUser(add) => writer.add_user(add),
+            Change::DeleteUser(name) => writer.delete_user(&name),
+            Change::SetPassword(password) => writer.set_password(password),
+            Change::GrantRole(grant) => writer.grant_role(&grant.user, grant.role),
+            Change::RevokeRole(revoke) => writer.revoke_role(&revoke.name, &revoke.role),
+            Change::AddRole(name) => writer.add_role(name),
+            Change::DeleteRole(name) => writer.delete_role(&name),
+            Change::GrantPermission(grant) => writer.grant_permission(&grant.name, grant.perm),
             Change::RevokePermission(revoke) => {
-                editor.revoke_permission(&revoke.role, (&revoke.key, &revoke.range_end))
+                writer.revoke_permission(&revoke.role, (&revoke.key, &revoke.range_end))
             }
-            Change::IssueToken(issue) => editor.issue_token(issue, index),
+            Change::IssueToken(issue) => writer.issue_token(issue, index),
         }
     }
 }
 
 /// Each method makes all its checks before its first change.
-struct Editor<'a> {
+struct AuthWriter<'a> {
     auth: &'a mut Auth,
     batch: &'a mut Batch,
 }
 
-impl Editor<'_> {
+impl AuthWriter<'_> {
     fn enable(&mut self) -> Outcome {
         let root = self.auth.user(ROOT).or(Err(Refusal::RootUserMissing))?;
         require(holds(root, ROOT), Refusal::RootRoleMissing)?;
@@ -72,7 +72,7 @@ impl Editor<'_> {
         self.protect_root(name == ROOT)?;
         self.auth.user(name)?;
         self.auth.users.remove(name.as_bytes(), self.batch);
-        self.withdraw_tokens(name);
+        self.invalidate_tokens(name);
         self.raise_revision()
     }
 
@@ -81,7 +81,7 @@ impl Editor<'_> {
         if !user.options.unwrap_or_default().no_password {
             user.password = hash;
         }
-        self.withdraw_tokens(&name);
+        self.invalidate_tokens(&name);
         self.save_user(user)
     }
 
@@ -154,12 +154,12 @@ impl Editor<'_> {
         Ok(())
     }
 
-    fn withdraw_tokens(&mut self, user: &str) {
+    fn invalidate_tokens(&mut self, user: &str) {
         self.auth.tokens.remove_where(|token| token.user == user, self.batch);
     }
 
-    fn protect_root(&self, is_at_stake: bool) -> Outcome {
-        require(!(self.auth.enabled && is_at_stake), Refusal::InvalidAuthChange)
+    fn protect_root(&self, affects_root: bool) -> Outcome {
+        require(!(self.auth.enabled && affects_root), Refusal::InvalidAuthChange)
     }
 
     fn save_user(&mut self, user: User) -> Outcome {

@@ -24,7 +24,7 @@ fn permit(store: &mut Store, kind: Type, key: &str, end: &str) {
 }
 
 /// Has the users root and ann, each with a role of that name. Ann may write from a up to c.
-fn guarded() -> Store {
+fn store_with_auth() -> Store {
     let mut store = Store::new();
     for name in [ROOT, "ann"] {
         let user = AddUser { name: name.into(), password_hash: bytes("hash"), options: None };
@@ -59,8 +59,8 @@ fn log_in_as_of(store: &mut Store, user: &str, auth_revision: u64) -> Result<u64
 }
 
 #[test]
-fn a_write_is_judged_by_the_state_at_its_place_in_the_log() {
-    let mut store = guarded();
+fn a_write_is_checked_against_the_state_at_its_place_in_the_log() {
+    let mut store = store_with_auth();
     let early = ann(&store);
     assert_eq!(put_as(&mut store, &early, "b"), Ok(()));
     assert_eq!(put_as(&mut store, &early, "c"), Err(Refusal::PermissionDenied));
@@ -75,7 +75,7 @@ fn a_write_is_judged_by_the_state_at_its_place_in_the_log() {
 
 #[test]
 fn a_users_roles_are_merged_once_for_each_auth_revision() {
-    let mut store = guarded();
+    let mut store = store_with_auth();
     for number in 0..100 {
         let role = format!("role{number}");
         let [key, range_end] = [number, number + 1].map(|n| bytes(&format!("k{n:03}")));
@@ -105,7 +105,7 @@ fn a_users_roles_are_merged_once_for_each_auth_revision() {
 
 #[test]
 fn a_restart_keeps_everything_and_the_hash_covers_it() {
-    let mut store = guarded();
+    let mut store = store_with_auth();
     let without_token = store.view().hash_all().unwrap();
     let token = log_in(&mut store, "ann").unwrap();
     let (hash, caller) = (store.view().hash_all().unwrap(), ann(&store));
@@ -120,7 +120,7 @@ fn a_restart_keeps_everything_and_the_hash_covers_it() {
 
 #[test]
 fn a_lost_row_is_damage() {
-    let mut store = guarded();
+    let mut store = store_with_auth();
     store.flush();
     let mut loss = Batch::default();
     loss.delete(Table::Roles, b"ann");
@@ -131,7 +131,7 @@ fn a_lost_row_is_damage() {
 
 #[test]
 fn a_new_password_ends_tokens_and_logins_under_way() {
-    let mut store = guarded();
+    let mut store = store_with_auth();
     let [of_ann, of_root] = ["ann", ROOT].map(|user| log_in(&mut store, user).unwrap());
     let before = store.view().auth.revision();
     let password = Password { user: "ann".into(), hash: bytes("new") };
@@ -142,8 +142,8 @@ fn a_new_password_ends_tokens_and_logins_under_way() {
 }
 
 #[test]
-fn the_oldest_token_makes_room() {
-    let mut store = guarded();
+fn the_oldest_token_is_evicted_at_the_limit() {
+    let mut store = store_with_auth();
     let tokens: Vec<_> = (0..=MAX_TOKENS).map(|_| log_in(&mut store, "ann").unwrap()).collect();
     assert!(store.view().auth.token(tokens[0]).is_none());
     assert!(store.view().auth.token(tokens[1]).is_some());

@@ -15,13 +15,13 @@ pub const LEASE_BYTES: u64 = 64;
 pub const MAX_TTL_SECONDS: i64 = 9_000_000_000;
 
 #[derive(Clone, Default)]
-pub struct Leases {
+pub struct LeaseTable {
     by_id: Tree<LeaseRow>,
     /// A lease's id followed by a key, for each attached key.
     attached: Tree<()>,
 }
 
-impl Leases {
+impl LeaseTable {
     pub fn get(&self, id: i64) -> Option<&LeaseRow> {
         self.by_id.get(&id.to_be_bytes())
     }

@@ -26,7 +26,7 @@ pub struct SizeEstimate {
 impl View {
     pub fn estimate_range(&self, request: &RangeRequest, mode: ReadMode) -> Result<SizeEstimate> {
         let count = self.count(request, mode)?;
-        let (bytes, more) = self.weigh_matches(request, mode)?;
+        let (bytes, more) = self.size_of_matches(request, mode)?;
         let rest = RangeResponse { header: self.header(), kvs: Vec::new(), more, count };
         Ok(SizeEstimate { bytes, is_exact: is_in_key_order(request), rest })
     }
@@ -34,9 +34,9 @@ impl View {
     /// The keys and values that a command would answer with if it were applied to this view.
     pub fn estimate_command_size(&self, command: &Kind, mode: ReadMode) -> Result<usize> {
         match command {
-            Kind::Put(put) if put.prev_kv => self.weigh_keys(&put.key, &Bytes::new(), mode),
+            Kind::Put(put) if put.prev_kv => self.size_of_keys(&put.key, &Bytes::new(), mode),
             Kind::DeleteRange(delete) if delete.prev_kv => {
-                self.weigh_keys(&delete.key, &delete.range_end, mode)
+                self.size_of_keys(&delete.key, &delete.range_end, mode)
             }
             Kind::Txn(txn) => self.estimate_txn_size(txn, mode),
             _ => Ok(0),
@@ -46,12 +46,12 @@ impl View {
     /// By its heavier branch.
     pub fn estimate_txn_size(&self, txn: &TxnRequest, mode: ReadMode) -> Result<usize> {
         let of_operation = |operation: &RequestOp| match &operation.request {
-            Some(Request::RequestRange(range)) => self.weigh_range(range, mode),
+            Some(Request::RequestRange(range)) => self.size_of_range(range, mode),
             Some(Request::RequestPut(put)) if put.prev_kv => {
-                self.weigh_keys(&put.key, &Bytes::new(), mode)
+                self.size_of_keys(&put.key, &Bytes::new(), mode)
             }
             Some(Request::RequestDeleteRange(delete)) if delete.prev_kv => {
-                self.weigh_keys(&delete.key, &delete.range_end, mode)
+                self.size_of_keys(&delete.key, &delete.range_end, mode)
             }
             Some(Request::RequestTxn(nested)) => self.estimate_txn_size(nested, mode),
             _ => Ok(0),
@@ -60,23 +60,23 @@ impl View {
         Ok(of_branch(&txn.success)?.max(of_branch(&txn.failure)?))
     }
 
-    fn weigh_keys(&self, key: &Bytes, range_end: &Bytes, mode: ReadMode) -> Result<usize> {
+    fn size_of_keys(&self, key: &Bytes, range_end: &Bytes, mode: ReadMode) -> Result<usize> {
         let (key, range_end) = (key.clone(), range_end.clone());
-        self.weigh_range(&RangeRequest { key, range_end, ..Default::default() }, mode)
+        self.size_of_range(&RangeRequest { key, range_end, ..Default::default() }, mode)
     }
 
     /// A range that would be refused weighs nothing, since its branch may not be taken.
-    fn weigh_range(&self, request: &RangeRequest, mode: ReadMode) -> Result<usize> {
+    fn size_of_range(&self, request: &RangeRequest, mode: ReadMode) -> Result<usize> {
         let Ok(revision) = self.readable(request.revision) else { return Ok(0) };
         if request.range_end.is_empty() {
             let version = self.index.get(&request.key, revision);
             return Ok(version.map_or(0, |version| encoded_bytes(&request.key, &version)));
         }
-        Ok(self.weigh_matches(request, mode)?.0)
+        Ok(self.size_of_matches(request, mode)?.0)
     }
 
     /// The bytes of an [`SizeEstimate`], and whether its limit cuts a range in key order short.
-    fn weigh_matches(&self, request: &RangeRequest, mode: ReadMode) -> Result<(usize, bool)> {
+    fn size_of_matches(&self, request: &RangeRequest, mode: ReadMode) -> Result<(usize, bool)> {
         let sorts_values = request.sort_target() == SortTarget::Value;
         let wanted =
             if is_in_key_order(request) { limit(request) } else { sort_candidates(request) };
@@ -120,7 +120,7 @@ mod tests {
 
     /// A long range's length is sent before its keys are read, so one byte off would break it.
     #[test]
-    fn an_outline_foretells_the_answer() {
+    fn an_estimate_matches_the_response() {
         let (mut random, mut store) = (StdRng::seed_from_u64(0), Store::new());
         let lease = i64::MIN;
         store.apply(grant(lease, 60)).unwrap();
@@ -135,28 +135,29 @@ mod tests {
             store.apply(command).unwrap();
 
             let view = store.view();
-            let mut seldom = |most: i64| random.gen_range(-2 * most..=most).max(0);
+            let mut mostly_zero = |most: i64| random.gen_range(-2 * most..=most).max(0);
             let request = RangeRequest {
                 key: bytes(&key),
-                range_end: bytes(if seldom(1) > 0 { "" } else { &end }),
-                limit: seldom(10),
-                revision: seldom(view.revision),
-                sort_order: seldom(2) as i32,
-                sort_target: seldom(4) as i32,
-                keys_only: seldom(1) > 0,
-                count_only: seldom(1) > 0,
-                min_mod_revision: seldom(view.revision),
-                max_create_revision: seldom(view.revision),
+                range_end: bytes(if mostly_zero(1) > 0 { "" } else { &end }),
+                limit: mostly_zero(10),
+                revision: mostly_zero(view.revision),
+                sort_order: mostly_zero(2) as i32,
+                sort_target: mostly_zero(4) as i32,
+                keys_only: mostly_zero(1) > 0,
+                count_only: mostly_zero(1) > 0,
+                min_mod_revision: mostly_zero(view.revision),
+                max_create_revision: mostly_zero(view.revision),
                 ..Default::default()
             };
-            let estimate_range = view.estimate_range(&request, ReadMode::Blocking).unwrap();
-            let mut answer = view.range(&request, ReadMode::Blocking).unwrap();
-            let kvs = RangeResponse { kvs: std::mem::take(&mut answer.kvs), ..Default::default() };
-            assert!(estimate_range.bytes >= kvs.encoded_len(), "{request:?}");
-            assert_eq!(estimate_range.rest.count, answer.count, "{request:?}");
-            if estimate_range.is_exact {
-                let expected = (kvs.encoded_len(), answer);
-                assert_eq!((estimate_range.bytes, estimate_range.rest), expected, "{request:?}");
+            let estimate = view.estimate_range(&request, ReadMode::Blocking).unwrap();
+            let mut response = view.range(&request, ReadMode::Blocking).unwrap();
+            let kvs =
+                RangeResponse { kvs: std::mem::take(&mut response.kvs), ..Default::default() };
+            assert!(estimate.bytes >= kvs.encoded_len(), "{request:?}");
+            assert_eq!(estimate.rest.count, response.count, "{request:?}");
+            if estimate.is_exact {
+                let expected = (kvs.encoded_len(), response);
+                assert_eq!((estimate.bytes, estimate.rest), expected, "{request:?}");
             }
         }
     }

@@ -7,7 +7,7 @@ use chainfire_proto::internal::{LeaseRow, StateRow};
 use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
 
-use super::index::{Minimum, Revision, Version};
+use super::index::{FullRevision, MinRevisions, Version};
 use crate::storage::backend::{Batch, Table};
 use crate::store::lease::table::{LEASE_BYTES, MAX_TTL_SECONDS};
 use crate::store::rows::{STORE_BYTES, for_each_version, store_state, store_version};
@@ -91,7 +91,7 @@ impl View {
         // Those behind the compaction may have left the list of changes already.
         let behind = self.flushed.revision + 1..from;
         if !behind.is_empty() {
-            let minimum = Minimum { modified: behind.start, created: 0 };
+            let minimum = MinRevisions { modified: behind.start, created: 0 };
             self.index.for_each_above(KeyRange::ALL, from, minimum, |key, version| {
                 if behind.contains(&version.modified) {
                     versions.push((Bytes::copy_from_slice(key), version));
@@ -147,12 +147,16 @@ impl EtcdRow {
 pub struct Import {
     pub batch: Batch,
     retained_bytes: u64,
-    last: Revision,
+    last: FullRevision,
 }
 
 impl Default for Import {
     fn default() -> Self {
-        Self { batch: Batch::formatted(), retained_bytes: STORE_BYTES, last: Revision::default() }
+        Self {
+            batch: Batch::formatted(),
+            retained_bytes: STORE_BYTES,
+            last: FullRevision::default(),
+        }
     }
 }
 

@@ -10,11 +10,11 @@ use chainfire_proto::etcdserverpb::range_request::{SortOrder, SortTarget};
 use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, ResponseHeader};
 use chainfire_proto::mvccpb::KeyValue;
 
-use super::index::{Minimum, Version};
+use super::index::{MinRevisions, Version};
 use crate::store::{Error, KeyRange, ReadMode, Result, View};
 
 /// The most keys that a quick read visits, and the most changes that it looks back over.
-pub const QUICK_STEPS: u64 = 1024;
+pub const NON_BLOCKING_STEPS: u64 = 1024;
 
 /// The keys chosen for a response, in its order, and whether any were left out.
 type Selection = (Vec<(Bytes, Version)>, bool);
@@ -81,10 +81,12 @@ impl View {
         if request.count_only {
             return Ok(());
         }
-        let minimum =
-            Minimum { modified: request.min_mod_revision, created: request.min_create_revision };
+        let minimum = MinRevisions {
+            modified: request.min_mod_revision,
+            created: request.min_create_revision,
+        };
         let (mut steps, limit) =
-            (0, if mode == ReadMode::NonBlocking { QUICK_STEPS } else { u64::MAX });
+            (0, if mode == ReadMode::NonBlocking { NON_BLOCKING_STEPS } else { u64::MAX });
         self.index.for_each_above(keys(request), revision, minimum, |key, version| {
             steps += 1;
             match passes_filters(request, &version) {
@@ -101,7 +103,7 @@ impl View {
         let revision = self.readable(request.revision)?;
         let is_old = revision < self.revision
             && !keys(request).is_single()
-            && self.index.has_more_changes_than(QUICK_STEPS, revision);
+            && self.index.has_more_changes_than(NON_BLOCKING_STEPS, revision);
         if mode == ReadMode::NonBlocking && is_old { Err(Error::WouldBlock) } else { Ok(revision) }
     }
 

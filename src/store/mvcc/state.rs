@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{self, Break};
 use bytes::Bytes;
 
 use super::index::{RangeStats, Version};
-use super::range::QUICK_STEPS;
+use super::range::NON_BLOCKING_STEPS;
 use crate::store::{Error, KeyRange, ReadMode, Result, View};
 
 impl View {
@@ -53,7 +53,7 @@ impl View {
         self.index.for_each(range, self.revision, |key, version| {
             steps += 1;
             let value = match mode {
-                ReadMode::NonBlocking if steps > QUICK_STEPS => Err(Error::WouldBlock),
+                ReadMode::NonBlocking if steps > NON_BLOCKING_STEPS => Err(Error::WouldBlock),
                 _ => self.kept_value(&version, mode),
             };
             value.map(|value| visit(key, value)).unwrap_or_else(|error| {

@@ -13,7 +13,7 @@ use chainfire_proto::etcdserverpb::{
 use chainfire_proto::internal::command::Kind;
 
 use super::index::Version;
-use super::range::QUICK_STEPS;
+use super::range::NON_BLOCKING_STEPS;
 use crate::store::lease::table::LEASE_BYTES;
 use crate::store::{Error, KeyRange, ReadMode, Refusal, Result, View};
 
@@ -125,21 +125,26 @@ impl View {
         let range = KeyRange::new(&compare.key, &compare.range_end);
         self.index.for_each(range, self.revision, |_, version| {
             steps += 1;
-            let holds = if mode == ReadMode::NonBlocking && steps > QUICK_STEPS {
+            let holds = if mode == ReadMode::NonBlocking && steps > NON_BLOCKING_STEPS {
                 Err(Error::WouldBlock)
             } else {
-                self.holds_for(compare, &version, mode)
+                self.holds_for_version(compare, &version, mode)
             };
             if matches!(outcome.insert(holds), Ok(true)) { Continue(()) } else { Break(()) }
         });
         // A missing key counts as all zeros, but has no value to compare.
         outcome.unwrap_or_else(|| match CompareTarget::try_from(compare.target) {
             Ok(CompareTarget::Value) => Ok(false),
-            _ => self.holds_for(compare, &Version::default(), mode),
+            _ => self.holds_for_version(compare, &Version::default(), mode),
         })
     }
 
-    fn holds_for(&self, compare: &Compare, version: &Version, mode: ReadMode) -> Result<bool> {
+    fn holds_for_version(
+        &self,
+        compare: &Compare,
+        version: &Version,
+        mode: ReadMode,
+    ) -> Result<bool> {
         use CompareTarget as Target;
         use TargetUnion as Operand;
 

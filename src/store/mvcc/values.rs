@@ -6,7 +6,7 @@ use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
 use quick_cache::Weighter;
 
-use super::index::{Revision, Version};
+use super::index::{FullRevision, Version};
 use crate::storage::backend::Table;
 use crate::store::tree::Tree;
 use crate::store::{Error, Result, View};
@@ -29,14 +29,14 @@ pub struct Values {
     flushing: Tree<Bytes>,
     /// Shared by all views, since a revision's value never changes. A value leaves when it is
     /// superseded, so the budget goes to the newest versions.
-    cache: Arc<quick_cache::sync::Cache<Revision, Bytes, BySize>>,
+    cache: Arc<quick_cache::sync::Cache<FullRevision, Bytes, BySize>>,
 }
 
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<Revision, Bytes> for BySize {
-    fn weight(&self, _: &Revision, value: &Bytes) -> u64 {
+impl Weighter<FullRevision, Bytes> for BySize {
+    fn weight(&self, _: &FullRevision, value: &Bytes) -> u64 {
         ENTRY_OVERHEAD + value.len() as u64
     }
 }
@@ -48,7 +48,7 @@ impl Values {
         Self { fresh: Tree::default(), flushing: Tree::default(), cache: Arc::new(cache) }
     }
 
-    pub fn insert(&mut self, revision: Revision, value: Bytes) {
+    pub fn insert(&mut self, revision: FullRevision, value: Bytes) {
         self.fresh.push(&revision.encode(), value.clone());
         self.cache.insert(revision, value);
     }

@@ -24,16 +24,16 @@ pub struct Writer<'a> {
     /// Whether reserved keys may change.
     internal: bool,
     /// Whether anyone on this member will read the response. If not, no value is fetched for it.
-    answered: bool,
+    wants_response: bool,
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(machine: &'a mut Machine, internal: bool, answered: bool) -> Self {
-        Self { machine, changes: 0, internal, answered }
+    pub fn new(machine: &'a mut Machine, internal: bool, wants_response: bool) -> Self {
+        Self { machine, changes: 0, internal, wants_response }
     }
 
     pub fn put(mut self, request: &PutRequest) -> Result<PutResponse> {
-        if self.is_barred(&request.key) {
+        if self.is_protected(&request.key) {
             return Err(Refusal::ReservedKey.into());
         }
         self.machine.view.check_put(request)?;
@@ -41,12 +41,12 @@ impl<'a> Writer<'a> {
     }
 
     pub fn txn(mut self, request: &TxnRequest) -> Result<TxnResponse> {
-        if any_put(request, &|put| self.is_barred(&put.key)) {
+        if any_put(request, &|put| self.is_protected(&put.key)) {
             return Err(Refusal::ReservedKey.into());
         }
         let plan = self.machine.view.plan(request, ReadMode::Blocking)?;
         let response = plan.run(&mut |operation| match operation {
-            Operation::Range(range) if self.answered => {
+            Operation::Range(range) if self.wants_response => {
                 self.machine.view.range(range, ReadMode::Blocking).map(Response::ResponseRange)
             }
             Operation::Range(_) => Ok(Response::ResponseRange(RangeResponse::default())),
@@ -58,22 +58,22 @@ impl<'a> Writer<'a> {
 
     pub fn delete(&mut self, request: &DeleteRangeRequest) -> Result<DeleteRangeResponse> {
         let view = &self.machine.view;
-        let mut doomed = Vec::new();
+        let mut to_delete = Vec::new();
         let range = KeyRange::new(&request.key, &request.range_end);
         view.index.for_each(range, view.revision, |key, version| {
-            if !self.is_barred(key) {
-                doomed.push((Bytes::copy_from_slice(key), version));
+            if !self.is_protected(key) {
+                to_delete.push((Bytes::copy_from_slice(key), version));
             }
             Continue(())
         });
         let mut prev_kvs = Vec::new();
-        if request.prev_kv && self.answered {
-            for (key, version) in &doomed {
+        if request.prev_kv && self.wants_response {
+            for (key, version) in &to_delete {
                 prev_kvs.push(view.key_value(key.clone(), version, ReadMode::Blocking)?);
             }
         }
-        let deleted = doomed.len() as i64;
-        doomed.into_iter().for_each(|(key, _)| self.delete_key(key));
+        let deleted = to_delete.len() as i64;
+        to_delete.into_iter().for_each(|(key, _)| self.delete_key(key));
         Ok(DeleteRangeResponse { header: self.machine.view.header(), deleted, prev_kvs })
     }
 
@@ -88,7 +88,7 @@ impl<'a> Writer<'a> {
         let key = Bytes::copy_from_slice(&request.key);
         let old = view.index.get(&key, view.revision);
         let prev_kv = old
-            .filter(|_| request.ignore_value || (request.prev_kv && self.answered))
+            .filter(|_| request.ignore_value || (request.prev_kv && self.wants_response))
             .map(|old| view.key_value(key.clone(), &old, ReadMode::Blocking))
             .transpose()?;
         let value = match &prev_kv {
@@ -146,7 +146,7 @@ impl<'a> Writer<'a> {
         effects.changes.push(Change { kv: version.key_value(key, stored), previous });
     }
 
-    fn is_barred(&self, key: &[u8]) -> bool {
+    fn is_protected(&self, key: &[u8]) -> bool {
         !self.internal && key.starts_with(RESERVED_PREFIX.as_bytes())
     }
 }

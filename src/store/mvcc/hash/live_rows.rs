@@ -4,7 +4,7 @@
 //! whole takes one step for each block, and one for each row of the blocks that have changed.
 
 use super::crc::Crc;
-use crate::store::mvcc::index::Revision;
+use crate::store::mvcc::index::FullRevision;
 
 const BLOCK_ROWS: usize = 128;
 
@@ -15,18 +15,18 @@ pub struct LiveRows {
 
 struct Block {
     /// No row of this block is earlier, and every row of the blocks before it is.
-    start: Revision,
-    rows: Vec<(Revision, Crc)>,
+    start: FullRevision,
+    rows: Vec<(FullRevision, Crc)>,
     joined: Option<Crc>,
 }
 
 impl LiveRows {
-    pub fn get(&self, revision: Revision) -> Option<Crc> {
+    pub fn get(&self, revision: FullRevision) -> Option<Crc> {
         self.find(revision).map(|(block, row)| self.blocks[block].rows[row].1)
     }
 
     /// Adds a row that is later than all others.
-    pub fn push(&mut self, revision: Revision, crc: Crc) {
+    pub fn push(&mut self, revision: FullRevision, crc: Crc) {
         match self.blocks.last_mut().filter(|last| last.rows.len() < BLOCK_ROWS) {
             Some(last) => {
                 last.rows.push((revision, crc));
@@ -41,7 +41,7 @@ impl LiveRows {
     }
 
     /// Removes a row, if it is there.
-    pub fn remove(&mut self, revision: Revision) {
+    pub fn remove(&mut self, revision: FullRevision) {
         if let Some((block, row)) = self.find(revision) {
             self.blocks[block].rows.remove(row);
             self.blocks[block].joined = None;
@@ -67,7 +67,7 @@ impl LiveRows {
         self.blocks.iter_mut().map(of_block).fold(Crc::EMPTY, Crc::followed_by)
     }
 
-    fn find(&self, revision: Revision) -> Option<(usize, usize)> {
+    fn find(&self, revision: FullRevision) -> Option<(usize, usize)> {
         let block = self.blocks.partition_point(|block| block.start <= revision).checked_sub(1)?;
         let row = self.blocks[block].rows.binary_search_by_key(&revision, |&(at, _)| at).ok()?;
         Some((block, row))

@@ -20,7 +20,7 @@ use prost::Message;
 
 use self::crc::Crc;
 use self::live_rows::LiveRows;
-use super::index::{Revision, Version};
+use super::index::{FullRevision, Version};
 use crate::store::{KeyRange, Result, View};
 
 /// etcd answers for this many past compactions with the hash that it took while compacting.
@@ -101,7 +101,7 @@ impl View {
         &self.compaction_hashes
     }
 
-    pub(in crate::store) fn remember_hash_at(&mut self, revision: i64) {
+    pub(in crate::store) fn record_compaction_hash(&mut self, revision: i64) {
         let before = View { compaction_hashes: Arc::default(), ..self.clone() };
         let hashes = Arc::make_mut(&mut self.compaction_hashes);
         let hashed = hashes.last().map(|last| last.hashed.clone()).unwrap_or_default();
@@ -151,7 +151,8 @@ impl View {
 
     /// The rows that were live at the last compaction. It reads the values of those not `known`.
     fn compacted_rows(&self, known: &LiveRows) -> Result<LiveRows> {
-        let (mut rows, end) = (LiveRows::default(), Revision::first_of(self.compact_revision + 1));
+        let (mut rows, end) =
+            (LiveRows::default(), FullRevision::first_of(self.compact_revision + 1));
         if self.compact_revision <= 0 {
             return Ok(rows);
         }

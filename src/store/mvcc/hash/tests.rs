@@ -65,7 +65,7 @@ fn a_compaction_reads_only_the_values_written_since_the_last_one() {
         compact(store);
     }
     let mut loss = Batch::default();
-    (2..302).for_each(|main| loss.delete(Table::Values, &Revision::first_of(main).encode()));
+    (2..302).for_each(|main| loss.delete(Table::Values, &FullRevision::first_of(main).encode()));
     damaged.engine.commit(&loss).unwrap();
 
     let [expected, hash] = [&mut whole, &mut damaged].map(|store| {

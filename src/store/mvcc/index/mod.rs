@@ -15,7 +15,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 pub use self::changes::Record;
 use self::changes::{Changes, Link, Position};
-pub use self::version::{Revision, Version};
+pub use self::version::{FullRevision, Version};
 use crate::store::key_range::KeyRange;
 use crate::store::tree::{Summary, Tree, Visitor};
 
@@ -64,7 +64,7 @@ impl Summary<Link> for RangeStats {
 
 /// The least revisions that a walk is interested in. It passes over subtrees that fall short.
 #[derive(Clone, Copy, Default)]
-pub struct Minimum {
+pub struct MinRevisions {
     pub modified: i64,
     pub created: i64,
 }
@@ -110,7 +110,7 @@ impl Index {
         revision: i64,
         visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) {
-        self.for_each_above(range, revision, Minimum::default(), visit);
+        self.for_each_above(range, revision, MinRevisions::default(), visit);
     }
 
     /// Like [`Self::for_each`], but it may leave out versions that are below `minimum`.
@@ -118,7 +118,7 @@ impl Index {
         &self,
         range: KeyRange,
         revision: i64,
-        minimum: Minimum,
+        minimum: MinRevisions,
         mut visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) {
         let may_hold_any = |stats: &RangeStats| {
@@ -135,7 +135,7 @@ impl Index {
 
     /// Takes logarithmic time for each key of `range` that was created or deleted since.
     pub fn count(&self, range: KeyRange, revision: i64) -> u64 {
-        struct Counter<'a>(AtRevision<'a>, u64);
+        struct Counter<'a>(VersionFinder<'a>, u64);
 
         impl Visitor<Link, RangeStats> for Counter<'_> {
             fn subtree(&mut self, below: &RangeStats) -> bool {
@@ -292,20 +292,20 @@ impl Index {
         })
     }
 
-    fn at(&self, revision: i64) -> AtRevision<'_> {
-        AtRevision { changes: &self.changes, revision, first_later: OnceCell::new() }
+    fn at(&self, revision: i64) -> VersionFinder<'_> {
+        VersionFinder { changes: &self.changes, revision, first_later: OnceCell::new() }
     }
 }
 
 /// Follows keys' chains back to one revision.
-struct AtRevision<'a> {
+struct VersionFinder<'a> {
     changes: &'a Changes,
     revision: i64,
     /// The position of the first change after the revision. Short chains do without it.
     first_later: OnceCell<Position>,
 }
 
-impl AtRevision<'_> {
+impl VersionFinder<'_> {
     /// The version that the key had at the revision, if it existed.
     fn version(&self, newest: &Link) -> Option<Version> {
         let first_later = || self.changes.position_after(self.revision);

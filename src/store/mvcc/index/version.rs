@@ -5,12 +5,12 @@ use chainfire_proto::mvccpb::KeyValue;
 
 /// A change's place in history: the store's revision, and its number within that revision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Revision {
+pub struct FullRevision {
     pub main: i64,
     pub sub: u32,
 }
 
-impl Revision {
+impl FullRevision {
     const BYTES: usize = 12;
 
     pub fn first_of(main: i64) -> Self {
@@ -49,8 +49,8 @@ impl Version {
     /// What the quota charges for a version, beyond its key and value.
     const OVERHEAD: u64 = 64;
 
-    pub fn revision(&self) -> Revision {
-        Revision { main: self.modified, sub: self.sub }
+    pub fn revision(&self) -> FullRevision {
+        FullRevision { main: self.modified, sub: self.sub }
     }
 
     pub fn is_live(&self) -> bool {
