@@ -14,7 +14,7 @@ use super::files::{Layout, Writer};
 use super::schema::{ConfState, MemberJson};
 use super::{Status, schema, status};
 use crate::storage::{Context, files};
-use crate::store::{View, etcd_revision};
+use crate::store::{ReadMode, View, etcd_revision, etcd_row};
 use crate::{progress, storage, store, version};
 
 #[derive(Debug, thiserror::Error)]
@@ -93,8 +93,13 @@ fn write_database<W: Write>(
         })
     };
     write(&mut writer, buckets)?;
-    view.for_each_etcd_row(with_values, |key, value| {
-        writer.row(key, value).map_err(ExportError::Output)
+    view.for_each_retained(|key, version| {
+        let value = match with_values {
+            true => view.value(&version, ReadMode::Blocking)?,
+            false => vec![0; version.value_length as usize].into(),
+        };
+        let (key, value) = etcd_row(key, &version, value);
+        writer.row(&key, value).map_err(ExportError::Output)
     })?;
     writer.end_bucket(schema::KEYS)?;
     write(&mut writer, after_keys)?;
@@ -115,7 +120,9 @@ fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
             extra.insert(schema::lease_owner_key(id), lease.owner.clone().into());
         }
     });
-    let [users, roles] = view.auth.etcd_rows();
+    let (mut users, mut roles) = (Rows::new(), Rows::new());
+    view.auth.for_each_user(|name, user| drop(users.insert(name.into(), user.encode_to_vec())));
+    view.auth.for_each_role(|name, role| drop(roles.insert(name.into(), role.encode_to_vec())));
     let members = view.members.iter().map(|member| {
         row(
             &format!("{:x}", member.id),

@@ -11,12 +11,13 @@ use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
 
 use super::files::{Database, Trailer};
+use super::key_row::EtcdRow;
 use super::schema;
 use super::schema::MemberJson;
 use crate::services::tso::Margins;
 use crate::storage::backend::{Backend, Table};
 use crate::storage::{Error, Result};
-use crate::store::{EtcdRow, Import, Members, RESERVED_PREFIX};
+use crate::store::{Import, Members, RESERVED_PREFIX};
 use crate::{progress, services};
 
 const COMMIT_BYTES: usize = 16 << 20;
@@ -90,7 +91,7 @@ impl Source {
             if Margins::KEYS.iter().any(|window| row.kv.key == window) {
                 windows.insert(row.kv.key.clone(), row.kv.clone());
             }
-            import.version(row).map_err(|fault| self.0.damaged(fault))?;
+            import.add_version(&row.kv, row.sub).map_err(|fault| self.0.damaged(fault))?;
             if import.batch.bytes() >= COMMIT_BYTES {
                 engine.commit(&std::mem::take(&mut import.batch))?;
             }
@@ -126,7 +127,7 @@ impl Source {
                 version,
                 lease: 0,
             };
-            import.version(EtcdRow { sub, kv }).map_err(|fault| self.0.damaged(fault))?;
+            import.add_version(&kv, sub).map_err(|fault| self.0.damaged(fault))?;
         }
         if bump > 0 {
             let bumped = revision
@@ -208,7 +209,7 @@ impl Source {
             let EtcdLease { id, ttl_seconds } = self.decode(lease, "a lease")?;
             let owner = owners.remove(&schema::lease_owner_key(id)).unwrap_or_default();
             let is_sound = key == id.to_be_bytes()
-                && import.lease(id, &LeaseRow { ttl_seconds, owner, ..Default::default() });
+                && import.add_lease(id, &LeaseRow { ttl_seconds, owner, ..Default::default() });
             is_sound.then_some(()).ok_or_else(|| self.malformed("a lease"))
         })
     }

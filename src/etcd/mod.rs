@@ -6,6 +6,7 @@ mod doubt;
 mod export;
 pub mod files;
 mod import;
+mod key_row;
 mod membership;
 mod schema;
 mod status;

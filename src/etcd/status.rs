@@ -6,10 +6,10 @@ use std::path::Path;
 use crc32c::crc32c_append;
 use serde::Serialize;
 
+use super::key_row::EtcdRow;
 use super::{Source, schema};
 use crate::progress;
 use crate::storage::Result;
-use crate::store::EtcdRow;
 
 #[derive(Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]

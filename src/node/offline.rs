@@ -41,7 +41,9 @@ pub fn verify(config: &Config) -> Result<Verified, Error> {
     let state = machine.view().clone();
     progress.set_message("3/3 Reading every value");
     // The hash follows etcd's rules, which pass over some values that can still be read.
-    state.for_each_etcd_row(true, |_, _| Ok::<_, store::Error>(()))?;
+    state.for_each_retained(|_, version| {
+        state.value(&version, store::ReadMode::Blocking).map(drop)
+    })?;
     let hash = state.hash_kv(0)?;
     Ok(Verified { identity, state, hash, last_entry: log.last() })
 }

@@ -1,6 +1,10 @@
 //! What can be told of a command without applying it.
 
+use chainfire_proto::etcdserverpb::request_op::Request;
+use chainfire_proto::etcdserverpb::{PutRequest, RequestOp, TxnRequest};
 use chainfire_proto::internal::command::Kind;
+
+use super::lease::LEASE_BYTES;
 
 /// Whether a command can alter raft's configuration.
 pub fn changes_members(kind: &Kind) -> bool {
@@ -20,4 +24,51 @@ pub fn is_known(kind: &Kind) -> bool {
         }
         _ => true,
     }
+}
+
+/// Whether both branches hold only ranges. As in etcd, a nested transaction counts as a write.
+pub fn is_read_only(txn: &TxnRequest) -> bool {
+    both_branches(txn).all(|request| matches!(request, Request::RequestRange(_)))
+}
+
+/// Whether any put, in any branch at any depth, satisfies `test`.
+pub fn any_put(txn: &TxnRequest, test: &impl Fn(&PutRequest) -> bool) -> bool {
+    both_branches(txn).any(|request| match request {
+        Request::RequestPut(put) => test(put),
+        Request::RequestTxn(nested) => any_put(nested, test),
+        Request::RequestRange(_) | Request::RequestDeleteRange(_) => false,
+    })
+}
+
+/// The room that a command must find under the quota, by etcd's reckoning.
+pub fn quota_cost(command: &Kind) -> u64 {
+    fn of_put(put: &PutRequest) -> u64 {
+        256 + (put.key.len() + put.value.len()) as u64
+    }
+    fn of_txn(txn: &TxnRequest) -> u64 {
+        let of_request = |request: &Request| match request {
+            Request::RequestPut(put) => of_put(put),
+            Request::RequestTxn(nested) => of_txn(nested),
+            Request::RequestRange(_) | Request::RequestDeleteRange(_) => 0,
+        };
+        let of_branch = |branch| requests(branch).map(of_request).sum::<u64>();
+        of_branch(&txn.success).max(of_branch(&txn.failure))
+    }
+    match command {
+        Kind::Put(put) => of_put(put),
+        Kind::Txn(txn) => of_txn(txn),
+        Kind::GrantLease(_) => LEASE_BYTES,
+        Kind::Confined(confined) => {
+            confined.command.iter().flat_map(|it| &it.kind).map(quota_cost).sum()
+        }
+        _ => 0,
+    }
+}
+
+pub fn requests(branch: &[RequestOp]) -> impl Iterator<Item = &Request> {
+    branch.iter().filter_map(|operation| operation.request.as_ref())
+}
+
+pub fn both_branches(txn: &TxnRequest) -> impl Iterator<Item = &Request> {
+    requests(&txn.success).chain(requests(&txn.failure))
 }

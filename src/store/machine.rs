@@ -2,25 +2,30 @@
 
 use std::sync::Arc;
 
-use chainfire_proto::etcdserverpb::alarm_request::AlarmAction;
+use chainfire_proto::etcdserverpb::AlarmMember;
 use chainfire_proto::etcdserverpb::response_op::Response;
-use chainfire_proto::etcdserverpb::{AlarmMember, AlarmRequest, AlarmType};
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{Command, Entry, Position};
+use chainfire_proto::internal::{Command, Entry, GrantLease, LeaseRow, Position, ReviewLeases};
 use prost::Message;
 
+use super::auth::AuthWriter;
 use super::describe::operation_name;
-use super::mvcc::write::Writer;
-use super::{Change, Error, FlushedState, Members, Refusal, Result, View, quota_cost};
+use super::error::{Error, Refusal, Result};
+use super::lease::{LEASE_BYTES, LeaseId, MAX_TTL_SECONDS};
+use super::members::Members;
+use super::mvcc::{Change, Revision, Writer};
+use super::rows::store_state;
+use super::view::{FlushedState, View};
+use super::{alarms, confined};
 use crate::storage;
-use crate::storage::backend::{Batch, Reader, Table};
+use crate::storage::backend::{Batch, Reader};
 
 /// The only writer of the state.
 pub struct Machine {
-    pub(super) view: View,
+    view: View,
     /// The rows that have changed since the last flush began.
-    pub(super) batch: Batch,
-    pub(super) effects: Effects,
+    batch: Batch,
+    effects: Effects,
     /// What the checkpoint will be when the flush under way ends, but for its reader.
     flushing: Option<FlushedState>,
     last_operation: Option<&'static str>,
@@ -31,7 +36,7 @@ pub struct Machine {
 pub struct Effects {
     pub changes: Vec<Change>,
     /// The leases that were granted or revoked.
-    pub leases: Vec<i64>,
+    pub leases: Vec<LeaseId>,
     /// The TTL of each grant among those, in seconds.
     pub granted_ttls: Vec<i64>,
 }
@@ -91,15 +96,15 @@ impl Machine {
         };
         self.last_operation = Some(operation_name(&kind));
         let (kind, internal) = match kind {
-            Kind::Confined(confined) => (self.view.admit(*confined)?, true),
+            Kind::Confined(confined) => (confined::admit(&self.view, *confined)?, true),
             kind => (kind, internal),
         };
-        self.check_alarms(&kind)?;
+        alarms::check(&self.view.alarms, &kind)?;
         if let Some(caller) = &caller {
             self.view.access(caller).command(&kind)?;
         }
 
-        let mut writer = Writer::new(self, internal, wants_response);
+        let mut writer = Writer { internal, wants_response, ..self.writer() };
         let done = |()| Output::Done;
         match kind {
             Kind::Put(put) => writer.put(&put).map(Response::ResponsePut).map(Output::Kv),
@@ -113,7 +118,10 @@ impl Machine {
             Kind::GrantLease(grant) => self.grant_lease(grant).map(done),
             Kind::RevokeLease(id) => self.revoke_lease(id).map(done),
             Kind::ReviewLeases(review) => self.review_leases(&review).map(done),
-            Kind::Alarm(request) => Ok(Output::Alarms(Vec::from_iter(self.set_alarm(request)))),
+            Kind::Alarm(request) => {
+                let alarm = alarms::apply(Arc::make_mut(&mut self.view.alarms), request);
+                Ok(Output::Alarms(Vec::from_iter(alarm)))
+            }
             Kind::AddMember(add) => self.change_members(|members| members.add(add)),
             Kind::RemoveMember(id) => self.change_members(|members| members.remove(id)),
             Kind::PromoteMember(id) => self.change_members(|members| members.promote(id)),
@@ -121,7 +129,8 @@ impl Machine {
             Kind::AnnounceMember(member) => self.change_members(|members| members.announce(member)),
             Kind::Auth(command) => {
                 let change = command.change.ok_or(Error::UnknownCommand(entry.index))?;
-                Arc::make_mut(&mut self.view.auth).apply(change, entry.index, &mut self.batch)?;
+                let auth = Arc::make_mut(&mut self.view.auth);
+                AuthWriter { auth, batch: &mut self.batch }.apply(change, entry.index)?;
                 Ok(Output::Index(entry.index))
             }
             Kind::Confined(_) => Err(Error::UnknownCommand(entry.index)),
@@ -153,18 +162,10 @@ impl Machine {
     pub fn prune(&mut self, limit: usize) -> usize {
         let Self { view, batch, .. } = self;
         let mut dropped = 0;
-        let is_done = view.index.prune(view.compact_revision, limit, |key, version| {
-            let row = version.revision().encode();
-            batch.delete(Table::Keys, &row);
-            if version.value_length > 0 {
-                batch.delete(Table::Values, &row);
-            }
-            view.retained_bytes -= version.retained_bytes(key);
+        view.mvcc.prune(limit, batch, |bytes| {
+            view.retained_bytes -= bytes;
             dropped += 1;
         });
-        if is_done {
-            view.pruned_revision = view.compact_revision;
-        }
         dropped
     }
 
@@ -185,69 +186,103 @@ impl Machine {
 
     /// Returns the batch to commit. Only one flush may be under way.
     pub fn begin_flush(&mut self) -> Batch {
-        let View { applied, revision, .. } = self.view;
+        let (applied, revision) = (self.view.applied, self.view.revision);
         let (members, reader) = (self.view.members.clone(), self.view.flushed.reader.clone());
         let earlier = self.flushing.replace(FlushedState { applied, members, reader, revision });
         assert!(earlier.is_none(), "flushes do not overlap");
-        self.view.values.begin_flush();
+        self.view.mvcc.begin_flush();
         let mut batch = std::mem::take(&mut self.batch);
-        self.view.seal(&mut batch);
+        store_state(&mut batch, &self.view.state_row());
         batch
     }
 
     /// Takes the backend as it stands with that batch committed.
     pub fn end_flush(&mut self, reader: Reader) {
         let flushed = self.flushing.take().expect("a flush was begun");
+        self.view.mvcc.end_flush(reader.clone(), flushed.revision);
         self.view.flushed = Arc::new(FlushedState { reader, ..flushed });
-        self.view.values.end_flush();
     }
 
     /// Takes a copy of the backend, with the same rows as the checkpoint.
     pub fn change_backend(&mut self, reader: Reader) {
         let FlushedState { applied, revision, .. } = *self.view.flushed;
         let members = self.view.flushed.members.clone();
+        self.view.mvcc.change_backend(reader.clone());
         self.view.flushed = Arc::new(FlushedState { applied, members, reader, revision });
     }
 
-    fn check_alarms(&self, kind: &Kind) -> Result<()> {
-        let touches_data = match kind {
-            Kind::Put(_) | Kind::DeleteRange(_) | Kind::Txn(_) | Kind::Compact(_) => true,
-            Kind::FreeingTxn(_) | Kind::GrantLease(_) | Kind::RevokeLease(_) => true,
-            Kind::ReviewLeases(review) => !review.expired.is_empty(),
-            _ => false,
-        };
-        if self.view.has_alarm(AlarmType::Corrupt) && touches_data {
-            Err(Refusal::Corrupt.into())
-        } else if self.view.has_alarm(AlarmType::Nospace) && quota_cost(kind) > 0 {
-            Err(Refusal::NoSpace.into())
-        } else {
-            Ok(())
+    /// Returns a writer for the server's own changes, which need no response.
+    fn writer(&mut self) -> Writer<'_> {
+        Writer {
+            mvcc: &mut self.view.mvcc,
+            leases: &mut self.view.leases,
+            retained_bytes: &mut self.view.retained_bytes,
+            batch: &mut self.batch,
+            changes: &mut self.effects.changes,
+            next_sub: 0,
+            internal: true,
+            wants_response: false,
         }
     }
 
-    fn compact(&mut self, revision: i64) -> Result<()> {
+    fn compact(&mut self, revision: Revision) -> Result<()> {
         if revision <= self.view.compact_revision {
             return Err(Refusal::Compacted.into());
         }
         self.view.readable(revision)?;
-        self.view.record_compaction_hash(revision);
-        self.view.compact_revision = revision;
+        self.view.compaction_hashes.record(&self.view.mvcc, revision);
+        self.view.mvcc.compact_revision = revision;
         Ok(())
     }
 
-    /// Returns the alarm that is now raised, or that has just been cleared.
-    fn set_alarm(&mut self, request: AlarmRequest) -> Option<AlarmMember> {
-        let alarm = AlarmMember { member_id: request.member_id, alarm: request.alarm };
-        let alarms = Arc::make_mut(&mut self.view.alarms);
-        let slot = alarms.iter().position(|raised| *raised == alarm);
-        match request.action() {
-            AlarmAction::Activate if request.alarm != AlarmType::None as i32 => {
-                alarms.extend(slot.is_none().then_some(alarm));
-                Some(alarm)
-            }
-            AlarmAction::Deactivate => slot.map(|slot| alarms.remove(slot)),
-            AlarmAction::Activate | AlarmAction::Get => None,
+    fn grant_lease(&mut self, grant: GrantLease) -> Result<()> {
+        let GrantLease { id, ttl_seconds, owner } = grant;
+        if ttl_seconds > MAX_TTL_SECONDS {
+            return Err(Refusal::LeaseTtlTooLarge.into());
         }
+        if self.view.leases.get(id).is_some() {
+            return Err(Refusal::LeaseExists.into());
+        }
+        let granted_at = self.view.applied.index;
+        let lease = LeaseRow { ttl_seconds, remaining_millis: 0, granted_at, owner };
+        self.view.leases.put(id, lease, &mut self.batch);
+        self.view.retained_bytes += LEASE_BYTES;
+        self.effects.granted_ttls.push(ttl_seconds);
+        self.effects.leases.push(id);
+        Ok(())
+    }
+
+    fn revoke_lease(&mut self, id: LeaseId) -> Result<()> {
+        self.view.leases.remove(id, &mut self.batch).ok_or(Refusal::LeaseNotFound)?;
+        self.view.retained_bytes -= LEASE_BYTES;
+        self.effects.leases.push(id);
+        let keys = self.view.leases.keys(id);
+        let mut writer = self.writer();
+        keys.into_iter().for_each(|key| writer.delete_key(key));
+        Ok(())
+    }
+
+    /// A deposed leader's clock knows nothing of the renewals made since, so it counts only in
+    /// an entry that this leader appended itself.
+    fn review_leases(&mut self, review: &ReviewLeases) -> Result<()> {
+        if review.term != self.view.applied.term {
+            return Err(Refusal::StaleTerm.into());
+        }
+        let reviewed = |machine: &Self, id| {
+            machine.view.leases.get(id).filter(|lease| lease.granted_at <= review.as_of).cloned()
+        };
+        for &id in &review.expired {
+            if reviewed(self, id).is_some() {
+                self.revoke_lease(id)?;
+            }
+        }
+        for checkpoint in &review.checkpoints {
+            if let Some(lease) = reviewed(self, checkpoint.id) {
+                let lease = LeaseRow { remaining_millis: checkpoint.remaining_millis, ..lease };
+                self.view.leases.put(checkpoint.id, lease, &mut self.batch);
+            }
+        }
+        Ok(())
     }
 
     fn change_members(

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use chainfire_proto::internal::{AddMember, Member, Membership};
 
-use super::Refusal;
+use super::error::Refusal;
 
 /// Always holds a voter, and never takes back an id that it has removed.
 #[derive(Clone, Debug, Default, PartialEq)]

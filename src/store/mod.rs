@@ -1,17 +1,26 @@
-//! The deterministic state machine: keys and their history, leases, users, members and alarms.
+//! The replicated state machine: keys and their history, leases, users, members and alarms.
 //!
-//! One [`Machine`] applies committed commands to its own [`View`], and hands out copies of that
-//! view. A copy costs a few reference counts and never changes, so readers take no lock and see
-//! one revision however long they run.
+//! One [`Machine`] applies committed log entries to its own [`View`], and readers get clones of
+//! that view. A clone costs a few reference counts and never changes, so a reader takes no lock
+//! and sees one revision however long it runs.
 //!
-//! Nothing here has a socket, a runtime or a clock. Given the same commands, every member reaches
-//! the same state and the same [`Refusal`]s; any other error must stop the member that meets it.
+//! Applying is deterministic. Given the same entries, every member reaches the same state and
+//! returns the same [`Refusal`]s. Any other error is local to one member, and must stop it.
+//!
+//! The store has no socket, runtime or clock. It does not decide when a lease expires, when to
+//! compact or when to flush, and it does not write to the backend: it returns batches of rows for
+//! its caller to commit.
+//!
+//! The parts of the state are `lease`, `mvcc`, `auth`, `members` and `alarms`. Each uses only
+//! those before it, `view` joins them, and `machine` changes them.
 
+mod alarms;
 mod auth;
 mod command;
 mod confined;
 mod describe;
 mod error;
+mod import;
 mod key_range;
 mod lease;
 mod lease_clock;
@@ -19,7 +28,10 @@ mod machine;
 mod members;
 mod mvcc;
 pub mod ops;
+mod reserved;
 mod rows;
+#[cfg(test)]
+mod step_count;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
@@ -28,19 +40,15 @@ pub mod tree;
 mod view;
 
 pub use self::auth::{Access, MAX_TOKENS, ROOT, Right};
-pub use self::command::{changes_members, is_known};
+pub use self::command::{both_branches, changes_members, is_known, is_read_only, quota_cost};
 pub use self::describe::{describe_command, describe_keys, describe_txn};
 pub use self::error::{Error, Refusal, Result};
+pub use self::import::Import;
 pub use self::key_range::{End, KeyRange, Prefix};
 pub use self::lease_clock::{LeaseClock, Renewal};
 pub use self::machine::{Effects, Machine, Output};
 pub use self::members::{Members, cluster_id, member_id};
-pub use self::mvcc::estimate::SizeEstimate;
-pub use self::mvcc::etcd_rows::{EtcdRow, Import, etcd_revision};
-pub use self::mvcc::hash::{CompactionHash, KvHash};
-pub use self::mvcc::history::{Change, Previous};
-pub use self::mvcc::txn::{both_branches, is_read_only, quota_cost};
-pub use self::mvcc::values::ReadMode;
-pub use self::mvcc::write::RESERVED_PREFIX;
+pub use self::mvcc::{Change, KvHash, Previous, ReadMode, SizeEstimate, etcd_revision, etcd_row};
+pub use self::reserved::RESERVED_PREFIX;
 pub use self::rows::{applied, first_batch};
 pub use self::view::{FlushedState, View};

@@ -10,7 +10,7 @@ use chainfire_proto::internal::AuthCommand;
 use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::command::Kind;
 
-use super::Prefix;
+use super::key_range::Prefix;
 
 pub fn auth(change: Change) -> Kind {
     Kind::Auth(AuthCommand { change: Some(change) })

@@ -1,13 +1,12 @@
 //! A state machine over a backend in memory, and commands for it.
 
-use std::cell::Cell;
-
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest};
 use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{Command, Entry, GrantLease, Position};
 use prost::Message;
 
+pub use super::step_count::count_steps;
 use super::{Change, Error, KeyRange, Machine, Members, Output, Refusal, View, first_batch};
 use crate::storage::backend::Backend;
 
@@ -74,21 +73,6 @@ impl View {
         let changes = slice.changes().map(|change| change.and_then(load));
         Ok((changes.collect::<super::Result<_>>()?, slice.next))
     }
-}
-
-thread_local! {
-    static STEPS: Cell<u64> = const { Cell::new(0) };
-}
-
-/// Notes a look at one entry of a tree, or at one change.
-pub fn count_step() {
-    STEPS.set(STEPS.get() + 1);
-}
-
-/// What `work` returns, and how many entries and changes it looks at.
-pub fn count_steps<T>(work: impl FnOnce() -> T) -> (T, u64) {
-    let before = STEPS.get();
-    (work(), STEPS.get() - before)
 }
 
 pub fn bytes(text: &str) -> Bytes {

@@ -240,7 +240,7 @@ fn a_lost_row_is_damage_and_an_unknown_command_is_fatal() {
     store.apply(put("a", "1")).unwrap();
     store.flush();
     let mut loss = Batch::default();
-    loss.delete(Table::Keys, &mvcc::index::FullRevision::first_of(2).encode());
+    loss.delete(Table::Keys, &mvcc::FullRevision::first_of(2).encode());
     store.engine.commit(&loss).unwrap();
     let error = Machine::load(store.engine.reader().unwrap(), 0).err().unwrap();
     assert!(error.to_string().ends_with("it holds 4096 bytes of 4162"), "{error}");

@@ -135,7 +135,7 @@ impl Hub {
     ) -> Result<i64, i64> {
         let mut state = self.state.lock();
         let view = self.view();
-        let View { revision, compact_revision, .. } = *view;
+        let (revision, compact_revision) = (view.revision, view.compact_revision);
         if from != 0 && from <= revision {
             if from <= state.recent_after.max(compact_revision) {
                 return Err(revision);

@@ -37,7 +37,8 @@ pub fn list_tenants(
     for (name, quota) in keys.scan(&Prefix::new(RECORDS), &[], usize::MAX)? {
         let name = String::from_utf8_lossy(&name).into_owned();
         let Tenant { role, prefix, record, .. } = Tenant::named(&name);
-        let ((count, bytes), quota) = (view.usage_below(&prefix), Some(decode(&record, quota)?));
+        let (usage, quota) = (view.usage_below(&prefix), Some(decode(&record, quota)?));
+        let (count, bytes) = (usage.keys, usage.bytes);
         tenants.push(v1::Tenant {
             name,
             usage: Some(Usage { bytes, count, quota }),

@@ -7,44 +7,44 @@ use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest, RangeRequest
 use chainfire_proto::internal::Caller;
 use chainfire_proto::internal::command::Kind;
 
-use super::{ROOT, holds};
-use crate::store::mvcc::txn::both_branches;
-use crate::store::{KeyRange, Refusal, View};
+use super::rights::{ROOT, Right, has_role};
+use super::state::Auth;
+use crate::store::command::both_branches;
+use crate::store::error::Refusal;
+use crate::store::key_range::KeyRange;
+use crate::store::lease::{LeaseId, LeaseTable};
 
 type Decision = Result<(), Refusal>;
-
-#[derive(Clone, Copy)]
-pub enum Right {
-    Read,
-    Write,
-}
 
 /// One caller's rights in one state. Each method asks whether the caller may do what it names.
 #[derive(Clone, Copy)]
 pub struct Access<'a> {
-    view: &'a View,
+    auth: &'a Auth,
+    leases: &'a LeaseTable,
     caller: &'a Caller,
 }
 
-impl View {
-    pub fn access<'a>(&'a self, caller: &'a Caller) -> Access<'a> {
-        Access { view: self, caller }
+impl<'a> Access<'a> {
+    pub(in crate::store) fn new(
+        auth: &'a Auth,
+        leases: &'a LeaseTable,
+        caller: &'a Caller,
+    ) -> Self {
+        Self { auth, leases, caller }
     }
-}
 
-impl Access<'_> {
     /// Makes a call that needs a name, but no right.
     pub fn call(self) -> Decision {
-        let is_anonymous = self.view.auth.enabled && self.caller.user.is_empty();
+        let is_anonymous = self.auth.enabled && self.caller.user.is_empty();
         if is_anonymous { Err(Refusal::UserEmpty) } else { Ok(()) }
     }
 
     pub fn administer(self) -> Decision {
-        if !self.view.auth.enabled {
+        if !self.auth.enabled {
             return Ok(());
         }
         self.call()?;
-        permit(holds(self.view.auth.user(&self.caller.user)?, ROOT))
+        permit(has_role(self.auth.user(&self.caller.user)?, ROOT))
     }
 
     pub fn see_user(self, name: &str) -> Decision {
@@ -52,12 +52,12 @@ impl Access<'_> {
     }
 
     pub fn see_role(self, name: &str) -> Decision {
-        let is_own = self.view.auth.user(&self.caller.user).is_ok_and(|user| holds(user, name));
+        let is_own = self.auth.user(&self.caller.user).is_ok_and(|user| has_role(user, name));
         if is_own { Ok(()) } else { self.administer() }
     }
 
     pub fn keys(self, right: Right, range: KeyRange) -> Decision {
-        let auth = &self.view.auth;
+        let auth = self.auth;
         if !auth.enabled {
             return Ok(());
         }
@@ -70,13 +70,13 @@ impl Access<'_> {
     }
 
     /// A lease stands for its keys: keeping or ending it writes them, and listing it reads them.
-    pub fn lease(self, right: Right, id: i64) -> Decision {
+    pub fn lease(self, right: Right, id: LeaseId) -> Decision {
         if self.administer().is_ok() {
             return Ok(());
         }
         self.call()?;
         let mut decision = Ok(permit(self.knows_of_lease(id))?);
-        self.view.leases.scan_keys(id, |key| {
+        self.leases.scan_keys(id, |key| {
             decision = self.keys(right, KeyRange::new(key, &[]));
             if decision.is_ok() { Continue(()) } else { Break(()) }
         });
@@ -84,8 +84,8 @@ impl Access<'_> {
     }
 
     /// A lease that has an owner is only for root and for the holders of that role.
-    pub fn knows_of_lease(self, id: i64) -> bool {
-        let owner = self.view.leases.get(id).map_or("", |lease| &lease.owner);
+    pub fn knows_of_lease(self, id: LeaseId) -> bool {
+        let owner = self.leases.get(id).map_or("", |lease| &lease.owner);
         owner.is_empty() || self.see_role(owner).is_ok()
     }
 
@@ -108,7 +108,7 @@ impl Access<'_> {
 
     pub fn command(self, command: &Kind) -> Decision {
         match command {
-            _ if !self.view.auth.enabled => Ok(()),
+            _ if !self.auth.enabled => Ok(()),
             Kind::Put(put) => self.put(put),
             Kind::DeleteRange(delete) => self.delete(delete),
             Kind::Txn(txn) => self.txn(txn),

@@ -5,50 +5,44 @@ use chainfire_proto::authpb::{Permission, Role, User};
 use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::{AddUser, IssueToken, Password};
 
-use super::{Auth, MAX_TOKENS, ROOT, holds};
+use super::rights::{ROOT, has_role};
+use super::state::{Auth, MAX_TOKENS};
 use crate::storage::backend::Batch;
-use crate::store::{KeyRange, Refusal};
+use crate::store::error::Refusal;
+use crate::store::key_range::KeyRange;
 
 type Outcome = Result<(), Refusal>;
 
-impl Auth {
-    /// Applies the entry at `index`.
-    pub(in crate::store) fn apply(
-        &mut self,
-        change: Change,
-        index: u64,
-        batch: &mut Batch,
-    ) -> Outcome {
-        let mut writer = AuthWriter { auth: self, batch };
-        match change {
-            Change::SetEnabled(true) => writer.enable(),
-            Change::SetEnabled(false) => writer.disable(),
-            Change::AddUser(add) => writer.add_user(add),
-            Change::DeleteUser(name) => writer.delete_user(&name),
-            Change::SetPassword(password) => writer.set_password(password),
-            Change::GrantRole(grant) => writer.grant_role(&grant.user, grant.role),
-            Change::RevokeRole(revoke) => writer.revoke_role(&revoke.name, &revoke.role),
-            Change::AddRole(name) => writer.add_role(name),
-            Change::DeleteRole(name) => writer.delete_role(&name),
-            Change::GrantPermission(grant) => writer.grant_permission(&grant.name, grant.perm),
-            Change::RevokePermission(revoke) => {
-                writer.revoke_permission(&revoke.role, (&revoke.key, &revoke.range_end))
-            }
-            Change::IssueToken(issue) => writer.issue_token(issue, index),
-        }
-    }
-}
-
 /// Each method makes all its checks before its first change.
-struct AuthWriter<'a> {
-    auth: &'a mut Auth,
-    batch: &'a mut Batch,
+pub struct AuthWriter<'a> {
+    pub auth: &'a mut Auth,
+    pub batch: &'a mut Batch,
 }
 
 impl AuthWriter<'_> {
+    /// Applies the change in the log entry at `index`.
+    pub fn apply(mut self, change: Change, index: u64) -> Outcome {
+        match change {
+            Change::SetEnabled(true) => self.enable(),
+            Change::SetEnabled(false) => self.disable(),
+            Change::AddUser(add) => self.add_user(add),
+            Change::DeleteUser(name) => self.delete_user(&name),
+            Change::SetPassword(password) => self.set_password(password),
+            Change::GrantRole(grant) => self.grant_role(&grant.user, grant.role),
+            Change::RevokeRole(revoke) => self.revoke_role(&revoke.name, &revoke.role),
+            Change::AddRole(name) => self.add_role(name),
+            Change::DeleteRole(name) => self.delete_role(&name),
+            Change::GrantPermission(grant) => self.grant_permission(&grant.name, grant.perm),
+            Change::RevokePermission(revoke) => {
+                self.revoke_permission(&revoke.role, (&revoke.key, &revoke.range_end))
+            }
+            Change::IssueToken(issue) => self.issue_token(issue, index),
+        }
+    }
+
     fn enable(&mut self) -> Outcome {
         let root = self.auth.user(ROOT).or(Err(Refusal::RootUserMissing))?;
-        require(holds(root, ROOT), Refusal::RootRoleMissing)?;
+        require(has_role(root, ROOT), Refusal::RootRoleMissing)?;
         self.auth.enabled = true;
         Ok(())
     }
@@ -181,7 +175,7 @@ impl AuthWriter<'_> {
 
 /// The user without `role`, if it holds it.
 fn without(user: &User, role: &str) -> Option<User> {
-    holds(user, role).then(|| {
+    has_role(user, role).then(|| {
         let mut user = user.clone();
         user.roles.retain(|held| held != role);
         user

@@ -6,13 +6,22 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use chainfire_proto::authpb::User;
 use chainfire_proto::authpb::permission::Type;
+use chainfire_proto::authpb::{Role, User};
 use parking_lot::RwLock;
 
+use super::rows::Rows;
 use super::spans::Spans;
-use super::{Auth, ROOT, Right, holds};
-use crate::store::KeyRange;
+use crate::store::key_range::KeyRange;
+
+/// The name of the user that must exist, and of the role that may do anything.
+pub const ROOT: &str = "root";
+
+#[derive(Clone, Copy)]
+pub enum Right {
+    Read,
+    Write,
+}
 
 /// By the user's name. All views at one auth revision share it.
 pub type RightsCache = Arc<RwLock<BTreeMap<String, Arc<Rights>>>>;
@@ -24,6 +33,20 @@ pub struct Rights {
 }
 
 impl Rights {
+    pub fn merge(user: &User, roles: &Rows<Role>) -> Self {
+        let spans = |wanted: Type| {
+            let types = [wanted.into(), Type::Readwrite.into()];
+            let roles = user.roles.iter().filter_map(|name| roles.get(name.as_bytes()));
+            let permissions = roles.flat_map(|role| &role.key_permission);
+            Spans::of(permissions.filter(|given| types.contains(&given.perm_type)))
+        };
+        Self {
+            is_root: has_role(user, ROOT),
+            readable: spans(Type::Read),
+            writable: spans(Type::Write),
+        }
+    }
+
     pub fn allow(&self, right: Right, range: KeyRange) -> bool {
         self.is_root
             || match right {
@@ -33,28 +56,6 @@ impl Rights {
     }
 }
 
-impl Auth {
-    /// Those of the user with this name, if there is one.
-    pub(super) fn rights(&self, name: &str) -> Option<Arc<Rights>> {
-        if let Some(rights) = self.rights.read().get(name) {
-            return Some(rights.clone());
-        }
-        let rights = Arc::new(self.merge_roles(self.user(name).ok()?));
-        self.rights.write().insert(name.to_owned(), rights.clone());
-        Some(rights)
-    }
-
-    fn merge_roles(&self, user: &User) -> Rights {
-        let spans = |wanted: Type| {
-            let types = [wanted.into(), Type::Readwrite.into()];
-            let roles = user.roles.iter().filter_map(|name| self.role(name).ok());
-            let permissions = roles.flat_map(|role| &role.key_permission);
-            Spans::of(permissions.filter(|given| types.contains(&given.perm_type)))
-        };
-        Rights {
-            is_root: holds(user, ROOT),
-            readable: spans(Type::Read),
-            writable: spans(Type::Write),
-        }
-    }
+pub fn has_role(user: &User, role: &str) -> bool {
+    user.roles.iter().any(|held| held == role)
 }

@@ -3,6 +3,8 @@
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
+use chainfire_proto::authpb::{Role, User};
+use chainfire_proto::internal::TokenRow;
 use prost::Message;
 
 use crate::storage;
@@ -13,6 +15,18 @@ use crate::store::tree::Tree;
 /// The message that each row of a table holds.
 pub trait Row: Message + Default {
     const TABLE: Table;
+}
+
+impl Row for User {
+    const TABLE: Table = Table::Users;
+}
+
+impl Row for Role {
+    const TABLE: Table = Table::Roles;
+}
+
+impl Row for TokenRow {
+    const TABLE: Table = Table::Tokens;
 }
 
 pub struct Rows<R> {

@@ -5,7 +5,7 @@ use std::ops::Bound;
 use bytes::Bytes;
 use chainfire_proto::authpb::Permission;
 
-use crate::store::{End, KeyRange};
+use crate::store::key_range::{End, KeyRange};
 
 /// In order, and neither overlapping nor touching.
 pub struct Spans(Vec<(Bytes, End)>);

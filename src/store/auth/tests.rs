@@ -1,17 +1,21 @@
 use std::sync::Arc;
 
+use chainfire_proto::authpb::Permission;
+use chainfire_proto::authpb::permission::Type;
 use chainfire_proto::etcdserverpb::{AuthRoleGrantPermissionRequest, AuthUserGrantRoleRequest};
 use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{AddUser, AuthCommand, Caller, Command, IssueToken, Password};
+use chainfire_proto::internal::{
+    AddUser, AuthCommand, Caller, Command, IssueToken, Password, TokenRow,
+};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::spans::Spans;
 use super::*;
-use crate::storage::backend::Batch;
+use crate::storage::backend::{Batch, Table};
 use crate::store::testing::{Store, bytes, put};
-use crate::store::{KeyRange, Machine, Output, View};
+use crate::store::{KeyRange, Machine, Output, Refusal, View};
 
 fn change(store: &mut Store, change: Change) -> Result<Output, Refusal> {
     store.apply(Kind::Auth(AuthCommand { change: Some(change) }))

@@ -3,12 +3,13 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use bytes::Bytes;
-use chainfire_proto::internal::{GrantLease, LeaseRow, ReviewLeases};
+use chainfire_proto::internal::LeaseRow;
 
-use crate::storage::backend::Table;
-use crate::store::mvcc::write::Writer;
+use super::id::LeaseId;
+use crate::storage;
+use crate::storage::backend::{Batch, Reader, Table};
+use crate::store::rows::decode;
 use crate::store::tree::Tree;
-use crate::store::{Machine, Refusal, Result};
 
 /// What the quota charges for a lease.
 pub const LEASE_BYTES: u64 = 64;
@@ -22,19 +23,19 @@ pub struct LeaseTable {
 }
 
 impl LeaseTable {
-    pub fn get(&self, id: i64) -> Option<&LeaseRow> {
+    pub fn get(&self, id: LeaseId) -> Option<&LeaseRow> {
         self.by_id.get(&id.to_be_bytes())
     }
 
-    pub fn for_each(&self, mut visit: impl FnMut(i64, &LeaseRow)) {
+    pub fn for_each(&self, mut visit: impl FnMut(LeaseId, &LeaseRow)) {
         self.by_id.scan(&[], |id, lease| {
-            visit(i64::from_be_bytes(id.try_into().expect("`insert` wrote it")), lease);
+            visit(i64::from_be_bytes(id.try_into().expect("every key is an id")), lease);
             Continue(())
         });
     }
 
     /// The keys attached to a lease, in order.
-    pub fn keys(&self, id: i64) -> Vec<Bytes> {
+    pub fn keys(&self, id: LeaseId) -> Vec<Bytes> {
         let mut keys = Vec::new();
         self.scan_keys(id, |key| {
             keys.push(Bytes::copy_from_slice(key));
@@ -43,81 +44,52 @@ impl LeaseTable {
         keys
     }
 
-    pub fn scan_keys(&self, id: i64, mut visit: impl FnMut(&[u8]) -> ControlFlow<()>) {
+    pub fn scan_keys(&self, id: LeaseId, mut visit: impl FnMut(&[u8]) -> ControlFlow<()>) {
         self.attached.scan(&id.to_be_bytes(), |entry, ()| {
             entry.strip_prefix(&id.to_be_bytes()).map_or(Break(()), &mut visit)
         });
     }
 
-    pub(in crate::store) fn insert(&mut self, id: i64, lease: LeaseRow) {
+    /// Loads the leases, with no keys attached.
+    pub(in crate::store) fn load(reader: &Reader) -> storage::Result<Self> {
+        let mut table = Self::default();
+        reader.for_each(Table::Leases, |id, row| {
+            if id.len() != size_of::<LeaseId>() {
+                return Err(reader.damaged("a lease has a malformed id"));
+            }
+            table.by_id.insert(id, decode(reader, row)?);
+            Ok(())
+        })?;
+        Ok(table)
+    }
+
+    /// Adds or replaces a lease, here and in `batch`.
+    pub(in crate::store) fn put(&mut self, id: LeaseId, lease: LeaseRow, batch: &mut Batch) {
+        batch.put_message(Table::Leases, &id.to_be_bytes(), &lease);
         self.by_id.insert(&id.to_be_bytes(), lease);
     }
 
-    /// Moves a key between leases, where 0 is no lease.
-    pub(in crate::store) fn reattach(&mut self, key: &[u8], from: i64, to: i64) {
-        let entry = |id: i64| [&id.to_be_bytes(), key].concat();
-        if from != to && from != 0 {
-            self.attached.remove(&entry(from));
+    /// Removes a lease, here and in `batch`. The caller must then delete its keys.
+    pub(in crate::store) fn remove(&mut self, id: LeaseId, batch: &mut Batch) -> Option<LeaseRow> {
+        let lease = self.by_id.remove(&id.to_be_bytes())?;
+        batch.delete(Table::Leases, &id.to_be_bytes());
+        Some(lease)
+    }
+
+    /// Attaches a key to a lease. It does nothing for the id that means no lease.
+    pub(in crate::store) fn attach(&mut self, id: LeaseId, key: &[u8]) {
+        if id != 0 {
+            self.attached.insert(&attachment(id, key), ());
         }
-        if from != to && to != 0 {
-            self.attached.insert(&entry(to), ());
+    }
+
+    pub(in crate::store) fn detach(&mut self, id: LeaseId, key: &[u8]) {
+        if id != 0 {
+            self.attached.remove(&attachment(id, key));
         }
     }
 }
 
-impl Machine {
-    pub(in crate::store) fn grant_lease(&mut self, grant: GrantLease) -> Result<()> {
-        let GrantLease { id, ttl_seconds, owner } = grant;
-        if ttl_seconds > MAX_TTL_SECONDS {
-            return Err(Refusal::LeaseTtlTooLarge.into());
-        }
-        if self.view.leases.get(id).is_some() {
-            return Err(Refusal::LeaseExists.into());
-        }
-        let granted_at = self.view.applied.index;
-        self.store_lease(id, LeaseRow { ttl_seconds, remaining_millis: 0, granted_at, owner });
-        self.view.retained_bytes += LEASE_BYTES;
-        self.effects.granted_ttls.push(ttl_seconds);
-        self.effects.leases.push(id);
-        Ok(())
-    }
-
-    pub(in crate::store) fn revoke_lease(&mut self, id: i64) -> Result<()> {
-        self.view.leases.by_id.remove(&id.to_be_bytes()).ok_or(Refusal::LeaseNotFound)?;
-        self.batch.delete(Table::Leases, &id.to_be_bytes());
-        self.view.retained_bytes -= LEASE_BYTES;
-        self.effects.leases.push(id);
-        let keys = self.view.leases.keys(id);
-        let mut writer = Writer::new(self, true, false);
-        keys.into_iter().for_each(|key| writer.delete_key(key));
-        Ok(())
-    }
-
-    /// A deposed leader's clock knows nothing of the renewals made since, so it counts only in
-    /// an entry that this leader appended itself.
-    pub(in crate::store) fn review_leases(&mut self, review: &ReviewLeases) -> Result<()> {
-        if review.term != self.view.applied.term {
-            return Err(Refusal::StaleTerm.into());
-        }
-        let reviewed = |machine: &Self, id| {
-            machine.view.leases.get(id).filter(|lease| lease.granted_at <= review.as_of).cloned()
-        };
-        for &id in &review.expired {
-            if reviewed(self, id).is_some() {
-                self.revoke_lease(id)?;
-            }
-        }
-        for checkpoint in &review.checkpoints {
-            if let Some(lease) = reviewed(self, checkpoint.id) {
-                let remaining_millis = checkpoint.remaining_millis;
-                self.store_lease(checkpoint.id, LeaseRow { remaining_millis, ..lease });
-            }
-        }
-        Ok(())
-    }
-
-    fn store_lease(&mut self, id: i64, lease: LeaseRow) {
-        self.batch.put_message(Table::Leases, &id.to_be_bytes(), &lease);
-        self.view.leases.insert(id, lease);
-    }
+fn attachment(id: LeaseId, key: &[u8]) -> Vec<u8> {
+    [&id.to_be_bytes(), key].concat()
 }

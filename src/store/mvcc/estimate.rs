@@ -10,8 +10,10 @@ use chainfire_proto::internal::command::Kind;
 use prost::encoding::encoded_len_varint;
 
 use super::index::Version;
-use super::range::{is_in_key_order, limit, sort_candidates};
-use crate::store::{ReadMode, Result, View};
+use super::range::{RangeRead, is_in_key_order, limit, sort_candidates};
+use super::state::Mvcc;
+use super::values::ReadMode;
+use crate::store::error::Result;
 
 pub struct SizeEstimate {
     /// No less than what the response's `kvs` take, and for a sort by value no less than all the
@@ -23,65 +25,71 @@ pub struct SizeEstimate {
     pub rest: RangeResponse,
 }
 
-impl View {
-    pub fn estimate_range(&self, request: &RangeRequest, mode: ReadMode) -> Result<SizeEstimate> {
-        let count = self.count(request, mode)?;
-        let (bytes, more) = self.size_of_matches(request, mode)?;
-        let rest = RangeResponse { header: self.header(), kvs: Vec::new(), more, count };
+/// Estimates the sizes of responses from the index of one state.
+pub struct SizeEstimator<'a> {
+    pub mvcc: &'a Mvcc,
+    pub mode: ReadMode,
+}
+
+impl SizeEstimator<'_> {
+    pub fn range(&self, request: &RangeRequest) -> Result<SizeEstimate> {
+        let count = RangeRead::new(self.mvcc, request, self.mode).count()?;
+        let (bytes, more) = self.size_of_matches(request)?;
+        let rest = RangeResponse { header: self.mvcc.header(), kvs: Vec::new(), more, count };
         Ok(SizeEstimate { bytes, is_exact: is_in_key_order(request), rest })
     }
 
     /// The keys and values that a command would answer with if it were applied to this view.
-    pub fn estimate_command_size(&self, command: &Kind, mode: ReadMode) -> Result<usize> {
+    pub fn command(&self, command: &Kind) -> Result<usize> {
         match command {
-            Kind::Put(put) if put.prev_kv => self.size_of_keys(&put.key, &Bytes::new(), mode),
+            Kind::Put(put) if put.prev_kv => self.size_of_keys(&put.key, &Bytes::new()),
             Kind::DeleteRange(delete) if delete.prev_kv => {
-                self.size_of_keys(&delete.key, &delete.range_end, mode)
+                self.size_of_keys(&delete.key, &delete.range_end)
             }
-            Kind::Txn(txn) => self.estimate_txn_size(txn, mode),
+            Kind::Txn(txn) => self.txn(txn),
             _ => Ok(0),
         }
     }
 
     /// By its heavier branch.
-    pub fn estimate_txn_size(&self, txn: &TxnRequest, mode: ReadMode) -> Result<usize> {
+    pub fn txn(&self, txn: &TxnRequest) -> Result<usize> {
         let of_operation = |operation: &RequestOp| match &operation.request {
-            Some(Request::RequestRange(range)) => self.size_of_range(range, mode),
+            Some(Request::RequestRange(range)) => self.size_of_range(range),
             Some(Request::RequestPut(put)) if put.prev_kv => {
-                self.size_of_keys(&put.key, &Bytes::new(), mode)
+                self.size_of_keys(&put.key, &Bytes::new())
             }
             Some(Request::RequestDeleteRange(delete)) if delete.prev_kv => {
-                self.size_of_keys(&delete.key, &delete.range_end, mode)
+                self.size_of_keys(&delete.key, &delete.range_end)
             }
-            Some(Request::RequestTxn(nested)) => self.estimate_txn_size(nested, mode),
+            Some(Request::RequestTxn(nested)) => self.txn(nested),
             _ => Ok(0),
         };
         let of_branch = |branch: &[_]| branch.iter().map(of_operation).sum::<Result<usize>>();
         Ok(of_branch(&txn.success)?.max(of_branch(&txn.failure)?))
     }
 
-    fn size_of_keys(&self, key: &Bytes, range_end: &Bytes, mode: ReadMode) -> Result<usize> {
+    fn size_of_keys(&self, key: &Bytes, range_end: &Bytes) -> Result<usize> {
         let (key, range_end) = (key.clone(), range_end.clone());
-        self.size_of_range(&RangeRequest { key, range_end, ..Default::default() }, mode)
+        self.size_of_range(&RangeRequest { key, range_end, ..Default::default() })
     }
 
     /// A range that would be refused weighs nothing, since its branch may not be taken.
-    fn size_of_range(&self, request: &RangeRequest, mode: ReadMode) -> Result<usize> {
-        let Ok(revision) = self.readable(request.revision) else { return Ok(0) };
+    fn size_of_range(&self, request: &RangeRequest) -> Result<usize> {
+        let Ok(revision) = self.mvcc.readable(request.revision) else { return Ok(0) };
         if request.range_end.is_empty() {
-            let version = self.index.get(&request.key, revision);
+            let version = self.mvcc.index.get(&request.key, revision);
             return Ok(version.map_or(0, |version| encoded_bytes(&request.key, &version)));
         }
-        Ok(self.size_of_matches(request, mode)?.0)
+        Ok(self.size_of_matches(request)?.0)
     }
 
     /// The bytes of an [`SizeEstimate`], and whether its limit cuts a range in key order short.
-    fn size_of_matches(&self, request: &RangeRequest, mode: ReadMode) -> Result<(usize, bool)> {
+    fn size_of_matches(&self, request: &RangeRequest) -> Result<(usize, bool)> {
         let sorts_values = request.sort_target() == SortTarget::Value;
         let wanted =
             if is_in_key_order(request) { limit(request) } else { sort_candidates(request) };
         let (mut taken, mut bytes, mut largest, mut more) = (0, 0, 0, false);
-        self.for_each_match(request, mode, |key, mut version| {
+        RangeRead::new(self.mvcc, request, self.mode).for_each_match(|key, mut version| {
             more = taken == wanted;
             if more {
                 return Break(());

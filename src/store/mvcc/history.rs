@@ -7,7 +7,11 @@ use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
 
 use super::index::{Record, Version};
-use crate::store::{KeyRange, ReadMode, Refusal, Result, View};
+use super::revision::Revision;
+use super::state::Mvcc;
+use super::values::ReadMode;
+use crate::store::error::{Refusal, Result};
+use crate::store::key_range::KeyRange;
 
 /// A slice of history ends with the revision that takes it past this.
 const SLICE_BYTES: usize = 1 << 20;
@@ -50,49 +54,48 @@ impl Change {
             Previous::None | Previous::Known(_) => 0,
         }
     }
+
+    /// Loads the previous value, unless a compaction has passed the change itself.
+    pub(in crate::store) fn with_previous(self, mvcc: &Mvcc) -> Result<Self> {
+        let Previous::NotLoaded(version) = self.previous else { return Ok(self) };
+        let kv = self.kv;
+        let previous = match kv.mod_revision.cmp(&mvcc.compact_revision) {
+            Ordering::Less => return Err(Refusal::Compacted.into()),
+            Ordering::Equal => Previous::None,
+            Ordering::Greater => Previous::Known(mvcc.values.key_value(
+                kv.key.clone(),
+                &version,
+                ReadMode::Blocking,
+            )?),
+        };
+        Ok(Self { kv, previous })
+    }
 }
 
 /// Whole revisions of the changes to a range, found in the index. No value has been read yet.
 pub struct HistorySlice<'a> {
-    view: &'a View,
+    mvcc: &'a Mvcc,
     found: Vec<Record<'a>>,
     /// No less than its events take when encoded.
     pub bytes: usize,
     /// The first revision that it does not cover.
-    pub next: i64,
+    pub next: Revision,
 }
 
-impl HistorySlice<'_> {
-    /// Reads the changes one at a time, without their previous values. It may read the disk.
-    pub fn changes(&self) -> impl Iterator<Item = Result<Change>> {
-        self.found.iter().map(|&change| {
-            let key = Bytes::copy_from_slice(change.key);
-            Ok(Change {
-                kv: self.view.key_value(key, change.version, ReadMode::Blocking)?,
-                previous: self
-                    .view
-                    .index
-                    .before(change)
-                    .map_or(Previous::None, Previous::NotLoaded),
-            })
-        })
-    }
-}
-
-impl View {
+impl<'a> HistorySlice<'a> {
     /// Finds a bounded slice of the changes to `range` from revision `from` on.
-    pub fn history_slice(
-        &self,
+    pub(in crate::store) fn find(
+        mvcc: &'a Mvcc,
         range: KeyRange,
-        from: i64,
+        from: Revision,
         with_previous: bool,
-    ) -> Result<HistorySlice<'_>> {
-        if from < self.compact_revision {
+    ) -> Result<Self> {
+        if from < mvcc.compact_revision {
             return Err(Refusal::Compacted.into());
         }
-        let next = from.max(self.revision + 1);
-        let mut slice = HistorySlice { view: self, found: Vec::new(), bytes: 0, next };
-        let _ = self.index.for_each_change(range, from - 1, |change| {
+        let next = from.max(mvcc.revision + 1);
+        let mut slice = Self { mvcc, found: Vec::new(), bytes: 0, next };
+        let _ = mvcc.index.for_each_change(range, from - 1, |change| {
             let revision = change.version.modified;
             let begins_revision =
                 slice.found.last().is_some_and(|it| it.version.modified < revision);
@@ -100,7 +103,7 @@ impl View {
                 slice.next = revision;
                 return Break(());
             }
-            let previous = with_previous.then(|| self.index.before(change)).flatten();
+            let previous = with_previous.then(|| mvcc.index.before(change)).flatten();
             let versions = previous.iter().chain([change.version]);
             slice.bytes += versions.map(|it| it.retained_bytes(change.key) as usize).sum::<usize>();
             slice.found.push(change);
@@ -109,31 +112,18 @@ impl View {
         Ok(slice)
     }
 
-    /// Visits the revision of each change to `range` from `from` on, and its number within that.
-    pub fn locate_changes(&self, range: KeyRange, from: i64, mut visit: impl FnMut(i64, usize)) {
-        let _ = self.index.for_each_change(range, from - 1, |Record { version, .. }| {
-            visit(version.modified, version.sub as usize);
-            Continue(())
-        });
-    }
-
-    /// Fetches a change's previous value, unless a compaction has passed the change itself. It may
-    /// read the disk.
-    pub fn load_previous(&self, Change { kv, previous }: Change) -> Result<Change> {
-        let Previous::NotLoaded(version) = previous else { return Ok(Change { kv, previous }) };
-        let previous = match kv.mod_revision.cmp(&self.compact_revision) {
-            Ordering::Less => return Err(Refusal::Compacted.into()),
-            Ordering::Equal => Previous::None,
-            Ordering::Greater => {
-                Previous::Known(self.key_value(kv.key.clone(), &version, ReadMode::Blocking)?)
-            }
-        };
-        Ok(Change { kv, previous })
-    }
-
-    pub(in crate::store) fn previous(&self, key: &[u8], version: &Version) -> Option<Version> {
-        let is_creation = version.created == version.modified;
-        let is_readable = version.modified > self.compact_revision;
-        (!is_creation && is_readable).then(|| self.index.get(key, version.modified - 1))?
+    /// Reads the changes one at a time, without their previous values. It may read the disk.
+    pub fn changes(&self) -> impl Iterator<Item = Result<Change>> {
+        self.found.iter().map(|&change| {
+            let key = Bytes::copy_from_slice(change.key);
+            Ok(Change {
+                kv: self.mvcc.values.key_value(key, change.version, ReadMode::Blocking)?,
+                previous: self
+                    .mvcc
+                    .index
+                    .before(change)
+                    .map_or(Previous::None, Previous::NotLoaded),
+            })
+        })
     }
 }

@@ -7,51 +7,62 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::range_request::{SortOrder, SortTarget};
-use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, ResponseHeader};
+use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse};
 use chainfire_proto::mvccpb::KeyValue;
 
 use super::index::{MinRevisions, Version};
-use crate::store::{Error, KeyRange, ReadMode, Result, View};
-
-/// The most keys that a quick read visits, and the most changes that it looks back over.
-pub const NON_BLOCKING_STEPS: u64 = 1024;
+use super::revision::Revision;
+use super::state::Mvcc;
+use super::values::{NON_BLOCKING_STEPS, ReadMode};
+use crate::store::error::{Error, Result};
+use crate::store::key_range::KeyRange;
 
 /// The keys chosen for a response, in its order, and whether any were left out.
 type Selection = (Vec<(Bytes, Version)>, bool);
 
-impl View {
-    pub fn range(&self, request: &RangeRequest, mode: ReadMode) -> Result<RangeResponse> {
+/// One Range request, to be served from one state.
+#[derive(Clone, Copy)]
+pub struct RangeRead<'a> {
+    mvcc: &'a Mvcc,
+    request: &'a RangeRequest,
+    mode: ReadMode,
+}
+
+impl<'a> RangeRead<'a> {
+    pub fn new(mvcc: &'a Mvcc, request: &'a RangeRequest, mode: ReadMode) -> Self {
+        Self { mvcc, request, mode }
+    }
+
+    pub fn response(&self) -> Result<RangeResponse> {
+        let Self { mvcc, request, .. } = *self;
         if keys(request).is_single() {
-            return self.range_of_one(request, mode);
+            return self.range_of_one();
         }
-        let count = self.count(request, mode)?;
-        Ok(RangeResponse { header: self.header(), count, ..self.page(request, usize::MAX, mode)? })
+        let count = self.count()?;
+        Ok(RangeResponse { header: mvcc.header(), count, ..self.page(usize::MAX)? })
     }
 
     /// The `count` of a range's response, which ignores its limit and its filters.
-    pub fn count(&self, request: &RangeRequest, mode: ReadMode) -> Result<i64> {
-        let revision = self.revision_to_walk(request, mode)?;
-        Ok(self.index.count(keys(request), revision) as i64)
+    pub fn count(&self) -> Result<i64> {
+        let Self { mvcc, request, .. } = *self;
+        let revision = self.revision_to_walk()?;
+        Ok(mvcc.index.count(keys(request), revision) as i64)
     }
 
     /// The `kvs` and `more` of a range's response. In key order, once the keys and values pass
-    /// `bytes` it leaves out the rest, as a limit would.
-    pub fn page(
-        &self,
-        request: &RangeRequest,
-        bytes: usize,
-        mode: ReadMode,
-    ) -> Result<RangeResponse> {
+    /// `max_bytes` it leaves out the rest, as a limit would.
+    pub fn page(&self, max_bytes: usize) -> Result<RangeResponse> {
+        let request = self.request;
         if keys(request).is_single() {
-            return self.range_of_one(request, mode);
+            return self.range_of_one();
         }
         let (found, more) = match is_in_key_order(request) {
-            true => self.select_in_key_order(request, bytes, mode)?,
-            false => self.select_sorted(request, mode)?,
+            true => self.select_in_key_order(max_bytes)?,
+            false => self.select_sorted()?,
         };
         let mut kvs = Vec::with_capacity(found.len());
         for (key, version) in found {
-            kvs.push(self.requested_parts(request, key, version, mode)?);
+            kvs.push(self.requested_parts(key, version)?);
         }
         Ok(RangeResponse { kvs, more, ..Default::default() })
     }
@@ -66,18 +77,13 @@ impl View {
         }
     }
 
-    pub(in crate::store) fn header(&self) -> Option<ResponseHeader> {
-        Some(ResponseHeader { revision: self.revision, ..Default::default() })
-    }
-
     /// Visits in key order the versions that pass a range's filters, unless it only counts.
-    pub(in crate::store) fn for_each_match(
+    pub(super) fn for_each_match(
         &self,
-        request: &RangeRequest,
-        mode: ReadMode,
         mut visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) -> Result<()> {
-        let revision = self.revision_to_walk(request, mode)?;
+        let Self { mvcc, request, mode } = *self;
+        let revision = self.revision_to_walk()?;
         if request.count_only {
             return Ok(());
         }
@@ -87,7 +93,7 @@ impl View {
         };
         let (mut steps, limit) =
             (0, if mode == ReadMode::NonBlocking { NON_BLOCKING_STEPS } else { u64::MAX });
-        self.index.for_each_above(keys(request), revision, minimum, |key, version| {
+        mvcc.index.for_each_above(keys(request), revision, minimum, |key, version| {
             steps += 1;
             match passes_filters(request, &version) {
                 _ if steps > limit => Break(()),
@@ -99,39 +105,36 @@ impl View {
     }
 
     /// A walk at an old revision may have to step over every change made since.
-    fn revision_to_walk(&self, request: &RangeRequest, mode: ReadMode) -> Result<i64> {
-        let revision = self.readable(request.revision)?;
-        let is_old = revision < self.revision
+    fn revision_to_walk(&self) -> Result<Revision> {
+        let Self { mvcc, request, mode } = *self;
+        let revision = mvcc.readable(request.revision)?;
+        let is_old = revision < mvcc.revision
             && !keys(request).is_single()
-            && self.index.has_more_changes_than(NON_BLOCKING_STEPS, revision);
+            && mvcc.index.has_more_changes_than(NON_BLOCKING_STEPS, revision);
         if mode == ReadMode::NonBlocking && is_old { Err(Error::WouldBlock) } else { Ok(revision) }
     }
 
-    fn range_of_one(&self, request: &RangeRequest, mode: ReadMode) -> Result<RangeResponse> {
-        let revision = self.readable(request.revision)?;
-        let found = self.index.get(&request.key, revision);
+    fn range_of_one(&self) -> Result<RangeResponse> {
+        let Self { mvcc, request, mode } = *self;
+        let revision = mvcc.readable(request.revision)?;
+        let found = mvcc.index.get(&request.key, revision);
         let mut kvs = Vec::new();
         if let Some(version) = found.filter(|it| !request.count_only && passes_filters(request, it))
         {
             let key = Bytes::copy_from_slice(&request.key);
-            let kv = self.requested_parts(request, key, version, mode)?;
-            if mode == ReadMode::Blocking && !request.keys_only && revision == self.revision {
-                self.values.remember(&version, &kv.value);
+            let kv = self.requested_parts(key, version)?;
+            if mode == ReadMode::Blocking && !request.keys_only && revision == mvcc.revision {
+                mvcc.values.cache(&version, &kv.value);
             }
             kvs = vec![kv];
         }
-        Ok(RangeResponse { header: self.header(), kvs, more: false, count: found.is_some().into() })
+        Ok(RangeResponse { header: mvcc.header(), kvs, more: false, count: found.is_some().into() })
     }
 
-    fn requested_parts(
-        &self,
-        request: &RangeRequest,
-        key: Bytes,
-        mut version: Version,
-        mode: ReadMode,
-    ) -> Result<KeyValue> {
+    fn requested_parts(&self, key: Bytes, mut version: Version) -> Result<KeyValue> {
+        let Self { mvcc, request, mode } = *self;
         if !request.keys_only {
-            return self.key_value(key, &version, mode);
+            return mvcc.values.key_value(key, &version, mode);
         }
         if request.sort_target() != SortTarget::Value {
             // etcd answers these from an index that does not know the lease.
@@ -140,15 +143,11 @@ impl View {
         Ok(version.key_value(key, Bytes::new()))
     }
 
-    fn select_in_key_order(
-        &self,
-        request: &RangeRequest,
-        bytes: usize,
-        mode: ReadMode,
-    ) -> Result<Selection> {
+    fn select_in_key_order(&self, max_bytes: usize) -> Result<Selection> {
+        let request = self.request;
         let (mut found, mut size, mut more) = (Vec::new(), 0, false);
-        self.for_each_match(request, mode, |key, version| {
-            more = found.len() == limit(request) || size > bytes;
+        self.for_each_match(|key, version| {
+            more = found.len() == limit(request) || size > max_bytes;
             if more {
                 return Break(());
             }
@@ -160,14 +159,15 @@ impl View {
     }
 
     /// Ties stay in the order of their keys, as they do in etcd's short lists.
-    fn select_sorted(&self, request: &RangeRequest, mode: ReadMode) -> Result<Selection> {
+    fn select_sorted(&self) -> Result<Selection> {
+        let Self { mvcc, request, mode } = *self;
         let (target, descends) =
             (request.sort_target(), request.sort_order() == SortOrder::Descend);
         // No value is known during the walk, so a sort by value can rule out no key.
         let kept = if target == SortTarget::Value { usize::MAX } else { limit(request) };
         let (mut ranked, mut seen, mut last_kept) = (Vec::new(), 0, None);
         let candidates = sort_candidates(request);
-        self.for_each_match(request, mode, |key, version| {
+        self.for_each_match(|key, version| {
             seen += 1;
             let rank = match target {
                 SortTarget::Key | SortTarget::Value => seen as i64,
@@ -189,7 +189,7 @@ impl View {
         if target == SortTarget::Value {
             let mut valued = Vec::with_capacity(ranked.len());
             for entry @ (_, _, version) in ranked {
-                valued.push((self.value(&version, mode)?, entry));
+                valued.push((mvcc.value(&version, mode)?, entry));
             }
             valued.sort_by(|(a, _), (b, _)| if descends { b.cmp(a) } else { a.cmp(b) });
             ranked = valued.into_iter().map(|(_, entry)| entry).collect();
@@ -205,17 +205,17 @@ fn keys(request: &RangeRequest) -> KeyRange<'_> {
     KeyRange::new(&request.key, &request.range_end)
 }
 
-pub(in crate::store) fn limit(request: &RangeRequest) -> usize {
+pub(super) fn limit(request: &RangeRequest) -> usize {
     if request.limit > 0 { request.limit as usize } else { usize::MAX }
 }
 
-pub(in crate::store) fn is_in_key_order(request: &RangeRequest) -> bool {
+pub(super) fn is_in_key_order(request: &RangeRequest) -> bool {
     request.sort_target() == SortTarget::Key && request.sort_order() != SortOrder::Descend
 }
 
 /// How many keys a sort looks at. With no stated order and no filter, etcd sorts only the first
 /// `limit + 1` keys, whatever the target.
-pub(in crate::store) fn sort_candidates(request: &RangeRequest) -> usize {
+pub(super) fn sort_candidates(request: &RangeRequest) -> usize {
     match request.sort_order() == SortOrder::None && !has_filters(request) {
         true => limit(request).saturating_add(1),
         false => usize::MAX,

@@ -6,13 +6,16 @@ use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
 use quick_cache::Weighter;
 
-use super::index::{FullRevision, Version};
-use crate::storage::backend::Table;
+use super::index::Version;
+use super::revision::FullRevision;
+use crate::storage::backend::{Reader, Table};
+use crate::store::error::{Error, Result};
 use crate::store::tree::Tree;
-use crate::store::{Error, Result, View};
 
 /// What a cached value costs beyond its bytes.
 const ENTRY_OVERHEAD: u64 = 128;
+/// The most keys that a non-blocking read visits, and the most changes that it looks back over.
+pub const NON_BLOCKING_STEPS: u64 = 1024;
 
 /// How much a read may do on its caller's thread.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,6 +33,8 @@ pub struct Values {
     /// Shared by all views, since a revision's value never changes. A value leaves when it is
     /// superseded, so the budget goes to the newest versions.
     cache: Arc<quick_cache::sync::Cache<FullRevision, Bytes, BySize>>,
+    /// The backend as of the last completed flush.
+    reader: Reader,
 }
 
 #[derive(Clone)]
@@ -42,10 +47,14 @@ impl Weighter<FullRevision, Bytes> for BySize {
 }
 
 impl Values {
-    pub fn new(cache_bytes: u64) -> Self {
+    pub fn new(reader: Reader, cache_bytes: u64) -> Self {
         let expected_items = (cache_bytes / 1024).min(1 << 20) as usize;
         let cache = quick_cache::sync::Cache::with_weighter(expected_items, cache_bytes, BySize);
-        Self { fresh: Tree::default(), flushing: Tree::default(), cache: Arc::new(cache) }
+        Self { fresh: Tree::default(), flushing: Tree::default(), cache: Arc::new(cache), reader }
+    }
+
+    pub fn reader(&self) -> &Reader {
+        &self.reader
     }
 
     pub fn insert(&mut self, revision: FullRevision, value: Bytes) {
@@ -54,7 +63,7 @@ impl Values {
     }
 
     /// Takes the value out of the cache.
-    pub fn supersede(&self, version: &Version) -> Option<Bytes> {
+    pub fn evict(&self, version: &Version) -> Option<Bytes> {
         self.cache.remove(&version.revision()).map(|(_, value)| value)
     }
 
@@ -62,8 +71,13 @@ impl Values {
         self.flushing = std::mem::take(&mut self.fresh);
     }
 
-    pub fn end_flush(&mut self) {
+    pub fn end_flush(&mut self, reader: Reader) {
         self.flushing = Tree::default();
+        self.reader = reader;
+    }
+
+    pub fn change_backend(&mut self, reader: Reader) {
+        self.reader = reader;
     }
 
     pub fn in_memory(&self, version: &Version) -> Option<Bytes> {
@@ -77,31 +91,32 @@ impl Values {
     }
 
     /// Keeps a value that a client asked for by name. Ranges never do, lest they empty the cache.
-    pub fn remember(&self, version: &Version, value: &Bytes) {
+    pub fn cache(&self, version: &Version, value: &Bytes) {
         self.cache.insert(version.revision(), value.clone());
     }
-}
 
-impl View {
-    pub(in crate::store) fn value(&self, version: &Version, mode: ReadMode) -> Result<Bytes> {
-        if let Some(value) = self.values.in_memory(version) {
+    /// Returns a version's value from memory, or else from the backend.
+    pub fn get(&self, version: &Version, mode: ReadMode) -> Result<Bytes> {
+        if let Some(value) = self.in_memory(version) {
             return Ok(value);
         }
         if mode == ReadMode::NonBlocking {
             return Err(Error::WouldBlock);
         }
-        let reader = &self.flushed.reader;
         let missing = || format!("the value written at revision {} is missing", version.modified);
-        let value = reader.get(Table::Values, &version.revision().encode())?;
-        Ok(value.ok_or_else(|| reader.damaged(missing()))?)
+        let value = self.reader.get(Table::Values, &version.revision().encode())?;
+        Ok(value.ok_or_else(|| self.reader.damaged(missing()))?)
     }
 
-    pub(in crate::store) fn key_value(
-        &self,
-        key: Bytes,
-        version: &Version,
-        mode: ReadMode,
-    ) -> Result<KeyValue> {
-        Ok(version.key_value(key, self.value(version, mode)?))
+    /// Like [`Self::get`], but caches a value that had to be read from the backend.
+    pub fn get_and_cache(&self, version: &Version, mode: ReadMode) -> Result<Bytes> {
+        match self.in_memory(version) {
+            Some(value) => Ok(value),
+            None => self.get(version, mode).inspect(|value| self.cache(version, value)),
+        }
+    }
+
+    pub fn key_value(&self, key: Bytes, version: &Version, mode: ReadMode) -> Result<KeyValue> {
+        Ok(version.key_value(key, self.get(version, mode)?))
     }
 }

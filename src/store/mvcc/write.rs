@@ -1,4 +1,4 @@
-//! The commands that change keys.
+//! Applying the commands that change keys.
 
 use std::ops::ControlFlow::Continue;
 
@@ -9,58 +9,72 @@ use chainfire_proto::etcdserverpb::{
     TxnResponse,
 };
 
+use super::history::{Change, Previous};
 use super::index::Version;
-use super::txn::{Operation, any_put};
-use crate::store::rows::store_version;
-use crate::store::{Change, KeyRange, Machine, Previous, ReadMode, Refusal, Result};
+use super::range::RangeRead;
+use super::rows::store_version;
+use super::state::Mvcc;
+use super::txn::{Operation, Plan, check_put};
+use super::values::ReadMode;
+use crate::storage::backend::Batch;
+use crate::store::command::any_put;
+use crate::store::error::{Refusal, Result};
+use crate::store::key_range::KeyRange;
+use crate::store::lease::LeaseTable;
+use crate::store::reserved::is_reserved;
 
-/// Keys that clients may read and watch, but that only the server's own services write.
-pub const RESERVED_PREFIX: &str = "/_chainfire/";
-
-/// One command's changes, which all get the same new revision.
+/// Makes the changes of one command, which all get the same new revision.
+///
+/// Each public method makes all of its checks before its first change, so a refused command leaves
+/// the state as it was. A command that changes no key does not raise the revision.
 pub struct Writer<'a> {
-    machine: &'a mut Machine,
-    changes: u32,
-    /// Whether reserved keys may change.
-    internal: bool,
-    /// Whether anyone on this member will read the response. If not, no value is fetched for it.
-    wants_response: bool,
+    pub mvcc: &'a mut Mvcc,
+    pub leases: &'a mut LeaseTable,
+    /// The size that the quota counts, which each change adds to.
+    pub retained_bytes: &'a mut u64,
+    /// Receives the rows for the backend.
+    pub batch: &'a mut Batch,
+    /// Receives the changes for watchers.
+    pub changes: &'a mut Vec<Change>,
+    /// The sub-revision of the next change. It starts at 0.
+    pub next_sub: u32,
+    /// Whether the command may change reserved keys.
+    pub internal: bool,
+    /// Whether this member will send the response. If not, no value is read just to fill it.
+    pub wants_response: bool,
 }
 
-impl<'a> Writer<'a> {
-    pub fn new(machine: &'a mut Machine, internal: bool, wants_response: bool) -> Self {
-        Self { machine, changes: 0, internal, wants_response }
-    }
-
+impl Writer<'_> {
     pub fn put(mut self, request: &PutRequest) -> Result<PutResponse> {
         if self.is_protected(&request.key) {
             return Err(Refusal::ReservedKey.into());
         }
-        self.machine.view.check_put(request)?;
-        self.checked_put(request)
+        check_put(self.mvcc, self.leases, request)?;
+        self.write_put(request)
     }
 
     pub fn txn(mut self, request: &TxnRequest) -> Result<TxnResponse> {
         if any_put(request, &|put| self.is_protected(&put.key)) {
             return Err(Refusal::ReservedKey.into());
         }
-        let plan = self.machine.view.plan(request, ReadMode::Blocking)?;
+        let plan = Plan::new(self.mvcc, self.leases, request, ReadMode::Blocking)?;
         let response = plan.run(&mut |operation| match operation {
             Operation::Range(range) if self.wants_response => {
-                self.machine.view.range(range, ReadMode::Blocking).map(Response::ResponseRange)
+                let read = RangeRead::new(self.mvcc, range, ReadMode::Blocking);
+                read.response().map(Response::ResponseRange)
             }
             Operation::Range(_) => Ok(Response::ResponseRange(RangeResponse::default())),
-            Operation::Put(put) => self.checked_put(put).map(Response::ResponsePut),
+            Operation::Put(put) => self.write_put(put).map(Response::ResponsePut),
             Operation::Delete(delete) => self.delete(delete).map(Response::ResponseDeleteRange),
         })?;
-        Ok(TxnResponse { header: self.machine.view.header(), ..response })
+        Ok(TxnResponse { header: self.mvcc.header(), ..response })
     }
 
+    /// Deletes a range, except for the reserved keys that the command may not change.
     pub fn delete(&mut self, request: &DeleteRangeRequest) -> Result<DeleteRangeResponse> {
-        let view = &self.machine.view;
         let mut to_delete = Vec::new();
         let range = KeyRange::new(&request.key, &request.range_end);
-        view.index.for_each(range, view.revision, |key, version| {
+        self.mvcc.index.for_each(range, self.mvcc.revision, |key, version| {
             if !self.is_protected(key) {
                 to_delete.push((Bytes::copy_from_slice(key), version));
             }
@@ -69,27 +83,31 @@ impl<'a> Writer<'a> {
         let mut prev_kvs = Vec::new();
         if request.prev_kv && self.wants_response {
             for (key, version) in &to_delete {
-                prev_kvs.push(view.key_value(key.clone(), version, ReadMode::Blocking)?);
+                prev_kvs.push(self.mvcc.values.key_value(
+                    key.clone(),
+                    version,
+                    ReadMode::Blocking,
+                )?);
             }
         }
         let deleted = to_delete.len() as i64;
         to_delete.into_iter().for_each(|(key, _)| self.delete_key(key));
-        Ok(DeleteRangeResponse { header: self.machine.view.header(), deleted, prev_kvs })
+        Ok(DeleteRangeResponse { header: self.mvcc.header(), deleted, prev_kvs })
     }
 
-    /// The key must exist.
+    /// Deletes a key, which must exist.
     pub fn delete_key(&mut self, key: Bytes) {
-        let deletion = self.next_version();
-        self.record(key, deletion, &[]);
+        let tombstone = self.next_version();
+        self.record(key, tombstone, &[]);
     }
 
-    fn checked_put(&mut self, request: &PutRequest) -> Result<PutResponse> {
-        let view = &self.machine.view;
+    /// Makes a put that has passed [`check_put`].
+    fn write_put(&mut self, request: &PutRequest) -> Result<PutResponse> {
         let key = Bytes::copy_from_slice(&request.key);
-        let old = view.index.get(&key, view.revision);
+        let old = self.mvcc.version(&key);
         let prev_kv = old
             .filter(|_| request.ignore_value || (request.prev_kv && self.wants_response))
-            .map(|old| view.key_value(key.clone(), &old, ReadMode::Blocking))
+            .map(|old| self.mvcc.values.key_value(key.clone(), &old, ReadMode::Blocking))
             .transpose()?;
         let value = match &prev_kv {
             Some(previous) if request.ignore_value => &previous.value,
@@ -106,47 +124,57 @@ impl<'a> Writer<'a> {
         };
         self.record(key, version, value);
         let prev_kv = prev_kv.filter(|_| request.prev_kv);
-        Ok(PutResponse { header: self.machine.view.header(), prev_kv })
+        Ok(PutResponse { header: self.mvcc.header(), prev_kv })
     }
 
-    /// The first change raises the store's revision, so later operations see it.
+    /// Returns a tombstone at the next full revision. The command's first change raises the
+    /// store's revision, so that the later operations of a transaction see that change.
     fn next_version(&mut self) -> Version {
-        self.machine.view.revision += i64::from(self.changes == 0);
-        self.changes += 1;
-        Version {
-            modified: self.machine.view.revision,
-            sub: self.changes - 1,
-            ..Version::default()
+        let sub = self.next_sub;
+        self.next_sub += 1;
+        if sub == 0 {
+            self.mvcc.revision = self.mvcc.revision + 1;
         }
+        Version { modified: self.mvcc.revision, sub, ..Version::default() }
     }
 
+    /// Adds one change to the batch, the index, the lease table and the changes for watchers.
     fn record(&mut self, key: Bytes, version: Version, value: &[u8]) {
-        let Machine { view, batch, effects, .. } = self.machine;
-        let stored = store_version(batch, &key, &version, value);
+        let stored = store_version(self.batch, &key, &version, value);
         if !stored.is_empty() {
-            view.values.insert(version.revision(), stored.clone());
+            self.mvcc.values.insert(version.revision(), stored.clone());
         }
-        view.retained_bytes += version.retained_bytes(&key);
+        *self.retained_bytes += version.retained_bytes(&key);
 
-        let old = view.index.record(&key, version).filter(Version::is_live);
-        view.leases.reattach(&key, old.map_or(0, |old| old.lease), version.lease);
-        let previous = old.map_or(Previous::None, |old| {
-            let cached = view.values.supersede(&old);
-            // A watcher is shown the key as it was before this whole revision.
-            let (before, value) = match old.modified < version.modified {
-                true => (Some(old), cached),
-                false => (view.previous(&key, &version), None),
-            };
-            let Some(before) = before else { return Previous::None };
-            let value = value.or_else(|| view.values.in_memory(&before));
-            value.map_or(Previous::NotLoaded(before), |value| {
-                Previous::Known(before.key_value(key.clone(), value))
-            })
-        });
-        effects.changes.push(Change { kv: version.key_value(key, stored), previous });
+        let old = self.mvcc.index.record(&key, version).filter(Version::is_live);
+        let old_lease = old.unwrap_or_default().lease;
+        if old_lease != version.lease {
+            self.leases.detach(old_lease, &key);
+            self.leases.attach(version.lease, &key);
+        }
+        let previous = old.map_or(Previous::None, |old| self.supersede(&key, old, &version));
+        self.changes.push(Change { kv: version.key_value(key, stored), previous });
+    }
+
+    /// Evicts the value of `old` from the cache. Returns the `prev_kv` for watchers, which is the
+    /// key as it was before the whole revision of `new`.
+    fn supersede(&self, key: &Bytes, old: Version, new: &Version) -> Previous {
+        let cached = self.mvcc.values.evict(&old);
+        let (before, value) = if old.modified < new.modified {
+            (Some(old), cached)
+        } else {
+            // The same transaction has already changed this key.
+            let existed = new.created != new.modified && new.modified > self.mvcc.compact_revision;
+            (existed.then(|| self.mvcc.index.get(key, new.modified - 1)).flatten(), None)
+        };
+        let Some(before) = before else { return Previous::None };
+        match value.or_else(|| self.mvcc.values.in_memory(&before)) {
+            Some(value) => Previous::Known(before.key_value(key.clone(), value)),
+            None => Previous::NotLoaded(before),
+        }
     }
 
     fn is_protected(&self, key: &[u8]) -> bool {
-        !self.internal && key.starts_with(RESERVED_PREFIX.as_bytes())
+        !self.internal && is_reserved(key)
     }
 }

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::MAX_SLOTS;
+/// The most values that a leaf holds, and the most children that a branch has.
+pub const MAX_SLOTS: usize = 32;
 
 /// A longer key has an allocation of its own, which all who hold the key share.
 pub const MAX_PACKED_BYTES: usize = 256;

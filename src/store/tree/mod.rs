@@ -14,9 +14,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use self::keys::{Keys, MAX_PACKED_BYTES};
-
-const MAX_SLOTS: usize = 32;
+use self::keys::{Keys, MAX_PACKED_BYTES, MAX_SLOTS};
 
 /// What a branch remembers about the values below it.
 pub trait Summary<V>: Clone + Default {
@@ -321,7 +319,7 @@ impl<V: Clone, S: Summary<V>> Node<V, S> {
                 let start = from.map_or(0, |key| self.keys.count_below(key));
                 self.keys.try_for_each(start..end, |slot, key| {
                     #[cfg(test)]
-                    super::testing::count_step();
+                    super::step_count::count_step();
                     visitor.entry(key, &values[slot])
                 })
             }

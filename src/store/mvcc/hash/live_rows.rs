@@ -4,7 +4,7 @@
 //! whole takes one step for each block, and one for each row of the blocks that have changed.
 
 use super::crc::Crc;
-use crate::store::mvcc::index::FullRevision;
+use crate::store::mvcc::revision::FullRevision;
 
 const BLOCK_ROWS: usize = 128;
 

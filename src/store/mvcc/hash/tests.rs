@@ -2,8 +2,10 @@ use chainfire_proto::internal::command::Kind;
 use rand::rngs::StdRng;
 use rand::{Rng, RngCore, SeedableRng};
 
+use super::crc::Crc;
 use super::*;
 use crate::storage::backend::{Batch, Table};
+use crate::store::mvcc::{FullRevision, Mvcc};
 use crate::store::testing::*;
 
 #[test]
@@ -26,11 +28,11 @@ fn a_compactions_hash_equals_that_of_reading_the_whole_history() {
         let mut waiting = Vec::new();
         for step in 0..2000 {
             let key = random.gen_range(100..700).to_string();
-            let View { revision, compact_revision, .. } = *store.view();
+            let Mvcc { revision, compact_revision, .. } = **store.view();
             match random.gen_range(0..200) {
                 0..5 if compact_revision < revision => {
                     let at = random.gen_range(compact_revision + 1..=revision);
-                    let expected = store.view().hash_history(at, at).unwrap();
+                    let expected = hash_history(store.view(), at).unwrap();
                     store.apply(Kind::Compact(at)).unwrap();
                     let hash = store.view().compaction_hashes().last().unwrap().clone();
                     waiting.push((hash, expected));

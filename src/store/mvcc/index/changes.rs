@@ -9,8 +9,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Version;
 use super::trie::Trie;
+use super::version::Version;
+use crate::store::mvcc::revision::Revision;
 
 const CHUNK_CHANGES: u64 = u32::BITS as u64;
 
@@ -113,7 +114,7 @@ impl Changes {
     }
 
     /// The position of the first change after `revision`.
-    pub fn position_after(&self, revision: i64) -> Position {
+    pub fn position_after(&self, revision: Revision) -> Position {
         let (mut low, mut high) = (self.start, self.end);
         while low < high {
             let middle = low.midpoint(high);
@@ -166,7 +167,7 @@ impl Changes {
 
     fn locate(&self, position: Position) -> Option<(&Chunk, usize)> {
         #[cfg(test)]
-        crate::store::testing::count_step();
+        crate::store::step_count::count_step();
         let chunk = match position / CHUNK_CHANGES {
             _ if !(self.start..self.end).contains(&position) => return None,
             number if number == self.end / CHUNK_CHANGES => &self.last_chunk,

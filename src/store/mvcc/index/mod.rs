@@ -15,7 +15,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 pub use self::changes::Record;
 use self::changes::{Changes, Link, Position};
-pub use self::version::{FullRevision, Version};
+pub use self::version::Version;
+use super::revision::Revision;
 use crate::store::key_range::KeyRange;
 use crate::store::tree::{Summary, Tree, Visitor};
 
@@ -30,9 +31,9 @@ pub struct RangeStats {
     pub live: u64,
     /// Of the live keys and their values.
     pub bytes: u64,
-    last_change: i64,
+    last_change: Revision,
     /// The last revision that created or deleted a key. The same keys exist at every later one.
-    last_create_or_delete: i64,
+    last_create_or_delete: Revision,
 }
 
 impl Summary<Link> for RangeStats {
@@ -65,8 +66,8 @@ impl Summary<Link> for RangeStats {
 /// The least revisions that a walk is interested in. It passes over subtrees that fall short.
 #[derive(Clone, Copy, Default)]
 pub struct MinRevisions {
-    pub modified: i64,
-    pub created: i64,
+    pub modified: Revision,
+    pub created: Revision,
 }
 
 #[derive(Clone, Default)]
@@ -87,7 +88,7 @@ impl Index {
     }
 
     /// Adds a stored change. One that an earlier compaction has dealt with needs no second look.
-    pub fn restore(&mut self, key: &[u8], version: Version, compact_revision: i64) {
+    pub fn restore(&mut self, key: &[u8], version: Version, compact_revision: Revision) {
         if version.modified < compact_revision
             && version.is_live()
             && self.newest.get(key).is_none()
@@ -99,7 +100,7 @@ impl Index {
     }
 
     /// The key as it was at `revision`, if it existed.
-    pub fn get(&self, key: &[u8], revision: i64) -> Option<Version> {
+    pub fn get(&self, key: &[u8], revision: Revision) -> Option<Version> {
         self.at(revision).version(self.newest.get(key)?)
     }
 
@@ -107,7 +108,7 @@ impl Index {
     pub fn for_each(
         &self,
         range: KeyRange,
-        revision: i64,
+        revision: Revision,
         visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) {
         self.for_each_above(range, revision, MinRevisions::default(), visit);
@@ -117,7 +118,7 @@ impl Index {
     pub fn for_each_above(
         &self,
         range: KeyRange,
-        revision: i64,
+        revision: Revision,
         minimum: MinRevisions,
         mut visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
     ) {
@@ -134,7 +135,7 @@ impl Index {
     }
 
     /// Takes logarithmic time for each key of `range` that was created or deleted since.
-    pub fn count(&self, range: KeyRange, revision: i64) -> u64 {
+    pub fn count(&self, range: KeyRange, revision: Revision) -> u64 {
         struct Counter<'a>(VersionFinder<'a>, u64);
 
         impl Visitor<Link, RangeStats> for Counter<'_> {
@@ -172,18 +173,18 @@ impl Index {
     }
 
     /// The revision of the last retained change within `range`, or 0.
-    pub fn last_change(&self, range: KeyRange) -> i64 {
+    pub fn last_change(&self, range: KeyRange) -> Revision {
         self.stats(range).last_change
     }
 
     /// Whether more than `limit` changes have been made after `revision`.
-    pub fn has_more_changes_than(&self, limit: u64, revision: i64) -> bool {
+    pub fn has_more_changes_than(&self, limit: u64, revision: Revision) -> bool {
         let position = self.changes.end().saturating_sub(limit + 1);
         self.changes.get(position).is_some_and(|change| change.version.modified > revision)
     }
 
     /// All changes after `revision`, in order.
-    pub fn changes_after(&self, revision: i64) -> impl Iterator<Item = Record<'_>> {
+    pub fn changes_after(&self, revision: Revision) -> impl Iterator<Item = Record<'_>> {
         self.changes.iter_from(self.changes.position_after(revision))
     }
 
@@ -195,7 +196,7 @@ impl Index {
     pub fn for_each_change<'a>(
         &'a self,
         range: KeyRange,
-        revision: i64,
+        revision: Revision,
         mut visit: impl FnMut(Record<'a>) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         let (mut from, mut steps) = (self.changes.position_after(revision), FIRST_ATTEMPT_STEPS);
@@ -226,7 +227,7 @@ impl Index {
     /// proportion to the changes since the last compaction, not to the size of the store.
     pub fn prune(
         &mut self,
-        horizon: i64,
+        horizon: Revision,
         limit: usize,
         mut dropped: impl FnMut(&[u8], Version),
     ) -> bool {
@@ -292,7 +293,7 @@ impl Index {
         })
     }
 
-    fn at(&self, revision: i64) -> VersionFinder<'_> {
+    fn at(&self, revision: Revision) -> VersionFinder<'_> {
         VersionFinder { changes: &self.changes, revision, first_later: OnceCell::new() }
     }
 }
@@ -300,7 +301,7 @@ impl Index {
 /// Follows keys' chains back to one revision.
 struct VersionFinder<'a> {
     changes: &'a Changes,
-    revision: i64,
+    revision: Revision,
     /// The position of the first change after the revision. Short chains do without it.
     first_later: OnceCell<Position>,
 }

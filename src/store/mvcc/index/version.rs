@@ -3,46 +3,19 @@
 use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
 
-/// A change's place in history: the store's revision, and its number within that revision.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct FullRevision {
-    pub main: i64,
-    pub sub: u32,
-}
-
-impl FullRevision {
-    const BYTES: usize = 12;
-
-    pub fn first_of(main: i64) -> Self {
-        Self { main, sub: 0 }
-    }
-
-    /// Sorts as the revision does.
-    pub fn encode(self) -> [u8; Self::BYTES] {
-        let mut bytes = [0; Self::BYTES];
-        bytes[..8].copy_from_slice(&self.main.to_be_bytes());
-        bytes[8..].copy_from_slice(&self.sub.to_be_bytes());
-        bytes
-    }
-
-    /// Reads a revision off the front of `bytes`, and returns the rest too.
-    pub fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
-        let (main, rest) = bytes.split_first_chunk()?;
-        let (sub, rest) = rest.split_first_chunk()?;
-        Some((Self { main: i64::from_be_bytes(*main), sub: u32::from_be_bytes(*sub) }, rest))
-    }
-}
+use crate::store::lease::LeaseId;
+use crate::store::mvcc::revision::{FullRevision, Revision};
 
 /// What one change made of a key.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Version {
-    pub modified: i64,
+    pub modified: Revision,
     pub sub: u32,
     pub value_length: u32,
-    pub created: i64,
+    pub created: Revision,
     /// Counts from 1 since the key was created; 0 marks its deletion.
     pub number: i64,
-    pub lease: i64,
+    pub lease: LeaseId,
 }
 
 impl Version {

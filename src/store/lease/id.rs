@@ -1,0 +1,3 @@
+//! The id of a lease.
+
+pub type LeaseId = i64;

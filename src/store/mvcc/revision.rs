@@ -1,0 +1,34 @@
+//! Revisions, which order the changes to keys.
+
+/// A value of the store's revision counter, which rises by one with each command that changes keys.
+pub type Revision = i64;
+
+/// A change's place in history: its revision, and its number among that revision's changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FullRevision {
+    pub main: Revision,
+    pub sub: u32,
+}
+
+impl FullRevision {
+    const BYTES: usize = 12;
+
+    pub fn first_of(main: Revision) -> Self {
+        Self { main, sub: 0 }
+    }
+
+    /// Sorts as the revision does.
+    pub fn encode(self) -> [u8; Self::BYTES] {
+        let mut bytes = [0; Self::BYTES];
+        bytes[..8].copy_from_slice(&self.main.to_be_bytes());
+        bytes[8..].copy_from_slice(&self.sub.to_be_bytes());
+        bytes
+    }
+
+    /// Reads a revision off the front of `bytes`, and returns the rest too.
+    pub fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        let (main, rest) = bytes.split_first_chunk()?;
+        let (sub, rest) = rest.split_first_chunk()?;
+        Some((Self { main: i64::from_be_bytes(*main), sub: u32::from_be_bytes(*sub) }, rest))
+    }
+}
