@@ -1,4 +1,4 @@
-//! What can be told of a command without applying it.
+//! What can be known about a command or a transaction without applying it.
 
 use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{PutRequest, RequestOp, TxnRequest};
@@ -6,13 +6,13 @@ use chainfire_proto::internal::command::Kind;
 
 use super::lease::LEASE_BYTES;
 
-/// Whether a command can alter raft's configuration.
+/// Whether a command can change Raft's configuration.
 pub fn changes_members(kind: &Kind) -> bool {
     matches!(kind, Kind::AddMember(_) | Kind::RemoveMember(_) | Kind::PromoteMember(_))
 }
 
-/// Whether a command that a peer forwards may enter the log. It may not if applying it would stop
-/// the member, or if it hides a change of members from raft inside a confined command.
+/// Whether a command that a peer has forwarded may enter the log. It may not if applying it would
+/// stop the member, or if it hides a membership change from Raft inside a confined command.
 pub fn is_known(kind: &Kind) -> bool {
     match kind {
         Kind::Auth(command) => command.change.is_some(),
@@ -40,7 +40,7 @@ pub fn any_put(txn: &TxnRequest, test: &impl Fn(&PutRequest) -> bool) -> bool {
     })
 }
 
-/// The room that a command must find under the quota, by etcd's reckoning.
+/// Returns the bytes that must be free under the quota to admit a command, as etcd counts them.
 pub fn quota_cost(command: &Kind) -> u64 {
     fn of_put(put: &PutRequest) -> u64 {
         256 + (put.key.len() + put.value.len()) as u64
@@ -59,16 +59,18 @@ pub fn quota_cost(command: &Kind) -> u64 {
         Kind::Txn(txn) => of_txn(txn),
         Kind::GrantLease(_) => LEASE_BYTES,
         Kind::Confined(confined) => {
-            confined.command.iter().flat_map(|it| &it.kind).map(quota_cost).sum()
+            confined.command.iter().flat_map(|inner| &inner.kind).map(quota_cost).sum()
         }
         _ => 0,
     }
 }
 
+/// Returns the requests in one branch of a transaction.
 pub fn requests(branch: &[RequestOp]) -> impl Iterator<Item = &Request> {
     branch.iter().filter_map(|operation| operation.request.as_ref())
 }
 
+/// Returns the requests in both branches of a transaction, without entering nested ones.
 pub fn both_branches(txn: &TxnRequest) -> impl Iterator<Item = &Request> {
     requests(&txn.success).chain(requests(&txn.failure))
 }

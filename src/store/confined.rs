@@ -1,4 +1,4 @@
-//! Writes to a range that has been set aside: its limits, and whose leases it may use.
+//! Checking a confined command, which is a tenant's write to its own range of reserved keys.
 
 use chainfire_proto::internal::Confined;
 use chainfire_proto::internal::command::Kind;
@@ -9,7 +9,7 @@ use super::key_range::Prefix;
 use super::mvcc::{Plan, ReadMode};
 use super::view::View;
 
-/// The command within, if it uses only its owner's leases and keeps within its limits.
+/// Returns the inner command, if it uses only its owner's leases and stays within its limits.
 pub fn admit(view: &View, mut confined: Confined) -> Result<Kind> {
     let kind = confined.command.take().and_then(|command| command.kind);
     let kind = kind.ok_or(Error::UnknownCommand(view.applied.index))?;
@@ -28,7 +28,7 @@ pub fn admit(view: &View, mut confined: Confined) -> Result<Kind> {
         return Err(Refusal::LeaseNotFound.into());
     }
 
-    // What the same command deletes is not counted in its favour.
+    // Keys that the same command deletes still count as used.
     let (prefix, mut more_keys, mut more_bytes) = (Prefix::new(confined.prefix), 0, 0);
     for put in puts.into_iter().filter(|put| !put.ignore_value) {
         let old = view.version(&put.key).map(|old| i64::from(old.value_length));

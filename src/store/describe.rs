@@ -1,4 +1,4 @@
-//! Names for commands, and descriptions of requests, for metrics and the log.
+//! Names of commands for the metrics, and descriptions of requests for the log.
 //!
 //! A description names keys and leases. It never holds a value, a password or a token.
 
@@ -12,7 +12,7 @@ use prost::Message;
 
 const MAX_KEY_BYTES: usize = 256;
 
-/// What etcd's metrics call a command of this kind.
+/// Returns the name that etcd's metrics give to a command of this kind.
 pub(super) fn operation_name(kind: &Kind) -> &'static str {
     match kind {
         Kind::Put(_) => "Put",
@@ -33,7 +33,7 @@ pub(super) fn operation_name(kind: &Kind) -> &'static str {
         Kind::Confined(confined) => confined
             .command
             .as_ref()
-            .and_then(|it| it.kind.as_ref())
+            .and_then(|inner| inner.kind.as_ref())
             .map_or("Unknown", operation_name),
     }
 }
@@ -55,7 +55,7 @@ fn auth_operation_name(change: &Change) -> &'static str {
     }
 }
 
-/// The keys, lease or revision that an encoded command is about, if it has any.
+/// Describes the keys, lease or revision that an encoded command concerns, if there are any.
 pub fn describe_command(encoded: Bytes) -> Option<String> {
     describe(Command::decode(encoded).ok()?)
 }
@@ -74,7 +74,7 @@ fn describe(command: Command) -> Option<String> {
     }
 }
 
-/// The first keys that a transaction names.
+/// Describes the first key or range that a transaction names.
 pub fn describe_txn(txn: &TxnRequest) -> Option<String> {
     if let Some(compare) = txn.compare.first() {
         return Some(describe_keys(&compare.key, &compare.range_end));
@@ -87,7 +87,7 @@ pub fn describe_txn(txn: &TxnRequest) -> Option<String> {
     }
 }
 
-/// A key or a range, escaped and cut to a length that suits a log.
+/// Describes a key or a range, escaped and cut to a length that suits a log line.
 pub fn describe_keys(key: &[u8], range_end: &[u8]) -> String {
     let shown = |key: &[u8]| match key.get(..MAX_KEY_BYTES) {
         Some(start) if start != key => format!("\"{}\"...", start.escape_ascii()),

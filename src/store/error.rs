@@ -1,3 +1,5 @@
+//! The store's errors. Only a refusal is the same on every member.
+
 use crate::storage;
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -6,7 +8,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     #[error("the request was refused: {0:?}")]
     Refused(Refusal),
-    /// Only a read with [`ReadMode::NonBlocking`](super::ReadMode::NonBlocking) gives this.
+    /// Only a read in [`ReadMode::NonBlocking`](super::ReadMode::NonBlocking) returns this.
     #[error("the read needs the disk, or a long time")]
     WouldBlock,
     #[error(transparent)]
@@ -15,7 +17,8 @@ pub enum Error {
     UnknownCommand(u64),
 }
 
-/// A "no" that depends only on the request and the replicated state. It changes nothing.
+/// The reason for which a request was refused. It depends only on the request and the replicated
+/// state, and a refused request changes nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
     Compacted,
@@ -23,13 +26,13 @@ pub enum Refusal {
     KeyNotFound,
     ReservedKey,
     NoSpace,
-    /// The limits of a confined command.
+    /// A confined command would exceed its limit on keys or bytes.
     OverQuota,
     Corrupt,
     LeaseNotFound,
     LeaseExists,
     LeaseTtlTooLarge,
-    /// The command speaks for the leader of another term than its entry's.
+    /// The command came from the leader of a different term than its entry's.
     StaleTerm,
     MemberExists,
     MemberNotFound,
@@ -42,7 +45,7 @@ pub enum Refusal {
     /// The caller was identified before the latest change to users or roles.
     OldAuthRevision,
     PermissionDenied,
-    /// The change would lock root out, or grants an empty range.
+    /// The change would lock root out, or would grant an empty range.
     InvalidAuthChange,
     RootUserMissing,
     RootRoleMissing,

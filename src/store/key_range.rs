@@ -1,16 +1,18 @@
+//! Ranges and prefixes of keys.
+
 use std::ops::{Bound, Deref};
 
 use bytes::Bytes;
 
-/// Keys as etcd's requests name them. An empty `end` means `key` alone, an `end` of one zero
-/// byte means every key from `key` on, and any other `end` is excluded.
+/// A range of keys, in the form that etcd's requests use. An empty `end` means `key` alone, an
+/// `end` of one zero byte means every key from `key` on, and any other `end` is exclusive.
 #[derive(Clone, Copy, Debug)]
 pub struct KeyRange<'a> {
     pub key: &'a [u8],
     pub end: &'a [u8],
 }
 
-/// The first key past a range.
+/// The exclusive end of a range. Ends sort in the order of their keys, and `Open` sorts last.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum End<K = Bytes> {
     Before(K),
@@ -26,6 +28,7 @@ impl End {
         }
     }
 
+    /// Whether `key` comes before this end.
     pub fn is_past(&self, key: &[u8]) -> bool {
         match self {
             Self::Before(end) => key < &end[..],
@@ -59,7 +62,7 @@ impl<'a> KeyRange<'a> {
     }
 }
 
-/// All keys that begin with some bytes.
+/// The range of all keys that begin with `start`. It dereferences to `start`.
 #[derive(Clone, Debug)]
 pub struct Prefix {
     pub start: Bytes,
@@ -82,6 +85,7 @@ impl Prefix {
         KeyRange::new(&self.start, &self.end)
     }
 
+    /// Returns the key that consists of this prefix and `rest`.
     pub fn join(&self, rest: &[u8]) -> Bytes {
         [&self.start, rest].concat().into()
     }

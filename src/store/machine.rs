@@ -1,4 +1,4 @@
-//! Applying log entries, and handing their effects to the backend.
+//! Applying log entries to the state, and collecting the rows to flush to the backend.
 
 use std::sync::Arc;
 
@@ -20,18 +20,26 @@ use super::{alarms, confined};
 use crate::storage;
 use crate::storage::backend::{Batch, Reader};
 
-/// The only writer of the state.
+/// The state machine, and the only writer of the state.
+///
+/// Entries must be applied in order, with no gaps. An entry that is refused changes nothing but the
+/// applied index. After any other error, the machine must not be used again.
+///
+/// Applying changes only memory. To make its effects durable, call [`Self::begin_flush`], commit
+/// the batch that it returns, and call [`Self::end_flush`]. Entries may be applied, and versions
+/// pruned, between those two calls, but flushes must not overlap.
 pub struct Machine {
     view: View,
     /// The rows that have changed since the last flush began.
     batch: Batch,
     effects: Effects,
-    /// What the checkpoint will be when the flush under way ends, but for its reader.
+    /// The flushed state that the flush under way will produce. Its reader is still the old one.
     flushing: Option<FlushedState>,
     last_operation: Option<&'static str>,
 }
 
-/// What has happened since [`Machine::take_effects`], for watchers, the lease clock and metrics.
+/// What has been applied since the last [`Machine::take_effects`], for watchers, the lessor and the
+/// metrics.
 #[derive(Default)]
 pub struct Effects {
     pub changes: Vec<Change>,
@@ -41,25 +49,26 @@ pub struct Effects {
     pub granted_ttls: Vec<i64>,
 }
 
-/// A command's answer.
+/// The result of a command that was not refused.
 #[derive(Debug, PartialEq)]
 pub enum Output {
     Done,
     Kv(Response),
     Alarms(Vec<AlarmMember>),
     Members(Arc<Members>),
-    /// That of the entry itself.
+    /// The index of the entry that held the command.
     Index(u64),
 }
 
 impl Output {
-    /// Whether it is that of a transaction whose compares held.
+    /// Whether this is the result of a transaction whose compares all held.
     pub fn has_succeeded(&self) -> bool {
         matches!(self, Self::Kv(Response::ResponseTxn(txn)) if txn.succeeded)
     }
 }
 
 impl Machine {
+    /// Loads the state that a backend holds. `cache_bytes` bounds the cache of values.
     pub fn load(reader: Reader, cache_bytes: u64) -> storage::Result<Self> {
         Ok(Self {
             view: View::load(reader, cache_bytes)?,
@@ -74,12 +83,12 @@ impl Machine {
         &self.view
     }
 
-    /// What etcd would call the command of the last entry applied, if that had one.
+    /// Returns etcd's name for the command in the last applied entry, if the entry held one.
     pub fn last_operation(&self) -> Option<&'static str> {
         self.last_operation
     }
 
-    /// Applies the next entry. Unless `wants_response`, the output may lack what only a caller needs.
+    /// Applies the next entry. Unless `wants_response`, the output may lack keys and values.
     ///
     /// After any error but [`Error::Refused`], the machine must not be used again.
     pub fn apply(&mut self, entry: &Entry, wants_response: bool) -> Result<Output> {
@@ -137,7 +146,7 @@ impl Machine {
         }
     }
 
-    /// Applies those of `entries` that are new, with no one to answer or to notify.
+    /// Applies those of `entries` that are not yet applied, and discards their outputs and effects.
     pub fn replay<'a>(&mut self, entries: impl IntoIterator<Item = &'a Entry>) -> Result<()> {
         let applied = self.view.applied.index;
         for entry in entries.into_iter().filter(|entry| entry.index > applied) {
@@ -153,12 +162,13 @@ impl Machine {
         std::mem::take(&mut self.effects)
     }
 
+    /// Whether [`Self::prune`] has work left from the last compaction.
     pub fn has_garbage(&self) -> bool {
         self.view.pruned_revision < self.view.compact_revision
     }
 
-    /// Drops a slice of what the last compaction made unreadable. No answer depends on when.
-    /// Returns how many versions it dropped.
+    /// Drops versions that the last compaction made unreadable, looking at up to `limit` changes,
+    /// and returns how many it dropped. No response depends on when this runs.
     pub fn prune(&mut self, limit: usize) -> usize {
         let Self { view, batch, .. } = self;
         let mut dropped = 0;
@@ -169,7 +179,7 @@ impl Machine {
         dropped
     }
 
-    /// The rows that wait for the next flush.
+    /// Returns the rows that wait for the next flush.
     pub fn unflushed(&self) -> &Batch {
         &self.batch
     }
@@ -178,7 +188,7 @@ impl Machine {
         self.flushing.is_some()
     }
 
-    /// Whether the backend lacks anything that no flush under way will bring it.
+    /// Whether anything has changed since the last flush began.
     pub fn is_dirty(&self) -> bool {
         let flushed = self.flushing.as_ref().unwrap_or(&self.view.flushed);
         flushed.applied != self.view.applied || !self.batch.is_empty()
@@ -196,14 +206,14 @@ impl Machine {
         batch
     }
 
-    /// Takes the backend as it stands with that batch committed.
+    /// Completes the flush, given a reader of the backend with that flush's batch committed.
     pub fn end_flush(&mut self, reader: Reader) {
         let flushed = self.flushing.take().expect("a flush was begun");
         self.view.mvcc.end_flush(reader.clone(), flushed.revision);
         self.view.flushed = Arc::new(FlushedState { reader, ..flushed });
     }
 
-    /// Takes a copy of the backend, with the same rows as the checkpoint.
+    /// Switches to a copy of the backend, such as a defragmented one, that holds the flushed rows.
     pub fn change_backend(&mut self, reader: Reader) {
         let FlushedState { applied, revision, .. } = *self.view.flushed;
         let members = self.view.flushed.members.clone();
@@ -262,8 +272,9 @@ impl Machine {
         Ok(())
     }
 
-    /// A deposed leader's clock knows nothing of the renewals made since, so it counts only in
-    /// an entry that this leader appended itself.
+    /// Applies the lessor's expiries and checkpoints. A deposed leader has missed later renewals,
+    /// so its command counts only in an entry of its own term. A lease that was granted after the
+    /// lessor's decision is left alone, even if it has the same id.
     fn review_leases(&mut self, review: &ReviewLeases) -> Result<()> {
         if review.term != self.view.applied.term {
             return Err(Refusal::StaleTerm.into());

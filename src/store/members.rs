@@ -1,4 +1,4 @@
-//! Who is in the cluster. Raft's configuration is derived from this, and stored nowhere else.
+//! The cluster's membership. Raft's configuration is derived from it, and is stored nowhere else.
 
 use std::ops::Deref;
 
@@ -7,7 +7,9 @@ use chainfire_proto::internal::{AddMember, Member, Membership};
 
 use super::error::Refusal;
 
-/// Always holds a voter, and never takes back an id that it has removed.
+/// The members of the cluster, in order of id, and the ids of the removed members.
+///
+/// No change removes the last voter, reuses a removed id, or gives two members the same peer URL.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Members(Membership);
 
@@ -39,9 +41,11 @@ impl Members {
         self.iter().filter(|member| !member.learner)
     }
 
-    /// The ids of the voters, and of the learners.
+    /// Returns the ids of the voters and the ids of the learners.
     pub fn ids_by_role(&self) -> (Vec<u64>, Vec<u64>) {
-        let ids = |learner| self.iter().filter(move |it| it.learner == learner).map(|it| it.id);
+        let ids = |learner| {
+            self.iter().filter(move |member| member.learner == learner).map(|member| member.id)
+        };
         (ids(false).collect(), ids(true).collect())
     }
 
@@ -53,7 +57,8 @@ impl Members {
         self.0.removed.contains(&id)
     }
 
-    /// Whether a roster from elsewhere could have come about by the changes below.
+    /// Whether a membership from a peer or a file is well formed: it has a voter, and its ids are
+    /// distinct and not 0.
     pub fn is_sound(&self) -> bool {
         self.voters().next().is_some() && self[0].id != 0 && self.is_sorted_by(|a, b| a.id < b.id)
     }
@@ -74,7 +79,7 @@ impl Members {
         Ok(())
     }
 
-    /// Whether every member that has ever started understands this protocol level.
+    /// Whether every member that has ever started supports this protocol level.
     pub fn all_know(&self, protocol: u32) -> bool {
         self.iter().all(|member| member.protocol == 0 || member.protocol >= protocol)
     }
@@ -94,6 +99,7 @@ impl Members {
         was_learner.then_some(()).ok_or(Refusal::MemberNotLearner)
     }
 
+    /// Changes a member's peer URLs.
     pub fn update(&mut self, update: Member) -> Result<(), Refusal> {
         self.find_mut(update.id)?;
         self.check_urls(&update)?;
@@ -101,6 +107,7 @@ impl Members {
         Ok(())
     }
 
+    /// Records what a member publishes about itself: its name, client URLs and protocol level.
     pub fn announce(&mut self, announced: Member) -> Result<(), Refusal> {
         let member = self.find_mut(announced.id)?;
         let peer_urls = std::mem::take(&mut member.peer_urls);
@@ -122,15 +129,15 @@ impl Members {
     }
 }
 
-/// etcd's id for a member. `salt` is the cluster token for a founder, and the Unix time in
-/// seconds for a member added later.
+/// Computes a member's id as etcd does. `salt` is the cluster token for a member of the initial
+/// cluster, and the Unix time in seconds for a member that is added later.
 pub fn member_id(peer_urls: &[String], salt: &str) -> u64 {
     let mut sorted = peer_urls.to_vec();
     sorted.sort();
     short_sha1((sorted.concat() + salt).as_bytes())
 }
 
-/// etcd's id for the cluster that these members found.
+/// Computes a cluster's id as etcd does, from the members of the initial cluster.
 pub fn cluster_id(initial_cluster: &Members) -> u64 {
     short_sha1(
         &initial_cluster.iter().flat_map(|member| member.id.to_be_bytes()).collect::<Vec<_>>(),

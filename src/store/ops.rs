@@ -1,4 +1,4 @@
-//! The commands, and parts of transactions, that the server makes itself.
+//! Builders for the commands and transaction operations that the server itself proposes.
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::compare::{CompareTarget, TargetUnion};
@@ -16,6 +16,7 @@ pub fn auth(change: Change) -> Kind {
     Kind::Auth(AuthCommand { change: Some(change) })
 }
 
+/// Wraps a request as one operation of a transaction.
 pub fn step(request: Request) -> RequestOp {
     RequestOp { request: Some(request) }
 }
@@ -29,11 +30,13 @@ pub fn delete(key: impl Into<Bytes>) -> RequestOp {
     step(Request::RequestDeleteRange(DeleteRangeRequest { key: key.into(), ..Default::default() }))
 }
 
+/// Deletes every key under a prefix.
 pub fn clear(Prefix { start: key, end: range_end }: Prefix) -> RequestOp {
     step(Request::RequestDeleteRange(DeleteRangeRequest { key, range_end, prev_kv: false }))
 }
 
-/// Does `success` if `key` was last set at `revision`, where `None` means that it is missing.
+/// Builds a transaction that runs `success` if `key` was last put at `revision`. With `None`, the
+/// key must not exist.
 pub fn if_unchanged(
     key: impl Into<Bytes>,
     revision: Option<i64>,

@@ -1,4 +1,4 @@
-//! A state machine over a backend in memory, and commands for it.
+//! A state machine over an in-memory backend, and builders of commands, for tests.
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest};
@@ -13,7 +13,7 @@ use crate::storage::backend::Backend;
 pub struct Store {
     pub machine: Machine,
     pub engine: Backend,
-    /// The term of the entries to come.
+    /// The term of the entries that are applied next.
     pub term: u64,
 }
 
@@ -22,7 +22,7 @@ impl Store {
         Self::at(&Members::default(), Position { index: 1, term: 1 })
     }
 
-    /// Has no value cache, so that whatever is flushed comes from the backend.
+    /// Creates a store with no value cache, so that every flushed value is read from the backend.
     pub fn at(members: &Members, start: Position) -> Self {
         let mut engine = Backend::in_memory();
         engine.commit(&first_batch(members, start)).unwrap();
@@ -61,7 +61,7 @@ impl Store {
 }
 
 impl View {
-    /// A whole slice of history, and the revision after it.
+    /// Reads one slice of history, and returns the first revision after it too.
     pub fn history(
         &self,
         range: KeyRange,

@@ -1,4 +1,4 @@
-//! The machine against a naive model. etcd's own answers are checked in `compat-tests/`.
+//! The state machine against a naive model. `compat-tests/` compares its responses with etcd's.
 
 use std::collections::BTreeMap;
 
@@ -83,7 +83,7 @@ fn flushes_pruning_and_restarts_change_no_response() {
     }
 }
 
-/// What etcd does: list everything, filter it, sort it and cut it at the limit.
+/// Serves a range as etcd does: it lists everything, filters it, sorts it and cuts it at the limit.
 fn naive_range(view: &View, request: &RangeRequest) -> RangeResponse {
     let RangeRequest { key, range_end, revision, .. } = request.clone();
     let all = RangeRequest { key, range_end, revision, ..Default::default() };
@@ -274,7 +274,7 @@ fn a_command_that_would_stop_a_member_is_detected_before_it_is_applied() {
     assert!(!is_known(&confine(Some(Kind::RemoveMember(1)))));
 }
 
-/// A member that skips the answer must still meet the error that the answering member meets.
+/// A member that builds no response must still meet the error that the responding member meets.
 #[test]
 fn a_txn_that_reads_a_compacted_revision_writes_nothing_on_any_member() {
     for wants_response in [true, false] {

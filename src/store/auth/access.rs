@@ -1,4 +1,4 @@
-//! Who may do what, by etcd's rules. While auth is disabled, anyone may do anything.
+//! Permission checks, by etcd's rules. While auth is disabled, every check passes.
 
 use std::ops::ControlFlow::{Break, Continue};
 
@@ -16,7 +16,7 @@ use crate::store::lease::{LeaseId, LeaseTable};
 
 type Decision = Result<(), Refusal>;
 
-/// One caller's rights in one state. Each method asks whether the caller may do what it names.
+/// The permission checks for one caller in one view. Each returns `Ok` if the caller is permitted.
 #[derive(Clone, Copy)]
 pub struct Access<'a> {
     auth: &'a Auth,
@@ -33,12 +33,13 @@ impl<'a> Access<'a> {
         Self { auth, leases, caller }
     }
 
-    /// Makes a call that needs a name, but no right.
+    /// Checks that the caller has a user name. No permission is needed.
     pub fn call(self) -> Decision {
         let is_anonymous = self.auth.enabled && self.caller.user.is_empty();
         if is_anonymous { Err(Refusal::UserEmpty) } else { Ok(()) }
     }
 
+    /// Checks that the caller has the root role.
     pub fn administer(self) -> Decision {
         if !self.auth.enabled {
             return Ok(());
@@ -47,15 +48,18 @@ impl<'a> Access<'a> {
         permit(has_role(self.auth.user(&self.caller.user)?, ROOT))
     }
 
+    /// Checks that the caller may read this user, which must be itself unless it is root.
     pub fn see_user(self, name: &str) -> Decision {
         if self.caller.user == name { Ok(()) } else { self.administer() }
     }
 
+    /// Checks that the caller may read this role, which it must have unless it is root.
     pub fn see_role(self, name: &str) -> Decision {
         let is_own = self.auth.user(&self.caller.user).is_ok_and(|user| has_role(user, name));
         if is_own { Ok(()) } else { self.administer() }
     }
 
+    /// Checks that the caller has `right` on every key of `range`.
     pub fn keys(self, right: Right, range: KeyRange) -> Decision {
         let auth = self.auth;
         if !auth.enabled {
@@ -69,7 +73,8 @@ impl<'a> Access<'a> {
         permit(rights.allow(right, range))
     }
 
-    /// A lease stands for its keys: keeping or ending it writes them, and listing it reads them.
+    /// Checks that the caller has `right` on every key of a lease. Renewing or revoking a lease
+    /// counts as writing its keys, and listing them counts as reading them.
     pub fn lease(self, right: Right, id: LeaseId) -> Decision {
         if self.administer().is_ok() {
             return Ok(());
@@ -83,7 +88,8 @@ impl<'a> Access<'a> {
         decision
     }
 
-    /// A lease that has an owner is only for root and for the holders of that role.
+    /// Whether the caller may know that a lease exists. A lease that has an owner is visible only
+    /// to root and to the users that have the owner's role.
     pub fn knows_of_lease(self, id: LeaseId) -> bool {
         let owner = self.leases.get(id).map_or("", |lease| &lease.owner);
         owner.is_empty() || self.see_role(owner).is_ok()
@@ -93,7 +99,7 @@ impl<'a> Access<'a> {
         self.keys(Right::Read, KeyRange::new(&range.key, &range.range_end))
     }
 
-    /// Both branches count, whichever would run.
+    /// Checks a transaction's compares and both of its branches, whichever would run.
     pub fn txn(self, txn: &TxnRequest) -> Decision {
         for compare in &txn.compare {
             self.keys(Right::Read, KeyRange::new(&compare.key, &compare.range_end))?;
@@ -106,6 +112,7 @@ impl<'a> Access<'a> {
         })
     }
 
+    /// Checks a command. Any but a write to keys, a lease grant or a lease revoke needs root.
     pub fn command(self, command: &Kind) -> Decision {
         match command {
             _ if !self.auth.enabled => Ok(()),

@@ -13,7 +13,7 @@ use crate::store::key_range::KeyRange;
 
 type Outcome = Result<(), Refusal>;
 
-/// Each method makes all its checks before its first change.
+/// Applies one auth command. Each method makes all of its checks before its first change.
 pub struct AuthWriter<'a> {
     pub auth: &'a mut Auth,
     pub batch: &'a mut Batch,
@@ -92,7 +92,7 @@ impl AuthWriter<'_> {
 
     fn revoke_role(&mut self, name: &str, role: &str) -> Outcome {
         self.protect_root(name == ROOT && role == ROOT)?;
-        let user = without(self.auth.user(name)?, role).ok_or(Refusal::RoleNotGranted)?;
+        let user = without_role(self.auth.user(name)?, role).ok_or(Refusal::RoleNotGranted)?;
         self.save_user(user)
     }
 
@@ -107,19 +107,19 @@ impl AuthWriter<'_> {
         self.auth.role(name)?;
         self.auth.roles.remove(name.as_bytes(), self.batch);
         self.auth.users.clone().for_each(|key, user| {
-            if let Some(user) = without(user, name) {
+            if let Some(user) = without_role(user, name) {
                 self.auth.users.put(key, &user, self.batch);
             }
         });
         self.raise_revision()
     }
 
-    /// Replaces any permission for the same range.
+    /// Grants a permission, which replaces any other for the same range.
     fn grant_permission(&mut self, name: &str, permission: Option<Permission>) -> Outcome {
         let new = permission.ok_or(Refusal::PermissionNotGiven)?;
-        let is_sound =
+        let is_valid =
             !new.key.is_empty() && KeyRange::new(&new.key, &new.range_end).contains(&new.key);
-        require(is_sound, Refusal::InvalidAuthChange)?;
+        require(is_valid, Refusal::InvalidAuthChange)?;
         let mut role = self.auth.role(name)?.clone();
         let granted = &mut role.key_permission;
         match granted.iter_mut().find(|old| bounds(old) == bounds(&new)) {
@@ -152,6 +152,7 @@ impl AuthWriter<'_> {
         self.auth.tokens.remove_where(|token| token.user == user, self.batch);
     }
 
+    /// Refuses, while auth is enabled, a change that would lock root out.
     fn protect_root(&self, affects_root: bool) -> Outcome {
         require(!(self.auth.enabled && affects_root), Refusal::InvalidAuthChange)
     }
@@ -173,8 +174,8 @@ impl AuthWriter<'_> {
     }
 }
 
-/// The user without `role`, if it holds it.
-fn without(user: &User, role: &str) -> Option<User> {
+/// Returns a copy of `user` without `role`, or `None` if the user does not have that role.
+fn without_role(user: &User, role: &str) -> Option<User> {
     has_role(user, role).then(|| {
         let mut user = user.clone();
         user.roles.retain(|held| held != role);
@@ -186,6 +187,6 @@ fn bounds(permission: &Permission) -> (&Bytes, &Bytes) {
     (&permission.key, &permission.range_end)
 }
 
-fn require(holds: bool, otherwise: Refusal) -> Outcome {
-    if holds { Ok(()) } else { Err(otherwise) }
+fn require(condition: bool, otherwise: Refusal) -> Outcome {
+    if condition { Ok(()) } else { Err(otherwise) }
 }

@@ -1,6 +1,11 @@
-//! Users, roles and simple tokens, and what they let a caller do.
+//! Users, roles and simple tokens, and etcd's rules for what they permit.
 //!
-//! Users and roles are stored as etcd stores them: `authpb` messages, by name.
+//! A write is checked when it is applied, against the state at its place in the log, so every
+//! member decides alike. Users and roles are stored as etcd stores them: as `authpb` messages, by
+//! name.
+//!
+//! Identifying a caller is left to the API, which checks passwords, tokens and certificates. No
+//! password or usable token ever reaches this module.
 
 mod access;
 mod change;

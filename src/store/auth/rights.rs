@@ -17,15 +17,17 @@ use crate::store::key_range::KeyRange;
 /// The name of the user that must exist, and of the role that may do anything.
 pub const ROOT: &str = "root";
 
+/// A kind of access to keys.
 #[derive(Clone, Copy)]
 pub enum Right {
     Read,
     Write,
 }
 
-/// By the user's name. All views at one auth revision share it.
+/// The merged permissions of each user, by name. All views at one auth revision share one cache.
 pub type RightsCache = Arc<RwLock<BTreeMap<String, Arc<Rights>>>>;
 
+/// The permissions of all of one user's roles, merged.
 pub struct Rights {
     is_root: bool,
     readable: Spans,

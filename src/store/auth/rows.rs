@@ -29,6 +29,7 @@ impl Row for TokenRow {
     const TABLE: Table = Table::Tokens;
 }
 
+/// The rows of one table. Each change is made both here and in the given batch.
 pub struct Rows<R> {
     tree: Tree<Arc<R>>,
     len: usize,
@@ -43,7 +44,8 @@ impl<R> Clone for Rows<R> {
 impl<R: Row> Rows<R> {
     pub fn load(reader: &Reader) -> storage::Result<Self> {
         let mut rows = Self { tree: Tree::default(), len: 0 };
-        reader.for_each(R::TABLE, |key, row| decode(reader, row).map(|row| rows.hold(key, row)))?;
+        reader
+            .for_each(R::TABLE, |key, row| decode(reader, row).map(|row| rows.insert(key, row)))?;
         Ok(rows)
     }
 
@@ -62,7 +64,7 @@ impl<R: Row> Rows<R> {
         });
     }
 
-    /// The keys, in order, of a table whose keys are text.
+    /// Returns the keys in order, for a table whose keys are text.
     pub fn names(&self) -> Vec<String> {
         let mut names = Vec::with_capacity(self.len);
         self.for_each(|name, _| names.push(String::from_utf8_lossy(name).into_owned()));
@@ -70,9 +72,9 @@ impl<R: Row> Rows<R> {
     }
 
     pub fn put(&mut self, key: &[u8], row: &R, batch: &mut Batch) {
-        // Decoded afresh, since the bytes of a command would pin the buffer that it arrived in.
+        // Decode a fresh copy, since a command's bytes would pin the buffer that they arrived in.
         let encoded = batch.put(R::TABLE, key, &row.encode_to_vec());
-        self.hold(key, R::decode(&encoded[..]).expect("it was just encoded"));
+        self.insert(key, R::decode(&encoded[..]).expect("it was just encoded"));
     }
 
     pub fn remove(&mut self, key: &[u8], batch: &mut Batch) {
@@ -99,7 +101,7 @@ impl<R: Row> Rows<R> {
         });
     }
 
-    fn hold(&mut self, key: &[u8], row: R) {
+    fn insert(&mut self, key: &[u8], row: R) {
         self.len += usize::from(self.tree.insert(key, Arc::new(row)).is_none());
     }
 }

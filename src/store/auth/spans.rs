@@ -1,4 +1,4 @@
-//! The keys that permissions cover.
+//! The sets of keys that permissions cover.
 
 use std::ops::Bound;
 
@@ -7,7 +7,7 @@ use chainfire_proto::authpb::Permission;
 
 use crate::store::key_range::{End, KeyRange};
 
-/// In order, and neither overlapping nor touching.
+/// A set of keys, as ranges that are in order and that neither overlap nor touch.
 pub struct Spans(Vec<(Bytes, End)>);
 
 impl Spans {
@@ -27,7 +27,8 @@ impl Spans {
         Self(spans)
     }
 
-    /// Whether they hold every key of `range`. Spans never touch, so one must hold them all.
+    /// Whether the set holds every key of `range`. Spans never touch, so one span must hold them
+    /// all.
     pub fn cover(&self, range: KeyRange) -> bool {
         let started = self.0.partition_point(|(start, _)| &start[..] <= range.key);
         let Some((_, end)) = self.0[..started].last() else { return false };

@@ -13,17 +13,20 @@ use crate::storage;
 use crate::storage::backend::Reader;
 use crate::store::error::Refusal;
 
-/// Beyond this many simple tokens, each new one ends the oldest.
+/// Beyond this many simple tokens, each new one evicts the oldest.
 pub const MAX_TOKENS: usize = 1 << 16;
 
+/// The auth state. Only [`AuthWriter`](super::AuthWriter) changes it.
 #[derive(Clone)]
 pub struct Auth {
     pub(super) enabled: bool,
+    /// The auth revision, less the 1 at which it starts.
     pub(super) changes: u64,
     pub(super) users: Rows<User>,
     pub(super) roles: Rows<Role>,
+    /// The simple tokens, each under the index of the entry that issued it.
     pub(super) tokens: Rows<TokenRow>,
-    /// Replaced whenever the revision rises.
+    /// This cache is replaced whenever the auth revision rises.
     pub(super) rights: RightsCache,
 }
 
@@ -70,7 +73,8 @@ impl Auth {
         self.enabled
     }
 
-    /// Starts at 1, and rises with each change to a user or a role, and when auth is disabled.
+    /// Returns the auth revision. It starts at 1, and rises with each change to a user or a role,
+    /// and when auth is disabled.
     pub fn revision(&self) -> u64 {
         self.changes + 1
     }
@@ -83,7 +87,7 @@ impl Auth {
         self.users.names()
     }
 
-    /// Those that the role amounts to, which for root are not those that it was granted.
+    /// Returns a role's permissions. The root role has every permission, whatever it was granted.
     pub fn permissions(&self, role: &str) -> Result<Vec<Permission>, Refusal> {
         let granted = &self.role(role)?.key_permission;
         let everything = Permission {
@@ -98,12 +102,12 @@ impl Auth {
         self.roles.names()
     }
 
-    /// The simple token that the entry at `index` issued, unless it has been withdrawn.
+    /// Returns the simple token that the entry at `index` issued, if it is still valid.
     pub fn token(&self, index: u64) -> Option<&TokenRow> {
         self.tokens.get(&index.to_be_bytes())
     }
 
-    /// The user who is trying to log in.
+    /// Returns the user that an Authenticate request names, with the errors of that request.
     pub fn applicant(&self, name: &str) -> Result<&User, Refusal> {
         if !self.enabled {
             return Err(Refusal::AuthNotEnabled);

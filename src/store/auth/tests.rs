@@ -27,7 +27,8 @@ fn permit(store: &mut Store, kind: Type, key: &str, end: &str) {
     change(store, Change::GrantPermission(grant)).unwrap();
 }
 
-/// Has the users root and ann, each with a role of that name. Ann may write from a up to c.
+/// Returns a store with the users root and ann, each with a role of the same name. Ann may write
+/// the keys from a up to c.
 fn store_with_auth() -> Store {
     let mut store = Store::new();
     for name in [ROOT, "ann"] {

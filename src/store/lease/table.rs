@@ -1,4 +1,4 @@
-//! The replicated part of leases: which exist, and which keys hang on each.
+//! The table of leases and their attached keys.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -11,14 +11,18 @@ use crate::storage::backend::{Batch, Reader, Table};
 use crate::store::rows::decode;
 use crate::store::tree::Tree;
 
-/// What the quota charges for a lease.
+/// The bytes that the quota charges for a lease.
 pub const LEASE_BYTES: u64 = 64;
+/// The longest TTL that etcd grants.
 pub const MAX_TTL_SECONDS: i64 = 9_000_000_000;
 
+/// Every lease, and the keys that are attached to it. A clone takes constant time.
+///
+/// Leases are stored in the backend. Attachments are not: they are rebuilt from the keys at load.
 #[derive(Clone, Default)]
 pub struct LeaseTable {
     by_id: Tree<LeaseRow>,
-    /// A lease's id followed by a key, for each attached key.
+    /// One entry for each attached key: the lease's id followed by the key.
     attached: Tree<()>,
 }
 
@@ -34,7 +38,7 @@ impl LeaseTable {
         });
     }
 
-    /// The keys attached to a lease, in order.
+    /// Returns the keys that are attached to a lease, in order.
     pub fn keys(&self, id: LeaseId) -> Vec<Bytes> {
         let mut keys = Vec::new();
         self.scan_keys(id, |key| {

@@ -1,4 +1,5 @@
-//! How large an answer would be, by the index alone, so that room can be found before it is made.
+//! Estimating the size of a response from the index alone, so that memory quota can be reserved
+//! before any value is read.
 
 use std::ops::ControlFlow::{Break, Continue};
 
@@ -15,13 +16,14 @@ use super::state::Mvcc;
 use super::values::ReadMode;
 use crate::store::error::Result;
 
+/// The estimated size of a Range response.
 pub struct SizeEstimate {
-    /// No less than what the response's `kvs` take, and for a sort by value no less than all the
-    /// values that it compares.
+    /// An upper bound on the encoded size of the response's `kvs`. For a sort by value, it also
+    /// covers every value that the sort compares.
     pub bytes: usize,
-    /// Whether `bytes` is exactly their encoded length. It is for a range in the order of its keys.
+    /// Whether `bytes` is exactly the encoded size of `kvs`, as it is for a range in key order.
     pub is_exact: bool,
-    /// The response without its `kvs`. Its `more` holds only if the outline is exact.
+    /// The response without its `kvs`. Its `more` is valid only if the estimate is exact.
     pub rest: RangeResponse,
 }
 
@@ -39,7 +41,7 @@ impl SizeEstimator<'_> {
         Ok(SizeEstimate { bytes, is_exact: is_in_key_order(request), rest })
     }
 
-    /// The keys and values that a command would answer with if it were applied to this view.
+    /// Estimates the keys and values in a command's response, if the command were applied next.
     pub fn command(&self, command: &Kind) -> Result<usize> {
         match command {
             Kind::Put(put) if put.prev_kv => self.size_of_keys(&put.key, &Bytes::new()),
@@ -51,7 +53,7 @@ impl SizeEstimator<'_> {
         }
     }
 
-    /// By its heavier branch.
+    /// Estimates a transaction's response by the larger of its two branches.
     pub fn txn(&self, txn: &TxnRequest) -> Result<usize> {
         let of_operation = |operation: &RequestOp| match &operation.request {
             Some(Request::RequestRange(range)) => self.size_of_range(range),
@@ -73,7 +75,7 @@ impl SizeEstimator<'_> {
         self.size_of_range(&RangeRequest { key, range_end, ..Default::default() })
     }
 
-    /// A range that would be refused weighs nothing, since its branch may not be taken.
+    /// A range that would be refused counts as 0, since its branch may not be taken.
     fn size_of_range(&self, request: &RangeRequest) -> Result<usize> {
         let Ok(revision) = self.mvcc.readable(request.revision) else { return Ok(0) };
         if request.range_end.is_empty() {
@@ -83,7 +85,7 @@ impl SizeEstimator<'_> {
         Ok(self.size_of_matches(request)?.0)
     }
 
-    /// The bytes of an [`SizeEstimate`], and whether its limit cuts a range in key order short.
+    /// Returns [`SizeEstimate::bytes`], and whether the limit cuts a range in key order short.
     fn size_of_matches(&self, request: &RangeRequest) -> Result<(usize, bool)> {
         let sorts_values = request.sort_target() == SortTarget::Value;
         let wanted =
@@ -107,7 +109,7 @@ impl SizeEstimator<'_> {
     }
 }
 
-/// What a key takes as an element of `kvs`.
+/// Returns the encoded size of one element of `kvs`.
 fn encoded_bytes(key: &[u8], version: &Version) -> usize {
     let number = |value: u64| if value == 0 { 0 } else { 1 + encoded_len_varint(value) };
     let field = |length: usize| number(length as u64) + length;
@@ -126,7 +128,7 @@ mod tests {
     use super::*;
     use crate::store::testing::*;
 
-    /// A long range's length is sent before its keys are read, so one byte off would break it.
+    /// A large response's length is sent before its values are read, so the estimate must be exact.
     #[test]
     fn an_estimate_matches_the_response() {
         let (mut random, mut store) = (StdRng::seed_from_u64(0), Store::new());

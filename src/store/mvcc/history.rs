@@ -1,4 +1,4 @@
-//! Changes as watchers see them, and reading them back from history.
+//! Changes as watchers see them, and reading past changes back from the index.
 
 use std::cmp::Ordering;
 use std::ops::ControlFlow::{Break, Continue};
@@ -13,9 +13,10 @@ use super::values::ReadMode;
 use crate::store::error::{Refusal, Result};
 use crate::store::key_range::KeyRange;
 
-/// A slice of history ends with the revision that takes it past this.
+/// A slice of history ends with the revision that takes it past this size.
 const SLICE_BYTES: usize = 1 << 20;
 
+/// A put or a deletion of one key.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Change {
     /// For a deletion, only the key and the revision are set.
@@ -26,10 +27,11 @@ pub struct Change {
 /// The key as it was one revision before a change.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Previous {
-    /// The change created it, or that revision is compacted.
+    /// The change created the key, or the revision before it has been compacted.
     None,
     Known(KeyValue),
-    /// There is one, and [`View::load_previous`] can fetch its value.
+    /// The key existed, and [`View::load_previous`](crate::store::View::load_previous) can read its
+    /// value.
     NotLoaded(Version),
 }
 
@@ -38,7 +40,7 @@ impl Change {
         self.kv.version == 0
     }
 
-    /// About how much memory it holds. Its event takes no more than that when encoded.
+    /// Returns roughly the memory that the change holds. Its encoded event is no larger.
     pub fn bytes(&self) -> usize {
         let previous = match &self.previous {
             Previous::Known(kv) => kv.key.len() + kv.value.len(),
@@ -47,7 +49,7 @@ impl Change {
         size_of::<Self>() + self.kv.key.len() + self.kv.value.len() + previous
     }
 
-    /// What loading its previous value would add to [`Self::bytes`].
+    /// Returns the bytes that loading the previous value would add to [`Self::bytes`].
     pub fn unloaded_bytes(&self) -> usize {
         match &self.previous {
             Previous::NotLoaded(version) => self.kv.key.len() + version.value_length as usize,
@@ -72,13 +74,13 @@ impl Change {
     }
 }
 
-/// Whole revisions of the changes to a range, found in the index. No value has been read yet.
+/// The changes to a range in a run of whole revisions, found in the index. No value has been read.
 pub struct HistorySlice<'a> {
     mvcc: &'a Mvcc,
     found: Vec<Record<'a>>,
-    /// No less than its events take when encoded.
+    /// An upper bound on the encoded size of the slice's events.
     pub bytes: usize,
-    /// The first revision that it does not cover.
+    /// The first revision that the slice does not cover.
     pub next: Revision,
 }
 
@@ -98,14 +100,15 @@ impl<'a> HistorySlice<'a> {
         let _ = mvcc.index.for_each_change(range, from - 1, |change| {
             let revision = change.version.modified;
             let begins_revision =
-                slice.found.last().is_some_and(|it| it.version.modified < revision);
+                slice.found.last().is_some_and(|last| last.version.modified < revision);
             if begins_revision && slice.bytes >= SLICE_BYTES {
                 slice.next = revision;
                 return Break(());
             }
             let previous = with_previous.then(|| mvcc.index.before(change)).flatten();
             let versions = previous.iter().chain([change.version]);
-            slice.bytes += versions.map(|it| it.retained_bytes(change.key) as usize).sum::<usize>();
+            slice.bytes +=
+                versions.map(|version| version.retained_bytes(change.key) as usize).sum::<usize>();
             slice.found.push(change);
             Continue(())
         });

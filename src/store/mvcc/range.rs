@@ -1,7 +1,8 @@
-//! Range reads.
+//! Range requests.
 //!
-//! A read in key order stops at its limit. A sorted one visits the whole range, but unless it
-//! sorts by value it holds at most twice its limit. Only [`View::range`] counts the range.
+//! A read in key order stops at its limit. A sorted read visits the whole range, but holds at most
+//! twice its limit unless it sorts by value. A page does not count the range; only a whole response
+//! does.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -42,15 +43,15 @@ impl<'a> RangeRead<'a> {
         Ok(RangeResponse { header: mvcc.header(), count, ..self.page(usize::MAX)? })
     }
 
-    /// The `count` of a range's response, which ignores its limit and its filters.
+    /// Returns the response's `count`, which ignores the limit and the filters.
     pub fn count(&self) -> Result<i64> {
         let Self { mvcc, request, .. } = *self;
         let revision = self.revision_to_walk()?;
         Ok(mvcc.index.count(keys(request), revision) as i64)
     }
 
-    /// The `kvs` and `more` of a range's response. In key order, once the keys and values pass
-    /// `max_bytes` it leaves out the rest, as a limit would.
+    /// Returns the response's `kvs` and `more`. A read in key order stops, as it would at a limit,
+    /// once its keys and values exceed `max_bytes`.
     pub fn page(&self, max_bytes: usize) -> Result<RangeResponse> {
         let request = self.request;
         if keys(request).is_single() {
@@ -67,8 +68,8 @@ impl<'a> RangeRead<'a> {
         Ok(RangeResponse { kvs, more, ..Default::default() })
     }
 
-    /// Whether a range can be answered in pieces, each going on from the last key of the one
-    /// before. If not, says what stands in the way.
+    /// Names the feature, if any, that keeps a request from being served in pages that each
+    /// continue from the last key of the page before.
     pub fn obstacle_to_streaming(request: &RangeRequest) -> Option<&'static str> {
         if request.sort_order() != SortOrder::None && !is_in_key_order(request) {
             Some("custom sort orders")
@@ -77,7 +78,7 @@ impl<'a> RangeRead<'a> {
         }
     }
 
-    /// Visits in key order the versions that pass a range's filters, unless it only counts.
+    /// Visits, in key order, the versions that pass the filters. It visits none for `count_only`.
     pub(super) fn for_each_match(
         &self,
         mut visit: impl FnMut(&[u8], Version) -> ControlFlow<()>,
@@ -104,7 +105,8 @@ impl<'a> RangeRead<'a> {
         if steps > limit { Err(Error::WouldBlock) } else { Ok(()) }
     }
 
-    /// A walk at an old revision may have to step over every change made since.
+    /// Returns the revision to read at. A walk at an old revision may have to step over every later
+    /// change, so a non-blocking read does not begin one if there are many.
     fn revision_to_walk(&self) -> Result<Revision> {
         let Self { mvcc, request, mode } = *self;
         let revision = mvcc.readable(request.revision)?;
@@ -119,7 +121,8 @@ impl<'a> RangeRead<'a> {
         let revision = mvcc.readable(request.revision)?;
         let found = mvcc.index.get(&request.key, revision);
         let mut kvs = Vec::new();
-        if let Some(version) = found.filter(|it| !request.count_only && passes_filters(request, it))
+        if let Some(version) =
+            found.filter(|found| !request.count_only && passes_filters(request, found))
         {
             let key = Bytes::copy_from_slice(&request.key);
             let kv = self.requested_parts(key, version)?;
@@ -131,13 +134,14 @@ impl<'a> RangeRead<'a> {
         Ok(RangeResponse { header: mvcc.header(), kvs, more: false, count: found.is_some().into() })
     }
 
+    /// Returns a key with its metadata, and with its value unless the request is `keys_only`.
     fn requested_parts(&self, key: Bytes, mut version: Version) -> Result<KeyValue> {
         let Self { mvcc, request, mode } = *self;
         if !request.keys_only {
             return mvcc.values.key_value(key, &version, mode);
         }
         if request.sort_target() != SortTarget::Value {
-            // etcd answers these from an index that does not know the lease.
+            // etcd serves such requests from its index, which does not hold the lease.
             version.lease = 0;
         }
         Ok(version.key_value(key, Bytes::new()))
@@ -158,7 +162,7 @@ impl<'a> RangeRead<'a> {
         Ok((found, more))
     }
 
-    /// Ties stay in the order of their keys, as they do in etcd's short lists.
+    /// Sorts by the request's target. Ties stay in key order, as they do in etcd for short lists.
     fn select_sorted(&self) -> Result<Selection> {
         let Self { mvcc, request, mode } = *self;
         let (target, descends) =
@@ -213,8 +217,8 @@ pub(super) fn is_in_key_order(request: &RangeRequest) -> bool {
     request.sort_target() == SortTarget::Key && request.sort_order() != SortOrder::Descend
 }
 
-/// How many keys a sort looks at. With no stated order and no filter, etcd sorts only the first
-/// `limit + 1` keys, whatever the target.
+/// Returns how many keys a sort looks at. With no stated order and no filter, etcd sorts only the
+/// first `limit + 1` keys, whatever the target.
 pub(super) fn sort_candidates(request: &RangeRequest) -> usize {
     match request.sort_order() == SortOrder::None && !has_filters(request) {
         true => limit(request).saturating_add(1),

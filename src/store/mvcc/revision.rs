@@ -17,7 +17,7 @@ impl FullRevision {
         Self { main, sub: 0 }
     }
 
-    /// Sorts as the revision does.
+    /// Encodes the full revision as bytes that sort in the same order.
     pub fn encode(self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         bytes[..8].copy_from_slice(&self.main.to_be_bytes());
@@ -25,7 +25,7 @@ impl FullRevision {
         bytes
     }
 
-    /// Reads a revision off the front of `bytes`, and returns the rest too.
+    /// Decodes a full revision from the front of `bytes`, and returns the remaining bytes too.
     pub fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
         let (main, rest) = bytes.split_first_chunk()?;
         let (sub, rest) = rest.split_first_chunk()?;

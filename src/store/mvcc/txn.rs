@@ -1,4 +1,5 @@
-//! Transactions: choosing the branches, and checking them before anything is written.
+//! Transactions: evaluating the compares, and checking the chosen branch before anything is
+//! written.
 
 use std::cmp::Ordering;
 use std::ops::ControlFlow::{Break, Continue};
@@ -20,7 +21,8 @@ use crate::store::error::{Error, Refusal, Result};
 use crate::store::key_range::KeyRange;
 use crate::store::lease::LeaseTable;
 
-/// The operations that a transaction's compares chose. None of them can be refused.
+/// The operations that a transaction's compares chose. They have been checked, so none of them can
+/// be refused when the plan runs.
 pub struct Plan<'a> {
     succeeded: bool,
     steps: Vec<Step<'a>>,
@@ -38,7 +40,8 @@ pub enum Operation<'a> {
 }
 
 impl<'a> Plan<'a> {
-    /// All compares and checks, nested ones too, see the state before the transaction.
+    /// Evaluates the compares and checks the chosen branch. Every compare and check, nested ones
+    /// included, sees the state before the transaction.
     pub fn new(
         mvcc: &Mvcc,
         leases: &LeaseTable,
@@ -71,6 +74,7 @@ impl<'a> Plan<'a> {
         Ok(Self { succeeded, steps: steps.collect::<Result<_>>()? })
     }
 
+    /// Returns the puts that the plan would make, nested ones included.
     pub fn puts(self) -> Vec<&'a PutRequest> {
         let of_step = |step| match step {
             Step::Do(Operation::Put(put)) => vec![put],
@@ -80,7 +84,8 @@ impl<'a> Plan<'a> {
         self.steps.into_iter().flat_map(of_step).collect()
     }
 
-    /// Leaves the header empty, as etcd does in a nested transaction.
+    /// Calls `perform` for each operation in order. The response has an empty header, as that of a
+    /// nested transaction has in etcd.
     pub fn run(
         self,
         perform: &mut impl FnMut(Operation) -> Result<Response>,
@@ -128,7 +133,7 @@ pub fn check_put(mvcc: &Mvcc, leases: &LeaseTable, put: &PutRequest) -> Result<(
     Ok(())
 }
 
-/// A compare must hold for every key of its range.
+/// Whether a compare holds for every key in its range.
 fn holds(mvcc: &Mvcc, compare: &Compare, mode: ReadMode) -> Result<bool> {
     let (mut outcome, mut steps) = (None, 0);
     let range = KeyRange::new(&compare.key, &compare.range_end);

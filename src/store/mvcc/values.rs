@@ -1,4 +1,4 @@
-//! Where values are found: among the unflushed writes, in the cache, or in the backend.
+//! Finding values: among the unflushed writes, in the cache, or in the backend.
 
 use std::sync::Arc;
 
@@ -12,26 +12,32 @@ use crate::storage::backend::{Reader, Table};
 use crate::store::error::{Error, Result};
 use crate::store::tree::Tree;
 
-/// What a cached value costs beyond its bytes.
+/// The bytes that a cache entry is charged beyond those of its value.
 const ENTRY_OVERHEAD: u64 = 128;
 /// The most keys that a non-blocking read visits, and the most changes that it looks back over.
 pub const NON_BLOCKING_STEPS: u64 = 1024;
 
-/// How much a read may do on its caller's thread.
+/// Whether a read may block its thread.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ReadMode {
-    /// No disk and no long walk: it gives [`Error::WouldBlock`] instead.
+    /// The read returns [`Error::WouldBlock`] rather than use the disk or take many steps. The
+    /// caller then repeats it on a thread that may block.
     NonBlocking,
     Blocking,
 }
 
+/// The value of every version, by full revision.
+///
+/// A value that is not empty is always in `unflushed`, in `flushing` or in the backend, so the
+/// cache may drop any entry at any time.
 #[derive(Clone)]
 pub struct Values {
-    /// Values that the backend does not have yet: those not sent to it, and those on their way.
-    fresh: Tree<Bytes>,
+    /// The values written since the last flush began.
+    unflushed: Tree<Bytes>,
+    /// The values in the flush that is under way.
     flushing: Tree<Bytes>,
-    /// Shared by all views, since a revision's value never changes. A value leaves when it is
-    /// superseded, so the budget goes to the newest versions.
+    /// All views share the cache, since the value at a full revision never changes. A value is
+    /// evicted when it is superseded, so the cache's memory goes to the newest versions.
     cache: Arc<quick_cache::sync::Cache<FullRevision, Bytes, BySize>>,
     /// The backend as of the last completed flush.
     reader: Reader,
@@ -50,7 +56,12 @@ impl Values {
     pub fn new(reader: Reader, cache_bytes: u64) -> Self {
         let expected_items = (cache_bytes / 1024).min(1 << 20) as usize;
         let cache = quick_cache::sync::Cache::with_weighter(expected_items, cache_bytes, BySize);
-        Self { fresh: Tree::default(), flushing: Tree::default(), cache: Arc::new(cache), reader }
+        Self {
+            unflushed: Tree::default(),
+            flushing: Tree::default(),
+            cache: Arc::new(cache),
+            reader,
+        }
     }
 
     pub fn reader(&self) -> &Reader {
@@ -58,17 +69,17 @@ impl Values {
     }
 
     pub fn insert(&mut self, revision: FullRevision, value: Bytes) {
-        self.fresh.push(&revision.encode(), value.clone());
+        self.unflushed.push(&revision.encode(), value.clone());
         self.cache.insert(revision, value);
     }
 
-    /// Takes the value out of the cache.
+    /// Removes a version's value from the cache, and returns it if it was there.
     pub fn evict(&self, version: &Version) -> Option<Bytes> {
         self.cache.remove(&version.revision()).map(|(_, value)| value)
     }
 
     pub fn begin_flush(&mut self) {
-        self.flushing = std::mem::take(&mut self.fresh);
+        self.flushing = std::mem::take(&mut self.unflushed);
     }
 
     pub fn end_flush(&mut self, reader: Reader) {
@@ -86,11 +97,12 @@ impl Values {
         }
         self.cache.get(&version.revision()).or_else(|| {
             let key = version.revision().encode();
-            self.fresh.get(&key).or_else(|| self.flushing.get(&key)).cloned()
+            self.unflushed.get(&key).or_else(|| self.flushing.get(&key)).cloned()
         })
     }
 
-    /// Keeps a value that a client asked for by name. Ranges never do, lest they empty the cache.
+    /// Caches a value that was read by its key. Range requests do not call this, since one large
+    /// range would evict everything else.
     pub fn cache(&self, version: &Version, value: &Bytes) {
         self.cache.insert(version.revision(), value.clone());
     }

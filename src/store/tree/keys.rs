@@ -12,19 +12,19 @@ use bytes::Bytes;
 /// The most values that a leaf holds, and the most children that a branch has.
 pub const MAX_SLOTS: usize = 32;
 
-/// A longer key has an allocation of its own, which all who hold the key share.
+/// A longer key has an allocation of its own, which every holder of the key shares.
 pub const MAX_PACKED_BYTES: usize = 256;
 
 #[derive(Clone)]
 pub enum Keys {
     Packed(Packed),
-    /// For a node that has a key longer than [`MAX_PACKED_BYTES`].
+    /// The form for a node that has a key longer than [`MAX_PACKED_BYTES`].
     Separate(Arc<[Bytes]>),
 }
 
 #[derive(Clone)]
 pub struct Packed {
-    /// A prefix that all the keys have, and then the rest of each.
+    /// The keys' common prefix, followed by the rest of each key.
     bytes: Bytes,
     /// Where the prefix and each key end. They are inline, which spares a search a cache miss.
     /// A node has one key too many just before it splits.
@@ -53,7 +53,7 @@ impl Keys {
         }
     }
 
-    /// Shares a long key, and copies a short one.
+    /// Returns the key in a slot. A long key is shared, and a short one is copied.
     pub fn get(&self, slot: usize) -> Bytes {
         match self {
             Self::Packed(packed) => [packed.prefix(), packed.suffix(slot)].concat().into(),
@@ -87,7 +87,7 @@ impl Keys {
         }
     }
 
-    /// The slot of `key`, or else the slot where it belongs.
+    /// Returns the slot of `key`, or else the slot where it would be inserted.
     pub fn find(&self, key: &[u8]) -> Result<usize, usize> {
         match self {
             Self::Packed(packed) => packed.find(key),
@@ -104,7 +104,8 @@ impl Keys {
         self.find(key).map_or_else(|slot| slot, |slot| slot + 1)
     }
 
-    /// Calls `owned` for the key only if it cannot be packed among the others as they are.
+    /// Inserts a key. It calls `owned` only if the key cannot be packed among the others as they
+    /// are.
     pub fn insert(&mut self, slot: usize, key: &[u8], owned: impl FnOnce() -> Bytes) {
         if let Self::Packed(packed) = self
             && key.len() <= MAX_PACKED_BYTES

@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use self::keys::{Keys, MAX_PACKED_BYTES, MAX_SLOTS};
 
-/// What a branch remembers about the values below it.
+/// A summary of the values in a subtree, which the branch above it stores.
 pub trait Summary<V>: Clone + Default {
     fn add_entry(&mut self, key_length: usize, value: &V);
     fn add(&mut self, other: &Self);
@@ -33,9 +33,9 @@ impl<V> Summary<V> for () {
     fn add(&mut self, _: &Self) {}
 }
 
-/// Follows a walk, in key order.
+/// Receives the subtrees and entries of a walk, in key order.
 pub trait Visitor<V, S> {
-    /// Offered a subtree that lies wholly within the walk's range; returns whether to enter it.
+    /// Returns whether to enter a subtree. It is called only for those wholly within the range.
     fn subtree(&mut self, summary: &S) -> bool;
     fn entry(&mut self, key: &[u8], value: &V) -> ControlFlow<()>;
 }
@@ -55,15 +55,16 @@ where
     }
 }
 
+/// An ordered map from byte keys to `V`, with a summary `S` of each subtree.
 #[derive(Clone)]
 pub struct Tree<V, S = ()> {
     root: Arc<Node<V, S>>,
 }
 
-/// All leaves are equally deep, and only the root may be empty.
+/// A leaf or a branch. All leaves are equally deep, and only the root may be empty.
 #[derive(Clone)]
 struct Node<V, S> {
-    /// A branch has one key fewer than children. Its key `n` is the least that child `n + 1` takes.
+    /// A branch has one key fewer than children. Its key `n` is the lower bound of child `n + 1`.
     keys: Keys,
     slots: Slots<V, S>,
 }
@@ -99,7 +100,8 @@ impl<V: Clone, S: Summary<V>> Tree<V, S> {
         keys.find(key).ok().map(|slot| &values[slot])
     }
 
-    /// The tree's own copy of a key that it holds, if the key is long enough to be shared.
+    /// Returns the tree's own copy of a key, if it holds the key and the key is long enough to be
+    /// shared.
     pub fn shared_key(&self, key: &[u8]) -> Option<Bytes> {
         let (keys, _) = (key.len() > MAX_PACKED_BYTES).then(|| self.leaf(key))?;
         keys.find(key).ok().map(|slot| keys.get(slot))
@@ -109,7 +111,8 @@ impl<V: Clone, S: Summary<V>> Tree<V, S> {
         self.update(key, |_| value)
     }
 
-    /// Sets a key to what `make` makes of its present value, and returns the value replaced.
+    /// Sets a key's value to the result of `make`, which gets the current one. Returns the old
+    /// value.
     pub fn update(&mut self, key: &[u8], make: impl FnOnce(Option<&V>) -> V) -> Option<V> {
         self.place::<false>(key, make)
     }
@@ -249,7 +252,7 @@ impl<V: Clone, S: Summary<V>> Node<V, S> {
             slots.shrink_to_fit();
             right
         }
-        // A leaf keeps the divider among its keys, while a branch hands it up.
+        // A leaf keeps the divider among its keys, while a branch passes it up to its parent.
         let (slots, divider) = match &mut self.slots {
             Slots::Leaf(values) => (Slots::Leaf(split(values, at)), at),
             Slots::Branch(children) => (Slots::Branch(split(children, at)), at - 1),
@@ -287,7 +290,7 @@ impl<V: Clone, S: Summary<V>> Node<V, S> {
         old
     }
 
-    /// Takes over the slots of the right sibling, which `divider` set apart from this node.
+    /// Merges the right sibling into this node. `divider` is the key between them in their parent.
     fn absorb(&mut self, divider: Bytes, right: Self) {
         let mut keys = self.keys.to_vec();
         match (&mut self.slots, right.slots) {
@@ -302,7 +305,7 @@ impl<V: Clone, S: Summary<V>> Node<V, S> {
         self.keys = Keys::new(&keys);
     }
 
-    /// A bound is dropped on the way down as soon as it cannot cut the subtree.
+    /// Walks this subtree. A bound is dropped on the way down once it cannot cut the subtree.
     fn walk(
         &self,
         from: Option<&[u8]>,

@@ -18,6 +18,7 @@ const FACTORS: [u32; usize::BITS as usize] = {
     factors
 };
 
+/// The CRC of some bytes, and the factor by which appending them multiplies an earlier CRC.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Crc {
     value: u32,
@@ -27,10 +28,10 @@ pub struct Crc {
 impl Crc {
     pub const EMPTY: Self = Self { value: 0, factor: ONE };
 
-    /// That of the concatenation of `parts`.
+    /// Returns the CRC of the concatenation of `parts`.
     pub fn of(parts: &[&[u8]]) -> Self {
         let value = parts.iter().fold(0, |crc, part| crc32c::crc32c_append(crc, part));
-        let (mut length, mut factor): (usize, _) = (parts.iter().map(|it| it.len()).sum(), ONE);
+        let (mut length, mut factor): (usize, _) = (parts.iter().map(|part| part.len()).sum(), ONE);
         while length != 0 {
             factor = multiply(factor, FACTORS[length.trailing_zeros() as usize]);
             length &= length - 1;
@@ -50,7 +51,7 @@ impl Crc {
     }
 }
 
-/// The product of two polynomials, modulo [`POLYNOMIAL`].
+/// Multiplies two polynomials, modulo [`POLYNOMIAL`].
 const fn multiply(mut a: u32, mut b: u32) -> u32 {
     let mut product = 0;
     while a != 0 {

@@ -1,7 +1,8 @@
-//! The CRC of each live row, in revision order, and that of all of them joined.
+//! The CRC of each live row, in revision order, from which the CRC of all rows is joined.
 //!
-//! Rows lie in blocks, each of which remembers its joined CRC until one of its rows goes. So the
-//! whole takes one step for each block, and one for each row of the blocks that have changed.
+//! Rows are kept in blocks, and each block caches its joined CRC until one of its rows changes.
+//! Joining all rows therefore takes one step for each block, and one for each row of a changed
+//! block.
 
 use super::crc::Crc;
 use crate::store::mvcc::revision::FullRevision;
@@ -14,7 +15,8 @@ pub struct LiveRows {
 }
 
 struct Block {
-    /// No row of this block is earlier, and every row of the blocks before it is.
+    /// Every row of this block is at or after `start`, and every row of earlier blocks is before
+    /// it.
     start: FullRevision,
     rows: Vec<(FullRevision, Crc)>,
     joined: Option<Crc>,
@@ -48,7 +50,7 @@ impl LiveRows {
         }
     }
 
-    /// That of all rows. It also merges neighbours that have shrunk enough to fit in one block.
+    /// Returns the CRC of all rows. It also merges neighbouring blocks that fit into one.
     pub fn crc(&mut self) -> Crc {
         self.blocks.dedup_by(|block, earlier| {
             let fits = earlier.rows.len() + block.rows.len() <= BLOCK_ROWS;

@@ -18,25 +18,25 @@ const CHUNK_CHANGES: u64 = u32::BITS as u64;
 /// A change's number in this list. It means nothing on another member, or after a restart.
 pub type Position = u64;
 
-/// A version, with the way to those before it.
+/// A version, with the positions that lead to the key's earlier versions.
 #[derive(Clone, Copy)]
 pub struct Link {
     pub version: Version,
-    /// That of the change that wrote the version.
+    /// The position of the change that wrote the version.
     pub position: Position,
-    /// How far before `position` an earlier change of the same key lies, or 0.
+    /// The distance back from `position` to an earlier change of the same key, or 0.
     skip_distance: u32,
     /// How many versions the chain has had before this one.
     depth: u32,
 }
 
 impl Link {
-    /// For a version whose change a compaction has passed. No change has position 0.
+    /// Links a version whose change a compaction has passed. No change has position 0.
     pub fn compacted(version: Version) -> Self {
         Self { version, position: 0, skip_distance: 0, depth: 0 }
     }
 
-    /// The position of a change of the same key, no later than this version's own.
+    /// Returns the target of the skip pointer: a change of the same key, no later than this one.
     pub fn skip(&self) -> Position {
         self.position - u64::from(self.skip_distance)
     }
@@ -51,6 +51,7 @@ pub struct Record<'a> {
     pub superseded: Option<&'a Link>,
 }
 
+/// The change list, which holds the positions from `start` up to `end`.
 #[derive(Clone)]
 pub struct Changes {
     full_chunks: Trie<Chunk>,
@@ -60,7 +61,7 @@ pub struct Changes {
     end: Position,
 }
 
-/// A creation, which supersedes nothing, takes no room in `superseded`.
+/// A run of consecutive changes. One that supersedes nothing takes no space in `superseded`.
 #[derive(Clone, Default)]
 struct Chunk {
     entries: Vec<(Version, StoredKey)>,
@@ -89,7 +90,7 @@ impl Changes {
         self.start
     }
 
-    /// The position that the next change will get.
+    /// Returns the position that the next change will get.
     pub fn end(&self) -> Position {
         self.end
     }
@@ -104,7 +105,7 @@ impl Changes {
         Some(Record { position, key, version, superseded: chunk.superseded(slot) })
     }
 
-    /// The version that the change at `position` superseded.
+    /// Returns the version that the change at `position` superseded.
     pub fn superseded(&self, position: Position) -> Option<&Link> {
         self.locate(position).and_then(|(chunk, slot)| chunk.superseded(slot))
     }
@@ -113,7 +114,7 @@ impl Changes {
         (position..self.end).filter_map(|position| self.get(position))
     }
 
-    /// The position of the first change after `revision`.
+    /// Returns the position of the first change after `revision`.
     pub fn position_after(&self, revision: Revision) -> Position {
         let (mut low, mut high) = (self.start, self.end);
         while low < high {
@@ -126,10 +127,10 @@ impl Changes {
         low
     }
 
-    /// The link for a version that is about to be [pushed](Self::push).
+    /// Returns the link for a version that is about to be [pushed](Self::push).
     ///
-    /// The skips are those of Myers' applicative random-access stack: a version either points to
-    /// its predecessor, or goes as far as two skips from that one do.
+    /// The skip pointers are those of Myers' applicative random-access stack: a version points
+    /// either to its predecessor, or to where two skips from its predecessor lead.
     pub fn link(&self, version: Version, superseded: Option<&Link>) -> Link {
         let depth = superseded.map_or(0, |link| link.depth.wrapping_add(1));
         let skip = superseded
@@ -139,7 +140,8 @@ impl Changes {
         Link { version, position: self.end, skip_distance, depth }
     }
 
-    /// A long key must come with a `shared_key`, which is kept in place of a copy.
+    /// Appends a change. A long key must come with a `shared_key`, which is kept in place of a
+    /// copy.
     pub fn push(
         &mut self,
         key: &[u8],

@@ -1,8 +1,9 @@
 //! Every retained version of every key, in memory, without the values.
 //!
 //! A tree in key order holds each key's newest version, and a list in revision order holds the
-//! changes since the last compaction. Each change holds the version that it superseded, so a write
-//! changes one path of the tree and appends to the list, and compaction takes from the list's front.
+//! changes since the last compaction. Each change also holds the version that it superseded. A
+//! write therefore changes one path of the tree and appends to the list, and pruning removes from
+//! the front of the list.
 
 mod changes;
 #[cfg(test)]
@@ -22,14 +23,16 @@ use crate::store::tree::{Summary, Tree, Visitor};
 
 /// The steps that the first attempt to find a range's changes through its keys may take.
 const FIRST_ATTEMPT_STEPS: usize = 128;
-/// About this many changes can be scanned in the time of one such step.
+/// Scanning about this many changes takes as long as one such step.
 const SCANNED_PER_STEP: usize = 4;
 
-/// A subtree that has not changed since some revision has the same totals at it.
+/// The totals of the newest versions in a range or a subtree. They also hold at any earlier
+/// revision since which nothing in it has changed.
 #[derive(Clone, Default)]
 pub struct RangeStats {
+    /// The number of keys that exist.
     pub live: u64,
-    /// Of the live keys and their values.
+    /// The size of the live keys and their values.
     pub bytes: u64,
     last_change: Revision,
     /// The last revision that created or deleted a key. The same keys exist at every later one.
@@ -54,7 +57,7 @@ impl Summary<Link> for RangeStats {
         self.last_create_or_delete = self.last_create_or_delete.max(other.last_create_or_delete);
     }
 
-    /// A key's revisions only rise, so those of its old version need not be taken out.
+    /// A key's revisions only rise, so the maxima need no correction for its old version.
     fn replace(&mut self, before: &Self, after: &Self) -> bool {
         self.add(after);
         self.live -= before.live;
@@ -63,31 +66,37 @@ impl Summary<Link> for RangeStats {
     }
 }
 
-/// The least revisions that a walk is interested in. It passes over subtrees that fall short.
+/// The lowest revisions that a walk looks for. It skips subtrees that hold only lower ones.
 #[derive(Clone, Copy, Default)]
 pub struct MinRevisions {
     pub modified: Revision,
     pub created: Revision,
 }
 
+/// The versions of all keys. A clone takes constant time and never changes.
+///
+/// Changes must be added in revision order. A read at a revision before the last horizon given to
+/// [`Self::prune`] may miss versions, so the caller must refuse it.
 #[derive(Clone, Default)]
 pub struct Index {
     /// The newest version of each key, which may be its deletion.
     newest: Tree<Link, RangeStats>,
     changes: Changes,
-    /// The changes before this position have dropped what they superseded from earlier revisions.
+    /// For the changes before this position, the superseded versions from earlier revisions have
+    /// been dropped.
     pruned_to: Position,
 }
 
 impl Index {
-    /// Adds the next change, and returns the version that it follows.
+    /// Adds the next change, and returns the version that it supersedes.
     pub fn record(&mut self, key: &[u8], version: Version) -> Option<Version> {
         let superseded = self.newest.update(key, |newest| self.changes.link(version, newest));
         self.changes.push(key, self.newest.shared_key(key), version, superseded);
         superseded.map(|link| link.version)
     }
 
-    /// Adds a stored change. One that an earlier compaction has dealt with needs no second look.
+    /// Adds a change that was loaded from the backend. If a compaction has passed it and it leaves
+    /// nothing to prune, it does not enter the change list.
     pub fn restore(&mut self, key: &[u8], version: Version, compact_revision: Revision) {
         if version.modified < compact_revision
             && version.is_live()
@@ -99,7 +108,7 @@ impl Index {
         }
     }
 
-    /// The key as it was at `revision`, if it existed.
+    /// Returns the key's version at `revision`, if the key existed then.
     pub fn get(&self, key: &[u8], revision: Revision) -> Option<Version> {
         self.at(revision).version(self.newest.get(key)?)
     }
@@ -134,7 +143,8 @@ impl Index {
         self.newest.walk(range.key, range.upper(), &mut (may_hold_any, entry));
     }
 
-    /// Takes logarithmic time for each key of `range` that was created or deleted since.
+    /// Counts the keys of `range` at `revision`. It takes logarithmic time for each key of the
+    /// range that has been created or deleted since.
     pub fn count(&self, range: KeyRange, revision: Revision) -> u64 {
         struct Counter<'a>(VersionFinder<'a>, u64);
 
@@ -156,7 +166,7 @@ impl Index {
         counter.1
     }
 
-    /// The totals of the newest versions, in logarithmic time.
+    /// Returns the totals of the newest versions in `range`, in logarithmic time.
     pub fn stats(&self, range: KeyRange) -> RangeStats {
         let (mut subtrees, mut entries) = (RangeStats::default(), RangeStats::default());
         let subtree = |below: &RangeStats| {
@@ -172,7 +182,7 @@ impl Index {
         subtrees
     }
 
-    /// The revision of the last retained change within `range`, or 0.
+    /// Returns the revision of the last retained change within `range`, or 0 if there is none.
     pub fn last_change(&self, range: KeyRange) -> Revision {
         self.stats(range).last_change
     }
@@ -183,16 +193,16 @@ impl Index {
         self.changes.get(position).is_some_and(|change| change.version.modified > revision)
     }
 
-    /// All changes after `revision`, in order.
+    /// Returns all changes after `revision`, in order.
     pub fn changes_after(&self, revision: Revision) -> impl Iterator<Item = Record<'_>> {
         self.changes.iter_from(self.changes.position_after(revision))
     }
 
-    /// Visits in order the changes to `range` after `revision`.
+    /// Visits, in order, the changes to `range` after `revision`.
     ///
-    /// Scanning all changes suits a range that has most of them, and following the chains of its
-    /// keys suits one that has few. The two take turns, with twice the steps each time, so the
-    /// work is within a constant factor of the better one's.
+    /// Scanning all changes suits a range that has most of them, and following the version chains
+    /// of its keys suits a range that has few. The two methods alternate, with twice the steps each
+    /// time, so the work is within a constant factor of the better method's.
     pub fn for_each_change<'a>(
         &'a self,
         range: KeyRange,
@@ -215,16 +225,16 @@ impl Index {
         Continue(())
     }
 
-    /// The key as it was before the whole revision that `change` belongs to, if it existed.
+    /// Returns the key's version before the whole revision of `change`, if the key existed then.
     pub fn before(&self, change: Record) -> Option<Version> {
         self.at(change.version.modified - 1).version(change.superseded?)
     }
 
-    /// Drops versions that no read or watch at `horizon` or later can see, looking at up to
-    /// `limit` changes. Returns whether all are gone.
+    /// Drops versions that no read or watch at `horizon` or later can see, looking at up to `limit`
+    /// changes. Returns whether all such versions are gone.
     ///
-    /// A version goes when the change that superseded it is looked at, so the work is in
-    /// proportion to the changes since the last compaction, not to the size of the store.
+    /// A version is dropped when the change that superseded it is reached, so the work is
+    /// proportional to the changes since the last compaction, not to the size of the store.
     pub fn prune(
         &mut self,
         horizon: Revision,
@@ -232,7 +242,7 @@ impl Index {
         mut dropped: impl FnMut(&[u8], Version),
     ) -> bool {
         for _ in 0..limit {
-            // The changes of the horizon itself stay for watchers, until the next compaction.
+            // The changes at the horizon itself stay for watchers, until the next compaction.
             let oldest = self.changes.get(self.changes.start());
             let passed = oldest.filter(|change| change.version.modified < horizon);
             let next = || self.changes.get(self.pruned_to.max(self.changes.start()));
@@ -241,7 +251,8 @@ impl Index {
             else {
                 return true;
             };
-            // A deletion goes with its own change instead.
+            // A superseded tombstone is not dropped here, but below, when its own change is
+            // reached.
             if let Some(old) = superseded.map(|link| link.version).filter(Version::is_live) {
                 let is_due = match old.modified == version.modified {
                     true => passed.is_some(),
@@ -266,8 +277,8 @@ impl Index {
         false
     }
 
-    /// The positions of the changes to `range` from `first` on, in order, unless finding them
-    /// takes more than `steps`.
+    /// Returns, in order, the positions of the changes to `range` from `first` on. Returns `None`
+    /// if finding them through their keys takes more than `steps`.
     fn positions_by_key(
         &self,
         range: KeyRange,
@@ -298,16 +309,16 @@ impl Index {
     }
 }
 
-/// Follows keys' chains back to one revision.
+/// Finds the versions of keys at one revision, by following their version chains back.
 struct VersionFinder<'a> {
     changes: &'a Changes,
     revision: Revision,
-    /// The position of the first change after the revision. Short chains do without it.
+    /// The position of the first change after the revision. It is looked up only for a long chain.
     first_later: OnceCell<Position>,
 }
 
 impl VersionFinder<'_> {
-    /// The version that the key had at the revision, if it existed.
+    /// Returns the key's version at the revision, if the key existed then.
     fn version(&self, newest: &Link) -> Option<Version> {
         let first_later = || self.changes.position_after(self.revision);
         let mut link = newest;

@@ -1,7 +1,7 @@
-//! A persistent map from numbers that lie close together.
+//! A persistent map whose keys are numbers that lie close together.
 //!
-//! Cloning it takes constant time, and a lookup follows one pointer for every five bits of the
-//! greatest number that it has held.
+//! A clone takes constant time, and a lookup follows one pointer for every five bits of the
+//! greatest number that the map has held.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ const WIDTH: usize = 1 << BITS;
 #[derive(Clone, Default)]
 pub struct Trie<T> {
     root: Node<T>,
-    /// How many branches lie on the way to an item.
+    /// The number of branches on the path to an item.
     levels: u32,
 }
 

@@ -1,4 +1,4 @@
-//! Revisions, and the versions of keys that they write.
+//! One version of a key.
 
 use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
@@ -6,20 +6,24 @@ use chainfire_proto::mvccpb::KeyValue;
 use crate::store::lease::LeaseId;
 use crate::store::mvcc::revision::{FullRevision, Revision};
 
-/// What one change made of a key.
+/// The metadata of a key after one change. A deletion leaves a tombstone, in which only `modified`
+/// and `sub` are set.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Version {
+    /// etcd's `mod_revision`.
     pub modified: Revision,
+    /// The number of the change among those of its revision.
     pub sub: u32,
     pub value_length: u32,
+    /// etcd's `create_revision`.
     pub created: Revision,
-    /// Counts from 1 since the key was created; 0 marks its deletion.
+    /// etcd's `version`, which is 1 when the key is created. It is 0 in a tombstone.
     pub number: i64,
     pub lease: LeaseId,
 }
 
 impl Version {
-    /// What the quota charges for a version, beyond its key and value.
+    /// The bytes that the quota charges for a version, beyond its key and value.
     const OVERHEAD: u64 = 64;
 
     pub fn revision(&self) -> FullRevision {
@@ -30,6 +34,7 @@ impl Version {
         self.number != 0
     }
 
+    /// Returns the bytes that the quota charges for this version of `key`.
     pub fn retained_bytes(&self, key: &[u8]) -> u64 {
         Self::OVERHEAD + key.len() as u64 + u64::from(self.value_length)
     }
