@@ -1,8 +1,9 @@
 //! Threads for work that may block or compute for long, shared fairly among connections.
 //!
-//! A connection may have only a few jobs running or next to run, and its others wait in a queue of
-//! its own. So one client's backlog delays only that client. A job whose caller has gone is never
-//! started. The queues are bounded by `--max-open-calls`, since a call waits for one job at a time.
+//! A connection may have only a few jobs running or ready to run, and its other jobs wait in a
+//! queue of its own. One client's backlog therefore delays only that client. A job whose requester
+//! has gone is never started. `--max-open-calls` bounds the queues, because a request waits for one
+//! job at a time.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
@@ -17,7 +18,7 @@ use crate::consensus::Error;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// All the calls of a connection run on one task, so the task identifies the connection.
+/// All the requests of a connection run on one task, so the task identifies the connection.
 type ConnectionId = Option<task::Id>;
 
 pub struct FairPool {
@@ -48,8 +49,10 @@ impl FairPool {
         Arc::new(Self { max_threads, max_per_connection, state: Mutex::default() })
     }
 
-    /// The job runs even while this future is not polled, as that of a stream whose client has
-    /// stopped reading is not. Such a stream therefore holds up no other.
+    /// Runs `work` on one of the pool's threads.
+    ///
+    /// Once submitted, the job runs even if this future is not polled again. A stream whose client
+    /// has stopped reading is not polled, and it therefore delays no other stream.
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce() -> T + Send + 'static,
@@ -93,7 +96,8 @@ impl FairPool {
 }
 
 impl State {
-    /// Admits the connection's next job, behind those of the other connections.
+    /// Records that one of the connection's jobs has finished, and admits its next job behind those
+    /// of the other connections.
     fn finish(&mut self, connection: ConnectionId) {
         let Entry::Occupied(mut queue) = self.connections.entry(connection) else { return };
         match queue.get_mut().waiting.pop_front() {
@@ -129,7 +133,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn connections_take_turns_and_abandoned_jobs_never_run() {
+    async fn connections_alternate_and_abandoned_jobs_never_run() {
         let (pool, order) = (FairPool::new(1, 1), Arc::new(Mutex::new(String::new())));
         let jobs = |names: &str| {
             let job = |name| {

@@ -19,14 +19,14 @@ const PRIVATE: &str = "PRIVATE KEY-----";
 
 pub struct Jwt {
     algorithm: Algorithm,
-    /// Absent where tokens are issued elsewhere, and only checked here.
+    /// The private key. A member without one verifies tokens, but cannot issue them.
     signing: Option<EncodingKey>,
     verifying: DecodingKey,
     validation: Validation,
     ttl: Duration,
 }
 
-/// Go reads every JSON number as a float, so other issuers may write them so.
+/// The claims of a token. Go reads every JSON number as a float, so other issuers may write floats.
 #[derive(Deserialize)]
 struct Claims {
     username: String,
@@ -35,7 +35,8 @@ struct Claims {
 }
 
 impl Jwt {
-    /// The keys are PEM, but for the secret of an HMAC. The public one may be in a certificate.
+    /// Both keys are in PEM, except for the secret of an HMAC. The public key may be inside a
+    /// certificate.
     pub fn new(
         algorithm: Algorithm,
         private: Option<&[u8]>,
@@ -56,7 +57,8 @@ impl Jwt {
         let given = given.transpose().or(Err(Problem::Key("pub-key")))?;
         let verifying = given.or(derived).ok_or(Problem::MissingKey("priv-key or pub-key"))?;
 
-        // As in etcd, `exp` and `nbf` bind to the second if present, and `aud` means nothing.
+        // As in etcd, `exp` and `nbf` are optional and have no leeway, and `aud` is ignored.
+        // `verify` checks `exp` itself.
         let mut validation = Validation::new(algorithm);
         validation.required_spec_claims.clear();
         (validation.validate_exp, validation.validate_aud) = (false, false);
@@ -95,7 +97,7 @@ impl Jwt {
     }
 }
 
-/// Both keys, from the file of the private one.
+/// Reads a private key's file, and derives the public key from it.
 fn key_pair(algorithm: Algorithm, file: &[u8]) -> Option<(EncodingKey, DecodingKey)> {
     Some(match algorithm.family() {
         AlgorithmFamily::Rsa => {
@@ -124,8 +126,9 @@ fn key_pair(algorithm: Algorithm, file: &[u8]) -> Option<(EncodingKey, DecodingK
     })
 }
 
-/// Go tells a key's form by its content, and jsonwebtoken by its PEM label. So a label that ends
-/// in `kind` is replaced: first by that of PKCS #8 and PKIX, and then by that of PKCS #1.
+/// Parses a PEM file whatever its label says, because Go tells a key's format by its content while
+/// jsonwebtoken trusts the label. A label that ends in `kind` is replaced, first by the label of
+/// PKCS #8 and PKIX, and then by the label of PKCS #1.
 fn read<T, E>(file: &[u8], kind: &str, parse: fn(&[u8]) -> Result<T, E>) -> Result<T, E> {
     let text = String::from_utf8_lossy(file);
     let with_label = |prefix: &str| {
@@ -161,7 +164,7 @@ mod tests {
             let key = rcgen::KeyPair::generate_for(kind).unwrap();
             let private = key.serialize_pem().replace("PRIVATE KEY", "RSA PRIVATE KEY");
             let public = key.public_key_pem().replace("PUBLIC KEY", "RSA PUBLIC KEY");
-            // This signs a token with the one, and checks it with the other.
+            // `new` signs a token with the private key, and verifies it with the public key.
             Jwt::new(algorithm, Some(private.as_bytes()), Some(public.as_bytes()), TTL).unwrap();
         }
     }

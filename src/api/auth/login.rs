@@ -43,7 +43,7 @@ impl Api {
     }
 
     async fn issue_simple_token(&self, caller: Caller) -> consensus::Result<String> {
-        let (secret, token) = SimpleTokens::draw(caller.user, since_1970());
+        let (secret, token) = SimpleTokens::generate(caller.user, since_1970());
         let issue = IssueToken { token: Some(token), auth_revision: caller.auth_revision };
         let applied = self.consensus.propose(ops::auth(Change::IssueToken(issue))).await?;
         let Output::Index(index) = applied.output else { unreachable!() };

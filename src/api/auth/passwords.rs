@@ -1,4 +1,4 @@
-//! bcrypt, which is slow on purpose, and so is kept to a share of the machine.
+//! Hashes and checks passwords. bcrypt is slow on purpose, so it may use only part of the machine.
 
 use std::sync::Arc;
 
@@ -9,9 +9,9 @@ use tracing::warn;
 use crate::api::pool::FairPool;
 
 const DEFAULT_COST: u32 = 10;
-/// bcrypt ignores whatever follows.
+/// bcrypt ignores the bytes of a password beyond this length.
 const MAX_PASSWORD_BYTES: usize = 72;
-/// Half the cores hash at once, up to this many: reads need the other blocking threads.
+/// Half the cores may hash at once, up to this many. Reads need the other blocking threads.
 const MAX_THREADS: usize = 8;
 
 pub struct Passwords {

@@ -68,7 +68,7 @@ fn tokens(flag: &str, simple_ttl: u64) -> Result<Tokens, Problem> {
     Ok(tokens)
 }
 
-/// Removes the options that it knows.
+/// Builds the JWT provider, and removes the options that it knows from `options`.
 fn jwt(options: &mut BTreeMap<&str, &str>) -> Result<Jwt, Problem> {
     let mut take = |name| options.remove(name).filter(|value| !value.is_empty());
     let method = take("sign-method").unwrap_or_default();

@@ -1,7 +1,7 @@
-//! Simple tokens: a random secret, a dot, and the index of the log entry that issued it.
+//! Simple tokens: a random secret, a dot, and the index of the log entry that issued the token.
 //!
-//! The replicated state says whose a token is. How long it has gone unused is, as in etcd, each
-//! member's own knowledge.
+//! The replicated state records each token's user and the digest of its secret. As in etcd, each
+//! member tracks for itself how long a token has gone unused.
 
 use std::time::Duration;
 
@@ -15,12 +15,13 @@ use rand::rngs::OsRng;
 
 use crate::store::{MAX_TOKENS, View};
 
-/// Enough for 128 bits.
+/// This many letters hold at least 128 random bits.
 const SECRET_LETTERS: usize = 23;
 
 pub struct SimpleTokens {
     ttl_seconds: u64,
-    /// By index, in seconds since 1970. A token that is not here counts from its issue.
+    /// When each token was last used, in seconds since 1970, by the token's index. A token that is
+    /// missing here counts as last used when it was issued.
     last_used: Cache<u64, u64>,
 }
 
@@ -34,19 +35,19 @@ impl SimpleTokens {
         Self { ttl_seconds, last_used: Cache::new(MAX_TOKENS) }
     }
 
-    /// A new secret, and the row that will recognise it.
-    pub fn draw(user: String, now: Duration) -> (String, TokenRow) {
+    /// Returns a new secret, and the row by which members will recognise it.
+    pub fn generate(user: String, now: Duration) -> (String, TokenRow) {
         let letters = OsRng.sample_iter(Alphanumeric).filter(u8::is_ascii_alphabetic);
         let secret: String = letters.take(SECRET_LETTERS).map(char::from).collect();
         let digest = Bytes::copy_from_slice(digest(&SHA256, secret.as_bytes()).as_ref());
         (secret, TokenRow { user, digest, issued_at: now.as_secs() })
     }
 
-    /// Counts as a use of the token.
+    /// Returns the token's user if the token is valid, and records that it was used.
     pub fn verify(&self, token: &SimpleToken, view: &View, now: Duration) -> Option<Caller> {
         let (row, now) = (view.auth.token(token.index)?, now.as_secs());
         let last_used = self.last_used.get(&token.index).unwrap_or(row.issued_at);
-        // The time that comparing digests takes tells nothing about the secret.
+        // Only digests are compared, so the timing reveals nothing about the secret.
         if row.digest != digest(&SHA256, token.secret.as_bytes()).as_ref()
             || now.saturating_sub(last_used) > self.ttl_seconds
         {

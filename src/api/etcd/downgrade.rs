@@ -1,4 +1,4 @@
-//! Downgrade's answers: those of an etcd that has no earlier release to go back to.
+//! The Downgrade RPC, which responds as an etcd with no earlier release to go back to would.
 
 use chainfire_proto::etcdserverpb::DowngradeRequest;
 use chainfire_proto::etcdserverpb::downgrade_request::DowngradeAction;
@@ -7,7 +7,8 @@ use tonic::{Code, Status};
 use crate::api::status;
 use crate::version;
 
-/// The cluster's major and minor version, for the one action that succeeds.
+/// Returns the cluster's major and minor version for a cancellation, which is the only action that
+/// succeeds.
 pub fn answer(request: &DowngradeRequest) -> Result<&'static str, Status> {
     match DowngradeAction::try_from(request.action) {
         // etcd cancels without complaint when no downgrade is under way.
@@ -22,7 +23,7 @@ pub fn answer(request: &DowngradeRequest) -> Result<&'static str, Status> {
     }
 }
 
-/// A semantic version, which may lack its patch number.
+/// Whether `text` is a semantic version. The patch number is optional.
 fn is_version(text: &str) -> bool {
     let mut numbers = text.split(['-', '+']).next().unwrap_or_default().split('.');
     matches!(numbers.clone().count(), 2 | 3) && numbers.all(|number| number.parse::<u64>().is_ok())

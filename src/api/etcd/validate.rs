@@ -32,30 +32,36 @@ pub fn put(request: &PutRequest) -> Result<(), Status> {
 }
 
 pub fn txn(request: &TxnRequest, max_operations: usize) -> Result<(), Status> {
-    operations(request, max_operations, 1)?;
-    writes(&request.success)?;
-    writes(&request.failure).map(drop)
+    check_operations(request, max_operations, 1)?;
+    check_writes(&request.success)?;
+    check_writes(&request.failure).map(drop)
 }
 
-/// A transaction spends the length of its longest list; those nested in it share the rest.
-fn operations(txn: &TxnRequest, allowance: usize, depth: usize) -> Result<(), Status> {
-    let spent = txn.compare.len().max(txn.success.len()).max(txn.failure.len());
-    require(spent <= allowance && depth <= MAX_TXN_DEPTH, "too many operations in txn request")?;
+/// Checks the number of operations, and each operation. As in etcd, a transaction counts the length
+/// of its longest list against `max_operations`, and each nested transaction may use what is left.
+fn check_operations(txn: &TxnRequest, max_operations: usize, depth: usize) -> Result<(), Status> {
+    let count = txn.compare.len().max(txn.success.len()).max(txn.failure.len());
+    require(
+        count <= max_operations && depth <= MAX_TXN_DEPTH,
+        "too many operations in txn request",
+    )?;
     txn.compare.iter().try_for_each(|compare| key(&compare.key))?;
     txn.success.iter().chain(&txn.failure).try_for_each(|operation| match &operation.request {
         Some(Request::RequestRange(request)) => range(request),
         Some(Request::RequestPut(request)) => put(request),
         Some(Request::RequestDeleteRange(request)) => key(&request.key),
-        Some(Request::RequestTxn(nested)) => operations(nested, allowance - spent, depth + 1),
+        Some(Request::RequestTxn(nested)) => {
+            check_operations(nested, max_operations - count, depth + 1)
+        }
         None => Err(Refusal::KeyNotFound.into()),
     })
 }
 
-/// What a branch may put and delete.
+/// The keys that one branch of a transaction may put, and the ranges that it may delete.
 #[derive(Default)]
 struct Writes<'a> {
     puts: BTreeSet<&'a [u8]>,
-    /// Key and range end.
+    /// Each is a key and a range end.
     deletes: Vec<(&'a [u8], &'a [u8])>,
 }
 
@@ -74,7 +80,7 @@ impl<'a> Writes<'a> {
 
 /// Refuses a branch that could put a key twice, or put one that it deletes. Like etcd, it lets a
 /// nested delete follow a nested put.
-fn writes(branch: &[RequestOp]) -> Result<Writes<'_>, Status> {
+fn check_writes(branch: &[RequestOp]) -> Result<Writes<'_>, Status> {
     let requests = || branch.iter().filter_map(|operation| operation.request.as_ref());
     let mut all = Writes::default();
     for request in requests() {
@@ -84,8 +90,9 @@ fn writes(branch: &[RequestOp]) -> Result<Writes<'_>, Status> {
     }
     for request in requests() {
         if let Request::RequestTxn(nested) = request {
-            // Only one of the two runs, so they may overlap each other.
-            let (success, failure) = (writes(&nested.success)?, writes(&nested.failure)?);
+            // Only one branch of the nested transaction runs, so the two may overlap.
+            let (success, failure) =
+                (check_writes(&nested.success)?, check_writes(&nested.failure)?);
             success.puts.union(&failure.puts).try_for_each(|key| all.put(key))?;
             all.deletes.extend(success.deletes.into_iter().chain(failure.deletes));
         }
@@ -98,6 +105,6 @@ fn writes(branch: &[RequestOp]) -> Result<Writes<'_>, Status> {
     Ok(all)
 }
 
-fn require(holds: bool, otherwise: &str) -> Result<(), Status> {
-    if holds { Ok(()) } else { Err(invalid(otherwise)) }
+fn require(condition: bool, message: &str) -> Result<(), Status> {
+    if condition { Ok(()) } else { Err(invalid(message)) }
 }

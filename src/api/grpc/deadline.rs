@@ -1,7 +1,8 @@
-//! The deadline that a client gives a call, in gRPC's `grpc-timeout` or the gateway's `Grpc-Timeout`.
+//! The deadline that a client gives an RPC, in gRPC's `grpc-timeout` header or the gateway's
+//! `Grpc-Timeout`.
 //!
-//! No work of a call begins or goes on once its deadline has passed. A write that had been
-//! proposed by then may still commit.
+//! No work of an RPC begins or continues once its deadline has passed. A write that was proposed
+//! before the deadline may still commit.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -21,7 +22,8 @@ const HEADER: &str = "grpc-timeout";
 pub struct Deadline(Instant);
 
 impl Deadline {
-    /// The deadline of a gRPC request. One that the gateway has made carries it as an extension.
+    /// Reads the deadline of a gRPC request. A request from the gateway carries its deadline as an
+    /// extension.
     pub fn of_grpc<B>(request: &Request<B>) -> Result<Option<Self>, Status> {
         let Some(value) = request.headers().get(HEADER) else {
             return Ok(request.extensions().get().copied());
@@ -31,7 +33,8 @@ impl Deadline {
         Ok(Self::after(count.try_into().map_err(|_| malformed())?, unit))
     }
 
-    /// The deadline of a request to the gateway, where zero means none, as in etcd.
+    /// Reads the deadline of a request to the gateway. As in etcd, a timeout of zero means that
+    /// there is none.
     pub fn of_gateway(headers: &HeaderMap) -> Result<Option<Self>, Status> {
         let Some(value) = headers.get(HEADER).filter(|value| !value.is_empty()) else {
             return Ok(None);
@@ -59,7 +62,8 @@ impl Deadline {
         let Some(Self(at)) = deadline else { return Ok(work.await) };
         let (mut work, mut timer) = (pin!(work), pin!(sleep_until(at)));
         poll_fn(|context| {
-            // The timer is too coarse to decide this, and costs nothing until it is polled.
+            // The clock decides whether the work may run, because the timer can fire late. The
+            // timer is polled only if the work has to wait, so it usually costs nothing.
             if Instant::now() < at {
                 if let Poll::Ready(done) = work.as_mut().poll(context) {
                     return Poll::Ready(Ok(done));
@@ -76,17 +80,17 @@ impl Deadline {
         if http_body::Body::is_end_stream(&body) {
             return body;
         }
-        Body::new(BoundStream { body: Some(body), timer: Box::pin(sleep_until(self.0)) })
+        Body::new(BodyWithDeadline { body: Some(body), timer: Box::pin(sleep_until(self.0)) })
     }
 }
 
-struct BoundStream {
-    /// `None` after the deadline.
+struct BodyWithDeadline {
+    /// The body is dropped at the deadline.
     body: Option<Body>,
     timer: Pin<Box<Sleep>>,
 }
 
-impl http_body::Body for BoundStream {
+impl http_body::Body for BodyWithDeadline {
     type Data = Bytes;
     type Error = Status;
 
@@ -139,7 +143,8 @@ mod tests {
     fn timeouts(value: &'static str) -> (Timeout, Timeout) {
         let request = Request::builder().header(HEADER, value).body(()).unwrap();
         let timeout = |deadline: Result<Option<Deadline>, Status>| {
-            deadline.map(|it| it.map(|Deadline(at)| at - Instant::now())).map_err(|it| it.code())
+            let remaining = |Deadline(at)| at - Instant::now();
+            deadline.map(|deadline| deadline.map(remaining)).map_err(|status| status.code())
         };
         (timeout(Deadline::of_grpc(&request)), timeout(Deadline::of_gateway(request.headers())))
     }

@@ -1,5 +1,5 @@
-//! What keeps a web page from using its visitor's browser against a member: the host whitelist
-//! and CORS.
+//! The host whitelist and CORS, which keep a web page from using its visitor's browser against a
+//! member.
 
 use http::header::{
     ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN, HOST,
@@ -13,11 +13,11 @@ use tracing::warn;
 use super::reply;
 use crate::net::Remote;
 
-/// The longest name that DNS has room for.
+/// The length of the longest name that DNS allows.
 const MAX_HOST_CHARS: usize = 253;
 
-/// Turns away a request for a name that is not listed, since anyone can point a name of theirs
-/// at this address. With TLS, the certificate already proves the name.
+/// Refuses a request for a host name that is not listed, because anyone can point their own name at
+/// this address. With TLS, the certificate already proves the name.
 pub fn refuse_host<B>(whitelist: &[String], request: &Request<B>) -> Option<Response<Body>> {
     let is_tls = request.extensions().get::<Remote>().is_some_and(|remote| remote.is_tls);
     if is_tls || allows_all(whitelist) {
@@ -35,7 +35,7 @@ pub fn refuse_host<B>(whitelist: &[String], request: &Request<B>) -> Option<Resp
     Some(reply::text(StatusCode::MISDIRECTED_REQUEST, text))
 }
 
-/// What to tell a browser about who may read the response, if this request's origin may.
+/// The value for `Access-Control-Allow-Origin`, if the request's origin may read the response.
 pub fn allowed_origin(origins: &[String], request: &HeaderMap) -> Option<HeaderValue> {
     if allows_all(origins) {
         return Some(HeaderValue::from_static("*"));
@@ -43,8 +43,8 @@ pub fn allowed_origin(origins: &[String], request: &HeaderMap) -> Option<HeaderV
     request.get(ORIGIN).filter(|origin| origins.iter().any(|listed| listed == *origin)).cloned()
 }
 
-/// Whether a cookie speaks for the page that made the request. A browser sends it for any page,
-/// so the page must be the member's own, or be listed by name.
+/// Whether a cookie may authenticate a request from this origin. A browser sends the cookie for any
+/// page, so the page must be the member's own, or its origin must be listed by name.
 pub fn trusts_origin(origins: &[String], request: &HeaderMap) -> bool {
     let Some(origin) = request.get(ORIGIN) else { return true };
     let site = origin.to_str().ok().and_then(|origin| Some(origin.split_once("://")?.1));
@@ -86,8 +86,8 @@ mod tests {
         assert!(trusts("*", None));
         assert!(trusts("*", Some("https://a:2379")));
         assert!(trusts("https://b", Some("https://b")));
-        for stranger in ["https://b", "https://a:80", "null"] {
-            assert!(!trusts("*", Some(stranger)), "{stranger}");
+        for other_origin in ["https://b", "https://a:80", "null"] {
+            assert!(!trusts("*", Some(other_origin)), "{other_origin}");
         }
     }
 }

@@ -12,8 +12,8 @@ pub fn decoded(uri: &Uri) -> Cow<'_, str> {
     percent_decode_str(uri.path()).decode_utf8_lossy()
 }
 
-/// Sends the client of a path with empty, `.` or `..` segments to the path without them. Clients
-/// make such paths by joining an endpoint that ends in a slash with a route that begins with one.
+/// Redirects a path with empty, `.` or `..` segments to the path without them. Clients make such
+/// paths by joining an endpoint that ends in a slash with a route that begins with one.
 pub fn redirect(uri: &Uri) -> Option<Response<Body>> {
     let mut location = clean(uri.path())?;
     if let Some(query) = uri.query() {

@@ -13,7 +13,7 @@ pub fn typed(status: StatusCode, content_type: &'static str, body: Body) -> Resp
     *response.status_mut() = status;
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    // Some answers quote the request, which a browser must never take for a page.
+    // Some responses quote the request, so a browser must never take one for a page.
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
 }

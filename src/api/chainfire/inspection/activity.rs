@@ -1,4 +1,5 @@
-//! What takes a member's space and attention. It reads no user's value.
+//! The Activity RPC's summary of a member: its largest prefixes and leases, its slowest watchers
+//! and its workers. It reads no user's value.
 
 use std::cmp::Reverse;
 use std::ops::ControlFlow::Continue;
@@ -13,10 +14,11 @@ use crate::store;
 use crate::store::{KeyRange, Prefix, View};
 use crate::watch::Hub;
 
-/// Of each list.
-const ROWS: usize = 12;
-/// A prefix is searched this many times for longer ones. Whatever is left counts as its own.
-const SEEKS: usize = 256;
+/// The most rows that each list of the response has.
+const MAX_ROWS: usize = 12;
+/// The most index seeks that are spent on finding a prefix's children. Keys beyond them count
+/// towards the prefix itself.
+const MAX_SEEKS: usize = 256;
 const MAX_LEVELS: usize = 4;
 
 pub fn survey(hub: &Hub) -> store::Result<ActivityResponse> {
@@ -38,10 +40,11 @@ pub fn survey(hub: &Hub) -> store::Result<ActivityResponse> {
     let slow_watchers = slow_watchers.filter(|watcher| watcher.revisions_behind > 0).collect();
     let workers = Vec::from_iter(recorded_workers(&view)?.into_values().map(|(_, record)| record));
     let worker_count = workers.len() as u64;
-    let workers = top(workers, |it| it.state != Presence::Alive).into_iter().map(|worker| {
-        let state = format!("{:?}", worker.state).to_lowercase();
-        WorkerSummary { name: worker.name, address: worker.address, state }
-    });
+    let workers =
+        top(workers, |worker| worker.state != Presence::Alive).into_iter().map(|worker| {
+            let state = format!("{:?}", worker.state).to_lowercase();
+            WorkerSummary { name: worker.name, address: worker.address, state }
+        });
     Ok(ActivityResponse {
         prefixes: top(space(&view), |prefix| prefix.bytes),
         watcher_count: hub.stats.watchers.load(Relaxed).unsigned_abs(),
@@ -54,37 +57,42 @@ pub fn survey(hub: &Hub) -> store::Result<ActivityResponse> {
     })
 }
 
+/// Keeps the largest rows, in descending order of `size`.
 fn top<T, K: Ord>(mut rows: Vec<T>, size: impl Fn(&T) -> K) -> Vec<T> {
     rows.sort_by_key(|row| Reverse(size(row)));
-    rows.truncate(ROWS);
+    rows.truncate(MAX_ROWS);
     rows
 }
 
-/// Splits the keys at their slashes, going deeper wherever over a quarter of the bytes are.
+/// Groups the keys by prefixes that end in a slash. A prefix that holds over a quarter of all bytes
+/// is split further.
 fn space(view: &View) -> Vec<PrefixSpace> {
     let measure = |prefix: &Prefix| {
         let stats = view.stats(prefix.range());
         PrefixSpace { prefix: prefix.start.clone(), keys: stats.live, bytes: stats.bytes }
     };
     let everything = measure(&Prefix::new(""));
-    let (large, mut open, mut rows) = (everything.bytes / 4, vec![(everything, 0)], Vec::new());
-    while let Some((mut row, level)) = open.pop() {
+    let (large, mut pending, mut rows) = (everything.bytes / 4, vec![(everything, 0)], Vec::new());
+    while let Some((mut row, level)) = pending.pop() {
         let is_split = level < MAX_LEVELS && row.bytes > large;
         let children = is_split.then(|| children(view, &Prefix::new(row.prefix.clone())));
-        // A great many small children say less than their parent does.
-        for child in children.filter(|all| level == 0 || all.len() < SEEKS).into_iter().flatten() {
+        // A prefix with very many children is more informative unsplit.
+        for child in
+            children.filter(|all| level == 0 || all.len() < MAX_SEEKS).into_iter().flatten()
+        {
             let child = measure(&child);
             (row.keys, row.bytes) = (row.keys - child.keys, row.bytes - child.bytes);
-            open.push((child, level + 1));
+            pending.push((child, level + 1));
         }
         rows.extend((row.keys > 0).then_some(row));
     }
     rows
 }
 
+/// The prefixes that extend `parent` up to the next slash.
 fn children(view: &View, parent: &Prefix) -> Vec<Prefix> {
     let (mut children, mut from) = (Vec::new(), parent.start.clone());
-    for _ in 0..SEEKS {
+    for _ in 0..MAX_SEEKS {
         let Some(key) = view.first_key(KeyRange::new(&from, &parent.end)) else { break };
         match key[parent.len()..].iter().position(|&byte| byte == b'/') {
             Some(slash) => {

@@ -1,4 +1,4 @@
-//! What is wrong with a cluster, and what to do about it.
+//! Finds what is wrong with a cluster, and advises what to do about it.
 
 use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use chainfire_proto::v1::{MemberState, Problem};
@@ -6,12 +6,12 @@ use indicatif::HumanBytes;
 
 use crate::consensus::is_nearly_full;
 
-/// Fewer entries than this are only those on their way.
-const WORRYING_LAG: u64 = 10_000;
-const COMPACT: &str =
+/// A member that lags by more entries than this is reported. A smaller lag is ordinary replication.
+const MAX_HEALTHY_LAG: u64 = 10_000;
+const COMPACTION_ADVICE: &str =
     "Delete what is not needed and run `etcdctl compaction`, or raise --quota-backend-bytes";
 
-/// The gravest first.
+/// Lists the cluster's problems, the most serious first.
 pub fn find(leader: u64, members: &[MemberState], alarms: &[AlarmMember]) -> Vec<Problem> {
     let mut problems = Vec::new();
     if leader == 0 {
@@ -20,22 +20,23 @@ pub fn find(leader: u64, members: &[MemberState], alarms: &[AlarmMember]) -> Vec
             "Start the members that are down. If most are lost for good, restore a backup or use --force-new-cluster",
         ));
     }
-    problems.extend(alarms.iter().map(|raised| of_alarm(raised, members)));
+    problems.extend(alarms.iter().map(|alarm| of_alarm(alarm, members)));
     problems.extend(members.iter().flat_map(|member| of_member(member, leader != 0)));
     problems
 }
 
-/// An alarm names member 0 if no hash had a majority, and it outlasts the member that it names.
-fn of_alarm(raised: &AlarmMember, members: &[MemberState]) -> Problem {
-    let id = raised.member_id;
+/// An alarm may name no current member: it names member 0 if no hash had a majority, and it stays
+/// when its member is removed.
+fn of_alarm(alarm: &AlarmMember, members: &[MemberState]) -> Problem {
+    let id = alarm.member_id;
     let name = members.iter().find(|member| member.id == id).map(label);
-    match (raised.alarm(), name) {
+    match (alarm.alarm(), name) {
         (AlarmType::Nospace, name) => problem(
             format!(
                 "{} has reached its quota, so only reads and deletes work",
                 name.as_deref().unwrap_or("A member")
             ),
-            format!("{COMPACT}. Then run `etcdctl alarm disarm`"),
+            format!("{COMPACTION_ADVICE}. Then run `etcdctl alarm disarm`"),
         ),
         (_, Some(name)) => problem(
             format!("{name} has data that differs from the others', so writes have stopped"),
@@ -81,13 +82,16 @@ fn of_member(member: &MemberState, has_leader: bool) -> Vec<Problem> {
         let advice = "Make room on it, or enlarge it. A member needs space for a second copy of its data, and stops when its disk is full";
         problems.push(problem(format!("{name} has only {free} free on its disk"), advice));
     }
-    if member.lag > WORRYING_LAG {
+    if member.lag > MAX_HEALTHY_LAG {
         let what = format!("{name} is {} entries behind", member.lag);
         problems.push(problem(what, "If it does not catch up, check its disk and its network"));
     }
     if vitals.quota > 0 && member.alarms.is_empty() && is_nearly_full(vitals.size, vitals.quota) {
         let percent = 100.0 * vitals.size as f64 / vitals.quota as f64;
-        problems.push(problem(format!("{name} has used {percent:.0}% of its quota"), COMPACT));
+        problems.push(problem(
+            format!("{name} has used {percent:.0}% of its quota"),
+            COMPACTION_ADVICE,
+        ));
     }
     let is_overdue = match vitals.backup_age_seconds {
         Some(age) => age > vitals.backup_interval_seconds.saturating_mul(2).max(60),
@@ -115,24 +119,27 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_trouble_is_named_once() {
-        let said = |vitals: Vitals, lag| {
+    fn each_problem_is_named_once() {
+        let reported = |vitals: Vitals, lag| {
             let member =
                 MemberState { name: "a".into(), vitals: Some(vitals), lag, ..Default::default() };
             Vec::from_iter(find(1, &[member], &[]).into_iter().map(|problem| problem.what))
         };
-        let sound =
+        let healthy =
             || Vitals { size: 79, quota: 100, backup_interval_seconds: 3600, ..Default::default() };
-        assert_eq!(said(Vitals { backup_age_seconds: Some(7200), ..sound() }, 10_000), [""; 0]);
-        assert_eq!(said(Vitals { size: 80, ..sound() }, 0), ["a has used 80% of its quota"]);
-        assert_eq!(said(sound(), 10_001), ["a is 10001 entries behind"]);
-        let cramped = Vitals { disk_nearly_full: true, disk_free: Some(5 << 20), ..sound() };
-        assert_eq!(said(cramped, 0), ["a has only 5.00 MiB free on its disk"]);
+        assert_eq!(
+            reported(Vitals { backup_age_seconds: Some(7200), ..healthy() }, 10_000),
+            [""; 0]
+        );
+        assert_eq!(reported(Vitals { size: 80, ..healthy() }, 0), ["a has used 80% of its quota"]);
+        assert_eq!(reported(healthy(), 10_001), ["a is 10001 entries behind"]);
+        let nearly_full = Vitals { disk_nearly_full: true, disk_free: Some(5 << 20), ..healthy() };
+        assert_eq!(reported(nearly_full, 0), ["a has only 5.00 MiB free on its disk"]);
         for late in [
-            Vitals { backup_age_seconds: Some(7201), ..sound() },
-            Vitals { backup_failures: 1, ..sound() },
+            Vitals { backup_age_seconds: Some(7201), ..healthy() },
+            Vitals { backup_failures: 1, ..healthy() },
         ] {
-            assert_eq!(said(late, 0), ["a has no recent backup"]);
+            assert_eq!(reported(late, 0), ["a has no recent backup"]);
         }
     }
 

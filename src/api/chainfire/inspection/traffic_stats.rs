@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use crate::consensus::clock;
 
 const INTERVAL: Duration = Duration::from_secs(2);
-/// Ten minutes.
+/// The samples cover ten minutes.
 const SAMPLES: usize = 300;
-/// Four to each doubling, from 4 µs to over a minute.
+/// The histogram has four buckets for each doubling, from 4 µs to over a minute.
 const BUCKETS: usize = 100;
 
 #[derive(Default)]
@@ -24,10 +24,11 @@ pub struct TrafficStats {
     samples: Mutex<VecDeque<Sample>>,
 }
 
-/// The calls that have ended since the last sample.
+/// A histogram of the latencies of the requests that have finished since the last sample.
 pub struct Latencies([AtomicU32; BUCKETS]);
 
 impl TrafficStats {
+    /// The histogram that a method's requests count towards, if any.
     pub fn of(&self, method: &str) -> Option<Arc<Latencies>> {
         match method.strip_prefix("etcdserverpb.KV.")? {
             "Range" => Some(self.reads.clone()),
@@ -40,13 +41,13 @@ impl TrafficStats {
         self.samples.lock().iter().copied().collect()
     }
 
-    /// Never returns.
+    /// Takes a sample at each interval. It never returns.
     pub async fn keep(&self) {
         loop {
             let began = Instant::now();
             tokio::time::sleep(INTERVAL).await;
             let [reads, writes] =
-                [&self.reads, &self.writes].map(|it| Some(it.drain(began.elapsed())));
+                [&self.reads, &self.writes].map(|latencies| Some(latencies.drain(began.elapsed())));
             let mut samples = self.samples.lock();
             if samples.len() == SAMPLES {
                 samples.pop_front();
@@ -57,20 +58,23 @@ impl TrafficStats {
 }
 
 impl Latencies {
-    pub fn record(&self, spent: Duration) {
-        let micros = spent.as_micros().max(4);
+    pub fn record(&self, latency: Duration) {
+        let micros = latency.as_micros().max(4);
         let doublings = micros.ilog2() - 2;
         let bucket = 4 * doublings as usize + (micros >> doublings) as usize - 4;
         self.0[bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
     }
 
+    /// Summarises the histogram, and empties it.
     fn drain(&self, period: Duration) -> Traffic {
         let mut total = 0.0;
-        let running = self.0.each_ref().map(|count| {
+        let cumulative = self.0.each_ref().map(|count| {
             total += f64::from(count.swap(0, Relaxed));
             total
         });
-        let quantile = |share: f64| match running.partition_point(|&calls| calls < share * total) {
+        let quantile = |fraction: f64| match cumulative
+            .partition_point(|&requests| requests < fraction * total)
+        {
             _ if total == 0.0 => 0.0,
             bucket => ((5 + bucket % 4) << (bucket / 4)) as f64 / 1e6,
         };

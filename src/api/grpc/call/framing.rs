@@ -1,24 +1,27 @@
-//! Finds the messages in a gRPC body as its chunks pass by, without copying them.
+//! Counts the messages in a gRPC body as its chunks pass by, without copying them.
 
 use crate::api::grpc::encode::PREFIX_BYTES;
 
+/// The position within a body, between two of its chunks.
 #[derive(Default)]
 pub struct Framing {
+    /// How many bytes of the current message's prefix have been read.
     prefix_read: usize,
-    /// Of the current message. While its prefix is being read, the last four bytes of that.
+    /// How many bytes of the current message are still to come. While the prefix is being read,
+    /// this holds its latest four bytes, which end up as the length.
     remaining: u32,
 }
 
 /// How many messages ended in a chunk, and how many of its bytes were not prefixes.
 #[derive(Debug, Default, PartialEq)]
-pub struct Passed {
+pub struct Counts {
     pub messages: u64,
     pub bytes: u64,
 }
 
 impl Framing {
-    pub fn pass(&mut self, mut chunk: &[u8]) -> Passed {
-        let mut passed = Passed::default();
+    pub fn count(&mut self, mut chunk: &[u8]) -> Counts {
+        let mut counts = Counts::default();
         while let [first, rest @ ..] = chunk {
             if self.prefix_read < PREFIX_BYTES {
                 self.remaining = self.remaining << 8 | u32::from(*first);
@@ -27,15 +30,15 @@ impl Framing {
             } else {
                 let length = chunk.len().min(self.remaining as usize);
                 self.remaining -= length as u32;
-                passed.bytes += length as u64;
+                counts.bytes += length as u64;
                 chunk = &chunk[length..];
             }
             if self.prefix_read == PREFIX_BYTES && self.remaining == 0 {
                 self.prefix_read = 0;
-                passed.messages += 1;
+                counts.messages += 1;
             }
         }
-        passed
+        counts
     }
 }
 
@@ -48,13 +51,13 @@ mod tests {
         let (compressed, empty, long) = ([1, 0, 0, 0, 2, 7, 7], [0; 5], [0, 0, 0, 1, 4]);
         let body = [&compressed[..], &empty, &long, &[0; 260], &empty].concat();
         for size in 1..=body.len() {
-            let (mut framing, mut total) = (Framing::default(), Passed::default());
+            let (mut framing, mut total) = (Framing::default(), Counts::default());
             for chunk in body.chunks(size) {
-                let passed = framing.pass(chunk);
-                total.messages += passed.messages;
-                total.bytes += passed.bytes;
+                let counts = framing.count(chunk);
+                total.messages += counts.messages;
+                total.bytes += counts.bytes;
             }
-            assert_eq!(total, Passed { messages: 4, bytes: 262 }, "in chunks of {size}");
+            assert_eq!(total, Counts { messages: 4, bytes: 262 }, "in chunks of {size}");
         }
     }
 }

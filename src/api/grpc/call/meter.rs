@@ -1,4 +1,5 @@
-//! The counters of gRPC calls. Labels are resolved beforehand, so counting is an atomic addition.
+//! The metrics of RPCs. Each method's labels are resolved at start-up, so that counting an RPC
+//! takes only atomic additions.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,7 +16,7 @@ use crate::api::chainfire::inspection::{Latencies, TrafficStats};
 use crate::api::http::metrics::Metrics;
 use crate::consensus::metrics::doubling;
 
-/// As Go spells them, by number.
+/// The names of the status codes as Go spells them, indexed by number.
 #[rustfmt::skip]
 const CODES: [&str; 17] = [
     "OK", "Canceled", "Unknown", "InvalidArgument", "DeadlineExceeded", "NotFound", "AlreadyExists",
@@ -23,7 +24,7 @@ const CODES: [&str; 17] = [
     "Unimplemented", "Internal", "Unavailable", "DataLoss", "Unauthenticated",
 ];
 
-/// The families, from which each method takes its series.
+/// The metric families, from which each method takes its series.
 pub struct Meters {
     started: IntCounterVec,
     handled: IntCounterVec,
@@ -42,12 +43,13 @@ pub struct Meters {
     slow_after: Duration,
 }
 
-/// One method's series.
+/// The series of one method.
 pub struct Meter {
     pub(super) method: MethodDescriptor,
     pub(super) received: Traffic,
     pub(super) sent: Traffic,
-    /// `None` for a stream, which lasts as long as its client likes.
+    /// The duration above which an RPC is logged as slow. It is `None` for a stream, which lasts as
+    /// long as its client likes.
     pub(super) slow_after: Option<Duration>,
     started: IntCounter,
     open: AtomicUsize,
@@ -55,6 +57,7 @@ pub struct Meter {
     handled: [IntCounter; CODES.len()],
     handling_time: Option<Histogram>,
     request_time: Option<RequestTime>,
+    /// The further counters that a successful RPC increments.
     on_success: Vec<IntCounter>,
     latencies: Option<Arc<Latencies>>,
 }
@@ -70,24 +73,24 @@ impl Meters {
         let by_method = |name, help| metrics.counters(name, help, &labels);
         let clients = metrics.counters(
             "etcd_server_client_requests_total",
-            "Calls, by the API version that the client names.",
+            "RPCs, by the API version that the client names.",
             &["type", "client_api_version"],
         );
         Self {
-            started: by_method("grpc_server_started_total", "Calls begun."),
+            started: by_method("grpc_server_started_total", "RPCs started."),
             handled: metrics.counters(
                 "grpc_server_handled_total",
-                "Calls ended, by their code.",
+                "RPCs finished, by their code.",
                 &[&labels[..], &["grpc_code"]].concat(),
             ),
             handling_time: (config.metrics == "extensive").then(|| {
-                let options = HistogramOpts::new("grpc_server_handling_seconds", "Time per call.");
+                let options = HistogramOpts::new("grpc_server_handling_seconds", "Time per RPC.");
                 metrics.register(HistogramVec::new(options, &labels))
             }),
             request_time: metrics.register(HistogramVec::new(
                 doubling(
                     "etcd_server_request_duration_seconds",
-                    "Time to answer a request.",
+                    "Time to respond to a request.",
                     0.001,
                     14,
                 ),
@@ -107,17 +110,18 @@ impl Meters {
             stream_clients: ClientVersions::new(&clients, "stream"),
             kv_operations: metrics.counters(
                 "chainfire_kv_operations_total",
-                "Successful calls of this member's KV service.",
+                "Successful requests to this member's KV service.",
                 &["operation"],
             ),
-            ranges: metrics.counter("etcd_mvcc_range_total", "Ranges that this member answered."),
-            txns: metrics.counter("etcd_mvcc_txn_total", "Transactions that this member answered."),
+            ranges: metrics.counter("etcd_mvcc_range_total", "Ranges that this member served."),
+            txns: metrics.counter("etcd_mvcc_txn_total", "Transactions that this member served."),
             traffic_stats: traffic_stats.clone(),
             slow_after: config.warning_unary_request_duration,
         }
     }
 
-    /// Every series exists from the start, so that a rate shows the first error too.
+    /// Creates the series of a method. They all exist from the start, so that a rate shows the
+    /// first error too.
     pub fn of(&self, method: MethodDescriptor) -> Meter {
         let kind = match (method.is_client_streaming(), method.is_server_streaming()) {
             (false, false) => "unary",
@@ -166,28 +170,29 @@ impl Meters {
 }
 
 impl Meter {
-    /// Returns how many calls were open already.
+    /// Counts an RPC as started, and returns how many of this method were open already.
     pub(super) fn begin(&self, headers: &HeaderMap) -> usize {
         self.started.inc();
         self.clients.count(headers);
         self.open.fetch_add(1, Relaxed)
     }
 
-    pub(super) fn end(&self, code: Code, spent: Duration) {
+    pub(super) fn end(&self, code: Code, elapsed: Duration) {
         self.open.fetch_sub(1, Relaxed);
         self.handled[code as usize].inc();
         if code == Code::Ok {
             self.on_success.iter().for_each(IntCounter::inc);
         }
-        self.latencies.iter().for_each(|latencies| latencies.record(spent));
+        self.latencies.iter().for_each(|latencies| latencies.record(elapsed));
         if let Some(histogram) = &self.handling_time {
-            histogram.observe(spent.as_secs_f64());
+            histogram.observe(elapsed.as_secs_f64());
         }
-        self.request_time.iter().for_each(|time| time.observe(code == Code::Ok, spent));
+        self.request_time.iter().for_each(|time| time.observe(code == Code::Ok, elapsed));
     }
 }
 
-/// One type's series of request durations. As in etcd, each appears with its first request.
+/// The request durations of one request type, for failure and for success. As in etcd, each series
+/// appears with its first request.
 struct RequestTime {
     family: HistogramVec,
     kind: String,
@@ -195,13 +200,13 @@ struct RequestTime {
 }
 
 impl RequestTime {
-    fn observe(&self, success: bool, spent: Duration) {
+    fn observe(&self, success: bool, elapsed: Duration) {
         let series = || self.family.with_label_values(&[&self.kind, &success.to_string()]);
-        self.by_success[usize::from(success)].get_or_init(series).observe(spent.as_secs_f64());
+        self.by_success[usize::from(success)].get_or_init(series).observe(elapsed.as_secs_f64());
     }
 }
 
-/// What etcd's request durations call a method, if they cover it.
+/// The `type` label that etcd's request durations give a method, if they cover it.
 fn request_type(method: &MethodDescriptor) -> Option<String> {
     match (method.parent_service().full_name().strip_prefix("etcdserverpb.")?, method.name()) {
         ("KV", "Compact") => Some("Compaction".into()),
@@ -214,8 +219,8 @@ fn request_type(method: &MethodDescriptor) -> Option<String> {
     }
 }
 
-/// Calls by the version that their client names. Only 3.0 to 3.9 get a series of their own, so
-/// that clients cannot make series at will.
+/// Counts RPCs by the API version that their client names. Only 3.0 to 3.9 get a series of their
+/// own, so that clients cannot create series at will.
 struct ClientVersions {
     family: IntCounterVec,
     kind: &'static str,

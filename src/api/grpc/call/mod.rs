@@ -23,7 +23,7 @@ use tracing::{Level, Span, enabled, field, info_span};
 use self::framing::Framing;
 use self::meter::Traffic;
 pub use self::meter::{Meter, Meters};
-use self::slow::CallStats;
+use self::slow::RpcStats;
 use super::encode::GRPC_STATUS;
 use crate::net::{Disconnected, Remote};
 
@@ -36,7 +36,7 @@ pub struct Call {
     remote: Option<SocketAddr>,
     began: Instant,
     /// For a unary call, which is not slow just because its client reads slowly.
-    answered_after: Option<Duration>,
+    responded_after: Option<Duration>,
     response_bytes: u64,
     code: Code,
 }
@@ -46,7 +46,7 @@ struct Shared {
     meter: Arc<Meter>,
     request_bytes: AtomicU64,
     /// The first chunk of a unary request, in case the call is logged.
-    opening: OnceLock<Bytes>,
+    first_chunk: OnceLock<Bytes>,
     is_disconnected: AtomicBool,
 }
 
@@ -70,7 +70,7 @@ impl Call {
         let shared = Arc::new(Shared {
             meter: meter.clone(),
             request_bytes: AtomicU64::new(0),
-            opening: OnceLock::new(),
+            first_chunk: OnceLock::new(),
             is_disconnected: AtomicBool::new(false),
         });
         let call = Self {
@@ -79,11 +79,16 @@ impl Call {
             span,
             remote: request.extensions().get::<Remote>().and_then(|remote| remote.address),
             began: Instant::now(),
-            answered_after: None,
+            responded_after: None,
             response_bytes: 0,
             code: Code::Cancelled,
         };
-        (call, request.map(|body| Body::new(Inbound { body, framing: Framing::default(), shared })))
+        (
+            call,
+            request.map(|body| {
+                Body::new(CountedRequest { body, framing: Framing::default(), shared })
+            }),
+        )
     }
 
     pub fn answer(mut self, response: Response<Body>) -> Response<Body> {
@@ -92,28 +97,28 @@ impl Call {
             self.code = code;
             return response;
         }
-        self.answered_after = self.shared.meter.slow_after.map(|_| self.began.elapsed());
+        self.responded_after = self.shared.meter.slow_after.map(|_| self.began.elapsed());
         let (framing, call) = (Framing::default(), Some(self));
-        response.map(|body| Body::new(Outbound { body, framing, call }))
+        response.map(|body| Body::new(CountedResponse { body, framing, call }))
     }
 }
 
 impl Drop for Call {
     fn drop(&mut self) {
-        let Shared { meter, request_bytes, opening, is_disconnected } = &*self.shared;
+        let Shared { meter, request_bytes, first_chunk, is_disconnected } = &*self.shared;
         // A service reports a lost client as an error, which must not trip alerts on errors.
         let code = if is_disconnected.load(Relaxed) { Code::Cancelled } else { self.code };
-        let spent = self.answered_after.unwrap_or_else(|| self.began.elapsed());
-        meter.end(code, spent);
+        let elapsed = self.responded_after.unwrap_or_else(|| self.began.elapsed());
+        meter.end(code, elapsed);
         self.span.record("rpc.grpc.status_code", code as i64);
-        let is_slow = meter.slow_after.is_some_and(|limit| spent > limit);
+        let is_slow = meter.slow_after.is_some_and(|limit| elapsed > limit);
         if is_slow || enabled!(Level::DEBUG) {
-            let stats = CallStats {
+            let stats = RpcStats {
                 method: &meter.method,
                 remote: self.remote,
-                spent,
+                elapsed,
                 code,
-                opening: opening.get().map_or(&[], |opening| opening),
+                first_chunk: first_chunk.get().map_or(&[], |first_chunk| first_chunk),
                 request_bytes: request_bytes.load(Relaxed),
                 response_bytes: self.response_bytes,
             };
@@ -128,19 +133,19 @@ fn code_in(headers: &HeaderMap) -> Option<Code> {
 
 /// Counts a chunk, and returns how many of its bytes belong to messages.
 fn count(traffic: &Traffic, framing: &mut Framing, chunk: &[u8]) -> u64 {
-    let passed = framing.pass(chunk);
-    traffic.messages.inc_by(passed.messages);
-    traffic.bytes.inc_by(passed.bytes);
-    passed.bytes
+    let counts = framing.count(chunk);
+    traffic.messages.inc_by(counts.messages);
+    traffic.bytes.inc_by(counts.bytes);
+    counts.bytes
 }
 
-struct Inbound<B> {
+struct CountedRequest<B> {
     body: B,
     framing: Framing,
     shared: Arc<Shared>,
 }
 
-impl<B> http_body::Body for Inbound<B>
+impl<B> http_body::Body for CountedRequest<B>
 where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Unpin,
 {
@@ -158,7 +163,7 @@ where
                 let bytes = count(&shared.meter.received, framing, chunk);
                 shared.request_bytes.fetch_add(bytes, Relaxed);
                 if shared.meter.slow_after.is_some() {
-                    shared.opening.get_or_init(|| chunk.clone());
+                    shared.first_chunk.get_or_init(|| chunk.clone());
                 }
             }
             Some(Err(error)) if error.is::<Disconnected>() => {
@@ -174,13 +179,13 @@ where
     }
 }
 
-struct Outbound {
+struct CountedResponse {
     body: Body,
     framing: Framing,
     call: Option<Call>,
 }
 
-impl http_body::Body for Outbound {
+impl http_body::Body for CountedResponse {
     type Data = Bytes;
     type Error = Status;
 

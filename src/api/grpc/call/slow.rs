@@ -1,4 +1,4 @@
-//! The log line about a call. It names a key, but never a value, a password or a token.
+//! The log line about a finished RPC. It names a key, but never a value, a password or a token.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -13,31 +13,31 @@ use crate::api::grpc::dispatch;
 use crate::api::grpc::encode::PREFIX_BYTES;
 use crate::store::{describe_keys, describe_txn};
 
-pub struct CallStats<'a> {
+pub struct RpcStats<'a> {
     pub method: &'a MethodDescriptor,
     pub remote: Option<SocketAddr>,
-    pub spent: Duration,
+    pub elapsed: Duration,
     pub code: Code,
     /// The start of the request's body.
-    pub opening: &'a [u8],
+    pub first_chunk: &'a [u8],
     pub request_bytes: u64,
     pub response_bytes: u64,
 }
 
-impl CallStats<'_> {
-    /// A slow call gets a warning. Any other is logged at the debug level.
+impl RpcStats<'_> {
+    /// Logs a slow RPC as a warning, and any other at the debug level.
     pub fn log(&self, is_slow: bool) {
         macro_rules! log_at {
             ($level:expr) => {
                 event!(
                     $level,
-                    "time spent" = ?self.spent,
+                    "time spent" = ?self.elapsed,
                     remote = self.remote.map(tracing::field::display),
                     "response type" = dispatch::path_of(self.method),
                     "response code" = ?self.code,
                     "request size" = self.request_bytes,
                     "response size" = self.response_bytes,
-                    "request content" = describe(self.method.full_name(), self.opening),
+                    "request content" = describe(self.method.full_name(), self.first_chunk),
                     "request stats",
                 )
             };
@@ -46,8 +46,9 @@ impl CallStats<'_> {
     }
 }
 
-fn describe(method: &str, opening: &[u8]) -> Option<String> {
-    let ([0, ..], message) = opening.split_at_checked(PREFIX_BYTES)? else { return None };
+/// Describes the keys of an uncompressed request to the KV service.
+fn describe(method: &str, first_chunk: &[u8]) -> Option<String> {
+    let ([0, ..], message) = first_chunk.split_at_checked(PREFIX_BYTES)? else { return None };
     Some(match method.strip_prefix("etcdserverpb.KV.")? {
         "Range" => {
             let RangeRequest { key, range_end, limit, .. } = leading_fields(message);
@@ -63,7 +64,7 @@ fn describe(method: &str, opening: &[u8]) -> Option<String> {
     })
 }
 
-/// As much of a message as can be read from its start. Keys come first on the wire.
+/// Decodes as many fields as the start of a message holds. Keys come first on the wire.
 fn leading_fields<M: Message + Default>(start: &[u8]) -> M {
     let mut message = M::default();
     let _ = message.merge(start);

@@ -1,5 +1,5 @@
-//! Errors as JSON. Each has the fields of etcd 3.5 and those of later releases, since clients
-//! in use depend on either.
+//! The gateway's errors as JSON. Each has both the fields of etcd 3.5 and those of later releases,
+//! because there are clients that depend on either.
 
 use std::fmt::Display;
 
@@ -12,24 +12,24 @@ use tonic::{Code, Status};
 
 use crate::api::http::reply;
 
-/// Where an error stands.
+/// The JSON format of an error, which depends on the kind of RPC.
 #[derive(Clone, Copy)]
-pub enum Shape {
-    /// In place of the only answer.
-    Whole,
-    /// As the last line of a stream.
-    Line,
+pub enum ErrorFormat {
+    /// The error is the whole response.
+    Unary,
+    /// The error is the last line of a stream of responses.
+    Streaming,
 }
 
-impl Shape {
+impl ErrorFormat {
     pub fn json(self, status: &Status) -> Bytes {
         let (code, message) = (status.code() as i32, status.message());
         let http = http_status(status.code());
         match self {
-            Self::Whole => {
+            Self::Unary => {
                 json!({ "error": message, "code": code, "message": message }).to_string()
             }
-            Self::Line => {
+            Self::Streaming => {
                 let error = json!({
                     "code": code,
                     "grpc_code": code,
@@ -55,7 +55,7 @@ impl Shape {
 }
 
 pub fn bad_json(cause: impl Display) -> Status {
-    // The parser's complaint can quote a whole value.
+    // The parser's error can quote a whole value, so it is truncated.
     Status::invalid_argument(format!("invalid JSON request: {:.200}", cause.to_string()))
 }
 

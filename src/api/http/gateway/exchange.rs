@@ -1,4 +1,5 @@
-//! One call through the gateway: JSON in, a gRPC call within the process, JSON out.
+//! One RPC through the gateway. Its JSON requests are converted and passed to the gRPC dispatcher
+//! within the process, and its responses are converted back.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use prost_reflect::MethodDescriptor;
 use tokio::sync::Semaphore;
 use tonic::{Code, Status};
 
-use super::error::Shape;
+use super::error::ErrorFormat;
 use super::{split, transcode};
 use crate::api::grpc::deadline::Deadline;
 use crate::api::grpc::delivery::WholeAnswers;
@@ -27,7 +28,7 @@ pub type Chunks = BoxStream<'static, Result<Bytes, Status>>;
 pub struct Exchange {
     pub grpc: Arc<Grpc>,
     pub method: MethodDescriptor,
-    pub budget: Arc<Semaphore>,
+    pub stream_permits: Arc<Semaphore>,
     pub max_json_bytes: usize,
     pub metadata: HeaderMap,
     pub remote: Remote,
@@ -35,17 +36,18 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub fn error_shape(&self) -> Shape {
-        if self.method.is_server_streaming() { Shape::Line } else { Shape::Whole }
+    pub fn error_format(&self) -> ErrorFormat {
+        if self.method.is_server_streaming() { ErrorFormat::Streaming } else { ErrorFormat::Unary }
     }
 
-    /// Each answer, as JSON. Dropping them cancels the call.
+    /// Runs the RPC, and yields each response as JSON. Dropping the stream cancels the RPC.
     pub fn run(self, input: Chunks) -> Chunks {
         stream::once(self.start(input)).try_flatten().boxed()
     }
 
     async fn start(self, input: Chunks) -> Result<Chunks, Status> {
-        let Self { grpc, method, budget, max_json_bytes, metadata, remote, deadline } = self;
+        let Self { grpc, method, stream_permits, max_json_bytes, metadata, remote, deadline } =
+            self;
         let messages = messages(method.clone(), input, max_json_bytes).await?;
         let mut request = Request::post(dispatch::path_of(&method))
             .extension(remote)
@@ -57,22 +59,23 @@ impl Exchange {
             request.extensions_mut().insert(deadline);
         }
 
-        let permit = Deadline::bound(deadline, budget.acquire_owned()).await?;
-        let permit = permit.expect("the budget is never closed");
+        let permit = Deadline::bound(deadline, stream_permits.acquire_owned()).await?;
+        let permit = permit.expect("the semaphore is never closed");
         let Ok(response) = grpc.call(request).await;
         let (head, body) = response.into_parts();
         check_status(&head.headers)?;
-        let frames = BodyStream::new(body).map(|frame| responses(frame?));
+        let frames = BodyStream::new(body).map(|frame| split_messages(frame?));
         let responses = frames.map_ok(|all| stream::iter(all).map(Ok)).try_flatten();
-        let answers = responses.and_then(move |response| {
+        let responses = responses.and_then(move |response| {
             let _held_until_the_end = &permit;
             transcode::response(method.clone(), response)
         });
-        Ok(answers.boxed())
+        Ok(responses.boxed())
     }
 }
 
-/// The requests in `input`. A method that takes one gets the first, or else an empty one.
+/// Converts the JSON requests in `input` to gRPC messages. A method that takes one request gets the
+/// first, or an empty one if there is none.
 pub async fn messages(
     method: MethodDescriptor,
     input: Chunks,
@@ -86,12 +89,13 @@ pub async fn messages(
     Ok(stream::iter([Ok(transcode::request(method, json).await?)]).boxed())
 }
 
-/// The gRPC metadata that a request's HTTP headers stand for.
+/// Converts a request's HTTP headers to gRPC metadata.
 pub fn metadata(headers: &HeaderMap) -> HeaderMap {
     let mut metadata = HeaderMap::new();
     for (name, value) in headers {
         let name = match name.as_str().strip_prefix("grpc-metadata-") {
-            // These steer the transport, which is not the client's here.
+            // These keys control the gRPC transport, which here is the gateway's and not the
+            // client's.
             Some(name) if name.starts_with("grpc-") => None,
             Some(name) => HeaderName::try_from(name).ok(),
             None => (name == AUTHORIZATION || name == "traceparent").then(|| name.clone()),
@@ -104,14 +108,15 @@ pub fn metadata(headers: &HeaderMap) -> HeaderMap {
     metadata
 }
 
-/// The messages in a frame. Within the process, no message is split between two.
-fn responses(frame: Frame<Bytes>) -> Result<Vec<Bytes>, Status> {
+/// Returns the messages in a frame of the response. The gateway asks for whole messages, so none is
+/// split between two frames.
+fn split_messages(frame: Frame<Bytes>) -> Result<Vec<Bytes>, Status> {
     frame.trailers_ref().map_or(Ok(()), check_status)?;
     let (mut data, mut all) = (frame.into_data().unwrap_or_default(), Vec::new());
     while !data.is_empty() {
         let length = data.get(1..PREFIX_BYTES).map(|mut length| length.get_u32() as usize);
         let end = length.map(|length| PREFIX_BYTES + length).filter(|&end| end <= data.len());
-        let end = end.ok_or_else(|| Status::internal("an answer came in pieces"))?;
+        let end = end.ok_or_else(|| Status::internal("a response came in pieces"))?;
         all.push(data.split_to(end).slice(PREFIX_BYTES..));
     }
     Ok(all)

@@ -1,7 +1,9 @@
 //! The JSON gateway: the gRPC API under `/v3/`, for clients that have only HTTP.
 //!
-//! It knows no message and no service. It converts by descriptor and calls the gRPC side within
-//! the process, so both get the same checks, errors and metrics.
+//! The gateway has no code for any particular message or service. It converts messages by their
+//! descriptors and passes them to the gRPC dispatcher within the process, so both protocols get the
+//! same checks, errors and metrics. RangeStream has no route, and a client's certificate does not
+//! identify a user here.
 
 mod error;
 mod exchange;
@@ -26,7 +28,7 @@ use tokio::sync::Semaphore;
 use tonic::Status;
 use tonic::body::Body;
 
-use self::error::Shape;
+use self::error::ErrorFormat;
 use self::exchange::{Chunks, Exchange};
 use super::reply;
 use crate::api::Api;
@@ -38,28 +40,30 @@ use crate::net::{Remote, RequestBody};
 const COMMON_NAME_REFUSAL: &str = "CommonName of client sending a request against gateway will be \
                                    ignored and not used as expected\n";
 
-/// How much of a request that is too large is read and dropped. Hanging up on a client that is
-/// still sending could cost it the refusal.
-const DISCARDED_BYTES: usize = 16 << 20;
+/// How much of an oversized request is read and discarded. A client that is disconnected while it
+/// is still sending might not see the error.
+const MAX_DISCARDED_BYTES: usize = 16 << 20;
 
 /// Marks a response whose request is read to its end.
 #[derive(Clone)]
 pub struct BodyTaken;
 
+/// Whether `path` belongs to the gateway.
 pub fn covers(path: &str) -> bool {
     routes::unversioned(path).is_some()
 }
 
 pub fn refuse(status: &Status) -> Response<Body> {
-    Shape::Whole.response(status)
+    ErrorFormat::Unary.response(status)
 }
 
 pub struct Gateway {
     api: Api,
     grpc: Arc<Grpc>,
     routes: HashMap<String, MethodDescriptor>,
-    /// All of the gateway's calls count as one connection's streams, as they are in etcd.
-    budget: Arc<Semaphore>,
+    /// Limits the open RPCs. As in etcd, all of the gateway's RPCs count as the streams of one
+    /// connection.
+    stream_permits: Arc<Semaphore>,
 }
 
 impl Gateway {
@@ -69,13 +73,13 @@ impl Gateway {
             api: api.clone(),
             grpc: grpc.clone(),
             routes: routes::resolve(&grpc.descriptors),
-            budget: Arc::new(Semaphore::new(streams)),
+            stream_permits: Arc::new(Semaphore::new(streams)),
         }
     }
 
     pub async fn serve(&self, path: &str, request: Request<RequestBody>) -> Response<Body> {
         let mut remote = request.extensions().get::<Remote>().cloned().unwrap_or_default();
-        // A browser shows its certificate on behalf of any page, so here it names no user.
+        // A browser presents its certificate on behalf of any page, so it must not identify a user.
         if remote.common_name.take().is_some()
             && self.api.config.client_tls.client_cert_auth
             && self.api.is_auth_enabled()
@@ -93,8 +97,8 @@ impl Gateway {
         let exchange = Exchange {
             grpc: self.grpc.clone(),
             method: method.clone(),
-            budget: self.budget.clone(),
-            // Base64 adds a third, and the rest is room for names and white space.
+            stream_permits: self.stream_permits.clone(),
+            // Base64 adds a third, and the rest allows for field names and white space.
             max_json_bytes: self.api.max_message_bytes().saturating_mul(2),
             metadata: exchange::metadata(request.headers()),
             remote,
@@ -106,18 +110,19 @@ impl Gateway {
         if request.method() != Method::POST {
             return refuse(&Status::unimplemented("Method Not Allowed"));
         }
-        let (shape, takes_many) = (exchange.error_shape(), method.is_client_streaming());
+        let (error_format, is_client_streaming) =
+            (exchange.error_format(), method.is_client_streaming());
         let chunks = request.into_body().into_data_stream().map_err(error::unreadable).boxed();
-        let input = match takes_many {
+        let input = match is_client_streaming {
             true => chunks,
             false => match read_whole(chunks, exchange.max_json_bytes).await {
                 Ok(whole) => stream::iter([Ok(whole)]).boxed(),
-                Err(status) => return shape.response(&status),
+                Err(status) => return error_format.response(&status),
             },
         };
         let mut response =
-            post(exchange, input).await.unwrap_or_else(|status| shape.response(&status));
-        if !takes_many || response.status().is_success() {
+            post(exchange, input).await.unwrap_or_else(|status| error_format.response(&status));
+        if !is_client_streaming || response.status().is_success() {
             response.extensions_mut().insert(BodyTaken);
         }
         response
@@ -126,20 +131,20 @@ impl Gateway {
 
 async fn post(exchange: Exchange, input: Chunks) -> Result<Response<Body>, Status> {
     let is_stream = exchange.method.is_server_streaming();
-    let mut answers = exchange.run(input);
-    // The status line waits for the first answer, so that it can tell of an early failure.
-    let first = answers.try_next().await?.unwrap_or_default();
+    let mut responses = exchange.run(input);
+    // The status line waits for the first response, so that it can report an early failure.
+    let first = responses.try_next().await?.unwrap_or_default();
     if is_stream {
-        return Ok(reply::typed(StatusCode::OK, reply::JSON, lines(first, answers)));
+        return Ok(reply::typed(StatusCode::OK, reply::JSON, lines(first, responses)));
     }
-    // The call's status follows its answer.
-    answers.try_next().await?;
+    // The RPC's status follows its response, and may still be an error.
+    responses.try_next().await?;
     Ok(reply::json(StatusCode::OK, first))
 }
 
 async fn read_whole(mut chunks: Chunks, limit: usize) -> Result<Bytes, Status> {
     let (mut whole, mut length) = (Vec::new(), 0);
-    while length <= limit.saturating_add(DISCARDED_BYTES)
+    while length <= limit.saturating_add(MAX_DISCARDED_BYTES)
         && let Some(chunk) = chunks.try_next().await?
     {
         length += chunk.len();
@@ -150,14 +155,15 @@ async fn read_whole(mut chunks: Chunks, limit: usize) -> Result<Bytes, Status> {
     if length <= limit { Ok(whole.into()) } else { Err(error::too_large(limit)) }
 }
 
-/// One chunk for each line: some clients parse chunk by chunk.
+/// Sends each response as a chunk of its own, because some clients parse chunk by chunk.
 fn lines(first: Bytes, rest: Chunks) -> Body {
-    let rest = rest.map(|answer| answer.unwrap_or_else(|status| Shape::Line.json(&status)));
+    let rest =
+        rest.map(|response| response.unwrap_or_else(|status| ErrorFormat::Streaming.json(&status)));
     let frames = stream::iter([first]).chain(rest).map(|line| Ok::<_, Status>(Frame::data(line)));
     Body::new(StreamBody::new(frames))
 }
 
-/// Whether `body` is a request for that route.
+/// Whether `body` is a valid request for `route`.
 #[cfg(any(test, fuzzing))]
 pub async fn parse_request(route: &str, body: &[u8]) -> bool {
     static ROUTES: std::sync::LazyLock<HashMap<String, MethodDescriptor>> =
@@ -169,7 +175,7 @@ pub async fn parse_request(route: &str, body: &[u8]) -> bool {
         });
     let Some(method) = ROUTES.get(route).cloned() else { return false };
     let chunks = stream::iter([Ok(Bytes::copy_from_slice(body))]).boxed();
-    // Small enough to be converted without a runtime.
+    // The limit keeps the conversion on this thread, so no runtime is needed.
     match exchange::messages(method, chunks, 4096).await {
         Ok(messages) => messages.try_collect::<Vec<_>>().await.is_ok(),
         Err(_) => false,

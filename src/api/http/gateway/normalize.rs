@@ -1,12 +1,13 @@
-//! Rewriting the JSON that Go's protobuf library accepts, and prost-reflect does not.
+//! Rewrites the JSON that Go's protobuf library accepts and prost-reflect does not.
 //!
-//! That is base64 in lines, and a whole number written with a fraction or an exponent, in a string
-//! or for an enum. Only a request that has been refused once comes here.
+//! There are two such forms: base64 with line breaks, and a whole number with a fraction or an
+//! exponent, given in a string or for an enum. A request is rewritten only after it has failed to
+//! parse as it is.
 
 use prost_reflect::{Kind, MessageDescriptor};
 use serde_json::Value;
 
-/// No 64-bit integer has more.
+/// No 64-bit integer has more digits than this.
 const MAX_DIGITS: usize = 20;
 
 pub fn message(descriptor: &MessageDescriptor, json: &mut Value) {
@@ -29,7 +30,9 @@ fn value(kind: &Kind, json: &mut Value) {
         (Kind::Message(descriptor), _) => message(descriptor, json),
         (Kind::Bytes, Value::String(base64)) => base64.retain(|c| c != '\r' && c != '\n'),
         (Kind::Enum(_), Value::Number(number)) => {
-            if let Some(whole) = whole_number(&number.to_string()).and_then(|it| it.parse().ok()) {
+            if let Some(whole) =
+                whole_number(&number.to_string()).and_then(|digits| digits.parse().ok())
+            {
                 *number = whole;
             }
         }
@@ -44,13 +47,13 @@ fn value(kind: &Kind, json: &mut Value) {
     }
 }
 
-/// The plain digits of a number such as `6.0e1`, if it is whole. No float is involved, since a
-/// lease's id needs all of its 64 bits.
+/// Returns the plain digits of a number such as `6.0e1`, if it is whole. No float is involved,
+/// because a lease's id needs all of its 64 bits.
 fn whole_number(text: &str) -> Option<String> {
     let (sign, text) = text.split_at(usize::from(text.starts_with('-')));
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let (integer, fraction) = mantissa.split_once('.').unwrap_or((mantissa, "0"));
-    let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|it| it.is_ascii_digit());
+    let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     if !is_digits(integer) || !is_digits(fraction) {
         return None;
     }

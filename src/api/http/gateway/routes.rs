@@ -1,11 +1,11 @@
-//! Which path leads to which gRPC method.
+//! Maps the gateway's paths to gRPC methods.
 
 use std::collections::HashMap;
 
 use heck::ToKebabCase;
 use prost_reflect::{DescriptorPool, MethodDescriptor};
 
-/// By service, the paths under `/v3/` and their methods.
+/// For each service, the paths under `/v3/` and their methods.
 const ROUTES: &[(&str, &[(&str, &str)])] = &[
     (
         "etcdserverpb.KV",
@@ -99,7 +99,8 @@ pub fn resolve(descriptors: &DescriptorPool) -> HashMap<String, MethodDescriptor
             .iter()
             .map(move |&(path, name)| (path.into(), find(service, name).expect("it is built in")))
     });
-    // Chainfire's own go by their names: `chainfire/fs-meta/read-dir`.
+    // The paths of Chainfire's own methods follow from their names, as in
+    // `chainfire/fs-meta/read-dir`.
     let own = descriptors.services().filter(|service| service.package_name() == "chainfire.v1");
     let own = own.flat_map(|service| Vec::from_iter(service.methods())).map(|method| {
         let (service, name) =
@@ -109,7 +110,7 @@ pub fn resolve(descriptors: &DescriptorPool) -> HashMap<String, MethodDescriptor
     listed.chain(own).collect()
 }
 
-/// What follows the version in a path of the gateway.
+/// Returns the part of a gateway path that follows the version.
 pub fn unversioned(path: &str) -> Option<&str> {
     path.strip_prefix("/v3/").or_else(|| path.strip_prefix("/v3beta/"))
 }

@@ -6,7 +6,8 @@ use tonic::Status;
 
 use super::error;
 
-/// The objects in `chunks`, each of at most `limit` bytes. They are not checked to be valid.
+/// Yields the objects in `chunks`, and refuses one of more than `limit` bytes. It does not check
+/// that they are valid JSON.
 pub fn objects(
     chunks: impl Stream<Item = Result<Bytes, Status>> + Unpin,
     limit: usize,
@@ -32,7 +33,7 @@ pub fn objects(
     )
 }
 
-/// Looks at each byte once, however finely a client slices its request.
+/// Finds where an object ends. It looks at each byte once, however small the client's chunks are.
 #[derive(Default)]
 struct Splitter {
     pending: BytesMut,

@@ -88,8 +88,8 @@ fn value(random: &mut StdRng, kind: Kind, depth: u32) -> (Value, Json) {
     }
 }
 
-/// The requests of one call, and its body.
-fn call(random: &mut StdRng, method: &MethodDescriptor) -> (Vec<DynamicMessage>, Vec<u8>) {
+/// The requests of one RPC, and its body.
+fn rpc(random: &mut StdRng, method: &MethodDescriptor) -> (Vec<DynamicMessage>, Vec<u8>) {
     let count = if method.is_client_streaming() { random.gen_range(1..4) } else { 1 };
     let requests = (0..count).map(|_| {
         let (message, json) = message(random, method.input(), 5);
@@ -125,7 +125,7 @@ async fn a_request_means_the_same_however_it_is_written_and_cut() {
     for seed in 0..SEEDS {
         let random = &mut StdRng::seed_from_u64(seed);
         for method in &methods {
-            let (meant, body) = call(random, method);
+            let (meant, body) = rpc(random, method);
             let parsed = parse(method, &body, random.gen_range(1..=body.len())).await;
             let case = format!("seed {seed}, {}: {}", method.name(), body.escape_ascii());
             assert_eq!(encoded(&parsed.expect(&case)), encoded(&meant), "{case}");
@@ -139,7 +139,7 @@ async fn a_damaged_request_gets_one_verdict_however_it_is_cut() {
     for seed in 0..SEEDS {
         let random = &mut StdRng::seed_from_u64(seed);
         for method in &methods {
-            let (_, mut body) = call(random, method);
+            let (_, mut body) = rpc(random, method);
             let at = random.gen_range(0..body.len());
             match random.gen_range(0..4) {
                 0 => body.truncate(at),

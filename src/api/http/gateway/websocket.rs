@@ -1,4 +1,5 @@
-//! A call over a WebSocket: each message from the client is a request, and each answer a message.
+//! An RPC over a WebSocket. Each message from the client is a request, and each response is sent as
+//! a message.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -25,8 +26,9 @@ use crate::net::RequestBody;
 
 /// Requests are small, and the library's default is 128 KiB for each socket.
 const READ_BUFFER_BYTES: usize = 4 << 10;
-/// How long a client has to acknowledge the close. Hanging up sooner could lose the last answer.
-const CLOSING_TIME: Duration = Duration::from_secs(1);
+/// How long a client has to acknowledge the close. Disconnecting sooner could lose the last
+/// response.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn is_requested(headers: &HeaderMap) -> bool {
     headers.get(UPGRADE).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"websocket"))
@@ -41,7 +43,8 @@ pub fn accept(
         Ok(response) => response,
         Err(error) => return reply::text(StatusCode::BAD_REQUEST, format!("{error}\n")),
     };
-    // A browser cannot set Authorization here, so it sends a cookie or a pretended subprotocol.
+    // A browser cannot set Authorization on a WebSocket, so it sends its token in a cookie, or in
+    // the place of a subprotocol.
     let offered = token_in_subprotocol(request.headers());
     if offered.is_some() {
         response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static("Bearer"));
@@ -55,7 +58,7 @@ pub fn accept(
     }
     tokio::spawn(async move {
         if let Ok(connection) = hyper::upgrade::on(request).await {
-            converse(exchange, connection).await;
+            serve_socket(exchange, connection).await;
         }
     });
     response
@@ -70,8 +73,8 @@ fn token_in_cookie(headers: &HeaderMap) -> Option<&str> {
     cookies.find_map(|cookie| cookie.trim().strip_prefix("token="))
 }
 
-async fn converse(exchange: Exchange, connection: Upgraded) {
-    let (limit, error_shape) = (exchange.max_json_bytes, exchange.error_shape());
+async fn serve_socket(exchange: Exchange, connection: Upgraded) {
+    let (limit, error_format) = (exchange.max_json_bytes, exchange.error_format());
     let config = WebSocketConfig::default()
         .read_buffer_size(READ_BUFFER_BYTES)
         .max_frame_size(Some(limit))
@@ -81,8 +84,8 @@ async fn converse(exchange: Exchange, connection: Upgraded) {
     let (mut outgoing, mut incoming) = socket.await.split();
     let (requests, input) = mpsc::channel(1);
 
-    // Reads on after the call has its last request, to answer pings and to notice a close.
-    let listen = async {
+    // Reading continues after the RPC's last request, to respond to pings and to notice a close.
+    let receive = async {
         while let Some(message) = incoming.next().await {
             match message {
                 Ok(message @ (Message::Text(_) | Message::Binary(_))) => {
@@ -91,26 +94,27 @@ async fn converse(exchange: Exchange, connection: Upgraded) {
                 Ok(_) => {}
                 Err(tungstenite::Error::Capacity(_)) => {
                     let _ = requests.send(Err(error::too_large(limit))).await;
-                    return tokio::time::sleep(CLOSING_TIME).await;
+                    return tokio::time::sleep(CLOSE_TIMEOUT).await;
                 }
                 Err(_) => return,
             }
         }
     };
-    let speak = async {
-        let mut answers = exchange.run(ReceiverStream::new(input).boxed());
-        while let Some(answer) = answers.next().await {
-            // Held until it is sent, since the socket's copy has no share of the budget.
-            let json = answer.unwrap_or_else(|status| error_shape.json(&status));
+    let send = async {
+        let mut responses = exchange.run(ReceiverStream::new(input).boxed());
+        while let Some(response) = responses.next().await {
+            // `json` holds the memory quota's permit, so it is kept until the socket has sent its
+            // copy.
+            let json = response.unwrap_or_else(|status| error_format.json(&status));
             outgoing.send(text(&json)?).await?;
         }
-        let farewell = CloseFrame { code: CloseCode::Normal, reason: Default::default() };
-        outgoing.send(Message::Close(Some(farewell))).await
+        let close = CloseFrame { code: CloseCode::Normal, reason: Default::default() };
+        outgoing.send(Message::Close(Some(close))).await
     };
-    let mut listen = pin!(listen);
+    let mut receive = pin!(receive);
     tokio::select! {
-        () = &mut listen => {}
-        _ = speak => drop(tokio::time::timeout(CLOSING_TIME, listen).await),
+        () = &mut receive => {}
+        _ = send => drop(tokio::time::timeout(CLOSE_TIMEOUT, receive).await),
     }
 }
 

@@ -9,7 +9,7 @@ pub fn gather() -> Vec<MetricFamily> {
     Vec::new()
 }
 
-/// Gives nothing if `/proc` cannot be read.
+/// Returns no metrics if `/proc` cannot be read.
 #[cfg(target_os = "linux")]
 pub fn gather() -> Vec<MetricFamily> {
     read().unwrap_or_default()

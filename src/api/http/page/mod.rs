@@ -1,4 +1,5 @@
-//! The status page. Its files hold no data: the script asks the gateway, with its user's token.
+//! The status page. Its files hold no data: the script fetches that from the gateway, with its
+//! user's token.
 
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY};
 use http::{HeaderValue, Method, Response, StatusCode};
@@ -6,7 +7,7 @@ use tonic::body::Body;
 
 use super::reply;
 
-/// Path, type and content.
+/// The path, content type and content of each file.
 const FILES: [(&str, &str, &str); 3] = [
     ("/status", "text/html; charset=utf-8", include_str!("index.html")),
     ("/status/page.css", "text/css; charset=utf-8", include_str!("page.css")),

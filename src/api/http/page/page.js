@@ -53,7 +53,7 @@ async function refresh() {
   byId("login").hidden = !needsLogin && !isDenied;
   if (!needsLogin) complain(isDenied ? "Only root may see more than this." : trouble);
 
-  // Figures that may be out of date are not left on show.
+  // Hide the figures, because they may be out of date.
   byId("overview").hidden = byId("summary").hidden = !found.overview;
   for (const section of document.querySelectorAll(".activity")) section.toggleAttribute("hidden", !found.activity);
   if (found.overview) showOverview(found.overview);
