@@ -1,4 +1,4 @@
-//! A client of Chainfire. Its calls on keys, leases, locks and members work with etcd v3 too.
+//! A client of Chainfire. Its methods for keys, leases, locks and members also work with etcd v3.
 //!
 //! ```no_run
 //! # async fn example() -> chainfire_client::Result<()> {
@@ -9,9 +9,10 @@
 //! # }
 //! ```
 //!
-//! A call moves among the endpoints until its deadline, but is repeated only when that is safe. A
-//! write that may or may not have happened gives [`Error::UnknownOutcome`]; any other error means
-//! that it did not. Everything here needs a Tokio runtime.
+//! A request fails over from one endpoint to the next until its timeout, but it is retried only
+//! when that is safe. A write that may or may not have taken effect returns
+//! [`Error::UnknownOutcome`]. Any other error means that the write had no effect. The client needs
+//! a Tokio runtime.
 
 #![warn(missing_docs)]
 
@@ -36,6 +37,11 @@ mod tls;
 mod tso;
 mod txn;
 mod watch;
+
+/// The type of keys and values, from the `bytes` crate.
+pub use bytes::Bytes;
+/// The trait of watches, scans and feeds, from the `futures` crates.
+pub use futures_util::Stream;
 
 pub use self::client::{Client, ClientBuilder};
 pub use self::cluster::{Member, Status};

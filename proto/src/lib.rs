@@ -2,6 +2,13 @@
 //!
 //! Packages, names and field numbers are those of etcd v3.7, so either side of a connection can
 //! be etcd's. Every `bytes` field is a `bytes::Bytes`, which makes keys and values cheap to share.
+//!
+//! # Stability
+//!
+//! The generated Rust types are internal to Chainfire. They follow the versions of prost and tonic
+//! that it uses, gain fields as the API grows, and may change in any release. What Chainfire
+//! promises is the wire format: the packages, services, methods and field numbers of the `.proto`
+//! files. A Rust program should use `chainfire-client`, or generate its own types from those files.
 
 /// The KV, Watch, Lease, Cluster, Maintenance and Auth services.
 pub mod etcdserverpb {
@@ -32,7 +39,7 @@ pub mod v3electionpb {
 pub mod metadata {
     /// How fresh a read must be.
     pub const READ: &str = "chainfire-read";
-    /// Who must have a write before it is answered. The answer repeats it.
+    /// Which members must have a write before it is acknowledged. The response repeats this key.
     pub const WRITE: &str = "chainfire-write";
 }
 
@@ -47,7 +54,7 @@ mod chainfire {
         tonic::include_proto!("chainfire.v1");
     }
 
-    /// What members send each other and keep on disk. Not for clients.
+    /// What members send each other and keep on disk. Clients must not rely on it.
     pub mod internal {
         tonic::include_proto!("chainfire.internal");
 
