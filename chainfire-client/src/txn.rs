@@ -1,4 +1,5 @@
-//! Transactions: comparisons, and operations to make if they all hold or if one does not.
+//! Transactions. Each has conditions, operations to run if they all hold, and operations to run if
+//! any fails.
 
 use std::marker::PhantomData;
 
@@ -30,7 +31,7 @@ use crate::{Client, KeyValue, Keys, Lease, Result};
 #[must_use]
 pub struct Txn(pub(crate) TxnRequest);
 
-/// A condition on a key. On several [`Keys`], it must hold for each.
+/// A condition on a key. A condition on several [`Keys`] must hold for each of them.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Compare(wire::Compare);
@@ -44,7 +45,7 @@ pub struct Field<T> {
     operand: PhantomData<T>,
 }
 
-/// One step of a [`Txn`].
+/// One operation of a [`Txn`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Op(Request);
@@ -55,9 +56,9 @@ pub struct Op(Request);
 pub struct TxnResult {
     /// Whether every comparison held.
     pub succeeded: bool,
-    /// The store's revision after it.
+    /// The store's revision after the transaction.
     pub revision: i64,
-    /// One for each operation of the branch that was taken.
+    /// The result of each operation in the branch that ran.
     pub results: Vec<OpResult>,
 }
 
@@ -65,22 +66,22 @@ pub struct TxnResult {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum OpResult {
-    /// It read keys.
+    /// The operation read keys.
     #[non_exhaustive]
     Got {
-        /// In order.
+        /// The keys that were read, in order.
         keys: Vec<KeyValue>,
     },
-    /// It set its key.
+    /// The operation set its key.
     #[non_exhaustive]
     Put {},
-    /// It deleted keys.
+    /// The operation deleted keys.
     #[non_exhaustive]
     Deleted {
-        /// How many there were.
+        /// The number of keys that were deleted.
         count: u64,
     },
-    /// What a nested transaction did.
+    /// The operation was a nested transaction, with this result.
     Txn(TxnResult),
 }
 
@@ -100,7 +101,7 @@ impl Client {
 }
 
 impl Txn {
-    /// One without conditions, which does nothing.
+    /// Returns a transaction with no conditions and no operations.
     pub fn new() -> Self {
         Self::default()
     }
@@ -111,19 +112,19 @@ impl Txn {
         self
     }
 
-    /// Adds a step for when every condition holds.
+    /// Adds an operation that runs if every condition holds.
     pub fn then(mut self, op: Op) -> Self {
         self.0.success.push(RequestOp { request: Some(op.0) });
         self
     }
 
-    /// Adds a step for when a condition fails.
+    /// Adds an operation that runs if any condition fails.
     pub fn otherwise(mut self, op: Op) -> Self {
         self.0.failure.push(RequestOp { request: Some(op.0) });
         self
     }
 
-    /// Whether it has only gets, and so is served and retried as a read.
+    /// Whether the transaction has only gets. Such a transaction is served and retried as a read.
     pub fn is_read_only(&self) -> bool {
         let mut ops = self.0.success.iter().chain(&self.0.failure);
         ops.all(|op| matches!(op.request, Some(Request::RequestRange(_))))
@@ -131,69 +132,98 @@ impl Txn {
 }
 
 impl Compare {
-    /// Holds if there is no such key.
+    /// Returns a condition that holds if the key does not exist.
     pub fn absent(keys: impl Into<Keys>) -> Self {
         Self::version(keys).equals(0)
     }
 
-    /// Holds if there is such a key.
+    /// Returns a condition that holds if the key exists.
     pub fn present(keys: impl Into<Keys>) -> Self {
         Self::version(keys).greater_than(0)
     }
 
-    /// The value. No comparison of it holds for a key that does not exist.
+    /// Selects the key's value. No comparison of the value holds for a key that does not exist.
     pub fn value(keys: impl Into<Keys>) -> Field<Bytes> {
         Field::new(keys, CompareTarget::Value)
     }
 
-    /// How often the key has been set since its creation. Like all its numbers, 0 if it is absent.
+    /// Selects how many times the key has been set since its creation. Like the key's other
+    /// numbers, this is 0 if the key does not exist.
     pub fn version(keys: impl Into<Keys>) -> Field<i64> {
         Field::new(keys, CompareTarget::Version)
     }
 
-    /// The revision that created the key.
+    /// Selects the revision that created the key.
     pub fn create_revision(keys: impl Into<Keys>) -> Field<i64> {
         Field::new(keys, CompareTarget::Create)
     }
 
-    /// The revision that last set the key.
+    /// Selects the revision that last set the key.
     pub fn mod_revision(keys: impl Into<Keys>) -> Field<i64> {
         Field::new(keys, CompareTarget::Mod)
     }
 
-    /// The id of the key's lease.
+    /// Selects the id of the key's lease.
     pub fn lease(keys: impl Into<Keys>) -> Field<i64> {
         Field::new(keys, CompareTarget::Lease)
     }
 }
 
-macro_rules! comparisons {
-    ($field:ty, $operand:ty) => {
-        comparisons!($field, $operand: equals Equal, differs_from NotEqual, less_than Less, greater_than Greater);
-    };
-    ($field:ty, $operand:ty: $($name:ident $result:ident),*) => {
-        impl Field<$field> {
-            $(
-                #[doc = concat!("Compares by `", stringify!($result), "`, with the key on the left.")]
-                pub fn $name(self, operand: $operand) -> Compare {
-                    let operand = self.operand(operand);
-                    self.compare(CompareResult::$result, operand)
-                }
-            )*
-        }
-    };
-}
-
-comparisons!(Bytes, impl AsRef<[u8]>);
-comparisons!(i64, i64);
-
 impl Field<Bytes> {
+    /// Returns a condition that holds if the key's value equals `operand`.
+    pub fn equals(self, operand: impl AsRef<[u8]>) -> Compare {
+        let operand = self.operand(operand);
+        self.compare(CompareResult::Equal, operand)
+    }
+
+    /// Returns a condition that holds if the key's value differs from `operand`.
+    pub fn differs_from(self, operand: impl AsRef<[u8]>) -> Compare {
+        let operand = self.operand(operand);
+        self.compare(CompareResult::NotEqual, operand)
+    }
+
+    /// Returns a condition that holds if the key's value sorts before `operand`.
+    pub fn less_than(self, operand: impl AsRef<[u8]>) -> Compare {
+        let operand = self.operand(operand);
+        self.compare(CompareResult::Less, operand)
+    }
+
+    /// Returns a condition that holds if the key's value sorts after `operand`.
+    pub fn greater_than(self, operand: impl AsRef<[u8]>) -> Compare {
+        let operand = self.operand(operand);
+        self.compare(CompareResult::Greater, operand)
+    }
+
     fn operand(&self, value: impl AsRef<[u8]>) -> TargetUnion {
         TargetUnion::Value(copy(value))
     }
 }
 
 impl Field<i64> {
+    /// Returns a condition that holds if the key's number equals `operand`.
+    pub fn equals(self, operand: i64) -> Compare {
+        let operand = self.operand(operand);
+        self.compare(CompareResult::Equal, operand)
+    }
+
+    /// Returns a condition that holds if the key's number differs from `operand`.
+    pub fn differs_from(self, operand: i64) -> Compare {
+        let operand = self.operand(operand);
+        self.compare(CompareResult::NotEqual, operand)
+    }
+
+    /// Returns a condition that holds if the key's number is less than `operand`.
+    pub fn less_than(self, operand: i64) -> Compare {
+        let operand = self.operand(operand);
+        self.compare(CompareResult::Less, operand)
+    }
+
+    /// Returns a condition that holds if the key's number is greater than `operand`.
+    pub fn greater_than(self, operand: i64) -> Compare {
+        let operand = self.operand(operand);
+        self.compare(CompareResult::Greater, operand)
+    }
+
     fn operand(&self, number: i64) -> TargetUnion {
         match self.target {
             CompareTarget::Create => TargetUnion::CreateRevision(number),
@@ -217,7 +247,7 @@ impl<T> Field<T> {
 }
 
 impl Op {
-    /// Reads keys, as the earlier steps have left them.
+    /// Reads keys, and sees the effects of the transaction's earlier operations.
     pub fn get(keys: impl Into<Keys>) -> Self {
         let Keys { key, range_end } = keys.into();
         Self::range(RangeRequest { key, range_end, ..Default::default() })
@@ -239,7 +269,8 @@ impl Op {
         Self(Request::RequestDeleteRange(DeleteRangeRequest { key, range_end, prev_kv: false }))
     }
 
-    /// Runs a transaction within this one. Its conditions see the state before the outermost.
+    /// Runs a nested transaction. Its conditions see the state from before the outermost
+    /// transaction.
     pub fn txn(txn: Txn) -> Self {
         Self(Request::RequestTxn(txn.0))
     }
@@ -255,7 +286,7 @@ impl Op {
 }
 
 impl TxnResult {
-    /// The keys that its gets read, in order.
+    /// The keys that the transaction's gets read, in order.
     pub fn keys(&self) -> impl Iterator<Item = &KeyValue> {
         self.results.iter().flat_map(|result| match result {
             OpResult::Got { keys } => &keys[..],
