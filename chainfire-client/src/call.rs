@@ -1,4 +1,4 @@
-//! Making one call: the deadline, the login, the choice of a member, and when to try again.
+//! Sends one request: applies the timeout, logs in, chooses a member, and decides whether to retry.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -17,22 +17,22 @@ use crate::{Client, Error, ReadConsistency, Result, WriteConsistency};
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
-/// What a call does, which decides whether it may be sent twice.
+/// What a request does, which decides whether it may be sent twice.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    /// Reads keys, at the client's level.
+    /// The request reads keys, with the client's read consistency.
     Read,
-    /// Writes keys, at the client's level.
+    /// The request writes keys, with the client's write consistency.
     Write,
-    /// Anything else that must not happen twice.
+    /// The request makes some other change, and must not be applied twice.
     Change,
-    /// Anything else that needs a leader, and does no harm if repeated.
+    /// The request needs a leader, and does no harm if it is applied twice.
     Repeatable,
-    /// Asks a member about itself.
+    /// The request asks a member about itself, and needs no leader.
     Inspect,
 }
 
-/// Makes a call of one of Chainfire's own services, and notes the revision that answered.
+/// Sends a request to one of Chainfire's own services, and records the revision of the response.
 macro_rules! rpc {
     ($client:expr, $kind:ident, $service:ident::$method:ident, $request:expr) => {{
         let (client, request): (&$crate::Client, _) = ($client, $request);
@@ -43,9 +43,10 @@ macro_rules! rpc {
 }
 pub(crate) use rpc;
 
+/// A user's credentials, and the token that they were last exchanged for.
 pub struct Login {
     request: AuthenticateRequest,
-    /// Locked while logging in, so that a burst of calls does so once.
+    /// The lock is held during a login, so that a burst of requests logs in only once.
     token: Mutex<Token>,
 }
 
@@ -57,30 +58,34 @@ enum Token {
     Issued(AsciiMetadataValue),
 }
 
-/// What a failed attempt says about the request.
+/// What a failed attempt shows about its request.
 #[derive(Debug, PartialEq)]
 enum Fate {
-    /// It was turned away untouched, and another member or a later attempt may take it.
+    /// The request was not applied, and another member or a later attempt may accept it.
     Untouched,
-    /// It was turned away untouched, for want of a valid token.
+    /// The request was not applied, because it had no valid token.
     NeedsLogin,
+    /// The request may or may not have been applied.
     Unknown,
+    /// The request was refused, and a retry would be refused too.
     Refused,
 }
 
-/// Why each endpoint that was tried did not serve a call.
+/// Why each endpoint that was tried did not serve a request.
 #[derive(Default)]
 struct Failures(BTreeMap<String, Status>);
 
 impl Failures {
-    /// The deadline may cut the last attempt short, which must not hide what an earlier one found.
+    /// Records a failure. The deadline may cut the last attempt short, so a timeout does not
+    /// replace the cause that an earlier attempt found.
     fn record(&mut self, endpoint: String, status: Status) {
         if status.code() != Code::DeadlineExceeded || !self.0.contains_key(&endpoint) {
             self.0.insert(endpoint, status);
         }
     }
 
-    /// Members that answered come first, since they know the state of the cluster.
+    /// Describes every failure. Members that responded come first, since they know the state of the
+    /// cluster.
     fn summary(&self) -> String {
         let mut failures = Vec::from_iter(&self.0);
         failures.sort_by_key(|(_, status)| chain(*status).count() > 1);
@@ -90,6 +95,8 @@ impl Failures {
 }
 
 impl Client {
+    /// Sends `message` with `send`, and retries it at other members for as long as `kind` and the
+    /// timeout allow.
     pub(crate) async fn call<M: Clone, T, F>(
         &self,
         kind: Kind,
@@ -101,7 +108,8 @@ impl Client {
     {
         let start = Instant::now();
         let (deadline, members) = (start + self.timeout, self.endpoints.count());
-        // A member that hangs must leave time for another.
+        // The first member gets only a share of the timeout, so that one that hangs leaves time to
+        // try another.
         let first_turn_ends = start + self.timeout / members.clamp(1, 3) as u32;
         let (mut pause, mut failures) = (FIRST_PAUSE, Failures::default());
         for attempt in 1.. {
@@ -134,7 +142,8 @@ impl Client {
         Err(Error::Unavailable(failures.summary()))
     }
 
-    /// What can be repeated is given up when the turn ends, and the rest at the deadline.
+    /// Makes one attempt. A repeatable request is abandoned at `failover_at`, and any other only at
+    /// the deadline.
     async fn attempt<M, T, F>(
         &self,
         kind: Kind,
@@ -154,7 +163,7 @@ impl Client {
         let outcome = within(limit, send(channel, self.request(kind, message, &token))).await;
         let outcome = outcome.map_err(|status| (fate_of(&status, kind), status));
         if let (Err((Fate::NeedsLogin, _)), Some(login)) = (&outcome, &self.login) {
-            // Another call may have logged in again already.
+            // Another request may already have logged in again.
             if let Ok(mut current) = login.token.try_lock()
                 && *current == token
             {
@@ -171,7 +180,8 @@ impl Client {
             Kind::Write => self.ask_for_writes(&mut request),
             Kind::Change | Kind::Repeatable | Kind::Inspect => {}
         }
-        // A member without a leader then refuses at once, and for certain.
+        // With this metadata, a member without a leader refuses at once, and the request is known
+        // not to have been applied.
         if kind != Kind::Inspect
             && (kind != Kind::Read || self.reads == ReadConsistency::Linearizable)
         {
@@ -183,6 +193,7 @@ impl Client {
         request
     }
 
+    /// Unwraps a response, unless the server ignored a request for [`WriteConsistency::All`].
     fn accept<T>(&self, kind: Kind, response: Response<T>) -> Result<T> {
         let wants_all = kind == Kind::Write && self.writes == WriteConsistency::All;
         if wants_all && !response.metadata().contains_key(metadata::WRITE) {
@@ -235,7 +246,7 @@ fn fate_of(status: &Status, kind: Kind) -> Fate {
     if chain(status).any(|cause| cause.is::<tonic::ConnectError>()) {
         return Fate::Untouched;
     }
-    // Only a status that was made on this side, of a broken connection, has a cause.
+    // A status has a cause only if this client made it from a broken connection.
     if chain(status).count() > 1 {
         return Fate::Unknown;
     }
@@ -252,11 +263,11 @@ fn fate_of(status: &Status, kind: Kind) -> Fate {
         (_, "unhealthy cluster" | "re-configuration failed due to not enough started members") => {
             Fate::Refused
         }
-        // etcd gives some of its refusals of a login no code.
+        // etcd returns some login failures without a status code.
         (Code::Unknown, text) if text.starts_with("auth: ") => Fate::Refused,
         (Code::Unavailable | Code::DeadlineExceeded | Code::Cancelled | Code::Aborted, _)
         | (Code::Unknown | Code::Internal, _) => Fate::Unknown,
-        // The write was made, and only its answer is too long.
+        // The write was applied, and only its response was too large.
         (Code::ResourceExhausted, text)
             if kind == Kind::Write && text.starts_with("grpc: trying to send") =>
         {
@@ -277,7 +288,8 @@ mod tests {
 
     use super::*;
 
-    /// Gives the outcome of a call whose first attempt fails so, and the number of attempts.
+    /// Returns the result of a request whose first attempt fails with `failure`, and the number of
+    /// attempts.
     async fn after(kind: Kind, failure: Status) -> (Result<()>, usize) {
         let (client, attempts) =
             (Client::builder("unused:1").build().unwrap(), AtomicUsize::new(0));

@@ -1,4 +1,4 @@
-//! Making a client, and variations of one.
+//! The client, its builder, and its clones with other settings.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use crate::endpoints::{Channel, Endpoints, Link};
 use crate::{Error, IntoEndpoints, ReadConsistency, Result, Tls, WriteConsistency};
 
 const USUAL_TIMEOUT: Duration = Duration::from_secs(10);
-/// As good as none, and safe to add to the time.
+/// A timeout that is unlimited in practice, but does not overflow when added to an `Instant`.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(1 << 30);
 
 /// A handle to a cluster. Clones are cheap, and share their connections.
@@ -24,7 +24,7 @@ pub struct Client {
     seen_revision: Arc<AtomicI64>,
 }
 
-/// The settings of a [`Client`] to be.
+/// Collects the settings of a [`Client`].
 #[must_use]
 pub struct ClientBuilder {
     endpoints: Vec<String>,
@@ -34,43 +34,43 @@ pub struct ClientBuilder {
 }
 
 impl Client {
-    /// Connects without TLS settings or a login, and waits until a member answers.
+    /// Connects without TLS settings or a login, and waits until a member responds.
     pub async fn connect(endpoints: impl IntoEndpoints) -> Result<Self> {
         Self::builder(endpoints).connect().await
     }
 
-    /// Begins a client with further settings.
+    /// Returns a builder, for a client that needs TLS, a login or another timeout.
     pub fn builder(endpoints: impl IntoEndpoints) -> ClientBuilder {
         let endpoints = endpoints.into_endpoints();
         ClientBuilder { endpoints, tls: None, login: None, timeout: USUAL_TIMEOUT }
     }
 
-    /// A client of a member in this process. Only the crate `chainfire` may rely on it.
+    /// Returns a client of a member in this process. Only the crate `chainfire` may rely on this.
     #[doc(hidden)]
     pub fn in_process(channel: Channel) -> Self {
         let link = Link { endpoint: "this process".into(), channel };
         Self::over(Endpoints::new(None, vec![link]))
     }
 
-    /// A clone whose calls each have this long, with all their attempts.
+    /// Returns a clone with this timeout. It applies to each request, with all of its retries.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout: timeout.min(LONGEST_TIMEOUT), ..self.clone() }
     }
 
-    /// A clone that reads keys at this level.
+    /// Returns a clone that reads keys with this consistency.
     #[must_use]
     pub fn with_reads(&self, reads: ReadConsistency) -> Self {
         Self { reads, ..self.clone() }
     }
 
-    /// A clone that writes keys at this level.
+    /// Returns a clone that writes keys with this consistency.
     #[must_use]
     pub fn with_writes(&self, writes: WriteConsistency) -> Self {
         Self { writes, ..self.clone() }
     }
 
-    /// A clone that acts as this user. It logs in at its first call.
+    /// Returns a clone that acts as this user. It logs in before its first request.
     #[must_use]
     pub fn with_login(&self, user: impl Into<String>, password: impl Into<String>) -> Self {
         Self { login: Some(Arc::new(Login::new(user.into(), password.into()))), ..self.clone() }
@@ -86,8 +86,8 @@ impl Client {
         self.seen_revision.load(Relaxed)
     }
 
-    /// Keeps later [sequential](ReadConsistency::Sequential) reads at or after this revision,
-    /// which another process may have passed on.
+    /// Makes later [sequential](ReadConsistency::Sequential) reads see at least this revision. Use
+    /// it for a revision that another process has passed on.
     pub fn note_revision(&self, revision: i64) {
         self.seen_revision.fetch_max(revision, Relaxed);
     }
@@ -105,35 +105,37 @@ impl Client {
 }
 
 impl ClientBuilder {
-    /// Uses TLS with every endpoint. Without this, only `https` endpoints get it.
+    /// Uses TLS with every endpoint. Without this setting, only `https` endpoints use TLS.
     pub fn tls(self, tls: Tls) -> Self {
         Self { tls: Some(tls), ..self }
     }
 
-    /// Logs in, and does so again whenever the token has expired.
+    /// Logs in as this user, and logs in again whenever the token has expired.
     pub fn login(self, user: impl Into<String>, password: impl Into<String>) -> Self {
         Self { login: Some(Login::new(user.into(), password.into())), ..self }
     }
 
-    /// How long each call has, with all its attempts. It is 10 seconds unless set.
+    /// Sets the timeout of each request, with all of its retries. The default is 10 seconds.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
 
-    /// Waits until a member answers, and has accepted any login.
+    /// Builds the client, and waits until a member has responded and has accepted the login, if
+    /// there is one.
     pub async fn connect(self) -> Result<Client> {
         if self.endpoints.is_empty() {
             return Err(Error::Setup("no endpoint was given".into()));
         }
         let client = self.build()?;
         match client.status().await {
-            // It has answered, and may allow other calls or a later login.
+            // The member has responded, and may allow other requests or a later login.
             Err(Error::Denied(_)) if client.login.is_none() => Ok(client),
             outcome => outcome.map(|_| client),
         }
     }
 
-    /// Makes the client without connecting. Its endpoints may be [set](Client::set_endpoints) later.
+    /// Builds the client without connecting. Its endpoints may be [set](Client::set_endpoints)
+    /// later.
     pub fn build(self) -> Result<Client> {
         let client = Client::over(Endpoints::new(self.tls, Vec::new()));
         client.set_endpoints(self.endpoints)?;

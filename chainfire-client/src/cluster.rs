@@ -1,4 +1,4 @@
-//! The cluster itself: its members, their state, and its settings.
+//! Requests about the cluster's members, their status and the cluster's settings.
 
 use chainfire_proto::etcdserverpb::cluster_client::ClusterClient;
 use chainfire_proto::etcdserverpb::maintenance_client::MaintenanceClient;
@@ -17,42 +17,42 @@ use crate::{Client, IntoEndpoints, Result};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Member {
-    /// Its Raft id, which tools show in hexadecimal.
+    /// The member's Raft id, which tools show in hexadecimal.
     pub id: u64,
-    /// Empty until it has started.
+    /// The member's name, which is empty until the member has started.
     pub name: String,
-    /// Where other members reach it.
+    /// The URLs at which other members reach this one.
     pub peer_urls: Vec<String>,
-    /// Where clients reach it.
+    /// The URLs at which clients reach this member.
     pub client_urls: Vec<String>,
-    /// Whether it follows the log without a vote.
+    /// Whether the member replicates the log without a vote.
     pub is_learner: bool,
 }
 
-/// What one member says of itself.
+/// The status that one member reports.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// The id of its cluster.
+    /// The id of the member's cluster.
     pub cluster_id: u64,
-    /// Its own id.
+    /// The member's id.
     pub member_id: u64,
-    /// The id of the leader, if it knows of one.
+    /// The id of the leader, if the member knows of one.
     pub leader: Option<u64>,
-    /// Its Raft term.
+    /// The member's Raft term.
     pub term: u64,
-    /// The revision of its store.
+    /// The revision of the member's store.
     pub revision: i64,
-    /// The etcd version whose API it has.
+    /// The version of etcd whose API the member serves.
     pub version: String,
-    /// The bytes that count against its quota.
+    /// The bytes that count against the member's storage quota.
     pub size: u64,
-    /// Alarms and other trouble.
+    /// The active alarms and other errors, as text.
     pub errors: Vec<String>,
 }
 
 impl Client {
-    /// Asks the member that the client is talking to. It needs no quorum.
+    /// Returns the status of the member that the client is using. It needs no quorum.
     pub async fn status(&self) -> Result<Status> {
         let send =
             |channel, request| async { MaintenanceClient::new(channel).status(request).await };
@@ -70,13 +70,13 @@ impl Client {
         })
     }
 
-    /// What `chainfire status` shows. Only the crate `chainfire` may rely on it.
+    /// Returns what `chainfire status` shows. Only the crate `chainfire` may rely on this.
     #[doc(hidden)]
     pub async fn overview(&self) -> Result<OverviewResponse> {
         rpc!(self, Inspect, InspectionClient::overview, OverviewRequest {})
     }
 
-    /// The members, as a quorum has them.
+    /// Lists the members, with a linearizable read.
     pub async fn members(&self) -> Result<Vec<Member>> {
         let send =
             |channel, request| async { ClusterClient::new(channel).member_list(request).await };
@@ -84,7 +84,7 @@ impl Client {
         Ok(list.await?.members.into_iter().map(member).collect())
     }
 
-    /// Adds a member without a vote, which can then be started at these peer URLs.
+    /// Adds a learner, which is a member without a vote. It can then be started at these peer URLs.
     pub async fn add_learner(&self, peer_urls: impl IntoEndpoints) -> Result<Member> {
         let request = MemberAddRequest { peer_ur_ls: peer_urls.into_endpoints(), is_learner: true };
         let send =
@@ -92,22 +92,23 @@ impl Client {
         Ok(member(self.call(Kind::Change, request, send).await?.member.unwrap_or_default()))
     }
 
-    /// Gives a learner its vote. That is refused until it has caught up.
+    /// Promotes a learner to a voter. The request is refused until the learner has caught up.
     pub async fn promote_member(&self, id: u64) -> Result<()> {
         let send =
             |channel, request| async { ClusterClient::new(channel).member_promote(request).await };
         self.call(Kind::Change, MemberPromoteRequest { id }, send).await.map(drop)
     }
 
-    /// Removes a member for good.
+    /// Removes a member permanently.
     pub async fn remove_member(&self, id: u64) -> Result<()> {
         let send =
             |channel, request| async { ClusterClient::new(channel).member_remove(request).await };
         self.call(Kind::Change, MemberRemoveRequest { id }, send).await.map(drop)
     }
 
-    /// Lets the leader answer linearizable reads without asking a quorum, or stops it. That
-    /// trusts the members' clocks, as Chainfire's `docs/reference/consistency.md` explains. It takes root.
+    /// Turns the leader lease on or off. With it, the leader serves linearizable reads without
+    /// contacting a quorum, which relies on the members' clocks, as Chainfire's
+    /// `docs/reference/consistency.md` explains. Only root may change this setting.
     pub async fn set_leader_lease(&self, enabled: bool) -> Result<()> {
         let send = |channel, request| async {
             SettingsClient::new(channel).set_leader_lease(request).await

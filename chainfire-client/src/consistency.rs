@@ -8,29 +8,29 @@ use tonic::metadata::MetadataValue;
 
 use crate::Client;
 
-/// How fresh a read of keys must be. etcd answers all but [`Self::Local`] as linearizable.
+/// How fresh a read of keys must be. etcd treats every level but [`Self::Local`] as linearizable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ReadConsistency {
-    /// It reflects every write that was answered before it began. That takes a quorum.
+    /// The read reflects every write that was acknowledged before it began. It needs a quorum.
     #[default]
     Linearizable,
-    /// It is no older than anything that this client [has seen](Client::seen_revision).
+    /// The read is no older than any revision that this client [has seen](Client::seen_revision).
     Sequential,
-    /// It reflects every write that was answered this long before it began.
+    /// The read reflects every write that was acknowledged at least this long before it began.
     Bounded(Duration),
-    /// It is whatever the member has, however old.
+    /// The read returns the member's current state, however stale that is.
     Local,
 }
 
-/// Who must have a write of keys on disk before it is answered.
+/// Which members must have a write of keys on disk before it is acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WriteConsistency {
-    /// Most of the voters.
+    /// A majority of the voters must have the write.
     #[default]
     Majority,
-    /// Every voter. If one is down, or the server is etcd, the outcome is
+    /// Every voter must have the write. If one is down, or the server is etcd, the outcome is
     /// [unknown](crate::Error::UnknownOutcome).
     All,
 }

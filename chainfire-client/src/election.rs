@@ -1,4 +1,4 @@
-//! Elections: locks whose holder publishes a value. They work with `etcdctl elect`.
+//! Elections, which are locks whose holder publishes a value. They work with `etcdctl elect`.
 
 use std::time::Duration;
 
@@ -8,7 +8,8 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use crate::lock::{queue, queue_end};
 use crate::{Client, Compare, Error, KeyValue, Lock, Op, ReadConsistency, Result, Txn};
 
-/// An election that has been won. Dropping it resigns. What is said of a [`Lock`] holds for it.
+/// The leadership of an election. Dropping it resigns. It can be lost unnoticed in the same way as
+/// a [`Lock`].
 #[derive(Debug)]
 #[must_use]
 pub struct Leadership {
@@ -17,7 +18,8 @@ pub struct Leadership {
 }
 
 impl Client {
-    /// Waits in turn to lead. `value` is what others see, such as this process's address.
+    /// Waits until this candidate leads. Candidates lead in order of arrival. Others see `value`,
+    /// which might be this process's address.
     pub async fn campaign(
         &self,
         election: impl AsRef<[u8]>,
@@ -28,7 +30,7 @@ impl Client {
         Ok(Leadership { client: self.clone(), lock })
     }
 
-    /// The key of the one who leads now. Its `create_revision` is the fencing revision.
+    /// Returns the key of the current leader. Its `create_revision` is the fencing revision.
     pub async fn leader(&self, election: impl AsRef<[u8]>) -> Result<Option<KeyValue>> {
         Ok(self
             .range(queue_end(election.as_ref(), SortOrder::Ascend))
@@ -38,7 +40,8 @@ impl Client {
             .map(KeyValue::from_wire))
     }
 
-    /// The leader now, and again whenever it or its value has changed. A brief one may be missed.
+    /// Yields the current leader, and then yields again whenever the leader or its value has
+    /// changed. A leader that resigns quickly may be missed.
     pub fn observe(
         &self,
         election: impl AsRef<[u8]>,
@@ -58,7 +61,8 @@ impl Client {
         leaders.boxed()
     }
 
-    /// Gives the leader if that is news, and otherwise waits until it may be.
+    /// Returns the leader if it differs from `known`. Otherwise waits for a change to the
+    /// election's keys, and returns `None`.
     async fn leader_unless(
         &self,
         election: &[u8],
@@ -75,7 +79,7 @@ impl Client {
 }
 
 impl Leadership {
-    /// Publishes a new value, and goes on leading.
+    /// Publishes a new value without giving up the leadership.
     pub async fn proclaim(&self, value: impl AsRef<[u8]>) -> Result<()> {
         let put = Op::put_with_lease(&self.lock.key, value, &self.lock.lease);
         let result = self.client.txn(Txn::new().when(self.is_held()).then(put)).await?;
@@ -87,17 +91,17 @@ impl Leadership {
         self.lock.fencing_revision()
     }
 
-    /// A condition that holds only while this leads.
+    /// Returns a condition that holds only while this candidate leads.
     pub fn is_held(&self) -> Compare {
         self.lock.is_held()
     }
 
-    /// Completes when its lease is [lost](crate::Lease::lost).
+    /// Completes when the leadership's lease is [lost](crate::Lease::lost).
     pub async fn lost(&self) {
         self.lock.lost().await;
     }
 
-    /// Lets the next in line lead.
+    /// Gives up the leadership, so that the next candidate leads.
     pub async fn resign(self) -> Result<()> {
         self.lock.unlock().await
     }

@@ -1,4 +1,4 @@
-//! The members that a client may talk to, and which of them it talks to now.
+//! The endpoints that a client may use, and which of them it is using.
 
 use std::time::Duration;
 
@@ -8,22 +8,23 @@ use tonic::transport::Endpoint;
 use crate::{Error, Result, Tls};
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
-/// etcd hangs up on a client that pings more often than every five seconds.
+/// etcd closes the connection of a client that pings more often than every five seconds.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIME: Duration = Duration::from_secs(5);
 
-/// A watch that goes unread holds the first. No number of them may use up the second.
+/// The HTTP/2 flow-control windows. An unread watch fills its stream's window, so the connection's
+/// window is as large as possible, and unread watches do not block other requests.
 const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 
-/// Carries calls to one member, and connects when it has to.
+/// A channel to one member, which connects on demand.
 pub type Channel = tonic::transport::Channel;
 
-/// One endpoint, several with commas between them, or a list.
+/// One endpoint, several endpoints separated by commas, or a list of endpoints.
 ///
-/// Each is `host:port`, `http://host:port`, `https://host:port` or `unix:///path`.
+/// Each endpoint is `host:port`, `http://host:port`, `https://host:port` or `unix:///path`.
 pub trait IntoEndpoints {
-    /// The endpoints, one by one.
+    /// Returns the individual endpoints.
     fn into_endpoints(self) -> Vec<String>;
 }
 
@@ -63,15 +64,17 @@ impl<T: AsRef<str>, const N: usize> IntoEndpoints for [T; N] {
     }
 }
 
+/// An endpoint and the channel to it.
 #[derive(Clone)]
 pub struct Link {
     pub endpoint: String,
     pub channel: Channel,
 }
 
+/// The endpoints that a client and its clones share.
 pub struct Endpoints {
     tls: Option<Tls>,
-    /// The one in use comes first.
+    /// The connection in use comes first.
     links: Mutex<Vec<Link>>,
 }
 
@@ -80,7 +83,8 @@ impl Endpoints {
         Self { tls, links: Mutex::new(links) }
     }
 
-    /// Keeps the connections to those that stay, and the place of the one in use.
+    /// Replaces the endpoints. Those that remain keep their connections and their order, so the one
+    /// in use stays in use.
     pub fn replace(&self, endpoints: Vec<String>) -> Result<()> {
         let mut links = self.links.lock();
         let mut next = links.clone();
@@ -108,7 +112,7 @@ impl Endpoints {
         self.links.lock().first().cloned()
     }
 
-    /// Moves on to the next, unless another call has done so already.
+    /// Fails over from `endpoint` to the next one, unless another request has already done so.
     pub fn abandon(&self, endpoint: &str) {
         let mut links = self.links.lock();
         if links.first().is_some_and(|link| link.endpoint == endpoint) {
@@ -139,13 +143,14 @@ impl Endpoints {
     }
 }
 
-/// The error and what led to it, which is where tonic and hyper keep anything of use.
+/// Describes an error with all of its causes, which is where tonic and hyper keep the details.
 pub fn causes(error: &(dyn std::error::Error + 'static)) -> String {
     let mut texts = Vec::from_iter(chain(error).map(ToString::to_string));
     texts.dedup();
     texts.join(": ")
 }
 
+/// Yields an error and then each of its causes.
 pub fn chain<'a>(
     error: &'a (dyn std::error::Error + 'static),
 ) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {

@@ -1,35 +1,36 @@
-//! What can go wrong, by what the caller can conclude from it.
+//! The client's errors, grouped by what the caller can conclude from them.
 
 use chainfire_proto::v1;
 use tonic::Code;
 
-/// The outcome of a call.
+/// The result of a request.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Why a call failed. A write has had no effect, unless this is [`Self::UnknownOutcome`].
+/// Why a request failed. A write has had no effect, unless the error is [`Self::UnknownOutcome`].
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A write was sent and not answered. It may have happened, or may yet: read to find out.
+    /// A write was sent, and no response confirmed it. It may have taken effect, or may still do
+    /// so. Read the key to find out.
     #[error("the outcome of the write is unknown: {0}")]
     UnknownOutcome(String),
-    /// No member served the call before its deadline. The text has the cause at each endpoint.
+    /// No member served the request before its timeout. The text gives the cause at each endpoint.
     #[error("no member could serve the call: {0}")]
     Unavailable(String),
-    /// The history that was asked for is gone.
+    /// The requested revision has been compacted.
     #[error("the revision has been compacted")]
     #[non_exhaustive]
     Compacted {
-        /// The oldest revision that is left. Only a watch is told it.
+        /// The oldest revision that remains. The server reports it only to a watch.
         oldest: Option<i64>,
     },
-    /// The revision that was asked for does not exist yet.
+    /// The requested revision does not exist yet.
     #[error("the revision is in the future")]
     FutureRevision,
-    /// The lease has expired or was revoked, and with it any lock or leadership that it held.
+    /// The lease has expired or was revoked. Any lock or leadership that depended on it is lost.
     #[error("the lease has ended")]
     LeaseEnded,
-    /// The login failed, or the user lacks the right.
+    /// The login failed, or the user lacks the permission.
     #[error("access is denied: {0}")]
     Denied(String),
     /// The server refused the request.
@@ -38,19 +39,19 @@ pub enum Error {
     Refused {
         /// The gRPC status code.
         code: i32,
-        /// The server's text, which is etcd's where etcd has one.
+        /// The server's message, which is the same as etcd's where etcd has one.
         message: String,
     },
-    /// One of Chainfire's own services said no.
+    /// One of Chainfire's own services rejected the request.
     #[error("{details}")]
     #[non_exhaustive]
     Rejected {
-        /// What kind of no.
+        /// Why the request was rejected.
         reason: Reason,
-        /// In words.
+        /// A description for people to read.
         details: String,
     },
-    /// A value that was asked for as text is not UTF-8.
+    /// A value that was requested as text is not UTF-8.
     #[error("the value is not UTF-8")]
     NotText,
     /// An endpoint or a certificate cannot be used.
@@ -58,33 +59,33 @@ pub enum Error {
     Setup(String),
 }
 
-/// Why a call was [rejected](Error::Rejected).
+/// Why a request was [rejected](Error::Rejected).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reason {
-    /// It could never succeed.
+    /// The request is invalid, and could never succeed.
     Invalid,
-    /// Something that it names is missing.
+    /// Something that the request names does not exist.
     NotFound,
     /// The name is taken.
     Exists,
-    /// It needs a directory, and names a file.
+    /// The request needs a directory, but names a file.
     NotDirectory,
-    /// It needs a file, and names a directory.
+    /// The request needs a file, but names a directory.
     IsDirectory,
     /// The directory has entries.
     NotEmpty,
-    /// A directory would come to lie below itself.
+    /// The request would move a directory below itself.
     Cycle,
-    /// It passes a fixed limit.
+    /// The request exceeds a fixed limit.
     OverLimit,
-    /// It passes the quota of a directory or of a tenant.
+    /// The request exceeds the quota of a directory or of a tenant.
     OverQuota,
     /// The mount is retired.
     Retired,
-    /// The caller's idea of a region is out of date.
+    /// The caller's copy of a region is out of date.
     Stale,
-    /// A compaction has taken changes that a [`Feed`](crate::Feed) had yet to give.
+    /// A compaction has removed changes that a [`Feed`](crate::Feed) had not yet delivered.
     CursorExpired,
     /// A key of the service holds something that the service did not write.
     Malformed,
@@ -93,7 +94,7 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// With the details that follow it in a status's text.
+    /// Parses a status message into its reason and the details that follow the reason.
     fn parse(message: &str) -> Option<(Self, &str)> {
         let (name, details) = message.strip_prefix("chainfire: ")?.split_once(": ")?;
         let reason = match v1::Reason::from_str_name(name)? {
@@ -118,12 +119,12 @@ impl Reason {
 }
 
 impl Error {
-    /// Why it was rejected, if it was.
+    /// Returns the reason, if this error is [`Self::Rejected`].
     pub fn reason(&self) -> Option<Reason> {
         if let Self::Rejected { reason, .. } = self { Some(*reason) } else { None }
     }
 
-    /// For a status that is the server's last word. etcd's errors are told apart by their text.
+    /// Converts a status that a retry would not change. etcd's errors are told apart by their text.
     pub(crate) fn from_refusal(status: &tonic::Status) -> Self {
         let message = status.message();
         if let Some((reason, details)) = Reason::parse(message) {

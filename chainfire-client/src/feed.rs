@@ -1,4 +1,4 @@
-//! Streams of typed events that outlive connections and members.
+//! Streams of a service's events, which resume after the loss of a connection or a member.
 
 use std::fmt;
 use std::pin::Pin;
@@ -17,15 +17,15 @@ use crate::{Client, Error, Result};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Changes<E> {
-    /// In order. There are none when only the cursor has moved.
+    /// The events, in order. The list is empty when only the cursor has advanced.
     pub events: Vec<E>,
-    /// A feed that starts from this goes on just after them.
+    /// The cursor from which a new feed would resume just after these events.
     pub cursor: i64,
 }
 
-/// Every change after some cursor, once each and in order.
+/// A stream that yields every change after some cursor, exactly once and in order.
 ///
-/// It waits out any outage, and goes on at any member. It ends only after an error, such as
+/// A feed waits through any outage, and resumes at any member. It ends only after an error, such as
 /// [`Reason::CursorExpired`](crate::Reason::CursorExpired). Drop it to cancel it.
 #[must_use]
 pub struct Feed<E> {
@@ -33,7 +33,7 @@ pub struct Feed<E> {
     changes: BoxStream<'static, Result<Changes<E>>>,
 }
 
-/// One of the calls that stream a journal.
+/// The request of an RPC that streams a service's journal.
 pub(crate) trait Source: Clone + Send + Sync + 'static {
     type Response: Send + 'static;
     type Event: Send + 'static;
@@ -43,6 +43,7 @@ pub(crate) trait Source: Clone + Send + Sync + 'static {
     fn changes(response: Self::Response) -> Changes<Self::Event>;
 }
 
+/// The result of opening the stream of a [`Source`].
 pub(crate) type Opened<S> =
     std::result::Result<Response<Streaming<<S as Source>::Response>>, Status>;
 
@@ -57,12 +58,13 @@ impl<E: Send + 'static> Feed<E> {
         Ok(Self { start, changes: changes.fuse().boxed() })
     }
 
-    /// The cursor that it began at.
+    /// The cursor at which the feed began.
     pub fn start(&self) -> i64 {
         self.start
     }
 }
 
+/// Reads a feed's responses, and reopens the stream at the last cursor when it breaks.
 struct Follower<S: Source> {
     client: Client,
     request: S,

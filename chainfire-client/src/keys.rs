@@ -1,23 +1,23 @@
-//! Keys as they are stored, and naming one or many.
+//! Stored keys, and the ways to select one key or many.
 
 use bytes::Bytes;
 use chainfire_proto::mvccpb;
 
-/// A key at some revision.
+/// A key and its value at some revision.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct KeyValue {
-    /// Never empty.
+    /// The key, which is never empty.
     pub key: Bytes,
-    /// It may be empty.
+    /// The value, which may be empty.
     pub value: Bytes,
-    /// The revision that created it.
+    /// The revision that created the key.
     pub create_revision: i64,
-    /// The revision that last changed it.
+    /// The revision that last changed the key.
     pub mod_revision: i64,
-    /// How often it has been set since it was created.
+    /// How many times the key has been set since it was created.
     pub version: i64,
-    /// The id of its lease, or 0.
+    /// The id of the key's lease, or 0 if it has none.
     pub lease: i64,
 }
 
@@ -28,7 +28,8 @@ impl KeyValue {
     }
 }
 
-/// One key, all with a prefix, or a range. Text or bytes convert to the one key.
+/// A selection of one key, of all keys with a prefix, or of a range. Text and bytes convert to a
+/// selection of that one key.
 ///
 /// ```
 /// use chainfire_client::Keys;
@@ -39,19 +40,19 @@ impl KeyValue {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Keys {
     pub(crate) key: Bytes,
-    /// As on the wire: empty for one key, and a zero byte for no end.
+    /// The end as etcd encodes it: empty for a single key, and a zero byte for a range with no end.
     pub(crate) range_end: Bytes,
 }
 
 const ZERO: Bytes = Bytes::from_static(&[0]);
 
 impl Keys {
-    /// Exactly this key.
+    /// Selects exactly this key.
     pub fn one(key: impl AsRef<[u8]>) -> Self {
         Self { key: copy(key), range_end: Bytes::new() }
     }
 
-    /// Every key that starts with `prefix`, which may be empty.
+    /// Selects every key that starts with `prefix`, which may be empty.
     pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
         let mut end = prefix.as_ref().to_vec();
         while end.pop_if(|last| *last == 0xff).is_some() {}
@@ -62,11 +63,12 @@ impl Keys {
         Self { key: first(prefix), range_end: end.into() }
     }
 
-    /// The keys from `start` on that sort before `end`.
+    /// Selects the keys from `start`, inclusive, to `end`, exclusive.
     pub fn range(start: impl AsRef<[u8]>, end: impl AsRef<[u8]>) -> Self {
         let key = first(start);
         match end.as_ref() {
-            // No key sorts before these, but the wire gives them other meanings.
+            // No key sorts before these ends, so the range is empty. On the wire they would mean a
+            // single key and a range with no end.
             [] | [0] => Self { key: Bytes::from_static(&[1]), range_end: Bytes::from_static(&[1]) },
             end => Self { key, range_end: copy(end) },
         }
@@ -83,7 +85,7 @@ pub(crate) fn copy(bytes: impl AsRef<[u8]>) -> Bytes {
     Bytes::copy_from_slice(bytes.as_ref())
 }
 
-/// No key is empty, and a server refuses a range that starts there.
+/// Replaces an empty start with the lowest possible key, since a server refuses an empty key.
 fn first(start: impl AsRef<[u8]>) -> Bytes {
     if start.as_ref().is_empty() { ZERO } else { copy(start) }
 }

@@ -40,8 +40,8 @@ impl Client {
         self.put_under(lease.id(), key, value).await
     }
 
-    /// Sets a key only if it has the `expected` value, or for `None`, only if it does not exist.
-    /// Returns the revision of the change, or `None` if the key was not as expected.
+    /// Sets a key only if it has the `expected` value. If `expected` is `None`, the key must not
+    /// exist. Returns the revision of the change, or `None` if the key was not as expected.
     pub async fn compare_and_swap(
         &self,
         key: impl AsRef<[u8]>,
@@ -54,18 +54,19 @@ impl Client {
         Ok(result.succeeded.then_some(result.revision))
     }
 
-    /// A key as it is now.
+    /// Reads a key, with the client's read consistency.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<KeyValue>> {
         self.get_at_revision(key, 0).await
     }
 
-    /// A key's value, as text.
+    /// Reads a key's value as text.
     pub async fn get_str(&self, key: impl AsRef<[u8]>) -> Result<Option<String>> {
         let text = |kv: KeyValue| String::from_utf8(kv.value.into()).map_err(|_| Error::NotText);
         self.get(key).await?.map(text).transpose()
     }
 
-    /// All keys with a prefix, in order, at one revision. For very many, [scan](Self::scan).
+    /// Reads all keys with a prefix, in order and at one revision. If there may be very many, use
+    /// [`Self::scan`].
     pub async fn get_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Vec<KeyValue>> {
         let (mut scan, mut all) = (self.scan(Keys::prefix(prefix), PREFIX_PAGE_KEYS), Vec::new());
         while let Some(page) = scan.next_page().await? {
@@ -74,7 +75,7 @@ impl Client {
         Ok(all)
     }
 
-    /// A key as it was when the store was at `revision`, where 0 means now.
+    /// Reads a key as it was when the store was at `revision`. Revision 0 means the current one.
     pub async fn get_at_revision(
         &self,
         key: impl AsRef<[u8]>,
@@ -84,8 +85,8 @@ impl Client {
         Ok(self.range(request).await?.kvs.pop().map(KeyValue::from_wire))
     }
 
-    /// A key as it was at a `version` of its own, counting from 1 at its latest creation.
-    /// It takes a number of reads logarithmic in the key's age.
+    /// Reads a key as it was at `version`, which counts from 1 at the key's latest creation. This
+    /// is a binary search, so the number of reads is logarithmic in the key's age.
     pub async fn get_at_version(
         &self,
         key: impl AsRef<[u8]>,
@@ -96,7 +97,8 @@ impl Client {
         else {
             return Ok(None);
         };
-        // The version is readable at a revision from `first` on and before `later`, if at all.
+        // If the version can still be read, its revision is at least `first` and is before that of
+        // `later`.
         let mut first = later.create_revision;
         while later.version != version {
             if first >= later.mod_revision {
@@ -122,7 +124,7 @@ impl Client {
         Ok(response.deleted.unsigned_abs())
     }
 
-    /// Drops the history before `revision`, for every client.
+    /// Discards the history before `revision`. This affects every client of the cluster.
     pub async fn compact(&self, revision: i64) -> Result<()> {
         let request = CompactionRequest { revision, physical: false };
         let send = |channel, request| async { kv(channel).compact(request).await };
@@ -130,7 +132,8 @@ impl Client {
     }
 
     pub(crate) async fn range(&self, request: RangeRequest) -> Result<RangeResponse> {
-        // After a change of member, a page must not find its revision in the future.
+        // After a failover, a page's revision could be in the new member's future. A sequential
+        // read waits until the member has reached it.
         let client = match self.reads {
             ReadConsistency::Local | ReadConsistency::Bounded(_)
                 if (1..=self.seen_revision()).contains(&request.revision) =>
@@ -147,7 +150,7 @@ impl Client {
         Ok(response)
     }
 
-    /// Returns the header's revision.
+    /// Records the header's revision as seen, and returns it.
     pub(crate) fn note(&self, header: Option<ResponseHeader>) -> i64 {
         let revision = header.unwrap_or_default().revision;
         self.note_revision(revision);

@@ -1,4 +1,4 @@
-//! Leases that keep themselves alive.
+//! Leases that are renewed in the background.
 
 use std::time::Duration;
 
@@ -17,18 +17,21 @@ use crate::{Client, Error, Result};
 
 /// A lease that is renewed in the background, through any member.
 ///
-/// Dropping it revokes it, if the runtime lives on for long enough. Otherwise it expires.
+/// Dropping a lease revokes it, if the runtime keeps running for long enough. Otherwise the lease
+/// expires.
 #[derive(Debug)]
 #[must_use]
 pub struct Lease {
     client: Client,
     id: i64,
-    /// Until when it is sure to exist. The sender goes when renewing has ended.
+    /// The time until which the lease is certain to exist. The sender is dropped when renewal
+    /// stops.
     good_until: watch::Receiver<Instant>,
 }
 
 impl Client {
-    /// Grants a lease that outlasts its last renewal by `ttl`, rounded up to whole seconds.
+    /// Grants a lease that expires `ttl` after its last renewal. The TTL is rounded up to whole
+    /// seconds.
     pub async fn lease(&self, ttl: Duration) -> Result<Lease> {
         let (LeaseGrantResponse { id, ttl, .. }, asked) = self.grant(ttl).await?;
         let ttl = Duration::from_secs(ttl.unsigned_abs());
@@ -46,7 +49,8 @@ impl Client {
         Ok(Lease { client: self.clone(), id, good_until })
     }
 
-    /// Also gives when the attempt that succeeded began. A repeat only leaves a lease to expire.
+    /// Grants a lease, and also returns the time at which the successful attempt began. A retry is
+    /// safe, because at worst it leaves an unused lease to expire.
     pub(crate) async fn grant(&self, ttl: Duration) -> Result<(LeaseGrantResponse, Instant)> {
         let request = LeaseGrantRequest { ttl: ttl.as_secs_f64().ceil() as i64, id: 0 };
         let send = |channel, request| async {
@@ -56,7 +60,7 @@ impl Client {
         self.call(Kind::Repeatable, request, send).await
     }
 
-    /// Returns once the lease can no longer be relied on.
+    /// Renews the lease, and returns once it can no longer be relied on.
     async fn keep_alive(&self, id: i64, ttl: Duration, good_until: &watch::Sender<Instant>) {
         let hasty = self.with_timeout(self.timeout.min(ttl / 2));
         loop {
@@ -83,25 +87,27 @@ impl Client {
 }
 
 impl Lease {
-    /// The id that the server gave it.
+    /// The id that the server gave this lease.
     pub fn id(&self) -> i64 {
         self.id
     }
 
-    /// Completes when the server says that the lease is gone, or when its TTL has passed without
-    /// a renewal. The server expires it no earlier than the latter. It is then renewed no more.
+    /// Completes when the server reports that the lease is gone, or when its TTL has passed without
+    /// a renewal. The server never expires the lease before that TTL has passed. A lost lease is
+    /// not renewed again.
     pub async fn lost(&self) {
         let mut good_until = self.good_until.clone();
         while good_until.changed().await.is_ok() {}
     }
 
-    /// Ends the lease now, and deletes its keys.
+    /// Revokes the lease, which deletes its keys.
     pub async fn revoke(self) -> Result<()> {
         self.client.revoke(self.id).await
     }
 }
 
-/// If the lease still exists, gives a time from which the server counts its TTL, or from later.
+/// Sends one keep-alive. If the lease still exists, returns a time that is no later than the start
+/// of its new TTL on the server.
 async fn renew(
     channel: Channel,
     request: Request<LeaseKeepAliveRequest>,

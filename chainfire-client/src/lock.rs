@@ -1,7 +1,8 @@
-//! Locks, laid out as etcd's recipe has them, so that `etcdctl lock` takes turns with them.
+//! Locks that use the same keys as etcd's, so that they and `etcdctl lock` exclude each other.
 //!
-//! Each contender writes a key under the lock's name, on a lease. The oldest key holds the lock,
-//! and every other waits for the deletion of the one just before it.
+//! Each contender writes a key under the lock's name, attached to a lease. The contender with the
+//! oldest key holds the lock, and every other one waits for the deletion of the key just before its
+//! own.
 
 use std::time::Duration;
 
@@ -13,10 +14,10 @@ use futures_util::TryStreamExt;
 use crate::call::Kind;
 use crate::{Client, Compare, Error, Keys, Lease, Op, Result, Txn};
 
-/// A lock that is held. Dropping it gives it up, as dropping a [`Lease`] does.
+/// A held lock. Dropping it releases it, by dropping its [`Lease`].
 ///
-/// A holder that is paused can lose the lock without knowing. So make its writes depend on
-/// [`Self::is_held`], and show other systems the [fencing revision](Self::fencing_revision).
+/// A holder that is paused can lose the lock without noticing. So make its writes conditional on
+/// [`Self::is_held`], and pass the [fencing revision](Self::fencing_revision) to other systems.
 #[derive(Debug)]
 #[must_use]
 pub struct Lock {
@@ -26,7 +27,8 @@ pub struct Lock {
 }
 
 impl Client {
-    /// Waits in turn for a lock. Should this process die, the lock is free again after `ttl`.
+    /// Waits for a lock, which is granted in order of arrival. If this process dies, the lock is
+    /// released after `ttl`.
     pub async fn lock(&self, name: impl AsRef<[u8]>, ttl: Duration) -> Result<Lock> {
         self.take_turn(name.as_ref(), &[], ttl).await
     }
@@ -49,6 +51,7 @@ impl Client {
         Ok(lock)
     }
 
+    /// Waits until no contender is ahead of `lock`.
     async fn await_turn(&self, name: &[u8], lock: &Lock) -> Result<()> {
         let just_before = RangeRequest {
             max_create_revision: lock.revision - 1,
@@ -73,13 +76,13 @@ impl Client {
 }
 
 impl Lock {
-    /// A number that is greater for each later holder. A system that remembers the greatest that
-    /// it has been shown can turn away an earlier holder.
+    /// Returns a number that is greater for each later holder. Another system can remember the
+    /// greatest number that it has seen, and refuse a holder with a smaller one.
     pub fn fencing_revision(&self) -> i64 {
         self.revision
     }
 
-    /// A condition that holds only while this lock does.
+    /// Returns a condition that holds only while this lock is held.
     pub fn is_held(&self) -> Compare {
         Compare::create_revision(&self.key).equals(self.revision)
     }
@@ -89,17 +92,18 @@ impl Lock {
         self.lease.lost().await;
     }
 
-    /// Passes the lock to the next in line.
+    /// Releases the lock, so that the next contender gets it.
     pub async fn unlock(self) -> Result<()> {
         self.lease.revoke().await
     }
 }
 
+/// The keys of all contenders for a lock.
 pub(crate) fn queue(name: &[u8]) -> Keys {
     Keys::prefix([name, b"/"].concat())
 }
 
-/// Reads the oldest contender or the newest.
+/// A request for the oldest contender in ascending order, or for the newest in descending order.
 pub(crate) fn queue_end(name: &[u8], order: SortOrder) -> RangeRequest {
     let Keys { key, range_end } = queue(name);
     let (sort_order, sort_target) = (order.into(), SortTarget::Create.into());

@@ -2,13 +2,14 @@
 
 use chainfire_proto::v1;
 
-/// The default has no limits.
+/// The limits on a directory or on a tenant. The default has no limits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Quota {
-    /// Of files' sizes, or of a tenant's keys and values; 0 for no limit.
+    /// The limit on the total size of a directory's files, or of a tenant's keys and values. 0
+    /// means no limit.
     pub bytes: u64,
-    /// Of inodes, or of keys; 0 for no limit.
+    /// The limit on the number of a directory's inodes, or of a tenant's keys. 0 means no limit.
     pub count: u64,
 }
 
@@ -25,7 +26,7 @@ pub struct Usage {
 }
 
 impl Quota {
-    /// Either may be 0, for no limit.
+    /// Makes a quota. Either limit may be 0, which means no limit.
     pub fn new(bytes: u64, count: u64) -> Self {
         Self { bytes, count }
     }

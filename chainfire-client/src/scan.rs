@@ -4,8 +4,8 @@ use chainfire_proto::etcdserverpb::RangeRequest;
 
 use crate::{Client, KeyValue, Keys, Result};
 
-/// Pages of keys, in order and all from one revision. A compaction past that ends it with
-/// [`Error::Compacted`](crate::Error::Compacted).
+/// Reads pages of keys, in order and all at one revision. If that revision is compacted, the next
+/// page fails with [`Error::Compacted`](crate::Error::Compacted).
 #[derive(Debug)]
 #[must_use]
 pub struct Scan {
@@ -25,18 +25,20 @@ impl Client {
 }
 
 impl Scan {
-    /// Reads at this revision, and not at that of the first page.
+    /// Reads at this revision, instead of the one that is current when the first page is read.
     pub fn at_revision(mut self, revision: i64) -> Self {
         self.next.revision = revision;
         self
     }
 
-    /// The revision of the pages, once one has been asked for. A watch can go on from the next.
+    /// The revision of the pages. Unless it was set, it is known once a page has been read. A watch
+    /// can continue from the revision after it.
     pub fn revision(&self) -> Option<i64> {
         (self.next.revision > 0).then_some(self.next.revision)
     }
 
-    /// The next page, which is never empty. After an error, it tries the same page again.
+    /// Reads the next page, which is never empty, or returns `None` at the end. After an error,
+    /// calling this again retries the same page.
     pub async fn next_page(&mut self) -> Result<Option<Vec<KeyValue>>> {
         if self.is_done {
             return Ok(None);

@@ -1,4 +1,5 @@
-//! Managing tenants, which takes root. Their own users need nothing special.
+//! Managing tenants, which only root may do. A tenant's own users use the ordinary methods for
+//! keys.
 
 use chainfire_proto::v1::tenants_client::TenantsClient;
 use chainfire_proto::v1::{
@@ -8,28 +9,28 @@ use chainfire_proto::v1::{
 use crate::call::rpc;
 use crate::{Client, Quota, Result, Usage};
 
-/// A keyspace of its own.
+/// A tenant, which has a keyspace that other tenants cannot see.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Tenant {
-    /// Its name.
+    /// The tenant's name.
     pub name: String,
-    /// Its keys and their bytes.
+    /// The number and size of the tenant's keys, and its quota.
     pub usage: Usage,
-    /// The role that binds a user to it.
+    /// The role that binds a user to the tenant.
     pub role: String,
-    /// Those who hold that role.
+    /// The users who hold that role.
     pub users: Vec<String>,
 }
 
 impl Client {
-    /// Makes a tenant and its role.
+    /// Creates a tenant and its role.
     pub async fn create_tenant(&self, name: &str, quota: Quota) -> Result<()> {
         let request = TenantRequest { name: name.into(), quota: quota.to_wire() };
         rpc!(self, Change, TenantsClient::create_tenant, request).map(drop)
     }
 
-    /// A tenant that is over its new quota keeps its keys, and cannot grow.
+    /// Sets a tenant's quota. A tenant that is over its new quota keeps its keys, but cannot grow.
     pub async fn set_tenant_quota(&self, name: &str, quota: Quota) -> Result<()> {
         let request = TenantRequest { name: name.into(), quota: quota.to_wire() };
         rpc!(self, Change, TenantsClient::set_tenant_quota, request).map(drop)
@@ -47,7 +48,7 @@ impl Client {
             .map(drop)
     }
 
-    /// In the order of their names.
+    /// Lists the tenants, in the order of their names.
     pub async fn tenants(&self) -> Result<Vec<Tenant>> {
         let list = rpc!(self, Read, TenantsClient::list_tenants, ListTenantsRequest {})?;
         let tenant = |v1::Tenant { name, usage, role, users }| Tenant {

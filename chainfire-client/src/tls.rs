@@ -10,7 +10,8 @@ use tonic::transport::{Channel, Endpoint, Uri};
 
 const HTTPS_PORT: u16 = 443;
 
-/// Whom to trust over TLS, and who to be. By default: the system's authorities, and nobody.
+/// A client's TLS settings. By default it trusts the system's certificate authorities, and presents
+/// no certificate.
 #[derive(Clone, Default)]
 pub struct Tls {
     authorities: Option<Vec<u8>>,
@@ -18,17 +19,18 @@ pub struct Tls {
 }
 
 impl Tls {
-    /// Trusts these certificates, in PEM, and no others.
+    /// Trusts only these certificate authorities, which are in PEM form.
     pub fn authorities(self, pem: impl AsRef<[u8]>) -> Self {
         Self { authorities: Some(pem.as_ref().to_vec()), ..self }
     }
 
-    /// Shows this certificate chain to the members. Both are in PEM.
+    /// Presents this certificate chain to the members. The chain and its private key are in PEM
+    /// form.
     pub fn identity(self, chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
         Self { chain_and_key: Some((chain.as_ref().to_vec(), key.as_ref().to_vec())), ..self }
     }
 
-    /// A channel to `target` that connects when it has to.
+    /// Returns a channel to `target` that connects on demand.
     pub(crate) fn channel(&self, target: &Endpoint) -> Result<Channel, String> {
         let config = Arc::new(self.config()?);
         Ok(target.connect_with_connector_lazy(tower::service_fn(move |uri: Uri| {
@@ -47,7 +49,7 @@ impl Tls {
         let authorities = self.authorities.as_deref().map(pem::authorities).transpose();
         let authorities = authorities.map_err(|problem| format!("the CA file {problem}"))?;
         if authorities.is_none() {
-            // Read here, so that no handshake waits for the disk.
+            // The system's certificates are read here, so that no handshake waits for the disk.
             Authorities::of_system();
         }
         let identity = self.chain_and_key.as_ref().map(|(chain, key)| identity(chain, key));

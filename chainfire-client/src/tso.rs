@@ -1,4 +1,4 @@
-//! Timestamps and ids.
+//! Requests for timestamps and ids.
 
 use std::ops::Range;
 
@@ -9,18 +9,20 @@ use crate::call::rpc;
 use crate::{Client, Result};
 
 impl Client {
-    /// A timestamp above all that anyone had been given when this call began. Its upper 48 bits
-    /// are milliseconds since 1970, roughly.
+    /// Returns a timestamp that is greater than every one issued before this request began. Its
+    /// upper 48 bits are roughly the milliseconds since 1970.
     pub async fn timestamp(&self) -> Result<u64> {
         Ok(self.timestamps(1).await?.start)
     }
 
-    /// From 1 to 65,536 consecutive [timestamps](Self::timestamp).
+    /// Returns `count` consecutive [timestamps](Self::timestamp). The count may be from 1 to
+    /// 65,536.
     pub async fn timestamps(&self, count: u32) -> Result<Range<u64>> {
         rpc!(self, Repeatable, TsoClient::get_timestamp, NumbersRequest { count }).map(numbers)
     }
 
-    /// From 1 to 65,536 consecutive ids, above all that anyone had been given when this call began.
+    /// Returns `count` consecutive ids, which are greater than every id issued before this request
+    /// began. The count may be from 1 to 65,536.
     pub async fn alloc_ids(&self, count: u32) -> Result<Range<u64>> {
         rpc!(self, Repeatable, TsoClient::alloc_id, NumbersRequest { count }).map(numbers)
     }

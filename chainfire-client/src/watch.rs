@@ -1,4 +1,4 @@
-//! Watches that outlive connections and members.
+//! Watches, which resume after the loss of a connection or a member.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -18,25 +18,26 @@ use crate::call::Kind;
 use crate::endpoints::Channel;
 use crate::{Client, Error, KeyValue, Keys, Result};
 
-/// Keeps a member that accepts watches and then drops them from causing a busy loop.
+/// The pause before a stream is reopened. It prevents a busy loop if a member accepts watches and
+/// then drops them.
 pub(crate) const RESUME_PAUSE: Duration = Duration::from_millis(50);
 
 /// A change to a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Event {
-    /// What was done to it.
+    /// What was done to the key.
     pub kind: EventKind,
-    /// The key after the change. Of a deleted one, only `key` and `mod_revision` are filled in.
+    /// The key after the change. For a deleted key, only `key` and `mod_revision` are filled in.
     pub kv: KeyValue,
 }
 
 /// What was done to a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EventKind {
-    /// It was set.
+    /// The key was set.
     Put,
-    /// It was deleted, or its lease ended.
+    /// The key was deleted, or its lease ended.
     Delete,
 }
 
@@ -47,27 +48,30 @@ impl Event {
     }
 }
 
-/// Every change to some keys, once each and in order.
+/// A stream that yields every change to some keys, exactly once and in order.
 ///
-/// It waits out any outage, and goes on at any member. It ends only after an error, such as
-/// [`Error::Compacted`] when changes that it has not yet given are gone. Drop it to cancel it.
+/// A watch waits through any outage, and resumes at any member. It ends only after an error, such
+/// as [`Error::Compacted`] when changes that it has not yet delivered are gone. Drop it to cancel
+/// it.
 #[must_use]
 pub struct Watch(BoxStream<'static, Result<Event>>);
 
 impl Client {
-    /// Watches from now on: once this returns, no later change can be missed.
+    /// Watches for changes from the current revision on. Once this returns, no later change can be
+    /// missed.
     pub async fn watch(&self, keys: impl Into<Keys>) -> Result<Watch> {
         self.watch_from(keys, 0).await
     }
 
-    /// Watches from `revision` on, inclusive. It may be in the past or in the future.
+    /// Watches for changes from `revision` on, inclusive. The revision may be in the past or in the
+    /// future.
     pub async fn watch_from(&self, keys: impl Into<Keys>, revision: i64) -> Result<Watch> {
         let Keys { key, range_end } = keys.into();
         let request = WatchCreateRequest {
             key,
             range_end,
             start_revision: revision.max(0),
-            // Notices keep a quiet watch's place ahead of compaction.
+            // Progress notifications keep an idle watch's resume revision ahead of compaction.
             progress_notify: true,
             ..Default::default()
         };
@@ -81,9 +85,11 @@ impl Client {
     }
 }
 
+/// Reads a watch's responses, and recreates the watch where it left off when its stream breaks.
 struct Cursor {
     client: Client,
-    /// Starts just after all that has been received. A response never splits a revision.
+    /// The request that would resume the watch just after everything received so far. That is safe
+    /// because a response never splits a revision.
     request: WatchCreateRequest,
     responses: Option<Streaming<WatchResponse>>,
     events: VecDeque<Event>,
@@ -144,7 +150,7 @@ impl Cursor {
     }
 }
 
-/// Gives the stream, and the member's revision when it made the watcher.
+/// Creates a watch. Returns its stream, and the member's revision when it created the watcher.
 async fn create(
     channel: Channel,
     request: Request<WatchCreateRequest>,
@@ -162,7 +168,7 @@ async fn create(
     Ok(Response::new((responses, first.header.unwrap_or_default().revision)))
 }
 
-/// A reason may be a status, as Go prints one.
+/// Parses a watch's cancel reason, which may be a gRPC status as Go prints it.
 fn parse_reason(reason: &str) -> Status {
     let printed = reason.strip_prefix("rpc error: code = ");
     match printed.and_then(|rest| rest.split_once(" desc = ")) {

@@ -1,4 +1,4 @@
-//! File-system metadata: names and attributes, without contents.
+//! File-system metadata: the names and attributes of files, without their contents.
 
 mod tree;
 mod types;
@@ -19,7 +19,7 @@ use crate::{Changes, Client, Feed, Quota, Result, Usage};
 /// The inode of every mount's root directory.
 pub const ROOT: u64 = 1;
 
-/// One tree of files. Each call is atomic.
+/// A handle to a mount, which is one tree of files. Each request is atomic.
 #[derive(Clone, Debug)]
 pub struct Mount {
     client: Client,
@@ -27,12 +27,12 @@ pub struct Mount {
 }
 
 impl Client {
-    /// A handle to a mount, which need not exist yet.
+    /// Returns a handle to a mount, which need not exist yet.
     pub fn mount(&self, name: impl Into<String>) -> Mount {
         Mount { client: self.clone(), name: name.into() }
     }
 
-    /// All mounts, retired ones too, by name.
+    /// Lists all mounts in the order of their names, including retired ones.
     pub async fn mounts(&self) -> Result<Vec<MountInfo>> {
         let list = rpc!(self, Read, FsMetaClient::list_mounts, v1::ListMountsRequest {})?;
         Ok(list.mounts.into_iter().map(MountInfo::from_wire).collect())
@@ -40,79 +40,83 @@ impl Client {
 }
 
 impl Mount {
-    /// Makes the mount, with an empty root.
+    /// Creates the mount, with an empty root directory.
     pub async fn register(&self) -> Result<()> {
         let request = v1::RegisterMountRequest { mount: self.name.clone() };
         rpc!(&self.client, Write, FsMetaClient::register_mount, request).map(drop)
     }
 
-    /// Closes the mount for good, and ends its watches. Only with `purge` are its keys deleted.
+    /// Closes the mount permanently, and ends its watches. Its keys are deleted only if `purge` is
+    /// set.
     pub async fn retire(&self, purge: bool) -> Result<()> {
         let request = v1::RetireMountRequest { mount: self.name.clone(), purge };
         rpc!(&self.client, Write, FsMetaClient::retire_mount, request).map(drop)
     }
 
-    /// For reading the tree as it is now, at the client's level of consistency.
+    /// Returns a handle for reading the current tree, with the client's read consistency.
     pub fn tree(&self) -> Tree {
         self.tree_at(0)
     }
 
-    /// For reading the tree as a [snapshot](Self::snapshot) has it.
+    /// Returns a handle for reading the tree as it was when a [snapshot](Self::snapshot) was taken.
     pub fn tree_at(&self, snapshot: u64) -> Tree {
         Tree { mount: self.clone(), snapshot }
     }
 
-    /// Makes a file. The name must be free.
+    /// Creates a file. The name must not exist yet.
     pub async fn create_file(&self, place: Place, mode: u32, size: u64) -> Result<Inode> {
         self.create(place, InodeType::File, mode, size).await
     }
 
-    /// Makes a directory. The name must be free.
+    /// Creates a directory. The name must not exist yet.
     pub async fn create_directory(&self, place: Place, mode: u32) -> Result<Inode> {
         self.create(place, InodeType::Directory, mode, 0).await
     }
 
-    /// Sets those attributes that are given.
+    /// Sets the given attributes of an inode, and leaves the others unchanged.
     pub async fn update(&self, id: u64, attributes: Attributes) -> Result<Inode> {
         let request = attributes.to_wire(self.name.clone(), id);
         rpc!(&self.client, Write, FsMetaClient::update_inode, request).map(inode)
     }
 
-    /// Gives a file one more name.
+    /// Adds a hard link to a file.
     pub async fn link(&self, id: u64, place: Place) -> Result<Inode> {
         let request = v1::LinkRequest { mount: self.name.clone(), id, place: place.into_wire() };
         rpc!(&self.client, Write, FsMetaClient::link, request).map(inode)
     }
 
-    /// Removes a name, and with its last name the inode. A directory must be empty.
+    /// Removes a name. Removing an inode's last name removes the inode. A directory must be empty.
     pub async fn unlink(&self, place: Place) -> Result<Inode> {
         let request = v1::UnlinkRequest { mount: self.name.clone(), place: place.into_wire() };
         rpc!(&self.client, Write, FsMetaClient::unlink, request).map(inode)
     }
 
-    /// Moves a file or a whole directory to a free name.
+    /// Moves a file or a whole directory to a name that does not exist yet.
     pub async fn rename(&self, from: Place, to: Place) -> Result<Inode> {
         self.rename_subtree(from, to, false).await
     }
 
-    /// Like [`Self::rename`], but a file may replace a file, and a directory an empty one.
+    /// Works like [`Self::rename`], but a file may replace a file, and a directory may replace an
+    /// empty directory.
     pub async fn rename_over(&self, from: Place, to: Place) -> Result<Inode> {
         self.rename_subtree(from, to, true).await
     }
 
-    /// The changes at and below a directory after a cursor or a revision, or for 0 from now on.
+    /// Watches the changes at and below a directory that follow `cursor`, which may also be a
+    /// revision. A cursor of 0 starts at the current revision.
     pub async fn watch(&self, directory: u64, cursor: i64) -> Result<Feed<FsEvent>> {
         let request = v1::WatchSubtreeRequest { mount: self.name.clone(), directory, cursor };
         Feed::open(self.client.clone(), request).await
     }
 
-    /// Keeps a directory and all below it readable as they are now. Returns the snapshot's id.
+    /// Takes a snapshot, which keeps the current state of a directory and everything below it
+    /// readable. Returns the snapshot's id.
     pub async fn snapshot(&self, directory: u64) -> Result<u64> {
         let request = v1::DirectoryRequest { mount: self.name.clone(), directory };
         Ok(rpc!(&self.client, Write, FsMetaClient::snapshot_subtree, request)?.snapshot)
     }
 
-    /// Frees what a snapshot has kept.
+    /// Deletes a snapshot, and frees the space that it held.
     pub async fn retire_snapshot(&self, snapshot: u64) -> Result<()> {
         let request = v1::RetireSnapshotRequest { mount: self.name.clone(), snapshot };
         rpc!(&self.client, Write, FsMetaClient::retire_snapshot, request).map(drop)
@@ -125,7 +129,7 @@ impl Mount {
         Ok(Usage::from_wire(rpc!(&self.client, Write, FsMetaClient::set_quota, request)?.usage))
     }
 
-    /// The bytes and inodes below any directory.
+    /// Returns the bytes and inodes in use below a directory, whether or not it has a quota.
     pub async fn usage(&self, directory: u64) -> Result<Usage> {
         let request = v1::DirectoryRequest { mount: self.name.clone(), directory };
         Ok(Usage::from_wire(

@@ -8,7 +8,7 @@ use crate::Result;
 use crate::call::rpc;
 use crate::keys::copy;
 
-/// A mount as it is now, or as one of its snapshots has it.
+/// A read-only view of a mount, either of its current state or of one of its snapshots.
 #[derive(Clone, Debug)]
 pub struct Tree {
     pub(super) mount: Mount,
@@ -16,21 +16,21 @@ pub struct Tree {
 }
 
 impl Tree {
-    /// The inode that has a name.
+    /// Returns the inode that a name refers to.
     pub async fn lookup(&self, place: Place) -> Result<Inode> {
         let (mount, snapshot) = (self.mount.name.clone(), self.snapshot);
         let request = v1::LookupRequest { mount, place: place.into_wire(), snapshot };
         rpc!(&self.mount.client, Read, FsMetaClient::lookup, request).map(inode)
     }
 
-    /// The inode that has an id.
+    /// Returns the inode with this id.
     pub async fn inode(&self, id: u64) -> Result<Inode> {
         let request =
             v1::GetInodeRequest { mount: self.mount.name.clone(), id, snapshot: self.snapshot };
         rpc!(&self.mount.client, Read, FsMetaClient::get_inode, request).map(inode)
     }
 
-    /// Follows a path from a directory, with one call for each name.
+    /// Follows a path from a directory, with one request for each component.
     pub async fn resolve(&self, directory: u64, path: impl AsRef<[u8]>) -> Result<Inode> {
         let mut reached = None;
         for name in path.as_ref().split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
@@ -43,7 +43,8 @@ impl Tree {
         }
     }
 
-    /// Up to `limit` entries, and at most 1,000, whose names come after `after`.
+    /// Reads up to `limit` entries whose names sort after `after`. A page has at most 1,000
+    /// entries.
     pub async fn read_dir(
         &self,
         directory: u64,
@@ -54,7 +55,7 @@ impl Tree {
         rpc!(&self.mount.client, Read, FsMetaClient::read_dir, request).map(DirPage::from_wire)
     }
 
-    /// Like [`Self::read_dir`], with each entry's inode as of the same revision.
+    /// Works like [`Self::read_dir`], but also returns each entry's inode, as of the same revision.
     pub async fn read_dir_plus(
         &self,
         directory: u64,

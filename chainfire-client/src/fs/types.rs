@@ -11,9 +11,9 @@ use crate::keys::copy;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Place {
-    /// The directory's inode.
+    /// The id of the directory's inode.
     pub parent: u64,
-    /// From 1 to 255 bytes, without `/` or NUL, and neither `.` nor `..`.
+    /// The name. It has 1 to 255 bytes, contains no `/` or NUL, and is neither `.` nor `..`.
     pub name: Bytes,
 }
 
@@ -21,29 +21,29 @@ pub struct Place {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Inode {
-    /// Never used twice in a mount.
+    /// The inode's id, which is never reused within a mount.
     pub id: u64,
-    /// Whether it is a directory.
+    /// Whether the inode is a directory.
     pub is_directory: bool,
-    /// Of a directory, the number of its entries.
+    /// The size of a file, or the number of a directory's entries.
     pub size: u64,
-    /// Stored, and not interpreted.
+    /// The mode, which the server stores but does not interpret.
     pub mode: u32,
-    /// How many names it has. With none, it is gone.
+    /// The number of the inode's hard links. An inode with none has been removed.
     pub links: u32,
-    /// The directory of each name. Quotas charge the first.
+    /// The directory that holds each link. The inode counts against the quotas of the first.
     pub parents: Vec<u64>,
-    /// When it was made.
+    /// When the inode was created.
     pub created: SystemTime,
-    /// When its size or its entries last changed, unless it was set since.
+    /// When the inode's size or entries last changed, unless an update has set this time since.
     pub modified: SystemTime,
-    /// Changes only when it is set.
+    /// The time of access, which changes only when an update sets it.
     pub accessed: SystemTime,
-    /// When anything here last changed.
+    /// When any field of the inode last changed.
     pub changed: SystemTime,
 }
 
-/// What an update sets. The default sets nothing.
+/// The attributes that an update sets. The default sets none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[must_use]
 pub struct Attributes {
@@ -53,29 +53,29 @@ pub struct Attributes {
     accessed: Option<SystemTime>,
 }
 
-/// One name in a [`DirPage`].
+/// One entry of a [`DirPage`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DirEntry {
-    /// The name.
+    /// The entry's name.
     pub name: Bytes,
-    /// The id of its inode.
+    /// The id of the entry's inode.
     pub id: u64,
-    /// Whether that is a directory.
+    /// Whether that inode is a directory.
     pub is_directory: bool,
-    /// Only from [`Tree::read_dir_plus`](super::Tree::read_dir_plus).
+    /// The inode itself, which only [`Tree::read_dir_plus`](super::Tree::read_dir_plus) fills in.
     pub inode: Option<Inode>,
 }
 
-/// Entries in the order of their names.
+/// A page of a directory's entries.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DirPage {
-    /// The entries.
+    /// The entries, in the order of their names.
     pub entries: Vec<DirEntry>,
-    /// The name that the next page comes after, if there is one.
+    /// The name to pass as `after` for the next page, if there is another page.
     pub next: Option<Bytes>,
-    /// The revision that answered. A watch can go on from it.
+    /// The revision at which the page was read. A watch can continue from it.
     pub revision: i64,
 }
 
@@ -83,13 +83,13 @@ pub struct DirPage {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FsEvent {
-    /// Which call made it.
+    /// What was done to the inode.
     pub kind: FsEventKind,
-    /// After the change.
+    /// The inode after the change.
     pub inode: Inode,
-    /// The name that went.
+    /// The name that the change removed, if any.
     pub from: Option<Place>,
-    /// The name that came.
+    /// The name that the change added, if any.
     pub to: Option<Place>,
 }
 
@@ -97,32 +97,32 @@ pub struct FsEvent {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FsEventKind {
-    /// It was made.
+    /// The inode was created.
     Created,
-    /// Its attributes were set.
+    /// The inode's attributes were set.
     Updated,
-    /// It got one more name.
+    /// The inode gained a link.
     Linked,
-    /// It lost a name.
+    /// The inode lost a link.
     Unlinked,
-    /// It was moved, perhaps into or out of the watched directory.
+    /// The inode was moved, perhaps into or out of the watched directory.
     Renamed,
 }
 
-/// What is known of a mount without looking into it.
+/// The summary of a mount that [`Client::mounts`](crate::Client::mounts) returns.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MountInfo {
-    /// Its name.
+    /// The mount's name.
     pub name: String,
-    /// Whether it is retired.
+    /// Whether the mount is retired.
     pub is_retired: bool,
-    /// The id of each snapshot, and of the directory that it keeps.
+    /// For each snapshot, its id and the id of the directory that it was taken of.
     pub snapshots: Vec<(u64, u64)>,
 }
 
 impl Place {
-    /// A name in a directory.
+    /// Refers to `name` in the directory whose inode is `parent`.
     pub fn new(parent: u64, name: impl AsRef<[u8]>) -> Self {
         Self { parent, name: copy(name) }
     }
@@ -133,22 +133,22 @@ impl Place {
 }
 
 impl Attributes {
-    /// Only of a file. It sets the time of modification too, unless that is given.
+    /// Sets the size of a file. This also sets the time of modification, unless that is given.
     pub fn size(self, size: u64) -> Self {
         Self { size: Some(size), ..self }
     }
 
-    /// The mode.
+    /// Sets the mode.
     pub fn mode(self, mode: u32) -> Self {
         Self { mode: Some(mode), ..self }
     }
 
-    /// The time of modification.
+    /// Sets the time of modification.
     pub fn modified(self, time: SystemTime) -> Self {
         Self { modified: Some(time), ..self }
     }
 
-    /// The time of access.
+    /// Sets the time of access.
     pub fn accessed(self, time: SystemTime) -> Self {
         Self { accessed: Some(time), ..self }
     }
@@ -220,7 +220,7 @@ fn time(nanos: i64) -> SystemTime {
     if nanos < 0 { SystemTime::UNIX_EPOCH - distance } else { SystemTime::UNIX_EPOCH + distance }
 }
 
-/// Times beyond the years 1678 and 2262 are cut to those.
+/// Converts to nanoseconds since 1970. A time before 1678 or after 2262 is clamped to that range.
 fn nanos(time: SystemTime) -> i64 {
     let clamped = |distance: Duration| i64::try_from(distance.as_nanos()).unwrap_or(i64::MAX);
     time.duration_since(SystemTime::UNIX_EPOCH)

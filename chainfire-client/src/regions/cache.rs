@@ -1,4 +1,4 @@
-//! All routes, in memory and kept current.
+//! A cache of all routes, which a feed keeps current.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -15,8 +15,8 @@ use crate::{Feed, ReadConsistency, Result};
 
 const RELOAD_PAUSE: Duration = Duration::from_millis(500);
 
-/// Follows the routes until it is dropped. It trails them by a moment, or for as long as an outage
-/// lasts, so a store must still check the epoch of each request.
+/// A cache that follows the routes until it is dropped. It lags behind them briefly, or for as long
+/// as an outage lasts, so a store must still check the epoch of each request.
 #[derive(Debug)]
 pub struct RouteCache {
     regions: Regions,
@@ -24,16 +24,18 @@ pub struct RouteCache {
     follower: JoinHandle<()>,
 }
 
+/// The cached routes. No two of them overlap.
 #[derive(Debug, Default)]
 struct Table {
     by_start: BTreeMap<Bytes, Route>,
+    /// The start key of each region, by the region's id.
     starts: HashMap<u64, Bytes>,
 }
 
 impl Regions {
-    /// Reads every route, and follows their changes.
+    /// Reads every route into a cache, which then follows their changes.
     pub async fn cache(&self) -> Result<RouteCache> {
-        // A page that was older than the feed would leave a gap.
+        // The reads are linearizable, because a page that is older than the feed would leave a gap.
         let regions = Regions(self.0.with_reads(ReadConsistency::Linearizable));
         let (table, feed) = load(&regions).await?;
         let table = Arc::new(RwLock::new(table));
@@ -43,7 +45,7 @@ impl Regions {
 }
 
 impl RouteCache {
-    /// The route for a key. The cluster is asked only if the cache has none.
+    /// Returns the route for a key. The cluster is asked only if the cache has no route for it.
     pub async fn route(&self, key: impl AsRef<[u8]>) -> Result<Option<Route>> {
         match self.cached(&key) {
             Some(route) => Ok(Some(route)),
@@ -51,7 +53,7 @@ impl RouteCache {
         }
     }
 
-    /// What the cache has for a key.
+    /// Returns the cached route for a key, without asking the cluster.
     pub fn cached(&self, key: impl AsRef<[u8]>) -> Option<Route> {
         self.table.read().holding(key.as_ref()).cloned()
     }
@@ -63,7 +65,8 @@ impl Drop for RouteCache {
     }
 }
 
-/// The feed begins first. Its events may be older than a page, but lead to the same end.
+/// Opens the feed, and then reads all routes. The feed's first events may be older than a page, but
+/// replaying them leads to the same routes.
 async fn load(regions: &Regions) -> Result<(Table, Feed<RouteEvent>)> {
     let (feed, mut table, mut next) =
         (regions.watch(0).await?, Table::default(), Some(Bytes::new()));
@@ -81,7 +84,7 @@ async fn follow(regions: Regions, table: Arc<RwLock<Table>>, mut feed: Feed<Rout
             let mut table = table.write();
             changes.events.into_iter().for_each(|event| table.apply(event));
         }
-        // Until it is loaded again, callers ask the cluster, and so hear of any lasting trouble.
+        // While the table is empty, lookups go to the cluster, so callers see any lasting error.
         *table.write() = Table::default();
         feed = loop {
             tokio::time::sleep(RELOAD_PAUSE).await;

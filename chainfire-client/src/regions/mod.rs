@@ -1,4 +1,4 @@
-//! The placement driver: which store of a sharded data plane serves which keys.
+//! The placement driver, which records which store of a sharded data plane serves which keys.
 
 mod cache;
 mod types;
@@ -17,23 +17,24 @@ use crate::feed::{Opened, Source};
 use crate::keys::copy;
 use crate::{Changes, Client, Feed, Result};
 
-/// The calls on stores and regions. Reads are at the client's level of consistency.
+/// A handle for requests about stores and regions. Reads use the client's read consistency.
 ///
-/// Registrations and heartbeats do no harm twice, so they are sent again when in doubt. One that
-/// fails may therefore have taken effect, whatever the error.
+/// Registrations and heartbeats are idempotent, so they are retried even when their outcome is
+/// unknown. One that fails may therefore have taken effect, whatever the error.
 #[derive(Clone, Debug)]
 pub struct Regions(Client);
 
 impl Client {
-    /// The placement driver.
+    /// Returns a handle to the placement driver.
     pub fn regions(&self) -> Regions {
         Regions(self.clone())
     }
 }
 
 impl Regions {
-    /// Registers a store, or with its `id` moves one. Without an id it is the store that has this
-    /// address, or else a new one. It counts as down after `timeout` without a heartbeat.
+    /// Registers a store. With an `id`, it moves that store to `address`. Without one, it refers to
+    /// the store that has this address, or else creates a store. The store counts as down after
+    /// `timeout` without a heartbeat.
     pub async fn register_store(
         &self,
         id: Option<u64>,
@@ -52,36 +53,37 @@ impl Regions {
         Ok(Store::from_wire(response.state.unwrap_or_default()))
     }
 
-    /// Says that a store is up. Send three or so in each of its timeouts.
+    /// Reports that a store is up. Send about three heartbeats within each of the store's timeouts.
     pub async fn store_heartbeat(&self, id: u64) -> Result<()> {
         rpc!(&self.0, Repeatable, RegionsClient::store_heartbeat, v1::StoreRequest { id }).map(drop)
     }
 
-    /// One store.
+    /// Returns the store with this id.
     pub async fn store(&self, id: u64) -> Result<Store> {
         let response = rpc!(&self.0, Read, RegionsClient::get_store, v1::StoreRequest { id })?;
         Ok(Store::from_wire(response.state.unwrap_or_default()))
     }
 
-    /// All stores, by id.
+    /// Lists all stores, in the order of their ids.
     pub async fn stores(&self) -> Result<Vec<Store>> {
         let list = rpc!(&self.0, Read, RegionsClient::list_stores, v1::ListStoresRequest {})?;
         Ok(list.states.into_iter().map(Store::from_wire).collect())
     }
 
-    /// Reports a region, as its leader. Returns a store that should take the leadership over.
+    /// Reports a region's state on behalf of its leader. Returns the store that the leadership
+    /// should be transferred to, if any.
     pub async fn heartbeat(&self, region: &Region) -> Result<Option<u64>> {
         let request = v1::RegionHeartbeatRequest { region: Some(region.to_wire()) };
         let response = rpc!(&self.0, Repeatable, RegionsClient::region_heartbeat, request)?;
         Ok(Some(response.transfer_leader_to).filter(|&store| store != 0))
     }
 
-    /// The region that holds a key.
+    /// Returns the route of the region that holds a key.
     pub async fn route(&self, key: impl AsRef<[u8]>) -> Result<Option<Route>> {
         self.get(v1::GetRegionRequest { id: 0, key: copy(key) }).await
     }
 
-    /// The region with an id.
+    /// Returns the route of the region with this id.
     pub async fn route_by_id(&self, id: u64) -> Result<Option<Route>> {
         match id {
             0 => Ok(None),
@@ -89,26 +91,28 @@ impl Regions {
         }
     }
 
-    /// Up to `limit` regions, and at most 500, from the one that holds `start_key` on.
+    /// Lists up to `limit` regions, starting with the one that holds `start_key`. A page has at
+    /// most 500.
     pub async fn list(&self, start_key: impl AsRef<[u8]>, limit: u32) -> Result<RoutePage> {
         let request = v1::ListRegionsRequest { start_key: copy(start_key), limit };
         rpc!(&self.0, Read, RegionsClient::list_regions, request).map(RoutePage::from_wire)
     }
 
-    /// Splits a region, if it is still at this epoch. `key` begins the right half, which is new.
+    /// Splits a region, if its epoch has not changed. `key` is the first key of the right half,
+    /// which is a new region.
     pub async fn split(&self, region: &Region, key: impl AsRef<[u8]>) -> Result<[Route; 2]> {
         let request = v1::SplitRequest { region: region.at(), key: copy(key) };
         rpc!(&self.0, Write, RegionsClient::split, request).map(first_routes)
     }
 
-    /// Gives the keys of `source` to its neighbour `target`, if both are still at these epochs.
+    /// Merges `source` into its neighbour `target`, if neither epoch has changed.
     pub async fn merge(&self, source: &Region, target: &Region) -> Result<Route> {
         let request = v1::MergeRequest { source: source.at(), target: target.at() };
         let [merged] = rpc!(&self.0, Write, RegionsClient::merge, request).map(first_routes)?;
         Ok(merged)
     }
 
-    /// Removes a region for good, if it is still at this epoch.
+    /// Removes a region permanently, if its epoch has not changed.
     pub async fn remove(&self, region: &Region) -> Result<()> {
         rpc!(
             &self.0,
@@ -119,7 +123,8 @@ impl Regions {
         .map(drop)
     }
 
-    /// The changes after a cursor or a revision, or for 0 from now on.
+    /// Watches the changes to the routes that follow `cursor`, which may also be a revision. A
+    /// cursor of 0 starts at the current revision.
     pub async fn watch(&self, cursor: i64) -> Result<Feed<RouteEvent>> {
         Feed::open(self.0.clone(), v1::WatchRoutesRequest { cursor }).await
     }

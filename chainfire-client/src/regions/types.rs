@@ -7,35 +7,37 @@ use chainfire_proto::v1;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Store {
-    /// Never 0.
+    /// The store's id, which is never 0.
     pub id: u64,
-    /// Where its clients reach it.
+    /// The address at which the store's clients reach it.
     pub address: String,
-    /// Whether its heartbeats are arriving.
+    /// Whether the store's heartbeats are arriving.
     pub is_up: bool,
-    /// How many regions it leads.
+    /// How many regions the store leads.
     pub leaders: u64,
 }
 
-/// A range of keys, and who serves it. To report a change, set the fields of a copy.
+/// A range of keys, and the stores that serve it. To report a change, set the fields of a clone and
+/// pass it to [`Regions::heartbeat`](super::Regions::heartbeat).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Region {
-    /// Never 0.
+    /// The region's id, which is never 0.
     pub id: u64,
-    /// Its first key.
+    /// The region's first key.
     pub start_key: Bytes,
-    /// Excluded. Empty for no end.
+    /// The key at which the region ends, exclusive. It is empty if the region has no end.
     pub end_key: Bytes,
-    /// Half of its epoch: it rises when the keys change.
+    /// The part of the region's epoch that increases when its range of keys changes.
     pub version: u64,
-    /// The other half: it rises when the stores change.
+    /// The part of the region's epoch that increases when its stores change.
     pub conf_version: u64,
     /// The ids of the stores that hold a replica.
     pub stores: Vec<u64>,
-    /// One of them.
+    /// The id of the store that leads the region, which is one of `stores`.
     pub leader: u64,
-    /// Rises with each new leader. It is 0 until one has reported.
+    /// The leader's term, which increases with each new leader. It is 0 until a leader has
+    /// reported.
     pub term: u64,
 }
 
@@ -45,9 +47,9 @@ pub struct Region {
 pub struct Route {
     /// The region.
     pub region: Region,
-    /// The address of its leader's store.
+    /// The address of the store that leads the region.
     pub leader_address: String,
-    /// The revision at which this was so.
+    /// The revision at which this route was current.
     pub revision: i64,
 }
 
@@ -65,16 +67,16 @@ pub struct RoutePage {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RouteEvent {
-    /// It takes the place of whatever it overlaps, and of any earlier route with its id.
+    /// The route replaces every route that it overlaps, and any earlier route of the same region.
     Routed(Route),
-    /// The region has no route any more.
+    /// The region was removed.
     Removed(Region),
-    /// A store is new, or has moved.
+    /// A store was registered, or has moved to a new address.
     #[non_exhaustive]
     Store {
-        /// Its id.
+        /// The store's id.
         id: u64,
-        /// Its address.
+        /// The store's address.
         address: String,
     },
 }
@@ -87,7 +89,7 @@ impl Store {
 }
 
 impl Region {
-    /// Whether a key is in its range.
+    /// Whether a key is in this region's range.
     pub fn contains(&self, key: impl AsRef<[u8]>) -> bool {
         let key = key.as_ref();
         &self.start_key[..] <= key && (self.end_key.is_empty() || key < &self.end_key[..])
