@@ -5,6 +5,7 @@ use std::io;
 use heck::ToSnakeCase;
 use rustls::Error;
 
+/// Gives a rustls error the text that Go has for it, if there is one.
 pub fn reword(error: io::Error) -> io::Error {
     match error.get_ref().and_then(|inner| inner.downcast_ref()).and_then(describe) {
         Some(text) => io::Error::new(error.kind(), text),

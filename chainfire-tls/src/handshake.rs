@@ -1,7 +1,7 @@
-//! Securing a connection, from either end.
+//! Performs the TLS handshake, as a client or as a server.
 //!
-//! Sessions are never resumed. A resumed handshake shows no certificate, so it would let in a
-//! caller whose certificate has since expired.
+//! Sessions are never resumed. A resumed handshake presents no certificate, so it would admit a
+//! client whose certificate has since expired.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -20,18 +20,20 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use crate::verifier::{Remote, Verifier};
 use crate::{ClientHello, Identity, Trust, transcript};
 
-/// One end of connections. Its errors put a refusal or an alert into words.
+/// The TLS settings of a client or a server. A handshake that fails returns an error that describes
+/// the refused certificate or the alert.
 pub struct Config {
     pub provider: Arc<CryptoProvider>,
     pub versions: Vec<&'static SupportedProtocolVersion>,
-    /// A server needs one.
+    /// The certificate chain and key to present. A server must have them.
     pub identity: Option<Identity>,
-    /// With `None`, a client takes any server, and a server asks for no certificate.
+    /// Which certificates to accept. With `None`, a client accepts any server, and a server does
+    /// not ask for a certificate.
     pub trust: Option<Arc<Trust>>,
 }
 
 impl Config {
-    /// With every version and cipher suite.
+    /// Returns settings that allow every protocol version and cipher suite.
     pub fn new(identity: Option<Identity>, trust: Option<Arc<Trust>>) -> Self {
         let provider = Arc::new(aws_lc_rs::default_provider());
         Self { provider, versions: rustls::ALL_VERSIONS.to_vec(), identity, trust }
@@ -44,7 +46,8 @@ impl Config {
     {
         let without_zone = host.split_once('%').map_or(host, |(ip, _)| ip);
         let host = without_zone.trim_matches(['[', ']']).to_owned();
-        // For an address rustls sends no server name, which is also best for a name that it refuses.
+        // rustls sends no server name when it is given an IP address. A host name that rustls would
+        // refuse is therefore replaced by an address. The verifier still checks the real name.
         let name = ServerName::try_from(host.clone()).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let verifier = Verifier::new(self.trust.clone(), Remote::Server { host });
         let config = self.client_config(verifier.clone()).map_err(io::Error::other)?;
@@ -121,7 +124,7 @@ impl Config {
     }
 }
 
-/// Gives `hello` to rustls, and sends what rustls has to say to it, which may be an alert.
+/// Passes `hello` to rustls, and sends rustls's response, which may be an alert.
 async fn respond(
     connection: &mut ServerConnection,
     hello: &ClientHello,

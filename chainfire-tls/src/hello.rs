@@ -1,9 +1,10 @@
-//! A client's first message, and the server name in it.
+//! Reads a ClientHello, and hides a server name in it that rustls would refuse.
 //!
-//! Go accepts any bytes as a server name, and clients of etcd send such names as `localhost:2379`
+//! Go accepts any bytes as a server name, and clients of etcd send names such as `localhost:2379`
 //! and `[2001`. rustls 0.23 ends the handshake unless the name is a host name or an address. A
-//! member has no use for the name, so such a one is hidden: its extension gets a number that rustls
-//! does not know. Only those two bytes change, and [`restore`] changes them back for `transcript`.
+//! member has no use for the name, so an irregular name is hidden by giving its extension a number
+//! that rustls does not know. Only those two bytes change, and [`restore`] changes them back for
+//! the transcript hash.
 
 use std::borrow::Cow;
 use std::io;
@@ -15,23 +16,24 @@ const CHANGE_CIPHER_SPEC: u8 = 20;
 const HANDSHAKE: u8 = 22;
 const CLIENT_HELLO: u8 = 1;
 const SERVER_NAME: [u8; 2] = [0, 0];
-/// From the extension numbers that are reserved for private use.
+/// The extension number of a hidden name. It is one of those reserved for private use.
 const HIDDEN_SERVER_NAME: [u8; 2] = [0xff, 0xcf];
 
 const MAX_RECORD_BYTES: usize = 1 << 14;
-/// The limit of Go and of rustls, with the message's header.
+/// The size limit that both Go and rustls put on a handshake message, including its header.
 const MAX_MESSAGE_BYTES: usize = 4 + 0xffff;
 
-/// A ClientHello message, joined from its records. rustls judges whether it is well formed.
+/// A ClientHello message, reassembled from its records. rustls checks whether it is well formed.
 pub struct ClientHello(Vec<u8>);
 
 impl ClientHello {
-    /// Reads no byte beyond the record in which the message ends.
+    /// Reads the message, and no byte beyond the record in which it ends.
     pub async fn read(socket: &mut (impl AsyncRead + Unpin)) -> io::Result<Self> {
         Self::read_records(socket, false).await
     }
 
-    /// Reads the answer to a HelloRetryRequest, which a ChangeCipherSpec record may precede.
+    /// Reads the ClientHello that follows a HelloRetryRequest. A ChangeCipherSpec record may
+    /// precede it.
     pub(crate) async fn read_second(socket: &mut (impl AsyncRead + Unpin)) -> io::Result<Self> {
         Self::read_records(socket, true).await
     }
@@ -96,7 +98,8 @@ impl ClientHello {
     }
 }
 
-/// Handshake messages as the client sent them, if the first is a ClientHello with a hidden name.
+/// Returns the handshake messages as the client sent them. They differ from `messages` only if the
+/// first is a ClientHello with a hidden name.
 pub fn restore(messages: &[u8]) -> Cow<'_, [u8]> {
     let mut restored = Cow::Borrowed(messages);
     if let Some((at, _)) = find_extension(messages, HIDDEN_SERVER_NAME) {
@@ -139,7 +142,7 @@ impl<'a> Reader<'a> {
         self.0.split_off(..count)
     }
 
-    /// The bytes that follow a length of `width` bytes.
+    /// Takes a length of `width` bytes, and then that many bytes.
     fn vector(&mut self, width: usize) -> Option<&'a [u8]> {
         let length = number(self.take(width)?);
         self.take(length)

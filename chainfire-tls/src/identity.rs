@@ -1,4 +1,4 @@
-//! What one end of a connection shows to the other.
+//! The certificate chain and private key that one end of a connection presents.
 
 use std::sync::Arc;
 
@@ -10,7 +10,8 @@ use crate::x509::Certificate;
 
 pub const SUPPORTED_KEYS: &str = "RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519";
 
-/// Each text completes a sentence that starts with the key's file.
+/// Why a private key cannot be used. Each text completes a sentence that starts with the key's
+/// file.
 #[derive(Debug, thiserror::Error)]
 pub enum KeyError {
     #[error("holds no usable key: {SUPPORTED_KEYS}")]
@@ -19,12 +20,13 @@ pub enum KeyError {
     Mismatch,
 }
 
-/// A chain of certificates, and the key of the first.
+/// A certificate chain, and the private key of its first certificate.
 #[derive(Clone)]
 pub struct Identity(Arc<CertifiedKey>);
 
 impl Identity {
-    /// Unlike rustls's own constructors, this takes a certificate of any version.
+    /// Checks that the key matches the chain. Unlike rustls's own constructors, this accepts a
+    /// certificate of any X.509 version.
     pub fn new(chain: Vec<CertificateDer<'static>>, key: &PrivateKeyDer) -> Result<Self, KeyError> {
         let key = any_supported_type(key).map_err(|_| KeyError::Unusable)?;
         let leaf =

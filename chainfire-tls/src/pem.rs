@@ -1,4 +1,5 @@
-//! Reading certificates, keys and revocation lists, however an editor has saved them.
+//! Reads certificates, keys and revocation lists, in any text encoding and with any line ends that
+//! an editor may have saved them with.
 //!
 //! No error quotes the content, since that may be a key.
 
@@ -18,7 +19,7 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
         .with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// Each text completes a sentence that starts with the file.
+/// Why a file cannot be used. Each text completes a sentence that starts with the file's name.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("has a PEM block that is damaged or cut short")]
@@ -37,12 +38,12 @@ pub enum Error {
     NoRevocationList,
 }
 
-/// A chain to show, leaf first.
+/// Reads a certificate chain to present, which starts with the leaf.
 pub fn chain(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, Error> {
     certificates(blocks(file)?.iter().filter(|block| block.label == "CERTIFICATE"))
 }
 
-/// A bundle to trust. As in etcd, a certificate counts under any label.
+/// Reads a bundle of certificates to trust. As in etcd, a certificate counts under any PEM label.
 pub fn authorities(file: &[u8]) -> Result<Authorities, Error> {
     let is_certificate = |block: &&Block| {
         block.label == "CERTIFICATE"
@@ -51,7 +52,8 @@ pub fn authorities(file: &[u8]) -> Result<Authorities, Error> {
     certificates(blocks(file)?.iter().filter(is_certificate)).map(Authorities::new)
 }
 
-/// The first key. As in Go, its content tells its form, whatever its label says.
+/// Reads the first private key. As in Go, the content decides the key's format, whatever its label
+/// says.
 pub fn private_key(file: &[u8]) -> Result<PrivateKeyDer<'static>, Error> {
     let is_key =
         |block: &Block| block.label == "PRIVATE KEY" || block.label.ends_with(" PRIVATE KEY");
@@ -64,7 +66,8 @@ pub fn private_key(file: &[u8]) -> Result<PrivateKeyDer<'static>, Error> {
     )
 }
 
-/// Only the serial numbers count, as in etcd: not who signed a list, nor when it is due.
+/// Reads the serial numbers in revocation lists. As in etcd, neither a list's signature nor its
+/// expiry is checked.
 pub fn revoked_serials(file: &[u8]) -> Result<HashSet<Serial>, Error> {
     let blocks = blocks(file)?;
     let lists = blocks.iter().filter(|block| block.label == "X509 CRL").map(Block::der);
@@ -105,7 +108,8 @@ impl Block {
     }
 }
 
-/// A block without its end is an error, since it may be a file that is still being written.
+/// Splits a file into PEM blocks. A block with no end line is an error, since the file may still be
+/// being written.
 fn blocks(file: &[u8]) -> Result<Vec<Block>, Error> {
     // Two files may have been joined with no line end between them.
     let text = text(file).replace("----------BEGIN ", "-----\n-----BEGIN ");
@@ -130,6 +134,7 @@ fn blocks(file: &[u8]) -> Result<Vec<Block>, Error> {
     if open.is_some() { Err(Error::DamagedBlock) } else { Ok(blocks) }
 }
 
+/// Decodes a file as UTF-16 if it starts with that byte order mark, and otherwise as UTF-8.
 fn text(file: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = file.as_chunks().0.iter().copied().map(unit).collect();

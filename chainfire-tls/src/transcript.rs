@@ -13,7 +13,7 @@ use rustls::{SupportedCipherSuite, Tls12CipherSuite, Tls13CipherSuite};
 
 use crate::hello::restore;
 
-/// `provider`, with each of its suites replaced by the one that restores names.
+/// Returns `provider`, with each of its cipher suites replaced by one that restores hidden names.
 pub fn restoring(provider: &CryptoProvider) -> CryptoProvider {
     static SUITES: LazyLock<Vec<SupportedCipherSuite>> =
         LazyLock::new(|| aws_lc_rs::ALL_CIPHER_SUITES.iter().map(restoring_suite).collect());
@@ -23,7 +23,8 @@ pub fn restoring(provider: &CryptoProvider) -> CryptoProvider {
     CryptoProvider { cipher_suites, ..provider.clone() }
 }
 
-/// rustls wants static references, and this runs once for each suite.
+/// Wraps a suite's hash. rustls needs static references, so this leaks, but it runs only once for
+/// each suite.
 fn restoring_suite(suite: &SupportedCipherSuite) -> SupportedCipherSuite {
     let common = |common: &CipherSuiteCommon| CipherSuiteCommon {
         hash_provider: Box::leak(Box::new(RestoringHash(common.hash_provider))),

@@ -1,4 +1,4 @@
-//! Whom one end of a connection accepts at the other.
+//! Decides which certificates one end of a connection accepts from the other.
 
 use std::collections::HashSet;
 
@@ -6,19 +6,22 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 
 use crate::x509::{Authorities, Certificate, Reason, Refusal, Role, Serial};
 
-/// The default accepts whomever the system's authorities vouch for.
+/// The rules for accepting a certificate. The default accepts any certificate that the system's
+/// authorities have signed.
 #[derive(Default)]
 pub struct Trust {
-    /// `None` stands for the system's.
+    /// The trusted authorities, or `None` for those of the system.
     pub authorities: Option<Authorities>,
     pub revoked: HashSet<Serial>,
-    /// An empty list allows all, here and in `allowed_hostnames`.
+    /// The common names that a leaf may have. An empty list allows any.
     pub allowed_common_names: Vec<String>,
+    /// The hosts of which a leaf must be valid for at least one. An empty list allows any.
     pub allowed_hostnames: Vec<String>,
 }
 
 impl Trust {
-    /// Judges a leaf and the certificates that were shown after it, and returns the leaf.
+    /// Verifies a leaf with the certificates that were presented after it, and returns the parsed
+    /// leaf.
     pub fn verify<'a>(
         &self,
         leaf: &'a CertificateDer,

@@ -1,6 +1,7 @@
-//! Judging the other end of one handshake: its chain, its names, and its proof of holding the key.
+//! Verifies the other end of one handshake: its chain, its names, and its proof of holding the key.
 //!
-//! rustls passes on only the kind of a failure, so the verifier keeps the refusal for its owner.
+//! rustls reports only the kind of a failure, so the verifier keeps the full refusal, and
+//! [`Verifier::explain`] returns it once the handshake has failed.
 
 use std::sync::{Arc, OnceLock};
 use std::{fmt, io};
@@ -17,12 +18,13 @@ use crate::{Trust, failure, hello};
 type Proof = Result<HandshakeSignatureValid, Error>;
 
 pub struct Verifier {
-    /// `None` takes any certificate.
+    /// The rules to apply, or `None` to accept any certificate.
     trust: Option<Arc<Trust>>,
     remote: Remote,
     refusal: OnceLock<Refusal>,
 }
 
+/// The other end of the handshake.
 pub enum Remote {
     Client { has_hidden_name: bool },
     Server { host: String },
@@ -33,7 +35,7 @@ impl Verifier {
         Arc::new(Self { trust, remote, refusal: OnceLock::new() })
     }
 
-    /// Puts the error of this verifier's handshake into words.
+    /// Replaces the error of this verifier's handshake with one that gives the cause.
     pub fn explain(&self, error: io::Error) -> io::Error {
         match self.refusal.get() {
             Some(refusal) => io::Error::new(error.kind(), refusal.clone()),
@@ -63,7 +65,7 @@ impl Verifier {
         outcome.map_err(|refusal| self.refuse(refusal))
     }
 
-    // rustls's usual helpers for these two would refuse a version 1 certificate.
+    // These two methods replace rustls's helpers, which would refuse a version 1 certificate.
 
     fn tls12_proof(&self, message: &[u8], leaf: &[u8], proof: &DigitallySignedStruct) -> Proof {
         // A client signs the handshake's messages themselves, and not their transcript hash.

@@ -1,4 +1,5 @@
-//! What a single certificate says, read as Go reads it.
+//! Parses a single certificate as Go does, and checks what does not depend on the rest of the
+//! chain.
 
 use std::net::IpAddr;
 
@@ -15,7 +16,7 @@ use super::signature::{self, KeySupport};
 
 pub type Serial = x509_parser::num_bigint::BigUint;
 
-/// The end of a connection at which a certificate is shown.
+/// The end of a connection that presents a certificate.
 #[derive(Clone, Copy)]
 pub enum Role {
     Client,
@@ -46,14 +47,15 @@ impl<'a> Certificate<'a> {
         Ok(Self { x509, extensions, common_name })
     }
 
-    /// Only splits a certificate into its fields, for uses that put no trust in it.
+    /// Splits a certificate into its fields without validating them, for uses that put no trust in
+    /// it.
     pub(crate) fn decode(der: &'a [u8]) -> Option<X509Certificate<'a>> {
         let mut parser = X509CertificateParser::new().with_deep_parse_extensions(false);
         let (rest, x509) = parser.parse(der).ok()?;
         rest.is_empty().then_some(x509)
     }
 
-    /// The last, if there are several.
+    /// The subject's common name. If the subject has several, this is the last.
     pub fn common_name(&self) -> Option<&str> {
         self.common_name.as_deref()
     }
@@ -72,7 +74,7 @@ impl<'a> Certificate<'a> {
         })
     }
 
-    /// The common name never counts as a host.
+    /// Whether a subject alternative name matches `host`. The common name never counts as a host.
     pub fn is_valid_for(&self, host: &str) -> bool {
         let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
         match bare.parse::<IpAddr>() {
@@ -81,7 +83,7 @@ impl<'a> Certificate<'a> {
         }
     }
 
-    /// The refusal of this certificate for not being valid for `host`.
+    /// Returns the refusal that says that this certificate is not valid for `host`.
     pub fn wrong_host(&self, host: &str) -> Refusal {
         let ip_addresses = self.ip_addresses().map(|ip| ip.to_string());
         let valid = self.dns_names().map(str::to_owned).chain(ip_addresses).collect();
@@ -130,7 +132,8 @@ impl<'a> Certificate<'a> {
         }
     }
 
-    /// What must hold for every certificate of a chain, wherever it stands.
+    /// Checks the critical extensions, the dates and the key usage, which apply at every position
+    /// in a chain.
     pub(super) fn check_use(&self, role: Role, now: UnixTime) -> Result<(), Refusal> {
         const ANY_USAGE: &[u8] = &[0x55, 0x1d, 37, 0];
         const SERVER_AUTH: &[u8] = &[0x2b, 6, 1, 5, 5, 7, 3, 1];

@@ -1,8 +1,8 @@
-//! Finding a valid chain from a leaf to a trusted certificate.
+//! Finds a valid chain from a leaf to a trusted certificate.
 //!
-//! The search is depth-first, and backs out of a dead end, so the order of the certificates that
-//! were shown does not matter, and neither do those that are not needed. A root is held to the
-//! same limits as an intermediate: its dates, usages, path length and name constraints.
+//! The search is depth-first and backtracks, so the presented certificates may be in any order, and
+//! may include some that are not needed. A root is held to the same limits as an intermediate: its
+//! dates, usages, path length and name constraints.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::OnceLock;
@@ -16,7 +16,8 @@ use super::name_constraints::MAX_COMPARISONS;
 use super::policies;
 use super::refusal::{Reason, Refusal, quote};
 
-/// Bounds the work that a stranger can ask for. It is Go's limit.
+/// Go's limit on the signature checks for one chain. It bounds the work that an unauthenticated
+/// client can cause.
 const MAX_SIGNATURE_CHECKS: usize = 100;
 /// The most bytes of subjects that a certificate request lists.
 const MAX_HINT_BYTES: usize = 32 << 10;
@@ -45,14 +46,14 @@ impl Authorities {
         Self { by_subject, hints }
     }
 
-    /// The first call reads the disk.
+    /// Returns the system's authorities. The first call reads them from disk.
     pub fn of_system() -> &'static Self {
         static SYSTEM: OnceLock<Authorities> = OnceLock::new();
         SYSTEM.get_or_init(|| Self::new(rustls_native_certs::load_native_certs().certs))
     }
 
-    /// The names by which a client chooses among its certificates, unless they would not fit
-    /// in a handshake message.
+    /// The authorities' names, by which a client chooses among its certificates. The list is empty
+    /// if the names would not fit in a handshake message.
     pub(crate) fn hints(&self) -> &[DistinguishedName] {
         &self.hints
     }
@@ -82,13 +83,14 @@ impl Authorities {
     }
 }
 
+/// The state of the search for one leaf's chain.
 struct Search<'a> {
     roots: &'a Authorities,
     intermediates: &'a [Certificate<'a>],
     role: Role,
     now: UnixTime,
     signature_checks: usize,
-    /// The most telling reason for which a candidate has failed.
+    /// The most specific reason for which a candidate has failed.
     refusal: Option<Refusal>,
 }
 
@@ -136,7 +138,8 @@ impl Search<'_> {
     ) -> Result<(), Refusal> {
         chain[chain.len() - 1].check_signed_by(issuer)?;
         let constraints = issuer.extensions.basic_constraints;
-        // The versions before 3 have no extension in which a root could say so.
+        // A certificate before version 3 has no extension in which a root could declare itself a
+        // CA.
         let is_old_root = is_root && issuer.x509.version() != X509Version::V3;
         if !constraints.map_or(is_old_root, |constraints| constraints.is_ca) {
             return Err(issuer.refuse(Reason::NotAnAuthority("it is not marked CA:TRUE")));
@@ -154,7 +157,8 @@ impl Search<'_> {
         }
     }
 
-    /// Keeps the first refusal, but prefers one of a true issuer to one of a namesake.
+    /// Records the refusal in `outcome`, if there is one. The first refusal is kept, except that
+    /// one from the real issuer replaces one from a certificate that only has the issuer's name.
     fn note<T>(&mut self, outcome: Result<T, Refusal>) -> Option<T> {
         let keep = |refusal: Refusal| {
             let is_vague = |kept: &Refusal| kept.reason.is_unknown_authority();
@@ -166,7 +170,8 @@ impl Search<'_> {
     }
 }
 
-/// The certificates with the name of `child`'s issuer. Those whose key identifier fits come first.
+/// Returns the certificates that have the name of `child`'s issuer. Those with a matching key
+/// identifier come first.
 fn issuers<'a, 'der>(
     child: &Certificate,
     pool: &'a [Certificate<'der>],
@@ -183,14 +188,15 @@ fn issuers<'a, 'der>(
     issuers.into_iter()
 }
 
-/// Authorities that have signed each other would otherwise make a loop.
+/// Whether two certificates belong to the same authority. The search skips such a repeat, since
+/// authorities that have signed each other would otherwise form a loop.
 fn is_same_entity(a: &Certificate, b: &Certificate) -> bool {
     a.subject() == b.subject()
         && a.public_key() == b.public_key()
         && a.extensions.raw_alt_names == b.extensions.raw_alt_names
 }
 
-/// Holds each certificate's names to the constraints of all the authorities above it.
+/// Checks each certificate's names against the constraints of all the authorities above it.
 fn check_names(chain: &[&Certificate]) -> Result<(), Refusal> {
     let mut comparisons = 0;
     for (depth, authority) in chain.iter().enumerate() {

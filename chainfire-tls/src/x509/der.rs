@@ -1,7 +1,7 @@
-//! Reading DER as strictly as Go does. x509-parser ignores a tag's class, and ends a list at the
-//! first member that it cannot read.
+//! Reads DER as strictly as Go does. x509-parser is too lenient: it ignores a tag's class, and ends
+//! a list at the first member that it cannot read.
 //!
-//! Every function gives `None` for bytes that are cut short or not in their shortest encoding.
+//! Every function returns `None` for bytes that are truncated or not in their shortest encoding.
 
 pub const BOOLEAN: u8 = 0x01;
 pub const INTEGER: u8 = 0x02;
@@ -10,7 +10,8 @@ pub const OCTET_STRING: u8 = 0x04;
 pub const OID: u8 = 0x06;
 pub const SEQUENCE: u8 = 0x30;
 pub const SET: u8 = 0x31;
-/// Added to the number of a context-specific tag, for a primitive and for a constructed element.
+/// The bits that are added to the number of a context-specific tag, for a primitive element and for
+/// a constructed one.
 pub const PRIMITIVE: u8 = 0x80;
 pub const CONSTRUCTED: u8 = 0xa0;
 
@@ -30,7 +31,8 @@ impl<'a> Fields<'a> {
         self.optional(tag)?
     }
 
-    /// Gives `Some(None)` if the next field has another tag, or there is none.
+    /// Takes the next field if it has this tag. Returns `Some(None)` if it has another tag, or if
+    /// no field is left.
     pub fn optional(&mut self, tag: u8) -> Option<Option<&'a [u8]>> {
         if self.0.first() != Some(&tag) {
             return Some(None);
@@ -40,7 +42,7 @@ impl<'a> Fields<'a> {
         Some(Some(content))
     }
 
-    /// A boolean whose default is false.
+    /// Takes an optional boolean, whose default is false.
     pub fn flag(&mut self) -> Option<bool> {
         match self.optional(BOOLEAN)? {
             None | Some([0]) => Some(false),
@@ -58,25 +60,25 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// Whether `content` is that of an integer which is not negative.
+/// Whether `content` encodes an integer that is not negative.
 pub fn is_natural(content: &[u8]) -> bool {
     !matches!(content, [] | [0x80..=0xff, ..] | [0, 0..=0x7f, ..])
 }
 
-/// A number of certificates. One that is too large for a `u32` is as good as the largest.
+/// Decodes a count of certificates. A count that is too large for a `u32` saturates.
 pub fn count(content: &[u8]) -> Option<u32> {
     let add = |sum: u32, digit: &u8| sum.saturating_mul(256).saturating_add(u32::from(*digit));
     (is_natural(content) && content.len() <= 8).then(|| content.iter().fold(0, add))
 }
 
-/// The bytes of a bit string, whose unused bits are zero.
+/// Returns the bytes of a bit string, if its unused bits are zero.
 pub fn bits(content: &[u8]) -> Option<&[u8]> {
     let (&unused, bytes) = content.split_first()?;
     let zeros = bytes.last().map_or(0, |last| last.trailing_zeros().min(7));
     (u32::from(unused) <= zeros).then_some(bytes)
 }
 
-/// Whether `content` is that of an object identifier whose numbers have at most 31 bits.
+/// Whether `content` encodes an object identifier whose numbers have at most 31 bits.
 pub fn is_oid(content: &[u8]) -> bool {
     let is_small = |number: &[u8]| number.len() < 5 || (number.len() == 5 && number[0] < 0x88);
     is_oid_of_any_size(content) && content.split_inclusive(|byte| *byte < 0x80).all(is_small)

@@ -1,5 +1,5 @@
-//! The extensions that Go reads. One that is malformed or repeated makes the whole certificate
-//! malformed, so a limit is never taken for absent because it could not be read.
+//! Parses the extensions that Go reads. An extension that is malformed or repeated makes the whole
+//! certificate malformed, so a constraint is never ignored because it could not be read.
 
 use std::collections::HashSet;
 
@@ -13,7 +13,7 @@ use super::name_constraints::NameConstraints;
 use super::names::{self, GeneralName};
 use super::policies::Policies;
 
-// The contents of object identifiers. Most are under 2.5.29.
+// These are the encoded object identifiers of the extensions. Most are under 2.5.29.
 const SUBJECT_KEY_IDENTIFIER: &[u8] = &[0x55, 0x1d, 14];
 const KEY_USAGE: &[u8] = &[0x55, 0x1d, 15];
 const SUBJECT_ALT_NAME: &[u8] = &[0x55, 0x1d, 17];
@@ -34,11 +34,11 @@ const URI: u8 = PRIMITIVE + 6;
 #[derive(Default)]
 pub struct Extensions<'a> {
     pub basic_constraints: Option<BasicConstraints>,
-    /// The key usage lists some uses, and signing certificates is not among them.
+    /// Whether the key usage lists some uses, and signing certificates is not among them.
     pub forbids_signing: bool,
-    /// The contents of object identifiers. An empty list allows every use.
+    /// The encoded object identifiers of the allowed uses. An empty list allows every use.
     pub extended_key_usages: Vec<&'a [u8]>,
-    /// Without those of the kinds that Go does not read.
+    /// The subject alternative names, without those of the kinds that Go does not read.
     pub alt_names: Vec<GeneralName<'a>>,
     pub raw_alt_names: &'a [u8],
     pub name_constraints: NameConstraints<'a>,
@@ -73,7 +73,8 @@ impl<'a> Extensions<'a> {
         Ok(extensions)
     }
 
-    /// Gives `None` for an invalid extension, and otherwise whether all of it was understood.
+    /// Reads one extension. Returns `None` if it is invalid, and otherwise whether all of it was
+    /// understood.
     fn read(&mut self, extension: &Extension<'a>) -> Option<bool> {
         let value = extension.value;
         match extension.id {

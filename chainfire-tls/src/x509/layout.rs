@@ -1,4 +1,4 @@
-//! The fields of a certificate and their encoding (RFC 5280, 4.1), as strictly as Go checks them.
+//! Checks the fields of a certificate and their encoding (RFC 5280, 4.1), as strictly as Go does.
 
 use super::der::{
     self, BIT_STRING, CONSTRUCTED, Fields, INTEGER, OCTET_STRING, PRIMITIVE, SEQUENCE,
@@ -7,13 +7,14 @@ use super::der::{
 const VERSION_3: u32 = 2;
 
 pub struct Extension<'a> {
-    /// The content of an object identifier.
+    /// The extension's encoded object identifier.
     pub id: &'a [u8],
     pub is_critical: bool,
     pub value: &'a [u8],
 }
 
-/// Returns all of the certificate's extensions. Those of a version before 3 do not count.
+/// Checks a certificate's encoding, and returns its extensions. Those of a certificate before
+/// version 3 are ignored.
 pub fn check(certificate: &[u8]) -> Result<Vec<Extension<'_>>, &'static str> {
     let layout = Layout::read(certificate).ok_or("one of its fields is not valid DER")?;
     if layout.version > VERSION_3 {

@@ -1,9 +1,10 @@
-//! Certificates and their chains, judged by the rules of Go's `crypto/x509`.
+//! Verifies certificates and their chains by the rules of Go's `crypto/x509`.
 //!
 //! x509-parser decodes dates and keys, and AWS-LC checks signatures. The rules are written here,
-//! because every other verifier differs from Go in both directions; `docs/reference/tls.md` has the
-//! comparison. Of well-formed chains that Go accepts, this module refuses only those with a key
-//! that `Certificate::check_key` refuses, and those past the limit in `name_constraints`.
+//! because every other verifier both accepts chains that Go refuses and refuses chains that Go
+//! accepts. `docs/reference/tls.md` has the comparison. Of the well-formed chains that Go accepts,
+//! this module refuses only those with a key that `Certificate::check_key` refuses, and those that
+//! exceed the limit in `name_constraints`.
 
 mod certificate;
 mod chain;

@@ -1,7 +1,8 @@
-//! The names that an authority may vouch for (RFC 5280, 4.2.1.10).
+//! Name constraints, which limit the names that an authority may sign for (RFC 5280, 4.2.1.10).
 //!
-//! As in Go, constraints bind the subject alternative names of every certificate below the
-//! authority, and never a subject. A name of a kind with no permitted subtree is free.
+//! As in Go, constraints apply to the subject alternative names of every certificate below the
+//! authority, and never to a subject. If no subtree of some kind is permitted, names of that kind
+//! are limited only by the excluded subtrees.
 
 use std::mem::discriminant;
 use std::net::IpAddr;
@@ -10,7 +11,8 @@ use super::der::{self, CONSTRUCTED, SEQUENCE};
 use super::names::{self, GeneralName};
 use super::refusal::quote;
 
-/// Bounds the work for one chain, which is its names times its constraints.
+/// The limit on the work for one chain, which is the number of its names times that of its
+/// constraints.
 pub const MAX_COMPARISONS: usize = 1_000_000;
 
 #[derive(Default)]
@@ -43,7 +45,7 @@ impl<'a> NameConstraints<'a> {
         !self.permitted.iter().chain(&self.excluded).any(|base| matches!(base, GeneralName::Other))
     }
 
-    /// The error completes a sentence that starts with the authority.
+    /// Checks one name. The error completes a sentence that starts with the authority's name.
     pub fn check(&self, name: GeneralName) -> Result<(), String> {
         let refuse = |verb| Err(format!("{verb} {}", describe(name)));
         let Some(subject) = Subject::of(name) else { return refuse("cannot check") };
@@ -111,7 +113,7 @@ impl<'a> Subject<'a> {
         names::is_domain(domain).then_some(Self::Domain { domain, local_part })
     }
 
-    /// `base` is of the same kind as the name.
+    /// Whether this name is in the subtree `base`, which must be of the same kind as the name.
     fn is_within(&self, base: GeneralName) -> bool {
         match (self, base) {
             (Self::Ip(ip), GeneralName::Ip(range)) => is_in_range(ip, range),
@@ -141,7 +143,8 @@ impl<'a> Subject<'a> {
     }
 }
 
-/// A base with a leading dot holds only the names below it.
+/// Whether `domain` is `base` or is below it. A base with a leading dot matches only the names
+/// below it.
 fn is_under(domain: &str, base: &str) -> bool {
     let Some(start) = domain.len().checked_sub(base.len()) else { return false };
     let (labels, suffix) = domain.split_at(start);

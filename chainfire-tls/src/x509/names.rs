@@ -12,7 +12,7 @@ pub enum GeneralName<'a> {
     Email(&'a str),
     Dns(&'a str),
     Uri(&'a str),
-    /// In a constraint, a mask follows the address.
+    /// An IP address. In a constraint, a mask follows the address.
     Ip(&'a [u8]),
     /// A kind that Go does not read.
     Other,
@@ -90,7 +90,8 @@ pub fn is_domain(name: &str) -> bool {
     name.is_empty() || name.split('.').all(is_label)
 }
 
-/// Whether a certificate's DNS name stands for `host`. An irregular name stands only for itself.
+/// Whether a certificate's DNS name matches `host`. A name that is not a regular host name matches
+/// only itself.
 pub fn matches_host(name: &str, host: &str) -> bool {
     let is_regular = |host: &str| {
         host.split('.').all(|label| {

@@ -9,17 +9,17 @@ use std::collections::{HashMap, HashSet};
 use super::certificate::Certificate;
 use super::refusal::{Reason, Refusal};
 
-/// The content of an object identifier.
+/// The encoded object identifier of a policy.
 pub type Policy<'a> = &'a [u8];
 
 const ANY_POLICY: Policy = &[0x55, 0x1d, 0x20, 0];
 
-/// What one certificate says of policies. Each count is of the certificates that may follow it
-/// before the rule binds.
+/// The policy extensions of one certificate. Each count is the number of certificates that may
+/// follow this one before the rule takes effect.
 #[derive(Default)]
 pub struct Policies<'a> {
     pub asserted: HashSet<Policy<'a>>,
-    /// From a policy of the issuer to its equivalents below the subject.
+    /// Maps each policy of the issuer to its equivalents below the subject.
     pub mappings: HashMap<Policy<'a>, Vec<Policy<'a>>>,
     pub require_explicit_policy: Option<u32>,
     pub inhibit_policy_mapping: Option<u32>,
@@ -29,7 +29,8 @@ pub struct Policies<'a> {
 /// For each valid policy, the policies that continue it in the next certificate.
 type Level<'a> = HashMap<Policy<'a>, Vec<Policy<'a>>>;
 
-/// `chain` runs from the leaf to the root. The root's own extensions do not count.
+/// Checks the policies of `chain`, which runs from the leaf to the root. The root's own extensions
+/// do not count.
 pub fn check(chain: &[&Certificate]) -> Result<(), Refusal> {
     let [leaf, intermediates @ .., _root] = chain else { return Ok(()) };
     let (mut explicit_policy, mut policy_mapping, mut any_policy) = (u32::MAX, u32::MAX, u32::MAX);
@@ -68,7 +69,7 @@ pub fn check(chain: &[&Certificate]) -> Result<(), Refusal> {
 }
 
 impl<'a> Policies<'a> {
-    /// The level of this certificate, from that of its issuer.
+    /// Computes this certificate's level of the policy tree from the level of its issuer.
     fn descend(&self, above: &Level<'a>, allows_any_policy: bool) -> Level<'a> {
         let expected: HashSet<Policy> = above.values().flatten().copied().collect();
         let mut valid = self.asserted.clone();

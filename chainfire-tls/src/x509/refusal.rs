@@ -5,7 +5,7 @@ use rustls::CertificateError;
 use x509_parser::certificate::X509Certificate;
 use x509_parser::time::ASN1Time;
 
-/// A stranger chooses the names that a refusal quotes.
+/// The limit on the length of a quoted name, since an unauthenticated client chooses it.
 const MAX_QUOTED_CHARS: usize = 256;
 
 /// A reason, and the certificate of the chain that it applies to.
@@ -60,7 +60,8 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// Whether no certificate at hand has signed it. Another bundle might hold one that has.
+    /// Whether no known certificate has signed the refused one. Another bundle might hold its
+    /// signer.
     pub fn is_unknown_authority(&self) -> bool {
         matches!(self, Self::UnknownAuthority(_) | Self::Signature(_))
     }
@@ -79,7 +80,7 @@ impl Refusal {
     }
 }
 
-/// The error decides which alert rustls sends, and the other end sees only that.
+/// Chooses the alert that rustls sends, which is all that the other end learns of the refusal.
 impl From<&Refusal> for rustls::Error {
     fn from(refusal: &Refusal) -> Self {
         Self::InvalidCertificate(match &refusal.reason {
@@ -87,7 +88,7 @@ impl From<&Refusal> for rustls::Error {
             Reason::OutOfDate(..) => CertificateError::Expired,
             Reason::Revoked => CertificateError::Revoked,
             Reason::Proof => CertificateError::BadSignature,
-            // The alert `bad_certificate`, which is Go's for all the rest.
+            // This sends the alert `bad_certificate`, which Go uses for every other reason.
             _ => CertificateError::BadEncoding,
         })
     }

@@ -1,4 +1,5 @@
-//! The kinds of key and signature that are accepted: Go's, without RSA under 2048 bits and P-224.
+//! The kinds of key and signature that are accepted. They are Go's, except for P-224 and for RSA
+//! keys under 2048 bits.
 
 use std::sync::LazyLock;
 
@@ -12,7 +13,7 @@ use x509_parser::x509::{AlgorithmIdentifier, SubjectPublicKeyInfo};
 
 use super::der::{self, SEQUENCE};
 
-/// In the order of preference. rustls also has ML-DSA, which Go refuses.
+/// The accepted schemes, in order of preference. ML-DSA is left out, because Go refuses it.
 pub const SCHEMES: [SignatureScheme; 10] = [
     ECDSA_NISTP384_SHA384,
     ECDSA_NISTP256_SHA256,
@@ -66,7 +67,8 @@ pub fn scheme(algorithm: &AlgorithmIdentifier) -> Result<SignatureScheme, String
     })
 }
 
-/// Go takes PSS only with one hash throughout, and a salt as long as that hash.
+/// Returns the scheme of an RSA-PSS signature. Go accepts PSS only with one hash throughout, and a
+/// salt as long as that hash.
 fn pss_scheme(algorithm: &AlgorithmIdentifier) -> Option<SignatureScheme> {
     const MGF1: &str = "1.2.840.113549.1.1.8";
 
@@ -86,9 +88,9 @@ fn pss_scheme(algorithm: &AlgorithmIdentifier) -> Option<SignatureScheme> {
 #[derive(Clone, Copy, PartialEq)]
 pub enum KeySupport {
     Supported,
-    /// Its certificate may be shown, but cannot be part of the chain.
+    /// A certificate with this key may be presented, but cannot be part of the verified chain.
     Unsupported,
-    /// Go refuses the handshake if its certificate is shown at all.
+    /// Go refuses the handshake if a certificate with this key is presented at all.
     Invalid,
 }
 
