@@ -86,17 +86,27 @@ need_chainfire() {
 	export_binary CHAINFIRE_BIN
 }
 
-# The programs that the Go package compat-tests/programs starts.
+# install_from_conda PINS PREFIX installs the packages that the file PINS lists, unless the folder
+# PREFIX already has exactly those.
+install_from_conda() {
+	cmp -s "$1" "$2/installed" && return
+	command -v micromamba >/dev/null || die "micromamba is needed to install the packages in $1 from conda-forge"
+	rm -rf "$2"
+	micromamba create --yes --quiet --prefix "$2" --override-channels --channel conda-forge --file "$1"
+	cp "$1" "$2/installed"
+}
+
+# Puts the pinned cargo-deny and just on the PATH.
+need_ci_tools() {
+	install_from_conda "$root/.ci/tools.txt" "$target/ci-tools"
+	PATH=$target/ci-tools/bin:$PATH
+}
+
+# Sets PROGRAMS_DIR to the folder of the programs that the Go package compat-tests/programs starts.
 need_programs() {
 	if [[ -z ${PROGRAMS_DIR:-} ]]; then
-		local pins=$root/compat-tests/programs/packages.txt prefix=$target/compat/programs
-		if ! cmp -s "$pins" "$prefix/installed"; then
-			command -v micromamba >/dev/null || die "micromamba is needed to install the programs from conda-forge"
-			rm -rf "$prefix"
-			micromamba create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge --file "$pins"
-			cp "$pins" "$prefix/installed"
-		fi
-		PROGRAMS_DIR=$prefix/bin
+		install_from_conda "$root/compat-tests/programs/packages.txt" "$target/compat/programs"
+		PROGRAMS_DIR=$target/compat/programs/bin
 	fi
 	PROGRAMS_DIR=$(realpath "$PROGRAMS_DIR")
 	export PROGRAMS_DIR
