@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::call::Login;
-use crate::endpoints::{Channel, Endpoints, Link};
+use crate::endpoints::{Channel, Connection, Endpoints};
+use crate::request::Login;
 use crate::{Error, IntoEndpoints, ReadConsistency, Result, Tls, WriteConsistency};
 
-const USUAL_TIMEOUT: Duration = Duration::from_secs(10);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A timeout that is unlimited in practice, but does not overflow when added to an `Instant`.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(1 << 30);
+const MAX_TIMEOUT: Duration = Duration::from_secs(1 << 30);
 
 /// A handle to a cluster. Clones are cheap, and share their connections.
 #[derive(Clone)]
@@ -42,20 +42,20 @@ impl Client {
     /// Returns a builder, for a client that needs TLS, a login or another timeout.
     pub fn builder(endpoints: impl IntoEndpoints) -> ClientBuilder {
         let endpoints = endpoints.into_endpoints();
-        ClientBuilder { endpoints, tls: None, login: None, timeout: USUAL_TIMEOUT }
+        ClientBuilder { endpoints, tls: None, login: None, timeout: DEFAULT_TIMEOUT }
     }
 
     /// Returns a client of a member in this process. Only the crate `chainfire` may rely on this.
     #[doc(hidden)]
     pub fn in_process(channel: Channel) -> Self {
-        let link = Link { endpoint: "this process".into(), channel };
-        Self::over(Endpoints::new(None, vec![link]))
+        let connection = Connection { endpoint: "this process".into(), channel };
+        Self::over(Endpoints::new(None, vec![connection]))
     }
 
     /// Returns a clone with this timeout. It applies to each request, with all of its retries.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { timeout: timeout.min(LONGEST_TIMEOUT), ..self.clone() }
+        Self { timeout: timeout.min(MAX_TIMEOUT), ..self.clone() }
     }
 
     /// Returns a clone that reads keys with this consistency.
@@ -96,7 +96,7 @@ impl Client {
         Self {
             endpoints: Arc::new(endpoints),
             login: None,
-            timeout: USUAL_TIMEOUT,
+            timeout: DEFAULT_TIMEOUT,
             reads: ReadConsistency::default(),
             writes: WriteConsistency::default(),
             seen_revision: Arc::default(),
@@ -145,7 +145,7 @@ impl ClientBuilder {
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let endpoint = self.endpoints.current().map(|link| link.endpoint);
+        let endpoint = self.endpoints.current().map(|connection| connection.endpoint);
         f.debug_struct("Client").field("endpoint", &endpoint).finish_non_exhaustive()
     }
 }

@@ -10,7 +10,7 @@ use chainfire_proto::v1::inspection_client::InspectionClient;
 use chainfire_proto::v1::settings_client::SettingsClient;
 use chainfire_proto::v1::{OverviewRequest, OverviewResponse, SetLeaderLeaseRequest};
 
-use crate::call::{Kind, rpc};
+use crate::request::{RequestKind, rpc};
 use crate::{Client, IntoEndpoints, Result};
 
 /// A member of the cluster.
@@ -56,7 +56,7 @@ impl Client {
     pub async fn status(&self) -> Result<Status> {
         let send =
             |channel, request| async { MaintenanceClient::new(channel).status(request).await };
-        let status = self.call(Kind::Inspect, StatusRequest {}, send).await?;
+        let status = self.execute(RequestKind::Inspect, StatusRequest {}, send).await?;
         let header = status.header.unwrap_or_default();
         Ok(Status {
             cluster_id: header.cluster_id,
@@ -80,7 +80,8 @@ impl Client {
     pub async fn members(&self) -> Result<Vec<Member>> {
         let send =
             |channel, request| async { ClusterClient::new(channel).member_list(request).await };
-        let list = self.call(Kind::Repeatable, MemberListRequest { linearizable: true }, send);
+        let list =
+            self.execute(RequestKind::Repeatable, MemberListRequest { linearizable: true }, send);
         Ok(list.await?.members.into_iter().map(member).collect())
     }
 
@@ -89,21 +90,23 @@ impl Client {
         let request = MemberAddRequest { peer_ur_ls: peer_urls.into_endpoints(), is_learner: true };
         let send =
             |channel, request| async { ClusterClient::new(channel).member_add(request).await };
-        Ok(member(self.call(Kind::Change, request, send).await?.member.unwrap_or_default()))
+        Ok(member(
+            self.execute(RequestKind::Change, request, send).await?.member.unwrap_or_default(),
+        ))
     }
 
     /// Promotes a learner to a voter. The request is refused until the learner has caught up.
     pub async fn promote_member(&self, id: u64) -> Result<()> {
         let send =
             |channel, request| async { ClusterClient::new(channel).member_promote(request).await };
-        self.call(Kind::Change, MemberPromoteRequest { id }, send).await.map(drop)
+        self.execute(RequestKind::Change, MemberPromoteRequest { id }, send).await.map(drop)
     }
 
     /// Removes a member permanently.
     pub async fn remove_member(&self, id: u64) -> Result<()> {
         let send =
             |channel, request| async { ClusterClient::new(channel).member_remove(request).await };
-        self.call(Kind::Change, MemberRemoveRequest { id }, send).await.map(drop)
+        self.execute(RequestKind::Change, MemberRemoveRequest { id }, send).await.map(drop)
     }
 
     /// Turns the leader lease on or off. With it, the leader serves linearizable reads without
@@ -113,7 +116,7 @@ impl Client {
         let send = |channel, request| async {
             SettingsClient::new(channel).set_leader_lease(request).await
         };
-        self.call(Kind::Change, SetLeaderLeaseRequest { enabled }, send).await.map(drop)
+        self.execute(RequestKind::Change, SetLeaderLeaseRequest { enabled }, send).await.map(drop)
     }
 }
 

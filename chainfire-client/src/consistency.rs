@@ -36,7 +36,7 @@ pub enum WriteConsistency {
 }
 
 impl Client {
-    pub(crate) fn ask_for_reads<T>(&self, request: &mut Request<T>) {
+    pub(crate) fn set_read_consistency<T>(&self, request: &mut Request<T>) {
         let level = match self.reads {
             ReadConsistency::Linearizable => return,
             ReadConsistency::Sequential => format!("sequential={}", self.seen_revision()),
@@ -46,7 +46,7 @@ impl Client {
         request.metadata_mut().insert(metadata::READ, level.parse().expect("it is ASCII"));
     }
 
-    pub(crate) fn ask_for_writes<T>(&self, request: &mut Request<T>) {
+    pub(crate) fn set_write_consistency<T>(&self, request: &mut Request<T>) {
         if self.writes == WriteConsistency::All {
             request.metadata_mut().insert(metadata::WRITE, MetadataValue::from_static("all"));
         }

@@ -26,7 +26,7 @@ impl Client {
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Result<Leadership> {
-        let lock = self.take_turn(election.as_ref(), value.as_ref(), ttl).await?;
+        let lock = self.acquire(election.as_ref(), value.as_ref(), ttl).await?;
         Ok(Leadership { client: self.clone(), lock })
     }
 
@@ -50,7 +50,7 @@ impl Client {
             (self.with_reads(ReadConsistency::Linearizable), election.as_ref().to_vec(), None);
         let leaders = stream::try_unfold(start, |(client, election, known)| async move {
             let leader = loop {
-                match client.leader_unless(&election, &known).await {
+                match client.changed_leader(&election, &known).await {
                     Ok(Some(leader)) => break leader,
                     Ok(None) | Err(Error::Compacted { .. } | Error::Unavailable(_)) => {}
                     Err(error) => return Err(error),
@@ -63,7 +63,7 @@ impl Client {
 
     /// Returns the leader if it differs from `known`. Otherwise waits for a change to the
     /// election's keys, and returns `None`.
-    async fn leader_unless(
+    async fn changed_leader(
         &self,
         election: &[u8],
         known: &Option<Option<KeyValue>>,

@@ -7,10 +7,10 @@ use tonic::transport::Endpoint;
 
 use crate::{Error, Result, Tls};
 
-const CONNECT_TIME: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// etcd closes the connection of a client that pings more often than every five seconds.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
-const PING_TIME: Duration = Duration::from_secs(5);
+const PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The HTTP/2 flow-control windows. An unread watch fills its stream's window, so the connection's
 /// window is as large as possible, and unread watches do not block other requests.
@@ -66,7 +66,7 @@ impl<T: AsRef<str>, const N: usize> IntoEndpoints for [T; N] {
 
 /// An endpoint and the channel to it.
 #[derive(Clone)]
-pub struct Link {
+pub struct Connection {
     pub endpoint: String,
     pub channel: Channel,
 }
@@ -75,65 +75,65 @@ pub struct Link {
 pub struct Endpoints {
     tls: Option<Tls>,
     /// The connection in use comes first.
-    links: Mutex<Vec<Link>>,
+    connections: Mutex<Vec<Connection>>,
 }
 
 impl Endpoints {
-    pub fn new(tls: Option<Tls>, links: Vec<Link>) -> Self {
-        Self { tls, links: Mutex::new(links) }
+    pub fn new(tls: Option<Tls>, connections: Vec<Connection>) -> Self {
+        Self { tls, connections: Mutex::new(connections) }
     }
 
     /// Replaces the endpoints. Those that remain keep their connections and their order, so the one
     /// in use stays in use.
     pub fn replace(&self, endpoints: Vec<String>) -> Result<()> {
-        let mut links = self.links.lock();
-        let mut next = links.clone();
-        next.retain(|link| endpoints.contains(&link.endpoint));
+        let mut connections = self.connections.lock();
+        let mut next = connections.clone();
+        next.retain(|connection| endpoints.contains(&connection.endpoint));
         for endpoint in endpoints {
-            if next.iter().all(|link| link.endpoint != endpoint) {
+            if next.iter().all(|connection| connection.endpoint != endpoint) {
                 let channel = self.channel(&endpoint).map_err(|error| {
                     Error::Setup(format!(
                         "cannot use the endpoint {endpoint:?}: {}",
                         causes(&*error)
                     ))
                 })?;
-                next.push(Link { endpoint, channel });
+                next.push(Connection { endpoint, channel });
             }
         }
-        *links = next;
+        *connections = next;
         Ok(())
     }
 
     pub fn count(&self) -> usize {
-        self.links.lock().len()
+        self.connections.lock().len()
     }
 
-    pub fn current(&self) -> Option<Link> {
-        self.links.lock().first().cloned()
+    pub fn current(&self) -> Option<Connection> {
+        self.connections.lock().first().cloned()
     }
 
     /// Fails over from `endpoint` to the next one, unless another request has already done so.
-    pub fn abandon(&self, endpoint: &str) {
-        let mut links = self.links.lock();
-        if links.first().is_some_and(|link| link.endpoint == endpoint) {
-            links.rotate_left(1);
+    pub fn fail_over(&self, endpoint: &str) {
+        let mut connections = self.connections.lock();
+        if connections.first().is_some_and(|connection| connection.endpoint == endpoint) {
+            connections.rotate_left(1);
         }
     }
 
     fn channel(&self, endpoint: &str) -> std::result::Result<Channel, Box<dyn std::error::Error>> {
         let implied = if self.tls.is_some() { "https" } else { "http" };
-        let (scheme, place) = endpoint.split_once("://").unwrap_or((implied, endpoint));
+        let (scheme, address) = endpoint.split_once("://").unwrap_or((implied, endpoint));
         // If another crate turns on tonic's own TLS, tonic would add it for an `https` URI.
         let plain = if scheme == "https" { "http" } else { scheme };
-        let target = Endpoint::from_shared(format!("{plain}://{place}"))?
-            .connect_timeout(CONNECT_TIME)
+        let target = Endpoint::from_shared(format!("{plain}://{address}"))?
+            .connect_timeout(CONNECT_TIMEOUT)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIME);
+            .keep_alive_timeout(PING_TIMEOUT);
         match (scheme, &self.tls) {
             ("https", tls) => {
-                let target = target.origin(format!("https://{place}").parse()?);
+                let target = target.origin(format!("https://{address}").parse()?);
                 Ok(tls.clone().unwrap_or_default().channel(&target)?)
             }
             ("http" | "unix", None) => Ok(target.connect_lazy()),

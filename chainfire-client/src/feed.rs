@@ -8,8 +8,8 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::call::Kind;
 use crate::endpoints::Channel;
+use crate::request::RequestKind;
 use crate::watch::RESUME_PAUSE;
 use crate::{Client, Error, Result};
 
@@ -50,10 +50,10 @@ pub(crate) type Opened<S> =
 impl<E: Send + 'static> Feed<E> {
     /// Returns once the server is ready, so that no later change can be missed.
     pub(crate) async fn open<S: Source<Event = E>>(client: Client, request: S) -> Result<Self> {
-        let mut follower = Follower { client, request, responses: None };
-        let start = follower.open().await?;
-        let changes = stream::try_unfold(follower, |mut follower| async {
-            Ok(Some((follower.next().await?, follower)))
+        let mut reader = FeedReader { client, request, responses: None };
+        let start = reader.open().await?;
+        let changes = stream::try_unfold(reader, |mut reader| async {
+            Ok(Some((reader.next().await?, reader)))
         });
         Ok(Self { start, changes: changes.fuse().boxed() })
     }
@@ -65,13 +65,13 @@ impl<E: Send + 'static> Feed<E> {
 }
 
 /// Reads a feed's responses, and reopens the stream at the last cursor when it breaks.
-struct Follower<S: Source> {
+struct FeedReader<S: Source> {
     client: Client,
     request: S,
     responses: Option<Streaming<S::Response>>,
 }
 
-impl<S: Source> Follower<S> {
+impl<S: Source> FeedReader<S> {
     async fn open(&mut self) -> Result<i64> {
         let send = |channel, request| async {
             let mut responses = S::send(channel, request).await?.into_inner();
@@ -80,7 +80,7 @@ impl<S: Source> Follower<S> {
             Ok(Response::new((responses, S::changes(ready).cursor)))
         };
         let (responses, cursor) =
-            self.client.call(Kind::Repeatable, self.request.clone(), send).await?;
+            self.client.execute(RequestKind::Repeatable, self.request.clone(), send).await?;
         self.request.resume_at(cursor);
         self.responses = Some(responses);
         Ok(cursor)

@@ -7,9 +7,9 @@ use chainfire_proto::etcdserverpb::{
     CompactionRequest, DeleteRangeRequest, PutRequest, RangeRequest, RangeResponse, ResponseHeader,
 };
 
-use crate::call::Kind;
 use crate::endpoints::Channel;
 use crate::keys::copy;
+use crate::request::RequestKind;
 use crate::{Client, Compare, Error, KeyValue, Keys, Lease, Op, ReadConsistency, Result, Txn};
 
 const PREFIX_PAGE_KEYS: usize = 1000;
@@ -17,7 +17,7 @@ const PREFIX_PAGE_KEYS: usize = 1000;
 impl Client {
     /// Sets a key, and returns the revision of that change.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<i64> {
-        self.put_under(0, key, value).await
+        self.put_with_lease_id(0, key, value).await
     }
 
     /// Sets a key that is deleted once `ttl` has passed, rounded up to whole seconds.
@@ -27,7 +27,7 @@ impl Client {
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Result<i64> {
-        self.put_under(self.grant(ttl).await?.0.id, key, value).await
+        self.put_with_lease_id(self.grant(ttl).await?.0.id, key, value).await
     }
 
     /// Sets a key that is deleted when `lease` ends.
@@ -37,7 +37,7 @@ impl Client {
         value: impl AsRef<[u8]>,
         lease: &Lease,
     ) -> Result<i64> {
-        self.put_under(lease.id(), key, value).await
+        self.put_with_lease_id(lease.id(), key, value).await
     }
 
     /// Sets a key only if it has the `expected` value. If `expected` is `None`, the key must not
@@ -119,8 +119,8 @@ impl Client {
         let Keys { key, range_end } = keys.into();
         let request = DeleteRangeRequest { key, range_end, prev_kv: false };
         let send = |channel, request| async { kv(channel).delete_range(request).await };
-        let response = self.call(Kind::Write, request, send).await?;
-        self.note(response.header);
+        let response = self.execute(RequestKind::Write, request, send).await?;
+        self.note_header(response.header);
         Ok(response.deleted.unsigned_abs())
     }
 
@@ -128,7 +128,7 @@ impl Client {
     pub async fn compact(&self, revision: i64) -> Result<()> {
         let request = CompactionRequest { revision, physical: false };
         let send = |channel, request| async { kv(channel).compact(request).await };
-        self.call(Kind::Change, request, send).await.map(drop)
+        self.execute(RequestKind::Change, request, send).await.map(drop)
     }
 
     pub(crate) async fn range(&self, request: RangeRequest) -> Result<RangeResponse> {
@@ -144,20 +144,21 @@ impl Client {
         };
         let serializable = client.reads == ReadConsistency::Local;
         let send = |channel, request| async { kv(channel).range(request).await };
-        let response =
-            client.call(Kind::Read, RangeRequest { serializable, ..request }, send).await?;
-        self.note(response.header);
+        let response = client
+            .execute(RequestKind::Read, RangeRequest { serializable, ..request }, send)
+            .await?;
+        self.note_header(response.header);
         Ok(response)
     }
 
     /// Records the header's revision as seen, and returns it.
-    pub(crate) fn note(&self, header: Option<ResponseHeader>) -> i64 {
+    pub(crate) fn note_header(&self, header: Option<ResponseHeader>) -> i64 {
         let revision = header.unwrap_or_default().revision;
         self.note_revision(revision);
         revision
     }
 
-    async fn put_under(
+    async fn put_with_lease_id(
         &self,
         lease: i64,
         key: impl AsRef<[u8]>,
@@ -166,7 +167,7 @@ impl Client {
         let request =
             PutRequest { key: copy(key), value: copy(value), lease, ..Default::default() };
         let send = |channel, request| async { kv(channel).put(request).await };
-        Ok(self.note(self.call(Kind::Write, request, send).await?.header))
+        Ok(self.note_header(self.execute(RequestKind::Write, request, send).await?.header))
     }
 }
 

@@ -11,8 +11,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::{Request, Response, Status};
 
-use crate::call::Kind;
 use crate::endpoints::Channel;
+use crate::request::RequestKind;
 use crate::{Client, Error, Result};
 
 /// A lease that is renewed in the background, through any member.
@@ -26,16 +26,16 @@ pub struct Lease {
     id: i64,
     /// The time until which the lease is certain to exist. The sender is dropped when renewal
     /// stops.
-    good_until: watch::Receiver<Instant>,
+    valid_until: watch::Receiver<Instant>,
 }
 
 impl Client {
     /// Grants a lease that expires `ttl` after its last renewal. The TTL is rounded up to whole
     /// seconds.
     pub async fn lease(&self, ttl: Duration) -> Result<Lease> {
-        let (LeaseGrantResponse { id, ttl, .. }, asked) = self.grant(ttl).await?;
+        let (LeaseGrantResponse { id, ttl, .. }, sent_at) = self.grant(ttl).await?;
         let ttl = Duration::from_secs(ttl.unsigned_abs());
-        let (sender, good_until) = watch::channel(asked + ttl);
+        let (sender, valid_until) = watch::channel(sent_at + ttl);
         let client = self.clone();
         tokio::spawn(async move {
             tokio::select! {
@@ -46,7 +46,7 @@ impl Client {
             // If this fails, the lease expires.
             let _ = client.revoke(id).await;
         });
-        Ok(Lease { client: self.clone(), id, good_until })
+        Ok(Lease { client: self.clone(), id, valid_until })
     }
 
     /// Grants a lease, and also returns the time at which the successful attempt began. A retry is
@@ -54,21 +54,22 @@ impl Client {
     pub(crate) async fn grant(&self, ttl: Duration) -> Result<(LeaseGrantResponse, Instant)> {
         let request = LeaseGrantRequest { ttl: ttl.as_secs_f64().ceil() as i64, id: 0 };
         let send = |channel, request| async {
-            let asked = Instant::now();
-            Ok(LeaseClient::new(channel).lease_grant(request).await?.map(|grant| (grant, asked)))
+            let sent_at = Instant::now();
+            Ok(LeaseClient::new(channel).lease_grant(request).await?.map(|grant| (grant, sent_at)))
         };
-        self.call(Kind::Repeatable, request, send).await
+        self.execute(RequestKind::Repeatable, request, send).await
     }
 
     /// Renews the lease, and returns once it can no longer be relied on.
-    async fn keep_alive(&self, id: i64, ttl: Duration, good_until: &watch::Sender<Instant>) {
-        let hasty = self.with_timeout(self.timeout.min(ttl / 2));
+    async fn keep_alive(&self, id: i64, ttl: Duration, valid_until: &watch::Sender<Instant>) {
+        let client = self.with_timeout(self.timeout.min(ttl / 2));
         loop {
-            let end = *good_until.borrow();
+            let end = *valid_until.borrow();
             sleep_until(end - ttl * 2 / 3).await;
-            let renewal = hasty.call(Kind::Repeatable, LeaseKeepAliveRequest { id }, renew);
+            let renewal =
+                client.execute(RequestKind::Repeatable, LeaseKeepAliveRequest { id }, renew);
             match timeout_at(end, renewal).await {
-                Ok(Ok(Some(asked))) => good_until.send_modify(|end| *end = asked + ttl),
+                Ok(Ok(Some(sent_at))) => valid_until.send_modify(|end| *end = sent_at + ttl),
                 Ok(Err(Error::Unavailable(_))) if Instant::now() < end => {}
                 _ => return,
             }
@@ -78,9 +79,9 @@ impl Client {
     async fn revoke(&self, id: i64) -> Result<()> {
         let send =
             |channel, request| async { LeaseClient::new(channel).lease_revoke(request).await };
-        match self.call(Kind::Repeatable, LeaseRevokeRequest { id }, send).await {
+        match self.execute(RequestKind::Repeatable, LeaseRevokeRequest { id }, send).await {
             Ok(_) | Err(Error::LeaseEnded) => Ok(()),
-            Err(Error::Unavailable(trouble)) => Err(Error::UnknownOutcome(trouble)),
+            Err(Error::Unavailable(cause)) => Err(Error::UnknownOutcome(cause)),
             Err(error) => Err(error),
         }
     }
@@ -96,8 +97,8 @@ impl Lease {
     /// a renewal. The server never expires the lease before that TTL has passed. A lost lease is
     /// not renewed again.
     pub async fn lost(&self) {
-        let mut good_until = self.good_until.clone();
-        while good_until.changed().await.is_ok() {}
+        let mut valid_until = self.valid_until.clone();
+        while valid_until.changed().await.is_ok() {}
     }
 
     /// Revokes the lease, which deletes its keys.
@@ -112,9 +113,10 @@ async fn renew(
     channel: Channel,
     request: Request<LeaseKeepAliveRequest>,
 ) -> std::result::Result<Response<Option<Instant>>, Status> {
-    let asked = Instant::now();
+    let sent_at = Instant::now();
     let request = request.map(|renewal| stream::iter([renewal]));
-    let mut replies = LeaseClient::new(channel).lease_keep_alive(request).await?.into_inner();
-    let reply = replies.message().await?.ok_or_else(|| Status::unavailable("no renewal came"))?;
-    Ok(Response::new((reply.ttl > 0).then_some(asked)))
+    let mut responses = LeaseClient::new(channel).lease_keep_alive(request).await?.into_inner();
+    let response =
+        responses.message().await?.ok_or_else(|| Status::unavailable("no renewal came"))?;
+    Ok(Response::new((response.ttl > 0).then_some(sent_at)))
 }

@@ -16,7 +16,6 @@
 
 #![warn(missing_docs)]
 
-mod call;
 mod client;
 mod cluster;
 mod consistency;
@@ -31,6 +30,7 @@ mod lease;
 mod lock;
 mod quota;
 pub mod regions;
+mod request;
 mod scan;
 mod tenants;
 mod tls;

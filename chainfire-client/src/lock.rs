@@ -11,7 +11,7 @@ use chainfire_proto::etcdserverpb::RangeRequest;
 use chainfire_proto::etcdserverpb::range_request::{SortOrder, SortTarget};
 use futures_util::TryStreamExt;
 
-use crate::call::Kind;
+use crate::request::RequestKind;
 use crate::{Client, Compare, Error, Keys, Lease, Op, Result, Txn};
 
 /// A held lock. Dropping it releases it, by dropping its [`Lease`].
@@ -30,39 +30,39 @@ impl Client {
     /// Waits for a lock, which is granted in order of arrival. If this process dies, the lock is
     /// released after `ttl`.
     pub async fn lock(&self, name: impl AsRef<[u8]>, ttl: Duration) -> Result<Lock> {
-        self.take_turn(name.as_ref(), &[], ttl).await
+        self.acquire(name.as_ref(), &[], ttl).await
     }
 
-    pub(crate) async fn take_turn(&self, name: &[u8], value: &[u8], ttl: Duration) -> Result<Lock> {
+    pub(crate) async fn acquire(&self, name: &[u8], value: &[u8], ttl: Duration) -> Result<Lock> {
         let lease = self.lease(ttl).await?;
         let key = Bytes::from([name, format!("/{:x}", lease.id()).as_bytes()].concat());
         let enter = Txn::new()
             .when(Compare::absent(&key))
             .then(Op::put_with_lease(&key, value, &lease))
             .otherwise(Op::get(&key));
-        let entered = self.txn_as(Kind::Repeatable, enter).await?;
+        let entered = self.txn_as(RequestKind::Repeatable, enter).await?;
         let revision = entered.keys().next().map_or(entered.revision, |kv| kv.create_revision);
         let lock = Lock { key, revision, lease };
         tokio::select! {
             biased;
             () = lock.lost() => return Err(Error::LeaseEnded),
-            turn = self.await_turn(name, &lock) => turn?,
+            waited = self.wait_for_predecessors(name, &lock) => waited?,
         }
         Ok(lock)
     }
 
     /// Waits until no contender is ahead of `lock`.
-    async fn await_turn(&self, name: &[u8], lock: &Lock) -> Result<()> {
+    async fn wait_for_predecessors(&self, name: &[u8], lock: &Lock) -> Result<()> {
         let just_before = RangeRequest {
             max_create_revision: lock.revision - 1,
             ..queue_end(name, SortOrder::Descend)
         };
-        let look = Txn::new().when(lock.is_held()).then(Op::range(just_before));
+        let find_predecessor = Txn::new().when(lock.is_held()).then(Op::range(just_before));
         loop {
             let wait = async {
-                let seen = self.txn_as(Kind::Repeatable, look.clone()).await?;
-                let Some(ahead) = seen.keys().next() else { return Ok(Some(seen.succeeded)) };
-                self.watch_from(&ahead.key, seen.revision + 1).await?.try_next().await?;
+                let seen = self.txn_as(RequestKind::Repeatable, find_predecessor.clone()).await?;
+                let Some(predecessor) = seen.keys().next() else { return Ok(Some(seen.succeeded)) };
+                self.watch_from(&predecessor.key, seen.revision + 1).await?.try_next().await?;
                 Ok(None)
             };
             match wait.await {

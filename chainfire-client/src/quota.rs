@@ -42,7 +42,7 @@ impl Usage {
         Self {
             bytes,
             count,
-            quota: quota.map_or(Quota::default(), |it| Quota::new(it.bytes, it.count)),
+            quota: quota.map_or(Quota::default(), |quota| Quota::new(quota.bytes, quota.count)),
         }
     }
 }

@@ -6,7 +6,7 @@ use chainfire_proto::v1::{
     self, BindUserRequest, DeleteTenantRequest, ListTenantsRequest, TenantRequest,
 };
 
-use crate::call::rpc;
+use crate::request::rpc;
 use crate::{Client, Quota, Result, Usage};
 
 /// A tenant, which has a keyspace that other tenants cannot see.

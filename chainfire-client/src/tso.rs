@@ -5,7 +5,7 @@ use std::ops::Range;
 use chainfire_proto::v1::tso_client::TsoClient;
 use chainfire_proto::v1::{NumbersRequest, NumbersResponse};
 
-use crate::call::rpc;
+use crate::request::rpc;
 use crate::{Client, Result};
 
 impl Client {

@@ -11,9 +11,9 @@ use chainfire_proto::etcdserverpb::{
     self as wire, DeleteRangeRequest, PutRequest, RangeRequest, RequestOp, TxnRequest, TxnResponse,
 };
 
-use crate::call::Kind;
 use crate::keys::copy;
 use crate::kv::kv;
+use crate::request::RequestKind;
 use crate::{Client, KeyValue, Keys, Lease, Result};
 
 /// Operations that happen together, at one revision, or not at all.
@@ -88,14 +88,14 @@ pub enum OpResult {
 impl Client {
     /// Runs a transaction.
     pub async fn txn(&self, txn: Txn) -> Result<TxnResult> {
-        let kind = if txn.is_read_only() { Kind::Read } else { Kind::Write };
+        let kind = if txn.is_read_only() { RequestKind::Read } else { RequestKind::Write };
         self.txn_as(kind, txn).await
     }
 
-    pub(crate) async fn txn_as(&self, kind: Kind, txn: Txn) -> Result<TxnResult> {
+    pub(crate) async fn txn_as(&self, kind: RequestKind, txn: Txn) -> Result<TxnResult> {
         let send = |channel, request| async { kv(channel).txn(request).await };
-        let response = self.call(kind, txn.0, send).await?;
-        let revision = self.note(response.header);
+        let response = self.execute(kind, txn.0, send).await?;
+        let revision = self.note_header(response.header);
         Ok(TxnResult::new(response, revision))
     }
 }
@@ -255,12 +255,12 @@ impl Op {
 
     /// Sets a key.
     pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        Self::put_under(0, key, value)
+        Self::put_with_lease_id(0, key, value)
     }
 
     /// Sets a key that is deleted when `lease` ends.
     pub fn put_with_lease(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, lease: &Lease) -> Self {
-        Self::put_under(lease.id(), key, value)
+        Self::put_with_lease_id(lease.id(), key, value)
     }
 
     /// Deletes keys.
@@ -279,7 +279,7 @@ impl Op {
         Self(Request::RequestRange(request))
     }
 
-    fn put_under(lease: i64, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+    fn put_with_lease_id(lease: i64, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
         let (key, value) = (copy(key), copy(value));
         Self(Request::RequestPut(PutRequest { key, value, lease, ..Default::default() }))
     }

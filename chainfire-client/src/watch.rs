@@ -14,8 +14,8 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use crate::call::Kind;
 use crate::endpoints::Channel;
+use crate::request::RequestKind;
 use crate::{Client, Error, KeyValue, Keys, Result};
 
 /// The pause before a stream is reopened. It prevents a busy loop if a member accepts watches and
@@ -75,18 +75,18 @@ impl Client {
             progress_notify: true,
             ..Default::default()
         };
-        let mut cursor =
-            Cursor { client: self.clone(), request, responses: None, events: VecDeque::new() };
-        cursor.open().await?;
-        let events = stream::try_unfold(cursor, |mut cursor| async {
-            Ok(Some((cursor.next().await?, cursor)))
+        let mut reader =
+            WatchReader { client: self.clone(), request, responses: None, events: VecDeque::new() };
+        reader.open().await?;
+        let events = stream::try_unfold(reader, |mut reader| async {
+            Ok(Some((reader.next().await?, reader)))
         });
         Ok(Watch(events.fuse().boxed()))
     }
 }
 
 /// Reads a watch's responses, and recreates the watch where it left off when its stream breaks.
-struct Cursor {
+struct WatchReader {
     client: Client,
     /// The request that would resume the watch just after everything received so far. That is safe
     /// because a response never splits a revision.
@@ -95,7 +95,7 @@ struct Cursor {
     events: VecDeque<Event>,
 }
 
-impl Cursor {
+impl WatchReader {
     async fn next(&mut self) -> Result<Event> {
         loop {
             if let Some(event) = self.events.pop_front() {
@@ -104,7 +104,7 @@ impl Cursor {
             }
             match &mut self.responses {
                 Some(responses) => match responses.message().await {
-                    Ok(Some(response)) => self.take(response)?,
+                    Ok(Some(response)) => self.handle_response(response)?,
                     Ok(None) | Err(_) => self.responses = None,
                 },
                 None => {
@@ -120,7 +120,7 @@ impl Cursor {
 
     async fn open(&mut self) -> Result<()> {
         let (responses, revision) =
-            self.client.call(Kind::Repeatable, self.request.clone(), create).await?;
+            self.client.execute(RequestKind::Repeatable, self.request.clone(), create).await?;
         if self.request.start_revision == 0 {
             self.request.start_revision = revision + 1;
         }
@@ -128,7 +128,7 @@ impl Cursor {
         Ok(())
     }
 
-    fn take(&mut self, response: WatchResponse) -> Result<()> {
+    fn handle_response(&mut self, response: WatchResponse) -> Result<()> {
         if response.compact_revision != 0 {
             return Err(Error::Compacted { oldest: Some(response.compact_revision) });
         }

@@ -112,7 +112,8 @@ pub fn restore(messages: &[u8]) -> Cow<'_, [u8]> {
 fn find_extension(messages: &[u8], wanted: [u8; 2]) -> Option<(usize, &[u8])> {
     const HEADER_VERSION_AND_RANDOM: usize = 4 + 2 + 32;
 
-    let hello = messages.get(..message_length(messages)?).filter(|it| it[0] == CLIENT_HELLO)?;
+    let hello =
+        messages.get(..message_length(messages)?).filter(|message| message[0] == CLIENT_HELLO)?;
     let mut fields = Reader(hello.get(HEADER_VERSION_AND_RANDOM..)?);
     let (_session, _suites, _compression) =
         (fields.vector(1)?, fields.vector(2)?, fields.vector(1)?);

@@ -18,7 +18,7 @@ pub fn restoring(provider: &CryptoProvider) -> CryptoProvider {
     static SUITES: LazyLock<Vec<SupportedCipherSuite>> =
         LazyLock::new(|| aws_lc_rs::ALL_CIPHER_SUITES.iter().map(restoring_suite).collect());
     let replace =
-        |suite: &SupportedCipherSuite| SUITES.iter().find(|it| it.suite() == suite.suite());
+        |suite: &SupportedCipherSuite| SUITES.iter().find(|other| other.suite() == suite.suite());
     let cipher_suites = provider.cipher_suites.iter().filter_map(replace).copied().collect();
     CryptoProvider { cipher_suites, ..provider.clone() }
 }

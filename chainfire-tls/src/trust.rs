@@ -35,8 +35,10 @@ impl Trust {
         let authorities = self.authorities.as_ref().unwrap_or_else(|| Authorities::of_system());
         authorities.verify(&leaf, &intermediates, role, now)?;
 
-        let mut shown = std::iter::once(&leaf).chain(&intermediates);
-        if let Some(revoked) = shown.find(|it| self.revoked.contains(it.serial())) {
+        let mut presented = std::iter::once(&leaf).chain(&intermediates);
+        if let Some(revoked) =
+            presented.find(|certificate| self.revoked.contains(certificate.serial()))
+        {
             return Err(revoked.refuse(Reason::Revoked));
         }
         let (names, hosts) = (&self.allowed_common_names, &self.allowed_hostnames);

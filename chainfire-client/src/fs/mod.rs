@@ -11,9 +11,9 @@ pub use self::tree::Tree;
 pub use self::types::{
     Attributes, DirEntry, DirPage, FsEvent, FsEventKind, Inode, MountInfo, Place,
 };
-use crate::call::rpc;
 use crate::endpoints::Channel;
 use crate::feed::{Opened, Source};
+use crate::request::rpc;
 use crate::{Changes, Client, Feed, Quota, Result, Usage};
 
 /// The inode of every mount's root directory.

@@ -5,8 +5,8 @@ use chainfire_proto::v1::fs_meta_client::FsMetaClient;
 
 use super::{DirPage, Inode, Mount, Place, inode};
 use crate::Result;
-use crate::call::rpc;
 use crate::keys::copy;
+use crate::request::rpc;
 
 /// A read-only view of a mount, either of its current state or of one of its snapshots.
 #[derive(Clone, Debug)]

@@ -210,7 +210,8 @@ impl FsEvent {
 
 impl MountInfo {
     pub(super) fn from_wire(mount: v1::Mount) -> Self {
-        let snapshots = mount.snapshots.iter().map(|it| (it.id, it.directory)).collect();
+        let snapshots =
+            mount.snapshots.iter().map(|snapshot| (snapshot.id, snapshot.directory)).collect();
         Self { name: mount.name, is_retired: mount.retired, snapshots }
     }
 }

@@ -11,10 +11,10 @@ use tonic::Request;
 
 pub use self::cache::RouteCache;
 pub use self::types::{Region, Route, RouteEvent, RoutePage, Store};
-use crate::call::rpc;
 use crate::endpoints::Channel;
 use crate::feed::{Opened, Source};
 use crate::keys::copy;
+use crate::request::rpc;
 use crate::{Changes, Client, Feed, Result};
 
 /// A handle for requests about stores and regions. Reads use the client's read consistency.

@@ -32,13 +32,14 @@ impl Authorities {
     pub fn new(bundle: Vec<CertificateDer<'static>>) -> Self {
         let (mut by_subject, mut hints) = (HashMap::<_, Vec<_>>::new(), Vec::new());
         for der in bundle {
-            let subject = Certificate::decode(&der).map(|it| it.subject().as_raw().to_vec());
+            let subject = Certificate::decode(&der)
+                .map(|certificate| certificate.subject().as_raw().to_vec());
             let Some(subject) = subject else { continue };
-            let namesakes = by_subject.entry(subject.clone()).or_default();
-            if namesakes.is_empty() {
+            let same_subject = by_subject.entry(subject.clone()).or_default();
+            if same_subject.is_empty() {
                 hints.push(DistinguishedName::from(subject));
             }
-            namesakes.push(der);
+            same_subject.push(der);
         }
         if by_subject.keys().map(Vec::len).sum::<usize>() >= MAX_HINT_BYTES {
             hints.clear();
@@ -100,7 +101,7 @@ impl Search<'_> {
         let child = chain[chain.len() - 1];
         let (bundle, intermediates) = (self.roots, self.intermediates);
         let roots = bundle.named(child.issuer()).iter().map(|der| Certificate::parse(der));
-        let roots: Vec<_> = roots.filter_map(|root| self.note(root)).collect();
+        let roots: Vec<_> = roots.filter_map(|root| self.record_refusal(root)).collect();
 
         let candidates = (issuers(child, &roots).map(|root| (root, true)))
             .chain(issuers(child, intermediates).map(|intermediate| (intermediate, false)));
@@ -111,15 +112,15 @@ impl Search<'_> {
                 return false;
             }
             if chain.iter().any(|below| is_same_entity(below, issuer))
-                || self.note(self.check_issuer(chain, issuer, is_root)).is_none()
+                || self.record_refusal(self.check_issuer(chain, issuer, is_root)).is_none()
             {
                 continue;
             }
             let chain = [chain, &[issuer]].concat();
             let is_complete = match is_root {
-                true => {
-                    self.note(policies::check(&chain).and_then(|()| check_names(&chain))).is_some()
-                }
+                true => self
+                    .record_refusal(policies::check(&chain).and_then(|()| check_names(&chain)))
+                    .is_some(),
                 false => self.completes(&chain),
             };
             if is_complete {
@@ -159,7 +160,7 @@ impl Search<'_> {
 
     /// Records the refusal in `outcome`, if there is one. The first refusal is kept, except that
     /// one from the real issuer replaces one from a certificate that only has the issuer's name.
-    fn note<T>(&mut self, outcome: Result<T, Refusal>) -> Option<T> {
+    fn record_refusal<T>(&mut self, outcome: Result<T, Refusal>) -> Option<T> {
         let keep = |refusal: Refusal| {
             let is_vague = |kept: &Refusal| kept.reason.is_unknown_authority();
             if self.refusal.as_ref().is_none_or(|kept| is_vague(kept) && !is_vague(&refusal)) {
@@ -177,8 +178,9 @@ fn issuers<'a, 'der>(
     pool: &'a [Certificate<'der>],
 ) -> std::vec::IntoIter<&'a Certificate<'der>> {
     let mut seen = HashSet::new();
-    let is_issuer =
-        |it: &&'a Certificate| it.subject() == child.issuer() && seen.insert(it.x509.as_raw());
+    let is_issuer = |certificate: &&'a Certificate| {
+        certificate.subject() == child.issuer() && seen.insert(certificate.x509.as_raw())
+    };
     let mut issuers: Vec<_> = pool.iter().filter(is_issuer).collect();
     let wanted = child.extensions.authority_key_id;
     issuers.sort_by_key(|issuer| {

@@ -104,7 +104,9 @@ pub fn key_support(key: &SubjectPublicKeyInfo) -> KeySupport {
 
     let (parameters, bytes) = (key.algorithm.parameters.as_ref(), &key.subject_public_key.data);
     match (key.algorithm.algorithm.to_id_string().as_str(), key.parsed()) {
-        (RSA, Ok(PublicKey::RSA(rsa))) if parameters.is_some_and(|it| it.tag() == Tag::Null) => {
+        (RSA, Ok(PublicKey::RSA(rsa)))
+            if parameters.is_some_and(|parameters| parameters.tag() == Tag::Null) =>
+        {
             let has_small_exponent = rsa.try_exponent().is_ok_and(|exponent| exponent < 1 << 31);
             match BigUint::from_bytes_be(rsa.modulus).bits() {
                 2048..=8192 if has_small_exponent => KeySupport::Supported,
@@ -113,7 +115,10 @@ pub fn key_support(key: &SubjectPublicKeyInfo) -> KeySupport {
             }
         }
         (ECDSA, _) if bytes.first() == Some(&UNCOMPRESSED) => {
-            match parameters.and_then(|it| it.as_oid().ok()).map(|it| it.to_id_string()).as_deref()
+            match parameters
+                .and_then(|parameters| parameters.as_oid().ok())
+                .map(|oid| oid.to_id_string())
+                .as_deref()
             {
                 Some(curve) if P256_P384_P521.contains(&curve) => KeySupport::Supported,
                 Some(P224) => KeySupport::Unsupported,

@@ -14,12 +14,12 @@ use tonic::{Code, Request, Response, Status};
 use crate::endpoints::{Channel, causes, chain};
 use crate::{Client, Error, ReadConsistency, Result, WriteConsistency};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const MIN_BACKOFF: Duration = Duration::from_millis(10);
+const MAX_BACKOFF: Duration = Duration::from_millis(500);
 
 /// What a request does, which decides whether it may be sent twice.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum RequestKind {
     /// The request reads keys, with the client's read consistency.
     Read,
     /// The request writes keys, with the client's write consistency.
@@ -37,8 +37,9 @@ macro_rules! rpc {
     ($client:expr, $kind:ident, $service:ident::$method:ident, $request:expr) => {{
         let (client, request): (&$crate::Client, _) = ($client, $request);
         let send = |channel, request| async { $service::new(channel).$method(request).await };
-        let response = client.call($crate::call::Kind::$kind, request, send).await;
-        response.inspect(|it| client.note_revision(it.header.unwrap_or_default().revision))
+        let response = client.execute($crate::request::RequestKind::$kind, request, send).await;
+        response
+            .inspect(|response| client.note_revision(response.header.unwrap_or_default().revision))
     }};
 }
 pub(crate) use rpc;
@@ -54,15 +55,15 @@ pub struct Login {
 enum Token {
     Missing,
     /// The cluster has auth turned off.
-    Needless,
+    NotRequired,
     Issued(AsciiMetadataValue),
 }
 
 /// What a failed attempt shows about its request.
 #[derive(Debug, PartialEq)]
-enum Fate {
+enum FailureKind {
     /// The request was not applied, and another member or a later attempt may accept it.
-    Untouched,
+    NotApplied,
     /// The request was not applied, because it had no valid token.
     NeedsLogin,
     /// The request may or may not have been applied.
@@ -97,9 +98,9 @@ impl Failures {
 impl Client {
     /// Sends `message` with `send`, and retries it at other members for as long as `kind` and the
     /// timeout allow.
-    pub(crate) async fn call<M: Clone, T, F>(
+    pub(crate) async fn execute<M: Clone, T, F>(
         &self,
-        kind: Kind,
+        kind: RequestKind,
         message: M,
         send: impl Fn(Channel, Request<M>) -> F,
     ) -> Result<T>
@@ -110,30 +111,36 @@ impl Client {
         let (deadline, members) = (start + self.timeout, self.endpoints.count());
         // The first member gets only a share of the timeout, so that one that hangs leaves time to
         // try another.
-        let first_turn_ends = start + self.timeout / members.clamp(1, 3) as u32;
-        let (mut pause, mut failures) = (FIRST_PAUSE, Failures::default());
+        let failover_at = start + self.timeout / members.clamp(1, 3) as u32;
+        let (mut backoff, mut failures) = (MIN_BACKOFF, Failures::default());
         for attempt in 1.. {
-            if let Some(link) = self.endpoints.current() {
-                let is_first_turn = Instant::now() < first_turn_ends;
-                let limits = (if is_first_turn { first_turn_ends } else { deadline }, deadline);
-                let (fate, status) =
-                    match self.attempt(kind, message.clone(), &send, link.channel, limits).await {
-                        Ok(response) => return self.accept(kind, response),
-                        Err(failure) => failure,
-                    };
-                match fate {
-                    Fate::NeedsLogin if self.login.is_some() => {}
-                    Fate::NeedsLogin | Fate::Refused => return Err(Error::from_refusal(&status)),
-                    Fate::Untouched | Fate::Unknown => self.endpoints.abandon(&link.endpoint),
+            if let Some(connection) = self.endpoints.current() {
+                let is_before_failover = Instant::now() < failover_at;
+                let limits = (if is_before_failover { failover_at } else { deadline }, deadline);
+                let (failure_kind, status) = match self
+                    .attempt(kind, message.clone(), &send, connection.channel, limits)
+                    .await
+                {
+                    Ok(response) => return self.accept(kind, response),
+                    Err(failure) => failure,
+                };
+                match failure_kind {
+                    FailureKind::NeedsLogin if self.login.is_some() => {}
+                    FailureKind::NeedsLogin | FailureKind::Refused => {
+                        return Err(Error::from_refusal(&status));
+                    }
+                    FailureKind::NotApplied | FailureKind::Unknown => {
+                        self.endpoints.fail_over(&connection.endpoint)
+                    }
                 }
-                if fate == Fate::Unknown && !kind.is_repeatable() {
-                    return Err(Error::UnknownOutcome(describe(&link.endpoint, &status)));
+                if failure_kind == FailureKind::Unknown && !kind.is_repeatable() {
+                    return Err(Error::UnknownOutcome(describe(&connection.endpoint, &status)));
                 }
-                failures.record(link.endpoint, status);
+                failures.record(connection.endpoint, status);
             }
             if attempt >= members {
-                sleep_until(deadline.min(Instant::now() + pause)).await;
-                pause = LONGEST_PAUSE.min(2 * pause);
+                sleep_until(deadline.min(Instant::now() + backoff)).await;
+                backoff = MAX_BACKOFF.min(2 * backoff);
             }
             if Instant::now() >= deadline {
                 break;
@@ -146,23 +153,23 @@ impl Client {
     /// the deadline.
     async fn attempt<M, T, F>(
         &self,
-        kind: Kind,
+        kind: RequestKind,
         message: M,
         send: impl Fn(Channel, Request<M>) -> F,
         channel: Channel,
-        (turn_ends, deadline): (Instant, Instant),
-    ) -> std::result::Result<Response<T>, (Fate, Status)>
+        (failover_at, deadline): (Instant, Instant),
+    ) -> std::result::Result<Response<T>, (FailureKind, Status)>
     where
         F: Future<Output = std::result::Result<Response<T>, Status>>,
     {
-        let token = within(turn_ends, self.token(&channel)).await.map_err(|status| {
-            let is_final = fate_of(&status, Kind::Repeatable) == Fate::Refused;
-            (if is_final { Fate::Refused } else { Fate::Untouched }, status)
+        let token = within(failover_at, self.token(&channel)).await.map_err(|status| {
+            let is_final = classify(&status, RequestKind::Repeatable) == FailureKind::Refused;
+            (if is_final { FailureKind::Refused } else { FailureKind::NotApplied }, status)
         })?;
-        let limit = if kind.is_repeatable() { turn_ends } else { deadline };
-        let outcome = within(limit, send(channel, self.request(kind, message, &token))).await;
-        let outcome = outcome.map_err(|status| (fate_of(&status, kind), status));
-        if let (Err((Fate::NeedsLogin, _)), Some(login)) = (&outcome, &self.login) {
+        let limit = if kind.is_repeatable() { failover_at } else { deadline };
+        let outcome = within(limit, send(channel, self.build_request(kind, message, &token))).await;
+        let outcome = outcome.map_err(|status| (classify(&status, kind), status));
+        if let (Err((FailureKind::NeedsLogin, _)), Some(login)) = (&outcome, &self.login) {
             // Another request may already have logged in again.
             if let Ok(mut current) = login.token.try_lock()
                 && *current == token
@@ -173,17 +180,17 @@ impl Client {
         outcome
     }
 
-    fn request<M>(&self, kind: Kind, message: M, token: &Token) -> Request<M> {
+    fn build_request<M>(&self, kind: RequestKind, message: M, token: &Token) -> Request<M> {
         let mut request = Request::new(message);
         match kind {
-            Kind::Read => self.ask_for_reads(&mut request),
-            Kind::Write => self.ask_for_writes(&mut request),
-            Kind::Change | Kind::Repeatable | Kind::Inspect => {}
+            RequestKind::Read => self.set_read_consistency(&mut request),
+            RequestKind::Write => self.set_write_consistency(&mut request),
+            RequestKind::Change | RequestKind::Repeatable | RequestKind::Inspect => {}
         }
         // With this metadata, a member without a leader refuses at once, and the request is known
         // not to have been applied.
-        if kind != Kind::Inspect
-            && (kind != Kind::Read || self.reads == ReadConsistency::Linearizable)
+        if kind != RequestKind::Inspect
+            && (kind != RequestKind::Read || self.reads == ReadConsistency::Linearizable)
         {
             request.metadata_mut().insert("hasleader", AsciiMetadataValue::from_static("true"));
         }
@@ -194,17 +201,17 @@ impl Client {
     }
 
     /// Unwraps a response, unless the server ignored a request for [`WriteConsistency::All`].
-    fn accept<T>(&self, kind: Kind, response: Response<T>) -> Result<T> {
-        let wants_all = kind == Kind::Write && self.writes == WriteConsistency::All;
+    fn accept<T>(&self, kind: RequestKind, response: Response<T>) -> Result<T> {
+        let wants_all = kind == RequestKind::Write && self.writes == WriteConsistency::All;
         if wants_all && !response.metadata().contains_key(metadata::WRITE) {
-            let doubt = "a majority has it, but this server cannot wait for every voter";
-            return Err(Error::UnknownOutcome(doubt.into()));
+            let detail = "a majority has it, but this server cannot wait for every voter";
+            return Err(Error::UnknownOutcome(detail.into()));
         }
         Ok(response.into_inner())
     }
 
     async fn token(&self, channel: &Channel) -> std::result::Result<Token, Status> {
-        let Some(login) = &self.login else { return Ok(Token::Needless) };
+        let Some(login) = &self.login else { return Ok(Token::NotRequired) };
         let mut token = login.token.lock().await;
         if *token == Token::Missing {
             let mut auth = AuthClient::new(channel.clone());
@@ -214,7 +221,7 @@ impl Client {
                     Token::Issued(issued.map_err(|_| Status::data_loss("the token is not text"))?)
                 }
                 Err(status) if status.message().ends_with("authentication is not enabled") => {
-                    Token::Needless
+                    Token::NotRequired
                 }
                 Err(status) => return Err(status),
             };
@@ -223,7 +230,7 @@ impl Client {
     }
 }
 
-impl Kind {
+impl RequestKind {
     fn is_repeatable(self) -> bool {
         !matches!(self, Self::Write | Self::Change)
     }
@@ -239,41 +246,43 @@ async fn within<T>(
     limit: Instant,
     work: impl Future<Output = std::result::Result<T, Status>>,
 ) -> std::result::Result<T, Status> {
-    timeout_at(limit, work).await.map_err(|_| Status::deadline_exceeded("no answer in time"))?
+    timeout_at(limit, work).await.map_err(|_| Status::deadline_exceeded("no response in time"))?
 }
 
-fn fate_of(status: &Status, kind: Kind) -> Fate {
+fn classify(status: &Status, kind: RequestKind) -> FailureKind {
     if chain(status).any(|cause| cause.is::<tonic::ConnectError>()) {
-        return Fate::Untouched;
+        return FailureKind::NotApplied;
     }
     // A status has a cause only if this client made it from a broken connection.
     if chain(status).count() > 1 {
-        return Fate::Unknown;
+        return FailureKind::Unknown;
     }
     match (status.code(), status.message().trim_start_matches("etcdserver: ")) {
-        (_, "no leader" | "too many requests" | "rpc not supported for learner") => Fate::Untouched,
+        (_, "no leader" | "too many requests" | "rpc not supported for learner") => {
+            FailureKind::NotApplied
+        }
         (Code::ResourceExhausted, text) if text.starts_with("chainfire: too many") => {
-            Fate::Untouched
+            FailureKind::NotApplied
         }
         // etcd applies the write that crosses its quota.
-        (_, "mvcc: database space exceeded") if kind == Kind::Write => Fate::Unknown,
+        (_, "mvcc: database space exceeded") if kind == RequestKind::Write => FailureKind::Unknown,
         (_, "invalid auth token" | "revision of auth store is old" | "user name is empty") => {
-            Fate::NeedsLogin
+            FailureKind::NeedsLogin
         }
         (_, "unhealthy cluster" | "re-configuration failed due to not enough started members") => {
-            Fate::Refused
+            FailureKind::Refused
         }
         // etcd returns some login failures without a status code.
-        (Code::Unknown, text) if text.starts_with("auth: ") => Fate::Refused,
+        (Code::Unknown, text) if text.starts_with("auth: ") => FailureKind::Refused,
         (Code::Unavailable | Code::DeadlineExceeded | Code::Cancelled | Code::Aborted, _)
-        | (Code::Unknown | Code::Internal, _) => Fate::Unknown,
+        | (Code::Unknown | Code::Internal, _) => FailureKind::Unknown,
         // The write was applied, and only its response was too large.
         (Code::ResourceExhausted, text)
-            if kind == Kind::Write && text.starts_with("grpc: trying to send") =>
+            if kind == RequestKind::Write && text.starts_with("grpc: trying to send") =>
         {
-            Fate::Unknown
+            FailureKind::Unknown
         }
-        _ => Fate::Refused,
+        _ => FailureKind::Refused,
     }
 }
 
@@ -290,14 +299,14 @@ mod tests {
 
     /// Returns the result of a request whose first attempt fails with `failure`, and the number of
     /// attempts.
-    async fn after(kind: Kind, failure: Status) -> (Result<()>, usize) {
+    async fn after(kind: RequestKind, failure: Status) -> (Result<()>, usize) {
         let (client, attempts) =
             (Client::builder("unused:1").build().unwrap(), AtomicUsize::new(0));
         let send = |_, _| {
             let is_first = attempts.fetch_add(1, Relaxed) == 0;
             std::future::ready(if is_first { Err(failure.clone()) } else { Ok(Response::new(())) })
         };
-        (client.call(kind, (), send).await, attempts.into_inner())
+        (client.execute(kind, (), send).await, attempts.into_inner())
     }
 
     #[tokio::test]
@@ -305,22 +314,28 @@ mod tests {
         for text in ["request timed out", "leader changed", "server stopped"] {
             let failure = Status::unavailable(format!("etcdserver: {text}"));
             let unknown = Error::UnknownOutcome(format!("unused:1: etcdserver: {text}"));
-            assert_eq!(after(Kind::Write, failure.clone()).await, (Err(unknown), 1));
-            assert_eq!(after(Kind::Read, failure).await, (Ok(()), 2));
+            assert_eq!(after(RequestKind::Write, failure.clone()).await, (Err(unknown), 1));
+            assert_eq!(after(RequestKind::Read, failure).await, (Ok(()), 2));
         }
         let no_leader = Status::unavailable("etcdserver: no leader");
         for refusal in [no_leader, Status::resource_exhausted("chainfire: too many watchers")] {
-            assert_eq!(after(Kind::Write, refusal).await, (Ok(()), 2));
+            assert_eq!(after(RequestKind::Write, refusal).await, (Ok(()), 2));
         }
         let full = Status::resource_exhausted("etcdserver: mvcc: database space exceeded");
-        assert!(matches!(after(Kind::Write, full).await, (Err(Error::UnknownOutcome(_)), 1)));
+        assert!(matches!(
+            after(RequestKind::Write, full).await,
+            (Err(Error::UnknownOutcome(_)), 1)
+        ));
     }
 
     #[tokio::test]
     async fn a_refusal_is_final() {
         let gone = Status::not_found("etcdserver: requested lease not found");
-        assert_eq!(after(Kind::Repeatable, gone).await, (Err(Error::LeaseEnded), 1));
+        assert_eq!(after(RequestKind::Repeatable, gone).await, (Err(Error::LeaseEnded), 1));
         let login = Status::unknown("auth: token signing attempted with verify-only key");
-        assert!(matches!(after(Kind::Repeatable, login).await, (Err(Error::Refused { .. }), 1)));
+        assert!(matches!(
+            after(RequestKind::Repeatable, login).await,
+            (Err(Error::Refused { .. }), 1)
+        ));
     }
 }
