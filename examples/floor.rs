@@ -1,5 +1,5 @@
-//! A KV server that answers at once and does no work, on the libraries that Chainfire uses. The
-//! benchmark shows it as the floor under any server's cost.
+//! A KV server that responds at once and does no work, built on the same libraries as Chainfire.
+//! The benchmark shows it as the lower bound on any server's cost.
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::kv_server::{Kv, KvServer};

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Builds the binaries that the scripts share. Each function leaves alone a
-# variable that is already set, except to make its path absolute.
+# Builds or installs the binaries that the scripts share. If a function's variable is already set,
+# the function only makes its path absolute.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=$(realpath -m "${CARGO_TARGET_DIR:-$root/target}")
@@ -15,14 +15,15 @@ usage() {
 	sed -n '2,/^[^#]/s/^# \?//p' "$0"
 }
 
-# export_binary VARIABLE
+# export_binary VARIABLE exports the absolute path of the executable that VARIABLE names.
 export_binary() {
 	local path
 	path=$(type -P "${!1}") || die "$1: ${!1} is not an executable"
 	export "$1=$(realpath "$path")"
 }
 
-# go_binary VARIABLE NAME PACKAGE builds from the module in compat-tests/.
+# go_binary VARIABLE NAME PACKAGE builds PACKAGE from the module in compat-tests/, and exports its
+# path as VARIABLE.
 go_binary() {
 	if [[ -z ${!1:-} ]]; then
 		command -v go >/dev/null || die "Go is needed to build $2"
@@ -45,7 +46,7 @@ need_etcdutl() {
 }
 
 # Sets OLD_ETCDS to a folder that has etcd-3.4, etcd-3.5 and etcd-3.6 in it, each with the server
-# and the tool that restores snapshots. The first is missing unless Debian's etcd is that release.
+# and the tool that restores snapshots. etcd-3.4 is there only if Debian packages that release.
 need_old_etcds() {
 	if [[ -z ${OLD_ETCDS:-} ]]; then
 		OLD_ETCDS=$target/compat
@@ -60,7 +61,8 @@ need_old_etcds() {
 	export OLD_ETCDS
 }
 
-# unpack_debian_etcd FOLDER installs no package, since that would start a service.
+# unpack_debian_etcd FOLDER extracts Debian's etcd without installing it, since installing would
+# start a service.
 unpack_debian_etcd() (
 	# A new machine has no lists of packages yet.
 	apt-cache show etcd-server &>/dev/null || apt-get update -qq || true

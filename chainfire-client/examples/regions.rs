@@ -1,8 +1,9 @@
-//! Three toy stores, through a split and a transfer of leadership.
+//! Runs three toy stores through a split and a leadership transfer.
 //!
-//! Each store is a task that does what a real one does toward the placement driver: it sends
-//! heartbeats, reports the regions that it leads, splits one that has grown, and obeys hints. One
-//! map in memory stands for the Raft groups that would replicate the data among them.
+//! Each store is a task that uses the placement driver as a real store would: it sends heartbeats,
+//! reports the regions that it leads, splits one that has grown, and transfers leadership when it
+//! is told to. One map in memory stands in for the Raft groups that would replicate the data among
+//! the stores.
 //!
 //! Run it against a cluster that has no regions yet: `cargo run --example regions -- localhost:2379`
 
@@ -18,7 +19,7 @@ use tokio::time::sleep;
 const BEAT: Duration = Duration::from_millis(50);
 const KEYS_PER_REGION: usize = 6;
 
-/// By id: each region as its replicas agree on it, and its keys.
+/// Maps each region's id to the state that its replicas agree on, and to its keys.
 type Groups = Arc<Mutex<BTreeMap<u64, (Region, BTreeSet<String>)>>>;
 
 #[tokio::main(flavor = "current_thread")]
@@ -64,7 +65,8 @@ async fn write_and_watch(regions: &Regions, groups: &Groups) -> Result<()> {
     }
 }
 
-/// A store takes a request only as the leader of the region, and only at the client's epoch.
+/// Writes a key. A store accepts the request only if it leads the region, and only if the client's
+/// epoch is current.
 async fn put(cache: &RouteCache, groups: &Groups, key: &str) -> Result<String> {
     loop {
         if let Some(route) = cache.route(key).await?

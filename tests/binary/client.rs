@@ -1,4 +1,4 @@
-//! The client, on etcd's API alone. `SERVER_BIN` names another server to run these against.
+//! Tests the client, using only etcd's API. `SERVER_BIN` names another server to test it against.
 
 use std::fs;
 use std::time::Duration;
@@ -33,7 +33,7 @@ async fn one() -> (Vec<Server>, Client) {
     (members, client)
 }
 
-/// Makes root, with the password `secret`, and turns auth on.
+/// Creates the user root with the password `secret`, and turns auth on.
 pub async fn guard(member: &Server) {
     let endpoint = tonic::transport::Endpoint::from_shared(format!("http://{}", member.endpoint()));
     let (mut auth, root) =
@@ -129,7 +129,7 @@ async fn a_watch_has_no_gap_and_no_repeat_while_each_member_dies_in_turn() -> Re
             let write = async || writer.with_timeout(TTL).txn(txn.clone()).await.ok();
             last = eventually("a write succeeds", write).await.revision;
         }
-        // It is left halfway through a revision, for the next death.
+        // The watch is left halfway through a revision when the next member is killed.
         while seen.last() != Some(&last) {
             seen.push(soon(watch.try_next()).await?.unwrap().revision());
         }
@@ -261,7 +261,7 @@ async fn tls_is_verified_both_ways() -> Result<(), Error> {
     let authority =
         rcgen::CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap())
             .unwrap();
-    // The server's address is not known yet, but is in this block.
+    // The server's address is not known yet, but it will be in this block of addresses.
     let block = u32::from(fresh_ip()) & !1023;
     let names =
         Vec::from_iter((block..block + 1024).map(|ip| std::net::Ipv4Addr::from(ip).to_string()));
@@ -283,7 +283,8 @@ async fn tls_is_verified_both_ways() -> Result<(), Error> {
         .await?;
     let trusting_only =
         |pem| Tls::default().authorities(pem).identity(cert.pem(), key.serialize_pem());
-    // As with etcd's client, the member's own certificate will do in place of its authority.
+    // As with etcd's client, trusting the member's own certificate works in place of trusting its
+    // authority.
     with(trusting_only(cert.pem())).connect().await?;
     let doubting = trusting_only(rcgen::generate_simple_self_signed([]).unwrap().cert.pem());
     for tls in [trusting, doubting] {

@@ -1,4 +1,5 @@
-//! The levels of consistency, through the client. The simulation holds them to their promises.
+//! Tests the consistency levels through the client. The simulation checks their guarantees under
+//! faults.
 
 use std::process::Command;
 use std::time::Duration;

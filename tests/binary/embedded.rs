@@ -1,4 +1,4 @@
-//! Nodes inside this process.
+//! Tests nodes that are embedded in this process.
 
 use std::error::Error;
 
@@ -13,7 +13,7 @@ use crate::fleet::{eventually, fresh_ip, soon};
 #[path = "../../examples/embedded.rs"]
 mod example;
 
-/// Notes each call, and then panics if the call is about a key of that name.
+/// A handler that records each event. It panics after recording a change to the key `k/panic`.
 struct Diary(UnboundedSender<String>);
 
 impl Diary {
@@ -76,7 +76,7 @@ impl KvEventHandler for Diary {
     }
 }
 
-/// Blocks in its first call, until its sender goes.
+/// A handler that blocks on its first event, until the channel's sender is dropped.
 struct Stuck(UnboundedReceiver<()>, Diary);
 
 impl KvEventHandler for Stuck {
@@ -89,7 +89,7 @@ impl KvEventHandler for Stuck {
     }
 }
 
-/// These must come in this order, with any others between them.
+/// Waits for the `expected` entries in this order, and skips any others between them.
 async fn expect(entries: &mut UnboundedReceiver<String>, expected: &[&str]) {
     for wanted in expected {
         println!("waiting for {wanted}");
@@ -141,7 +141,7 @@ async fn a_handler_that_panics_or_blocks_holds_up_nothing() -> Result<(), Box<dy
     cluster.kv().delete("k/panic").await?;
     expect(&mut entries, &["set k/panic", "deleted k/panic", "at 3"]).await;
 
-    // More than every buffer on the way holds.
+    // These writes are more than all the buffers between the store and the handler can hold.
     for _ in 0..40 {
         cluster.kv().put("large", vec![0; 1 << 20]).await?;
     }

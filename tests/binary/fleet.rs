@@ -1,4 +1,4 @@
-//! Running several servers, each on a loopback address of its own.
+//! Runs several servers, each on a loopback address of its own.
 
 use std::fs::{self, File};
 use std::net::Ipv4Addr;
@@ -16,6 +16,7 @@ use crate::home::Running;
 const PATIENCE: Duration = Duration::from_secs(60);
 pub const CHAINFIRE: &str = env!("CARGO_BIN_EXE_chainfire");
 
+/// A server process that can be stopped and restarted, with its own address and working directory.
 pub struct Server {
     pub ip: Ipv4Addr,
     pub folder: TempDir,
@@ -23,13 +24,15 @@ pub struct Server {
     process: Option<Running>,
 }
 
-/// No other test, in this process or another, gets the same one. So all can use the usual ports.
+/// Returns a loopback address that no other test gets, in this process or another, so that every
+/// server can use the usual ports.
 pub fn fresh_ip() -> Ipv4Addr {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let number = (std::process::id() % 16_000 + 64) << 10 | TAKEN.fetch_add(1, Relaxed);
     Ipv4Addr::from(127 << 24 | number)
 }
 
+/// Repeats `attempt` until it returns a value, and panics after a minute.
 pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + PATIENCE;
     loop {
@@ -41,12 +44,13 @@ pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<
     }
 }
 
+/// Awaits `work`, and panics after a minute.
 pub async fn soon<T>(work: impl Future<Output = T>) -> T {
     tokio::time::timeout(PATIENCE, work).await.expect("it took over a minute")
 }
 
 impl Server {
-    /// Not started yet.
+    /// Prepares a server without starting it.
     pub fn new(binary: &str, ip: Ipv4Addr, flags: impl IntoIterator<Item: ToString>) -> Self {
         let (folder, mut command) = (tempfile::tempdir().unwrap(), Command::new(binary));
         command.current_dir(&folder).env_clear().args(flags.into_iter().map(|it| it.to_string()));
@@ -71,7 +75,7 @@ impl Server {
         kill_process(Pid::from_child(&self.process.as_ref().unwrap().0), signal).unwrap();
     }
 
-    /// For the next start.
+    /// Adds flags for every later start.
     pub fn add_flags<'a>(&mut self, flags: impl IntoIterator<Item = &'a str>) {
         self.command.args(flags);
     }
@@ -80,7 +84,7 @@ impl Server {
         self.folder.path().join(format!("{}.etcd", self.ip))
     }
 
-    /// A subcommand that talks to this server, and runs in its folder.
+    /// Prepares a subcommand that connects to this server, and runs in its folder.
     pub fn tool(&self, line: &str) -> Command {
         let mut command = Command::new(CHAINFIRE);
         command
@@ -90,7 +94,7 @@ impl Server {
         command
     }
 
-    /// What a subcommand prints: on stdout, or if it fails on both.
+    /// Runs a subcommand. Returns its stdout, or if it fails, both its stdout and its stderr.
     pub fn run(&self, line: &str) -> Result<String, String> {
         let output = self.tool(line).output().unwrap();
         let [out, error] =
@@ -121,7 +125,7 @@ impl Drop for Server {
     }
 }
 
-/// Founds a cluster with etcd's flags, and waits until every member serves.
+/// Starts a new cluster with etcd's flags, and waits until every member serves.
 pub async fn found(binary: &str, size: usize, scheme: &str, more: &[&str]) -> Vec<Server> {
     let ips = Vec::from_iter((0..size).map(|_| fresh_ip()));
     let founders = Vec::from_iter(ips.iter().map(|ip| format!("{ip}=http://{ip}:2380"))).join(",");
@@ -146,7 +150,7 @@ pub fn client_of(members: &[Server]) -> Client {
     Client::builder(Vec::from_iter(members.iter().map(Server::endpoint))).build().unwrap()
 }
 
-/// Puts the leader first. All must be running.
+/// Moves the leader to the front of `members`, which must all be running.
 pub async fn leader_first(members: &mut [Server]) {
     let place = eventually("one leads", async || {
         for (place, member) in members.iter().enumerate() {

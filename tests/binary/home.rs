@@ -1,4 +1,4 @@
-//! Running the binary in a folder of its own.
+//! Runs one member in a temporary working directory, with unix sockets in place of ports.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -13,9 +13,10 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};
 
-/// A folder for one member's data and its unix sockets.
+/// The working directory of one member, which holds its data and its unix sockets.
 pub struct Home(pub TempDir);
 
+/// A child process that is killed when this is dropped.
 pub struct Running(pub Child);
 
 impl Home {
@@ -23,7 +24,8 @@ impl Home {
         Self(tempfile::tempdir().unwrap())
     }
 
-    /// With one key, `greeting`, and stopped by `signal`.
+    /// Returns a directory whose member stored the key `greeting`, and was then stopped by
+    /// `signal`.
     pub fn used(signal: Signal) -> Self {
         let home = Self::new();
         let member = home.start(&[]);
@@ -62,8 +64,8 @@ impl Home {
         String::from_utf8(output.stdout).unwrap()
     }
 
-    /// Checks that the start fails with one line that has `cause`, beside its log's fatal line,
-    /// and changes no file.
+    /// Checks that a start fails without changing any file. Apart from the log's fatal line, stderr
+    /// must have exactly one line, which contains `cause`.
     pub fn assert_refused(&self, flags: &[&str], cause: &str) {
         let before = files(&self.data(""));
         let output = self.command(flags).output().unwrap();
@@ -75,6 +77,7 @@ impl Home {
         assert!(files(&self.data("")) == before, "it changed the data directory: {message}");
     }
 
+    /// Runs `send` with a channel to the running member.
     pub fn call<T>(&self, call: impl AsyncFnOnce(Channel) -> T) -> T {
         let socket = self.0.path().join("client:0");
         let connector = tower::service_fn(move |_| {
@@ -125,7 +128,7 @@ impl Drop for Running {
     }
 }
 
-/// Everything at and below `path`, with the content of the files.
+/// Returns every path at and below `path`, with the content of the files.
 pub fn files(path: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let children =
         fs::read_dir(path).into_iter().flatten().flat_map(|entry| files(&entry.unwrap().path()));

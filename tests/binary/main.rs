@@ -1,4 +1,4 @@
-//! The binary and the two libraries, as their users meet them.
+//! Tests the binary and the two libraries from the outside, as their users use them.
 
 mod client;
 mod consistency;

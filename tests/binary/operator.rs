@@ -1,4 +1,4 @@
-//! What an operator does from the command line.
+//! Tests the subcommands that an operator uses.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Read};
@@ -11,7 +11,7 @@ use rustix::pty::{self, OpenptFlags};
 use crate::fleet::{CHAINFIRE, Server, client_of, eventually, found};
 use crate::home::{Home, Running};
 
-/// With single spaces between its columns.
+/// Returns the output of `chainfire status`, with single spaces between its columns.
 fn status(member: &Server) -> Result<String, String> {
     let squeeze =
         |text: String| Vec::from_iter(text.split(' ').filter(|it| !it.is_empty())).join(" ");
@@ -117,7 +117,7 @@ fn on_terminal(mut command: Command) -> String {
     let terminal = pty::ioctl_tiocgptpeer(&screen, flags).unwrap();
     command.env("TERM", "xterm").stdout(terminal.try_clone().unwrap()).stderr(terminal);
     let mut child = command.spawn().unwrap();
-    // The reading ends, with an error, once no process has the terminal open.
+    // Reading from the terminal ends, with an error, only once no process has it open.
     drop(command);
     let mut shown = Vec::new();
     let _ = fs::File::from(screen).read_to_end(&mut shown);

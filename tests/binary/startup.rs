@@ -1,4 +1,5 @@
-//! Starts, stops, crashes and refusals.
+//! Tests how a member starts, stops and recovers from a crash, and which data directories it
+//! refuses.
 
 use std::fs;
 use std::net::TcpListener;

@@ -14,7 +14,8 @@ use crate::fleet::{CHAINFIRE, Server, client_of, eventually, found, fresh_ip, le
 const PREFIX: &str = "/_chainfire/workers/";
 const KEY: &str = "0123456789abcdefghijklmnopqrstuv";
 
-/// Starts the node of the page's `nth` file, under another id and with our addresses.
+/// Starts a node from the `nth` TOML file on that page, with this id and with this test's
+/// addresses.
 fn start(nth: usize, id: &str, ip: Ipv4Addr, members: [Ipv4Addr; 3], key: &str) -> Server {
     let mut text = blocks("guides/workers", "toml").remove(nth);
     assert!(text.contains("key_file"), "beyond loopback it would not start");
@@ -53,7 +54,7 @@ async fn the_leader_records_thirty_workers_as_they_come_and_go() {
     let ips = [(); 3].map(|()| fresh_ip());
     let mut members =
         Vec::from_iter((0..3).map(|n| start(0, &(n + 1).to_string(), ips[n], ips, KEY)));
-    // Saved by another editor, it is the same key.
+    // A key file with a byte order mark and a Windows line end holds the same key.
     let key = format!("\u{feff}{KEY}\r\n");
     let mut workers =
         Vec::from_iter((0..30).map(|n| start(1, &format!("w{n}"), fresh_ip(), ips, &key)));
@@ -76,7 +77,7 @@ async fn the_leader_records_thirty_workers_as_they_come_and_go() {
     workers[0].start();
     expect("w0", "alive").await;
 
-    // The next leader has to write what this one never could.
+    // The leader dies with the worker, so the next leader has to record the worker's failure.
     leader_first(&mut members).await;
     members[0].stop(Signal::KILL);
     workers[2].stop(Signal::KILL);

@@ -1,4 +1,4 @@
-//! File-system metadata.
+//! Tests the file-system metadata service against the model in `fs_model`.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -34,7 +34,7 @@ async fn compact_all(client: &Client) {
     assert!(matches!(client.compact(revision).await, Ok(()) | Err(Error::Compacted { .. })));
 }
 
-/// The mounts run side by side, so that their calls share transactions.
+/// The mounts are tested concurrently, so that their requests share transactions.
 #[tokio::test]
 async fn every_answer_and_every_snapshot_is_the_models() {
     let member = lone_member().await;
@@ -96,7 +96,8 @@ fn as_op(event: FsEvent) -> Op {
     }
 }
 
-/// The watch gives the order of the calls. Each must be sound in the model at its turn.
+/// The watch gives the order in which the requests were applied. Each must be valid in the model at
+/// that point.
 #[tokio::test]
 async fn racing_clients_and_dying_leaders_leave_a_tree() {
     const LAST: u32 = 0o700;
@@ -133,7 +134,8 @@ async fn racing_clients_and_dying_leaders_leave_a_tree() {
             is_over.set(true);
         };
         tokio::join!(strikes, join_all((0..9).map(work)));
-        // The watch has all that came before, once it has this.
+        // This update marks the end. Once the watch has delivered it, it has delivered every
+        // earlier change.
         mount.update(ROOT, Attributes::default().mode(LAST)).await.unwrap();
     };
     let mut feed = mount.watch(ROOT, 0).await.unwrap();

@@ -1,4 +1,5 @@
-//! A tree in memory, written for plainness: it counts every total afresh.
+//! A model of a mount in memory. It favours simplicity, and so recomputes every total when it is
+//! needed.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +14,7 @@ use super::reason;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Op {
-    /// With a size for a file.
+    /// Creates a file of this size, or for `None` a directory.
     Create(Place, Option<u64>),
     Resize(u64, u64),
     Link(u64, Place),
@@ -27,7 +28,7 @@ pub enum Op {
 
 #[derive(Clone, Debug, Default)]
 pub struct Node {
-    /// `None` for a directory.
+    /// The size of a file, or `None` for a directory.
     pub size: Option<u64>,
     pub parents: Vec<u64>,
     pub entries: BTreeMap<Bytes, u64>,
@@ -69,7 +70,7 @@ impl Model {
         *self.nodes.iter().filter(|(_, node)| node.size.is_none()).choose(random).unwrap().0
     }
 
-    /// Most are sound, in this tree.
+    /// Returns a random operation, which is usually valid in this tree.
     pub fn any_op(&self, random: &mut StdRng) -> Op {
         let id = *self.nodes.keys().choose(random).unwrap() + u64::from(random.gen_ratio(1, 20));
         let parent = if random.gen_ratio(1, 20) { id } else { self.any_directory(random) };
@@ -90,7 +91,7 @@ impl Model {
         }
     }
 
-    /// Returns the inode's id, or changes nothing.
+    /// Applies an operation and returns its inode's id. An operation that fails changes nothing.
     pub fn apply(&mut self, op: &Op) -> Verdict<u64> {
         let mut next = self.clone();
         let id = next.change(op)?;
@@ -172,12 +173,12 @@ impl Model {
         Ok(parent.entries.get(&place.name).copied())
     }
 
-    /// An inode, and all that can be reached from it.
+    /// Returns an inode and all that can be reached from it.
     pub fn below(&self, id: u64) -> Vec<u64> {
         self.nodes[&id].entries.values().flat_map(|&child| self.below(child)).chain([id]).collect()
     }
 
-    /// Bytes and inodes. A file counts where its first link is.
+    /// Returns the bytes and the inodes below a directory. A file counts where its first link is.
     pub fn usage(&self, directory: u64) -> [u64; 2] {
         let below = self.below(directory);
         let charged = self
@@ -199,7 +200,8 @@ impl Model {
         assert_eq!(found, (node.size.is_none(), size, links, &node.parents), "inode {}", inode.id);
     }
 
-    /// `tree` must have all that is below `top` here, and none of the other `ids`.
+    /// Asserts that `tree` has everything that the model has below `top`, and none of the other
+    /// `ids`.
     pub async fn assert_matches(&self, tree: &Tree, top: u64, ids: impl IntoIterator<Item = u64>) {
         let below = self.below(top);
         for id in ids.into_iter().filter(|id| !below.contains(id)) {

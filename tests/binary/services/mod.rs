@@ -1,4 +1,4 @@
-//! Timestamps, regions, file-system metadata and tenants, held to models of them.
+//! Tests timestamps, regions, file-system metadata and tenants against models of them.
 
 mod fs;
 mod fs_model;
@@ -22,8 +22,8 @@ fn reason<T>(outcome: Result<T, Error>) -> Result<T, Reason> {
     outcome.map_err(|error| error.reason().unwrap_or_else(|| panic!("{error:?}")))
 }
 
-/// Kills or pauses one leader after another, each time once the clients have had `calls` more
-/// calls answered, and brings it back once they have had as many again.
+/// Kills or pauses one leader for each signal. Before each fault, and before each recovery, it
+/// waits until the clients have completed `requests` more requests.
 async fn strike_leaders(
     members: &mut [Server],
     signals: &[Signal],

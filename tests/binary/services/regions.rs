@@ -1,4 +1,4 @@
-//! The placement driver.
+//! Tests the placement driver against a model.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,12 +20,12 @@ mod example;
 const HOUR: Duration = Duration::from_secs(3600);
 const KEYS: u8 = 24;
 
-/// An interval map, as a plain list.
+/// A model of the routes: an interval map, kept as a plain list.
 #[derive(Default)]
 struct Model {
     regions: Vec<Region>,
     gone: Vec<u64>,
-    /// Each that was ever routed, as it last was.
+    /// The last state of every region that ever had a route.
     last: BTreeMap<u64, Region>,
 }
 
@@ -104,7 +104,7 @@ async fn routes_are_those_of_an_interval_map() {
     let (cache, mut seen, mut accepted) =
         (regions.cache().await.unwrap(), model.regions.clone(), [0; 6]);
     for step in 0..3000 {
-        // Most calls are about regions as they are, and some about how one once was.
+        // Most requests use a region's current state, and some use an outdated one.
         seen.extend(model.regions.choose(&mut random).cloned());
         let back = if random.gen_ratio(1, 4) { random.gen_range(0..seen.len().min(60)) } else { 0 };
         let (mut region, key) = (seen[seen.len() - 1 - back].clone(), random.gen_range(1..KEYS));
@@ -203,7 +203,8 @@ async fn hints_even_out_the_leaders_and_then_nothing_is_written() -> Result<(), 
     for key in 1..30 {
         [_, Route { region: last, .. }] = regions.split(&last, [key]).await?;
     }
-    // All report before any has moved, as they would while transfers take their time.
+    // Every region reports before any leadership has moved, as happens while transfers are in
+    // progress.
     let (mut all, mut hints) = (list(&regions).await, Vec::new());
     for region in &all {
         hints.push(regions.heartbeat(region).await?);

@@ -1,4 +1,4 @@
-//! The subcommands make some of everything, and it all comes back from a snapshot.
+//! Fills every service through the subcommands, and checks that a snapshot restores all of it.
 
 use std::fs;
 use std::time::Duration;
@@ -81,7 +81,7 @@ async fn everything_survives_a_snapshot_and_no_number_comes_twice() -> Result<()
     member.run(&format!("snapshot save backup.db --data-dir={ip}.etcd")).unwrap();
     member.start();
     serves().await;
-    // Each start begins a new window, so these lie past the backup's.
+    // Each start reserves a new window, so these numbers lie beyond the window in the backup.
     let lost = (root.timestamps(1000).await?.end, root.alloc_ids(1000).await?.end);
     member.stop(Signal::KILL);
     fs::remove_dir_all(member.data_dir()).unwrap();

@@ -1,4 +1,5 @@
-//! Tenants. `compat-tests/auth` adds etcd's own client, with its locks and elections.
+//! Tests tenants. `compat-tests/auth` also tests them with etcd's own client, and its locks and
+//! elections.
 
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ async fn channel(member: &Server) -> Channel {
     Channel::from_shared(format!("http://{}", member.endpoint())).unwrap().connect().await.unwrap()
 }
 
-/// With auth on, and for each name a tenant and a user who is bound to it.
+/// Starts a member with auth on. For each name it creates a tenant, and a user who is bound to it.
 pub async fn with_tenants(names: &[&str]) -> (Server, Client) {
     let member =
         found(CHAINFIRE, 1, "http", &["--unsafe-no-fsync", "--bcrypt-cost=4"]).await.remove(0);
@@ -55,7 +56,8 @@ pub fn as_user(member: &Server, name: &str) -> Client {
 struct Requests(StdRng);
 
 impl Requests {
-    /// Among them are the keys next to the prefix, and the prefix itself.
+    /// Returns a random key. The choices include keys that try to leave the tenant's prefix, and
+    /// the key just past all tenants' keys.
     fn key(&mut self) -> Bytes {
         const KEYS: [&[u8]; 9] = [
             b"",
@@ -69,7 +71,8 @@ impl Requests {
             b"/_chainfire/tenants/keys0",
         ];
         let key = KEYS[self.0.gen_range(0..KEYS.len())];
-        // The plain server would refuse a put there.
+        // The server without tenants would refuse a put under the reserved prefix, so such keys are
+        // rare.
         if key.starts_with(b"/_") && self.0.gen_ratio(9, 10) { "/".into() } else { key.into() }
     }
 
@@ -112,7 +115,8 @@ impl Requests {
         }];
         let [success, failure] = [(); 2].map(|()| {
             let operations = (0..self.0.gen_range(0..3)).map(|_| match self.0.gen_range(0..8) {
-                // A right is checked in both branches, so the neighbour's lease would show.
+                // Permissions are checked in both branches, so naming the other tenant's lease
+                // would reveal that it exists.
                 0..3 => Operation::RequestPut(PutRequest {
                     lease: self.0.gen_range(-3..3).max(0),
                     ..self.put()
@@ -126,7 +130,8 @@ impl Requests {
         TxnRequest { compare, success, failure }
     }
 
-    /// Makes one call, and gives its outcome without what tells members apart.
+    /// Sends one random request, and describes its result without the ids of the member and the
+    /// cluster.
     async fn call(&mut self, channel: &Channel, token: &str) -> String {
         let sign = |mut request: Request<()>| {
             request.metadata_mut().insert("token", token.parse().unwrap());
@@ -144,7 +149,7 @@ impl Requests {
                 }
             };
         }
-        // Lease 3 is only ever the neighbour's.
+        // Lease 3 only ever belongs to the other tenant.
         let (id, own) = (self.0.gen_range(1..4), self.0.gen_range(1..3));
         match self.0.gen_range(0..16) {
             0..4 => outcome!(kv.put(self.put()), |it| it.prev_kv),

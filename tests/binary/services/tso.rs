@@ -1,4 +1,5 @@
-//! Real processes under kills and pauses. The simulation adds clocks that jump.
+//! Tests timestamps and ids while real processes are killed and paused. The simulation adds clocks
+//! that jump.
 
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, SystemTime};
