@@ -11,7 +11,9 @@ use chainfire_proto::etcdserverpb::{
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use rustix::process::Signal;
 
-use crate::fleet::{self, CHAINFIRE, Server, client_of, eventually, fresh_ip, leader_first, soon};
+use crate::fleet::{
+    self, CHAINFIRE, Server, client_of, eventually, fresh_ip, leader_first, within_timeout,
+};
 
 #[allow(dead_code)]
 #[path = "../../chainfire-client/examples/coordination.rs"]
@@ -22,19 +24,24 @@ mod keys;
 
 const TTL: Duration = Duration::from_secs(2);
 
-async fn found(size: usize, scheme: &str, flags: &[&str]) -> Vec<Server> {
-    fleet::found(&std::env::var("SERVER_BIN").unwrap_or(CHAINFIRE.into()), size, scheme, flags)
-        .await
+async fn start_cluster(size: usize, scheme: &str, flags: &[&str]) -> Vec<Server> {
+    fleet::start_cluster(
+        &std::env::var("SERVER_BIN").unwrap_or(CHAINFIRE.into()),
+        size,
+        scheme,
+        flags,
+    )
+    .await
 }
 
-async fn one() -> (Vec<Server>, Client) {
-    let members = found(1, "http", &[]).await;
+async fn one_member() -> (Vec<Server>, Client) {
+    let members = start_cluster(1, "http", &[]).await;
     let client = Client::connect(members[0].endpoint()).await.unwrap();
     (members, client)
 }
 
 /// Creates the user root with the password `secret`, and turns auth on.
-pub async fn guard(member: &Server) {
+pub async fn enable_auth(member: &Server) {
     let endpoint = tonic::transport::Endpoint::from_shared(format!("http://{}", member.endpoint()));
     let (mut auth, root) =
         (AuthClient::new(endpoint.unwrap().connect_lazy()), || "root".to_owned());
@@ -47,14 +54,14 @@ pub async fn guard(member: &Server) {
 
 #[tokio::test]
 async fn the_examples_run() {
-    let (members, _) = one().await;
+    let (members, _) = one_member().await;
     keys::run(&members[0].endpoint()).await.unwrap();
     coordination::run(&members[0].endpoint()).await.unwrap();
 }
 
 #[tokio::test]
 async fn keys_are_swapped_and_read_back_at_any_revision_or_version() -> Result<(), Error> {
-    let (_members, client) = one().await;
+    let (_members, client) = one_member().await;
     assert_eq!(client.compare_and_swap("k", None, "1").await?, Some(2));
     assert_eq!(client.compare_and_swap("k", None, "x").await?, None);
     assert_eq!(client.compare_and_swap("k", Some(b"x"), "x").await?, None);
@@ -85,7 +92,7 @@ async fn keys_are_swapped_and_read_back_at_any_revision_or_version() -> Result<(
 
 #[tokio::test]
 async fn a_txn_takes_one_branch_and_a_scan_keeps_its_revision() -> Result<(), Error> {
-    let (_members, client) = one().await;
+    let (_members, client) = one_member().await;
     let fill = (0..10).fold(Txn::new(), |txn, n| txn.then(Op::put(format!("s/{n}"), "old")));
     let filled = client.txn(fill).await?.revision;
     let mut scan = client.scan(Keys::prefix("s/"), 4);
@@ -102,7 +109,7 @@ async fn a_txn_takes_one_branch_and_a_scan_keeps_its_revision() -> Result<(), Er
     let result = client.txn(txn).await?;
     assert!(!result.succeeded && result.keys().count() == 7);
     assert!(
-        matches!(&result.results[0], OpResult::Txn(it) if matches!(it.results[..], [OpResult::Deleted { count: 3, .. }]))
+        matches!(&result.results[0], OpResult::Txn(nested) if matches!(nested.results[..], [OpResult::Deleted { count: 3, .. }]))
     );
 
     while let Some(page) = scan.next_page().await? {
@@ -118,7 +125,7 @@ async fn a_txn_takes_one_branch_and_a_scan_keeps_its_revision() -> Result<(), Er
 
 #[tokio::test]
 async fn a_watch_has_no_gap_and_no_repeat_while_each_member_dies_in_turn() -> Result<(), Error> {
-    let mut members = found(3, "http", &[]).await;
+    let mut members = start_cluster(3, "http", &[]).await;
     let mut watch = client_of(&members).watch(Keys::prefix("w/")).await?;
     let (writer, mut seen) = (client_of(&members), Vec::new());
     for round in 0..6 {
@@ -131,7 +138,7 @@ async fn a_watch_has_no_gap_and_no_repeat_while_each_member_dies_in_turn() -> Re
         }
         // The watch is left halfway through a revision when the next member is killed.
         while seen.last() != Some(&last) {
-            seen.push(soon(watch.try_next()).await?.unwrap().revision());
+            seen.push(within_timeout(watch.try_next()).await?.unwrap().revision());
         }
         members[round % 3].start();
         eventually("it is back", async || members[round % 3].client().get("k").await.ok()).await;
@@ -142,19 +149,19 @@ async fn a_watch_has_no_gap_and_no_repeat_while_each_member_dies_in_turn() -> Re
 
 #[tokio::test]
 async fn a_watch_of_compacted_history_ends_with_that_error() -> Result<(), Error> {
-    let (_members, client) = one().await;
+    let (_members, client) = one_member().await;
     for _ in 0..4 {
         client.put("k", "v").await?;
     }
     client.compact(4).await?;
-    let outcomes: Vec<_> = soon(client.watch_from("k", 2).await?.collect()).await;
+    let outcomes: Vec<_> = within_timeout(client.watch_from("k", 2).await?.collect()).await;
     assert!(matches!(outcomes[..], [Err(Error::Compacted { oldest: Some(4), .. })]));
     Ok(())
 }
 
 #[tokio::test]
 async fn a_read_passes_over_a_hung_member_and_a_write_to_one_has_an_unknown_outcome() {
-    let mut members = found(3, "http", &[]).await;
+    let mut members = start_cluster(3, "http", &[]).await;
     leader_first(&mut members).await;
     members.reverse();
     let [reader, writer] = [(); 2].map(|()| client_of(&members).with_timeout(3 * TTL));
@@ -176,7 +183,7 @@ async fn a_read_passes_over_a_hung_member_and_a_write_to_one_has_an_unknown_outc
 
 #[tokio::test]
 async fn a_lease_outlives_its_ttl_and_its_leader_and_knows_when_it_is_lost() -> Result<(), Error> {
-    let mut members = found(3, "http", &[]).await;
+    let mut members = start_cluster(3, "http", &[]).await;
     leader_first(&mut members).await;
     let client = client_of(&members);
     let lease = client.lease(2 * TTL).await?;
@@ -185,16 +192,16 @@ async fn a_lease_outlives_its_ttl_and_its_leader_and_knows_when_it_is_lost() -> 
     client.put_with_ttl("lapsing", "", 3 * TTL).await?;
     members[0].stop(Signal::KILL);
 
-    assert_eq!(soon(lapsing.try_next()).await?.unwrap().kind, EventKind::Delete);
+    assert_eq!(within_timeout(lapsing.try_next()).await?.unwrap().kind, EventKind::Delete);
     assert!(client.get("kept").await?.is_some() && lease.lost().now_or_never().is_none());
     members[1].stop(Signal::KILL);
-    soon(lease.lost()).await;
+    within_timeout(lease.lost()).await;
     Ok(())
 }
 
 #[tokio::test]
 async fn locks_and_elections_take_turns_and_fence_off_earlier_holders() -> Result<(), Error> {
-    let (_members, client) = one().await;
+    let (_members, client) = one_member().await;
     let first = client.lock("lock", 30 * TTL).await?;
     let contend = |client: Client| tokio::spawn(async move { client.lock("lock", 30 * TTL).await });
     let queued = async |count| {
@@ -212,15 +219,15 @@ async fn locks_and_elections_take_turns_and_fence_off_earlier_holders() -> Resul
     let (fence, guarded) = (first.fencing_revision(), Txn::new().when(first.is_held()));
     assert!(client.txn(guarded.clone()).await?.succeeded);
     first.unlock().await?;
-    assert!(soon(second).await.unwrap()?.fencing_revision() > fence);
+    assert!(within_timeout(second).await.unwrap()?.fencing_revision() > fence);
     assert!(!client.txn(guarded).await?.succeeded);
 
     let mut leaders = client.observe("seat").map_ok(|leader| leader.map(|kv| kv.value));
     assert_eq!(leaders.try_next().await?, Some(None));
     let leadership = client.campaign("seat", "a", 30 * TTL).await?;
-    assert_eq!(soon(leaders.try_next()).await?, Some(Some("a".into())));
+    assert_eq!(within_timeout(leaders.try_next()).await?, Some(Some("a".into())));
     leadership.proclaim("b").await?;
-    assert_eq!(soon(leaders.try_next()).await?, Some(Some("b".into())));
+    assert_eq!(within_timeout(leaders.try_next()).await?, Some(Some("b".into())));
     assert_eq!(
         client.leader("seat").await?.unwrap().create_revision,
         leadership.fencing_revision()
@@ -236,11 +243,11 @@ async fn a_login_is_renewed_when_its_token_has_ended() -> Result<(), Error> {
     fs::write(&key, [b'k'; 32]).unwrap();
     let jwt =
         format!("--auth-token=jwt,sign-method=HS256,priv-key={},ttl=2s", key.path().display());
-    let members = found(1, "http", &[&jwt, "--bcrypt-cost=4"]).await;
+    let members = start_cluster(1, "http", &[&jwt, "--bcrypt-cost=4"]).await;
     let as_root =
         |password| Client::builder(members[0].endpoint()).login("root", password).connect();
     let client = as_root("secret").await?;
-    guard(&members[0]).await;
+    enable_auth(&members[0]).await;
     assert!(matches!(members[0].client().put("k", "v").await, Err(Error::Denied(_))));
     assert!(matches!(as_root("wrong").await, Err(Error::Denied(_))));
 
@@ -272,7 +279,7 @@ async fn tls_is_verified_both_ways() -> Result<(), Error> {
         fs::write(folder.path().join(name), pem).unwrap();
         format!("--{name}-file={}", folder.path().join(name).display())
     });
-    let members = found(1, "https", &flags.each_ref().map(String::as_str)).await;
+    let members = start_cluster(1, "https", &flags.each_ref().map(String::as_str)).await;
 
     let with = |tls| Client::builder(members[0].endpoint()).tls(tls);
     let trusting = Tls::default().authorities(authority.pem());

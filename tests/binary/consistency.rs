@@ -7,7 +7,7 @@ use std::time::Duration;
 use chainfire_client::{Error, ReadConsistency, WriteConsistency};
 use rustix::process::Signal;
 
-use crate::fleet::{CHAINFIRE, eventually, found, leader_first};
+use crate::fleet::{CHAINFIRE, eventually, leader_first, start_cluster};
 
 #[allow(dead_code)]
 #[path = "../../chainfire-client/examples/consistency.rs"]
@@ -15,7 +15,7 @@ mod example;
 
 #[tokio::test]
 async fn each_level_needs_only_the_members_that_it_says() -> Result<(), Error> {
-    let mut members = found(CHAINFIRE, 3, "http", &[]).await;
+    let mut members = start_cluster(CHAINFIRE, 3, "http", &[]).await;
     leader_first(&mut members).await;
     example::run(&members[1].endpoint()).await?;
     let client = members[1].client();
@@ -47,7 +47,7 @@ async fn each_level_needs_only_the_members_that_it_says() -> Result<(), Error> {
 
 #[tokio::test]
 async fn under_its_lease_a_leader_reads_without_its_followers_but_not_for_long() {
-    let mut members = found(CHAINFIRE, 3, "http", &["--election-timeout=1500"]).await;
+    let mut members = start_cluster(CHAINFIRE, 3, "http", &["--election-timeout=1500"]).await;
     let endpoints = format!("--endpoints={}", members[0].endpoint());
     let output = Command::new(CHAINFIRE).args(["leader-lease", "on", &endpoints]).output().unwrap();
     assert_eq!(String::from_utf8_lossy(&output.stdout), "The leader lease is on.\n");

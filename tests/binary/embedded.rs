@@ -7,85 +7,88 @@ use chainfire::client::KeyValue;
 use chainfire::{ClusterBuilder, ClusterEventHandler, KvEventHandler, LeaveReason, NodeInfo, Role};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use crate::fleet::{eventually, fresh_ip, soon};
+use crate::fleet::{eventually, fresh_ip, within_timeout};
 
 #[allow(dead_code)]
 #[path = "../../examples/embedded.rs"]
 mod example;
 
 /// A handler that records each event. It panics after recording a change to the key `k/panic`.
-struct Diary(UnboundedSender<String>);
+struct Recorder(UnboundedSender<String>);
 
-impl Diary {
+impl Recorder {
     fn new() -> (Self, UnboundedReceiver<String>) {
         let (sender, entries) = unbounded_channel();
         (Self(sender), entries)
     }
 
-    fn note(&self, entry: impl ToString) {
+    fn record(&self, entry: impl ToString) {
         let _ = self.0.send(entry.to_string());
     }
 }
 
-impl ClusterEventHandler for Diary {
+impl ClusterEventHandler for Recorder {
     fn on_node_joined(&mut self, node: &NodeInfo) {
-        self.note(format!("joined {} {:?}", node.name, node.labels));
+        self.record(format!("joined {} {:?}", node.name, node.labels));
     }
 
     fn on_node_left(&mut self, node: &NodeInfo, reason: LeaveReason) {
-        self.note(format!("{reason:?} {}", node.name));
+        self.record(format!("{reason:?} {}", node.name));
     }
 
     fn on_membership_changed(&mut self, members: &[NodeInfo]) {
-        self.note(format!("{} voters", members.iter().filter(|it| it.role == Role::Voter).count()));
+        self.record(format!(
+            "{} voters",
+            members.iter().filter(|member| member.role == Role::Voter).count()
+        ));
     }
 
     fn on_leader_changed(&mut self, leader: Option<&NodeInfo>) {
-        self.note(format!("led by {}", leader.map_or("nobody", |leader| &leader.name)));
+        self.record(format!("led by {}", leader.map_or("nobody", |leader| &leader.name)));
     }
 
     fn on_became_leader(&mut self, _: u64) {
-        self.note("leading");
+        self.record("leading");
     }
 
     fn on_lost_leadership(&mut self) {
-        self.note("deposed");
+        self.record("deposed");
     }
 
     fn on_partition_detected(&mut self, unreachable: &[NodeInfo]) {
-        self.note(format!("cut off from {}", unreachable[0].name));
+        self.record(format!("cut off from {}", unreachable[0].name));
     }
 
     fn on_cluster_ready(&mut self) {
-        self.note("ready");
+        self.record("ready");
     }
 }
 
-impl KvEventHandler for Diary {
+impl KvEventHandler for Recorder {
     fn on_key_changed(&mut self, key: &KeyValue) {
-        self.note(format!("set {}", key.key.escape_ascii()));
+        self.record(format!("set {}", key.key.escape_ascii()));
         assert!(key.key != "k/panic");
     }
 
     fn on_key_deleted(&mut self, key: &[u8], _: i64) {
-        self.note(format!("deleted {}", key.escape_ascii()));
+        self.record(format!("deleted {}", key.escape_ascii()));
     }
 
     fn on_prefix_changed(&mut self, _: &[u8], revision: i64) {
-        self.note(format!("at {revision}"));
+        self.record(format!("at {revision}"));
     }
 }
 
 /// A handler that blocks on its first event, until the channel's sender is dropped.
-struct Stuck(UnboundedReceiver<()>, Diary);
+struct BlockingHandler(UnboundedReceiver<()>, Recorder);
 
-impl KvEventHandler for Stuck {
+impl KvEventHandler for BlockingHandler {
     fn on_key_changed(&mut self, _: &KeyValue) {
         self.0.blocking_recv();
     }
 
     fn on_changes_missed(&mut self, revision: i64) {
-        self.1.note(format!("missed before {revision}"));
+        self.1.record(format!("missed before {revision}"));
     }
 }
 
@@ -93,7 +96,7 @@ impl KvEventHandler for Stuck {
 async fn expect(entries: &mut UnboundedReceiver<String>, expected: &[&str]) {
     for wanted in expected {
         println!("waiting for {wanted}");
-        while soon(entries.recv()).await.unwrap() != *wanted {}
+        while within_timeout(entries.recv()).await.unwrap() != *wanted {}
     }
 }
 
@@ -134,9 +137,10 @@ async fn a_member_restarts_in_the_same_process_on_its_own_backend_only()
 #[tokio::test]
 async fn a_handler_that_panics_or_blocks_holds_up_nothing() -> Result<(), Box<dyn Error>> {
     let (folder, (release, released)) = (tempfile::tempdir()?, unbounded_channel());
-    let ((diary, mut entries), (late_diary, mut late_entries)) = (Diary::new(), Diary::new());
-    let builder = ClusterBuilder::new(1).data_dir(&folder).on_kv_event("k/", diary);
-    let cluster = builder.on_kv_event("", Stuck(released, late_diary)).build().await?;
+    let ((recorder, mut entries), (late_diary, mut late_entries)) =
+        (Recorder::new(), Recorder::new());
+    let builder = ClusterBuilder::new(1).data_dir(&folder).on_kv_event("k/", recorder);
+    let cluster = builder.on_kv_event("", BlockingHandler(released, late_diary)).build().await?;
     cluster.kv().put("k/panic", "").await?;
     cluster.kv().delete("k/panic").await?;
     expect(&mut entries, &["set k/panic", "deleted k/panic", "at 3"]).await;
@@ -154,7 +158,7 @@ async fn a_handler_that_panics_or_blocks_holds_up_nothing() -> Result<(), Box<dy
 }
 
 #[tokio::test]
-async fn handlers_hear_of_members_workers_and_leaders() -> Result<(), Box<dyn Error>> {
+async fn handlers_are_told_of_members_workers_and_leaders() -> Result<(), Box<dyn Error>> {
     let (folder, [a, b, c, w]) = (tempfile::tempdir()?, [(); 4].map(|()| fresh_ip()));
     let member = |name: &str, ip| {
         ClusterBuilder::new(name)
@@ -163,16 +167,16 @@ async fn handlers_hear_of_members_workers_and_leaders() -> Result<(), Box<dyn Er
             .raft_addr(format!("{ip}:2380"))
             .flag("strict-reconfig-check", "false")
     };
-    let (diary, mut entries) = Diary::new();
+    let (recorder, mut entries) = Recorder::new();
     let first =
-        member("a", a).gossip_addr(format!("{a}:2381")).on_cluster_event(diary).build().await?;
+        member("a", a).gossip_addr(format!("{a}:2381")).on_cluster_event(recorder).build().await?;
     expect(&mut entries, &["joined a {}", "1 voters", "led by a", "leading", "ready"]).await;
     assert!(first.is_leader());
 
     let worker =
         ClusterBuilder::new("w").role(Role::Worker).label("zone", 1).gossip_addr(format!("{w}:0"));
     let worker = worker.gossip_seeds([format!("{a}:2381")]).build().await?;
-    soon(worker.ready()).await?;
+    within_timeout(worker.ready()).await?;
     assert_eq!(worker.leader().unwrap().name, "a");
     worker.kv().put("from", "a worker").await?;
     expect(&mut entries, &[r#"joined w {"zone": "1"}"#]).await;
@@ -205,7 +209,7 @@ async fn a_learner_serves_the_program_that_runs_it() -> Result<(), Box<dyn Error
     assert!(refusal.contains("needs a raft_addr"), "{refusal}");
 
     let learner = learner().raft_addr(format!("{b}:2380")).build().await?;
-    soon(learner.ready()).await?;
+    within_timeout(learner.ready()).await?;
     learner.kv().put("k", "v").await?;
     assert_eq!(learner.kv().get_str("k").await?.as_deref(), Some("v"));
     learner.shutdown().await?;

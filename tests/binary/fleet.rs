@@ -11,9 +11,9 @@ use chainfire_client::Client;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::home::Running;
+use crate::work_dir::Running;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 pub const CHAINFIRE: &str = env!("CARGO_BIN_EXE_chainfire");
 
 /// A server process that can be stopped and restarted, with its own address and working directory.
@@ -34,7 +34,7 @@ pub fn fresh_ip() -> Ipv4Addr {
 
 /// Repeats `attempt` until it returns a value, and panics after a minute.
 pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(outcome) = attempt().await {
             return outcome;
@@ -45,15 +45,18 @@ pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<
 }
 
 /// Awaits `work`, and panics after a minute.
-pub async fn soon<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, work).await.expect("it took over a minute")
+pub async fn within_timeout<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(TIMEOUT, work).await.expect("it took over a minute")
 }
 
 impl Server {
     /// Prepares a server without starting it.
     pub fn new(binary: &str, ip: Ipv4Addr, flags: impl IntoIterator<Item: ToString>) -> Self {
         let (folder, mut command) = (tempfile::tempdir().unwrap(), Command::new(binary));
-        command.current_dir(&folder).env_clear().args(flags.into_iter().map(|it| it.to_string()));
+        command
+            .current_dir(&folder)
+            .env_clear()
+            .args(flags.into_iter().map(|flag| flag.to_string()));
         Self { ip, folder, command, process: None }
     }
 
@@ -85,7 +88,7 @@ impl Server {
     }
 
     /// Prepares a subcommand that connects to this server, and runs in its folder.
-    pub fn tool(&self, line: &str) -> Command {
+    pub fn subcommand(&self, line: &str) -> Command {
         let mut command = Command::new(CHAINFIRE);
         command
             .current_dir(&self.folder)
@@ -96,7 +99,7 @@ impl Server {
 
     /// Runs a subcommand. Returns its stdout, or if it fails, both its stdout and its stderr.
     pub fn run(&self, line: &str) -> Result<String, String> {
-        let output = self.tool(line).output().unwrap();
+        let output = self.subcommand(line).output().unwrap();
         let [out, error] =
             [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
         if output.status.success() { Ok(out) } else { Err(out + &error) }
@@ -126,12 +129,13 @@ impl Drop for Server {
 }
 
 /// Starts a new cluster with etcd's flags, and waits until every member serves.
-pub async fn found(binary: &str, size: usize, scheme: &str, more: &[&str]) -> Vec<Server> {
+pub async fn start_cluster(binary: &str, size: usize, scheme: &str, more: &[&str]) -> Vec<Server> {
     let ips = Vec::from_iter((0..size).map(|_| fresh_ip()));
-    let founders = Vec::from_iter(ips.iter().map(|ip| format!("{ip}=http://{ip}:2380"))).join(",");
+    let initial_cluster =
+        Vec::from_iter(ips.iter().map(|ip| format!("{ip}=http://{ip}:2380"))).join(",");
     let member = |&ip| {
         let flags = format!(
-            "--name={ip} --initial-cluster={founders} --heartbeat-interval=50 --election-timeout=500 \
+            "--name={ip} --initial-cluster={initial_cluster} --heartbeat-interval=50 --election-timeout=500 \
              --listen-peer-urls=http://{ip}:2380 --initial-advertise-peer-urls=http://{ip}:2380 \
              --listen-client-urls={scheme}://{ip}:2379 --advertise-client-urls={scheme}://{ip}:2379"
         );
@@ -152,15 +156,15 @@ pub fn client_of(members: &[Server]) -> Client {
 
 /// Moves the leader to the front of `members`, which must all be running.
 pub async fn leader_first(members: &mut [Server]) {
-    let place = eventually("one leads", async || {
-        for (place, member) in members.iter().enumerate() {
+    let position = eventually("one leads", async || {
+        for (position, member) in members.iter().enumerate() {
             let status = member.client().status().await.ok()?;
             if status.leader == Some(status.member_id) {
-                return Some(place);
+                return Some(position);
             }
         }
         None
     });
-    let place = place.await;
-    members.swap(0, place);
+    let position = position.await;
+    members.swap(0, position);
 }

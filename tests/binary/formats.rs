@@ -19,19 +19,19 @@ use futures_util::TryStreamExt;
 use tonic::transport::Channel;
 use tonic::{Code, Request};
 
-use crate::fleet::soon;
-use crate::home::{Home, files};
+use crate::fleet::within_timeout;
+use crate::work_dir::{WorkDir, files};
 
-fn unpack(version: &str) -> Home {
-    let (home, source) = (Home::new(), Path::new("tests/formats").join(version));
+fn unpack(version: &str) -> WorkDir {
+    let (dir, source) = (WorkDir::new(), Path::new("tests/formats").join(version));
     for packed in files(&source).keys().filter(|path| path.is_file()) {
         let path =
-            home.data("member").join(packed.strip_prefix(&source).unwrap()).with_extension("");
+            dir.data("member").join(packed.strip_prefix(&source).unwrap()).with_extension("");
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         let mut content = GzDecoder::new(File::open(packed).unwrap());
         std::io::copy(&mut content, &mut File::create(path).unwrap()).unwrap();
     }
-    home
+    dir
 }
 
 async fn log_in(channel: &Channel, name: &str, password: &str) -> Login {
@@ -51,10 +51,10 @@ impl Login {
 
 #[test]
 fn version_1_opens_whole() {
-    let home = unpack("1");
-    assert!(home.tool("verify --data-dir=default.etcd").contains("is sound"));
-    let _member = home.start(&[]);
-    home.call(async |channel| {
+    let dir = unpack("1");
+    assert!(dir.subcommand("verify --data-dir=default.etcd").contains("is sound"));
+    let _member = dir.start(&[]);
+    dir.with_channel(async |channel| {
         let root = log_in(&channel, "root", "secret").await;
         let alice = log_in(&channel, "alice", "wonder").await;
         let get = async |user: &Login, key: &'static str, revision| {
@@ -99,7 +99,7 @@ fn version_1_opens_whole() {
 
 #[test]
 fn its_log_is_dumped_without_credentials() {
-    let dump = unpack("1").tool("log dump default.etcd");
+    let dump = unpack("1").subcommand("log dump default.etcd");
     let commands =
         dump.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap());
     let puts = commands.filter(|line| line["command"]["put"]["key"] == "aGlzdG9yeQ==");
@@ -110,10 +110,10 @@ fn its_log_is_dumped_without_credentials() {
 
 #[tokio::test]
 async fn version_1_keeps_the_keys_of_every_service() -> Result<(), Error> {
-    let home = unpack("1-services");
-    assert!(home.tool("verify --data-dir=default.etcd").contains("is sound"));
-    let _member = home.start(&[]);
-    let endpoint = format!("unix://{}", home.0.path().join("client:0").display());
+    let dir = unpack("1-services");
+    assert!(dir.subcommand("verify --data-dir=default.etcd").contains("is sound"));
+    let _member = dir.start(&[]);
+    let endpoint = format!("unix://{}", dir.0.path().join("client:0").display());
     let root = Client::builder(&endpoint).login("root", "secret").connect().await?;
 
     // These are the last numbers that the release gave out. The timestamp is in the year 2126.
@@ -121,7 +121,7 @@ async fn version_1_keeps_the_keys_of_every_service() -> Result<(), Error> {
     assert!(root.alloc_ids(1).await?.start > 1008);
 
     let setting =
-        home.tool(&format!("leader-lease --endpoints={endpoint} --user=root:secret -w json"));
+        dir.subcommand(&format!("leader-lease --endpoints={endpoint} --user=root:secret -w json"));
     assert_eq!(setting, "{\"enabled\":true}\n");
 
     check_regions(root.regions()).await?;
@@ -173,7 +173,7 @@ async fn check_mounts(root: &Client) -> Result<(), Error> {
     // The journal still has the first change to the mount's tree.
     let mut feed =
         mount.watch(ROOT, 1).await?.try_filter(|changes| ready(!changes.events.is_empty()));
-    let first = soon(feed.try_next()).await?.unwrap().events.remove(0);
+    let first = within_timeout(feed.try_next()).await?.unwrap().events.remove(0);
     assert_eq!((first.kind, first.to), (FsEventKind::Created, Some(Place::new(ROOT, "d"))));
     Ok(())
 }

@@ -8,19 +8,19 @@ use chainfire_client::{Error, Keys};
 use rustix::process::Signal;
 use rustix::pty::{self, OpenptFlags};
 
-use crate::fleet::{CHAINFIRE, Server, client_of, eventually, found};
-use crate::home::{Home, Running};
+use crate::fleet::{CHAINFIRE, Server, client_of, eventually, start_cluster};
+use crate::work_dir::{Running, WorkDir};
 
 /// Returns the output of `chainfire status`, with single spaces between its columns.
 fn status(member: &Server) -> Result<String, String> {
     let squeeze =
-        |text: String| Vec::from_iter(text.split(' ').filter(|it| !it.is_empty())).join(" ");
+        |text: String| Vec::from_iter(text.split(' ').filter(|word| !word.is_empty())).join(" ");
     member.run("status").map(squeeze).map_err(squeeze)
 }
 
 #[tokio::test]
 async fn status_names_a_dead_member_and_replace_swaps_it() -> Result<(), Error> {
-    let mut members = found(CHAINFIRE, 3, "http", &["--backup-dir=backups"]).await;
+    let mut members = start_cluster(CHAINFIRE, 3, "http", &["--backup-dir=backups"]).await;
     client_of(&members).put("k", "v").await?;
     let name = members[2].ip.to_string();
     let well = async |members: &[Server]| {
@@ -56,7 +56,11 @@ async fn status_names_a_dead_member_and_replace_swaps_it() -> Result<(), Error> 
     }
 
     let mut replacing = Running(
-        members[0].tool(&format!("member replace {name}")).stdout(Stdio::piped()).spawn().unwrap(),
+        members[0]
+            .subcommand(&format!("member replace {name}"))
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap(),
     );
     let mut output = BufReader::new(replacing.0.stdout.take().unwrap());
     let flags =
@@ -72,7 +76,7 @@ async fn status_names_a_dead_member_and_replace_swaps_it() -> Result<(), Error> 
 
 #[tokio::test]
 async fn without_a_quorum_a_subcommand_gives_the_cause_at_every_endpoint() {
-    let mut members = found(CHAINFIRE, 3, "http", &[]).await;
+    let mut members = start_cluster(CHAINFIRE, 3, "http", &[]).await;
     for member in &mut members[1..] {
         member.stop(Signal::KILL);
     }
@@ -90,10 +94,14 @@ async fn without_a_quorum_a_subcommand_gives_the_cause_at_every_endpoint() {
 
 #[tokio::test]
 async fn a_store_warns_before_its_quota_and_can_lift_its_own_alarm() -> Result<(), Error> {
-    let member =
-        found(CHAINFIRE, 1, "http", &["--quota-backend-bytes=1000000", "--auto-disarm-nospace"])
-            .await
-            .remove(0);
+    let member = start_cluster(
+        CHAINFIRE,
+        1,
+        "http",
+        &["--quota-backend-bytes=1000000", "--auto-disarm-nospace"],
+    )
+    .await
+    .remove(0);
     let client = member.client();
     client.put("large", vec![0; 920_000]).await?;
     member.await_log("the store is nearly full").await;
@@ -128,19 +136,19 @@ fn on_terminal(mut command: Command) -> String {
 
 #[test]
 fn long_jobs_show_progress_only_on_a_terminal() {
-    let home = Home::used(Signal::TERM);
+    let dir = WorkDir::used(Signal::TERM);
     for (line, step) in [
         ("verify --data-dir=default.etcd", "Checking the backend"),
         ("snapshot save saved.db --data-dir=default.etcd", "Writing the snapshot"),
         ("snapshot restore saved.db --data-dir=restored", "Importing the keys"),
     ] {
         let mut command = Command::new(CHAINFIRE);
-        command.current_dir(home.0.path()).args(line.split(' '));
+        command.current_dir(dir.0.path()).args(line.split(' '));
         let shown = on_terminal(command);
         assert!(shown.contains(step), "{shown}");
     }
     let piped = Command::new(CHAINFIRE)
-        .current_dir(home.0.path())
+        .current_dir(dir.0.path())
         .args(["snapshot", "status", "saved.db"])
         .output();
     assert_eq!(piped.unwrap().stderr, b"");
@@ -149,7 +157,7 @@ fn long_jobs_show_progress_only_on_a_terminal() {
 #[test]
 fn completions_have_subcommands_and_the_servers_flags() {
     for shell in ["bash", "zsh", "fish"] {
-        let script = Home::new().tool(&format!("completions {shell}"));
+        let script = WorkDir::new().subcommand(&format!("completions {shell}"));
         assert!(
             ["retire-snapshot", "listen-client-urls", "cacert"]
                 .iter()

@@ -9,7 +9,9 @@ use futures_util::TryStreamExt;
 use rustix::process::Signal;
 
 use crate::docs::blocks;
-use crate::fleet::{CHAINFIRE, Server, client_of, eventually, found, fresh_ip, leader_first, soon};
+use crate::fleet::{
+    CHAINFIRE, Server, client_of, eventually, fresh_ip, leader_first, start_cluster, within_timeout,
+};
 
 const PREFIX: &str = "/_chainfire/workers/";
 const KEY: &str = "0123456789abcdefghijklmnopqrstuv";
@@ -66,7 +68,7 @@ async fn the_leader_records_thirty_workers_as_they_come_and_go() {
 
     let mut changes = client.watch(Keys::prefix(PREFIX)).await.unwrap();
     let mut expect = async |id: &str, state: &str| {
-        let change = soon(changes.try_next()).await.unwrap().unwrap();
+        let change = within_timeout(changes.try_next()).await.unwrap().unwrap();
         let kv = change.kv;
         assert_eq!((&kv.key[PREFIX.len()..], state_in(&kv.value)), (id.as_bytes(), state.into()));
     };
@@ -94,11 +96,12 @@ async fn the_leader_records_thirty_workers_as_they_come_and_go() {
 
 #[tokio::test]
 async fn members_add_themselves_with_the_credentials_that_it_takes() {
-    let members = found(CHAINFIRE, 1, "http", &["--bcrypt-cost=4"]).await;
+    let members = start_cluster(CHAINFIRE, 1, "http", &["--bcrypt-cost=4"]).await;
     let (first, root) = (members[0].ip, members[0].client().with_login("root", "secret"));
     let voters_are = async |count| {
-        let voters =
-            async || Some(root.members().await.ok()?.iter().filter(|it| !it.is_learner).count());
+        let voters = async || {
+            Some(root.members().await.ok()?.iter().filter(|member| !member.is_learner).count())
+        };
         eventually("it has a vote", async || (voters().await? == count).then_some(())).await;
     };
     let mut second = start(2, "4", fresh_ip(), [first; 3], KEY);
@@ -107,7 +110,7 @@ async fn members_add_themselves_with_the_credentials_that_it_takes() {
     second.start();
     eventually("it is back", async || second.client().put("k", "v").await.ok()).await;
 
-    crate::client::guard(&members[0]).await;
+    crate::client::enable_auth(&members[0]).await;
     let volunteer = |more: &str| {
         let ip = fresh_ip();
         let flags = format!("--node-id=5 --api-addr={ip}:2379 --raft-addr={ip}:2380 {more}");

@@ -12,8 +12,8 @@ use rand::{Rng, SeedableRng};
 use rustix::process::Signal;
 
 use super::fs_model::{Model, Op};
-use super::{lone_member, reason, strike_leaders};
-use crate::fleet::{CHAINFIRE, Server, client_of, eventually, found, soon};
+use super::{disrupt_leaders, reason, single_member};
+use crate::fleet::{CHAINFIRE, Server, client_of, eventually, start_cluster, within_timeout};
 
 #[allow(dead_code)]
 #[path = "../../../chainfire-client/examples/files.rs"]
@@ -37,7 +37,7 @@ async fn compact_all(client: &Client) {
 /// The mounts are tested concurrently, so that their requests share transactions.
 #[tokio::test]
 async fn every_answer_and_every_snapshot_is_the_models() {
-    let member = lone_member().await;
+    let member = single_member().await;
     example::run(&member.endpoint()).await.unwrap();
     let rejections =
         join_all((0..8).map(|seed| run_against_model(member.client(), seed))).await.concat();
@@ -101,14 +101,14 @@ fn as_op(event: FsEvent) -> Op {
 #[tokio::test]
 async fn racing_clients_and_dying_leaders_leave_a_tree() {
     const LAST: u32 = 0o700;
-    let mut members = found(CHAINFIRE, 3, "http", &[]).await;
+    let mut members = start_cluster(CHAINFIRE, 3, "http", &[]).await;
     let (client, clients) =
         (client_of(&members), Vec::from_iter(members.iter().map(Server::client)));
     let (mount, model) = (registered(&client, "m").await, RefCell::new(Model::new()));
     mount.set_quota(ROOT, Quota::new(600, 20)).await.unwrap();
     model.borrow_mut().nodes.get_mut(&ROOT).unwrap().quota = [600, 20];
-    let (answered, is_over) = (Cell::new(0), Cell::new(false));
-    let [done, doubtful, seen] = [(); 3].map(|()| RefCell::new(Vec::new()));
+    let (completed, is_over) = (Cell::new(0), Cell::new(false));
+    let [done, unknown, seen] = [(); 3].map(|()| RefCell::new(Vec::new()));
 
     let work = async |seed: u64| {
         let (mount, mut random) =
@@ -120,20 +120,20 @@ async fn racing_clients_and_dying_leaders_leave_a_tree() {
             };
             match op.clone().send(&mount).await {
                 Ok(_) => done.borrow_mut().push(op),
-                Err(Error::UnknownOutcome(_)) => doubtful.borrow_mut().push(op),
+                Err(Error::UnknownOutcome(_)) => unknown.borrow_mut().push(op),
                 Err(error) => {
                     assert!(matches!(error, Error::Rejected { .. } | Error::Unavailable(_)))
                 }
             }
-            answered.set(done.borrow().len() as u64);
+            completed.set(done.borrow().len() as u64);
         }
     };
-    let storm = async {
-        let strikes = async {
-            strike_leaders(&mut members, &[Signal::KILL; 4], &answered, 100).await;
+    let load = async {
+        let faults = async {
+            disrupt_leaders(&mut members, &[Signal::KILL; 4], &completed, 100).await;
             is_over.set(true);
         };
-        tokio::join!(strikes, join_all((0..9).map(work)));
+        tokio::join!(faults, join_all((0..9).map(work)));
         // This update marks the end. Once the watch has delivered it, it has delivered every
         // earlier change.
         mount.update(ROOT, Attributes::default().mode(LAST)).await.unwrap();
@@ -152,13 +152,13 @@ async fn racing_clients_and_dying_leaders_leave_a_tree() {
             }
         }
     };
-    tokio::join!(storm, follow);
+    tokio::join!(load, follow);
 
     let (model, mut seen) = (model.into_inner(), seen.into_inner());
-    let mut strike_off =
-        |op: &Op| seen.iter().position(|it| it == op).map(|place| seen.swap_remove(place));
-    assert!(done.borrow().iter().all(|op| strike_off(op).is_some()), "an answered call was lost");
-    doubtful.borrow().iter().for_each(|op| drop(strike_off(op)));
+    let mut take_seen =
+        |op: &Op| seen.iter().position(|other| other == op).map(|place| seen.swap_remove(place));
+    assert!(done.borrow().iter().all(|op| take_seen(op).is_some()), "an answered call was lost");
+    unknown.borrow().iter().for_each(|op| drop(take_seen(op)));
     assert_eq!(seen, [], "these were rejected, or happened twice");
     model.assert_matches(&mount.tree(), ROOT, 1..=model.last_id).await;
     model.assert_usage(&mount).await;
@@ -170,21 +170,23 @@ async fn racing_clients_and_dying_leaders_leave_a_tree() {
 
 #[tokio::test]
 async fn creates_in_one_directory_share_their_transactions() {
-    let members = found(CHAINFIRE, 3, "http", &[]).await;
+    let members = start_cluster(CHAINFIRE, 3, "http", &[]).await;
     let client = client_of(&members);
     registered(&client, "m").await.set_quota(ROOT, Quota::new(0, 500)).await.unwrap();
-    let (mounts, before) =
-        (Vec::from_iter(members.iter().map(|it| it.client().mount("m"))), client.seen_revision());
+    let (mounts, before) = (
+        Vec::from_iter(members.iter().map(|member| member.client().mount("m"))),
+        client.seen_revision(),
+    );
     let create = |n: usize| mounts[n % 3].create_file(Place::new(ROOT, n.to_string()), 0, 1);
     let outcomes = Vec::from_iter(join_all((0..600).map(create)).await.into_iter().map(reason));
-    assert_eq!(outcomes.iter().filter(|it| **it == Err(Reason::OverQuota)).count(), 100);
+    assert_eq!(outcomes.iter().filter(|outcome| **outcome == Err(Reason::OverQuota)).count(), 100);
     assert_eq!(client.mount("m").usage(ROOT).await.unwrap().count, 500);
     assert!(client.seen_revision() - before < 250);
 }
 
 async fn next_names(feed: &mut Feed<FsEvent>) -> Result<(i64, Vec<String>), Reason> {
     loop {
-        let changes = reason(soon(feed.next()).await.unwrap())?;
+        let changes = reason(within_timeout(feed.next()).await.unwrap())?;
         let name = |event: &FsEvent| {
             event.to.as_ref().or(event.from.as_ref()).unwrap().name.escape_ascii().to_string()
         };
@@ -196,7 +198,7 @@ async fn next_names(feed: &mut Feed<FsEvent>) -> Result<(i64, Vec<String>), Reas
 
 #[tokio::test]
 async fn a_watch_keeps_to_its_subtree_and_says_why_it_ends() -> Result<(), Error> {
-    let member = lone_member().await;
+    let member = single_member().await;
     let (client, at) = (member.client(), Place::new);
     let mount = registered(&client, "m").await;
     let inside = mount.create_directory(at(ROOT, "in"), 0).await?.id;
@@ -237,7 +239,7 @@ async fn a_watch_keeps_to_its_subtree_and_says_why_it_ends() -> Result<(), Error
 
 #[tokio::test]
 async fn bad_names_and_excesses_are_rejected() -> Result<(), Error> {
-    let member = lone_member().await;
+    let member = single_member().await;
     let (client, long) = (member.client(), "n".repeat(256));
     for name in ["", "a/b", "-a", &long[..64]] {
         assert_eq!(reason(client.mount(name).register().await), Err(Reason::Invalid), "{name}");
@@ -271,7 +273,7 @@ async fn bad_names_and_excesses_are_rejected() -> Result<(), Error> {
 #[tokio::test]
 async fn a_store_that_is_full_of_files_can_be_emptied() -> Result<(), Error> {
     let flags = ["--unsafe-no-fsync", "--quota-backend-bytes=200000", "--auto-disarm-nospace"];
-    let member = found(CHAINFIRE, 1, "http", &flags).await.remove(0);
+    let member = start_cluster(CHAINFIRE, 1, "http", &flags).await.remove(0);
     let (client, mut files) = (member.client(), 0..1000);
     let mount = registered(&client, "m").await;
     while mount.create_file(Place::new(ROOT, files.next().unwrap().to_string()), 0, 0).await.is_ok()

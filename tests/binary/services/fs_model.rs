@@ -41,9 +41,9 @@ pub struct Model {
     pub last_id: u64,
 }
 
-type Verdict<T> = std::result::Result<T, Reason>;
+type ModelResult<T> = std::result::Result<T, Reason>;
 
-fn require(holds: bool, otherwise: Reason) -> Verdict<()> {
+fn require(holds: bool, otherwise: Reason) -> ModelResult<()> {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 
@@ -92,14 +92,14 @@ impl Model {
     }
 
     /// Applies an operation and returns its inode's id. An operation that fails changes nothing.
-    pub fn apply(&mut self, op: &Op) -> Verdict<u64> {
+    pub fn apply(&mut self, op: &Op) -> ModelResult<u64> {
         let mut next = self.clone();
         let id = next.change(op)?;
         *self = next;
         Ok(id)
     }
 
-    fn change(&mut self, op: &Op) -> Verdict<u64> {
+    fn change(&mut self, op: &Op) -> ModelResult<u64> {
         match op {
             Op::Create(place, size) => {
                 require(self.occupant(place)?.is_none(), Reason::Exists)?;
@@ -110,7 +110,7 @@ impl Model {
             Op::Resize(id, size) => {
                 require(self.node(*id)?.size.is_some(), Reason::IsDirectory)?;
                 self.within_quotas(|tree| {
-                    tree.nodes.get_mut(id).map(|it| it.size = Some(*size)).map_or(0, |()| *id)
+                    tree.nodes.get_mut(id).map(|node| node.size = Some(*size)).map_or(0, |()| *id)
                 })
             }
             Op::Link(id, place) => {
@@ -153,7 +153,7 @@ impl Model {
         id
     }
 
-    fn within_quotas(&mut self, change: impl FnOnce(&mut Self) -> u64) -> Verdict<u64> {
+    fn within_quotas(&mut self, change: impl FnOnce(&mut Self) -> u64) -> ModelResult<u64> {
         let (before, id) = (self.clone(), change(self));
         for (&directory, node) in self.nodes.iter().filter(|(_, node)| node.quota != [0, 0]) {
             let (was, is) = (before.usage(directory), self.usage(directory));
@@ -163,11 +163,11 @@ impl Model {
         Ok(id)
     }
 
-    fn node(&self, id: u64) -> Verdict<&Node> {
+    fn node(&self, id: u64) -> ModelResult<&Node> {
         self.nodes.get(&id).ok_or(Reason::NotFound)
     }
 
-    fn occupant(&self, place: &Place) -> Verdict<Option<u64>> {
+    fn occupant(&self, place: &Place) -> ModelResult<Option<u64>> {
         let parent = self.node(place.parent)?;
         require(parent.size.is_none(), Reason::NotDirectory)?;
         Ok(parent.entries.get(&place.name).copied())
@@ -184,7 +184,7 @@ impl Model {
         let charged = self
             .nodes
             .values()
-            .filter(|it| it.parents.first().is_some_and(|it| below.contains(it)));
+            .filter(|node| node.parents.first().is_some_and(|parent| below.contains(parent)));
         charged.fold([0, 0], |[bytes, inodes], node| [bytes + node.size.unwrap_or(0), inodes + 1])
     }
 
@@ -192,8 +192,11 @@ impl Model {
         let Some(node) = self.nodes.get(&inode.id) else {
             return assert_eq!(inode.links, 0, "{inode:?}");
         };
-        let names =
-            self.nodes.values().flat_map(|it| it.entries.values()).filter(|&&id| id == inode.id);
+        let names = self
+            .nodes
+            .values()
+            .flat_map(|node| node.entries.values())
+            .filter(|&&id| id == inode.id);
         let links = names.count() as u32 + u32::from(inode.id == ROOT);
         let size = node.size.unwrap_or(node.entries.len() as u64);
         let found = (inode.is_directory, inode.size, inode.links, &inode.parents);

@@ -12,10 +12,10 @@ use std::cell::Cell;
 use chainfire_client::{Error, Reason};
 use rustix::process::Signal;
 
-use crate::fleet::{CHAINFIRE, Server, eventually, found, leader_first};
+use crate::fleet::{CHAINFIRE, Server, eventually, leader_first, start_cluster};
 
-async fn lone_member() -> Server {
-    found(CHAINFIRE, 1, "http", &["--unsafe-no-fsync"]).await.remove(0)
+async fn single_member() -> Server {
+    start_cluster(CHAINFIRE, 1, "http", &["--unsafe-no-fsync"]).await.remove(0)
 }
 
 fn reason<T>(outcome: Result<T, Error>) -> Result<T, Reason> {
@@ -24,15 +24,15 @@ fn reason<T>(outcome: Result<T, Error>) -> Result<T, Reason> {
 
 /// Kills or pauses one leader for each signal. Before each fault, and before each recovery, it
 /// waits until the clients have completed `requests` more requests.
-async fn strike_leaders(
+async fn disrupt_leaders(
     members: &mut [Server],
     signals: &[Signal],
-    answered: &Cell<u64>,
-    calls: u64,
+    completed: &Cell<u64>,
+    requests: u64,
 ) {
     let progress = async || {
-        let goal = answered.get() + calls;
-        eventually("the clients get on", async || (answered.get() >= goal).then_some(())).await;
+        let goal = completed.get() + requests;
+        eventually("the clients get on", async || (completed.get() >= goal).then_some(())).await;
     };
     for &signal in signals {
         progress().await;

@@ -10,8 +10,8 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
-use super::{lone_member, reason};
-use crate::fleet::{CHAINFIRE, eventually, found, leader_first, soon};
+use super::{reason, single_member};
+use crate::fleet::{CHAINFIRE, eventually, leader_first, start_cluster, within_timeout};
 
 #[allow(dead_code)]
 #[path = "../../../chainfire-client/examples/regions.rs"]
@@ -35,7 +35,8 @@ impl Model {
     }
 
     fn current(&self, seen: &Region) -> Result<Region, Reason> {
-        let now = self.regions.iter().find(|it| it.id == seen.id).ok_or(Reason::NotFound)?;
+        let now =
+            self.regions.iter().find(|region| region.id == seen.id).ok_or(Reason::NotFound)?;
         let is_same = (now.version, now.conf_version) == (seen.version, seen.conf_version);
         is_same.then(|| now.clone()).ok_or(Reason::Stale)
     }
@@ -47,7 +48,7 @@ impl Model {
         self.regions.sort_by(|a, b| a.start_key.cmp(&b.start_key));
     }
 
-    fn bury(&mut self, id: u64) {
+    fn remove(&mut self, id: u64) {
         self.regions.retain(|region| region.id != id);
         self.gone.push(id);
     }
@@ -97,7 +98,7 @@ async fn list(regions: &Regions) -> Vec<Region> {
 
 #[tokio::test]
 async fn routes_are_those_of_an_interval_map() {
-    let member = lone_member().await;
+    let member = single_member().await;
     let (client, mut random) = (member.client(), StdRng::seed_from_u64(0));
     let (regions, stores) = (client.regions(), three_stores(&client.regions()).await);
     let mut model = Model { regions: list(&regions).await, ..Model::default() };
@@ -114,7 +115,7 @@ async fn routes_are_those_of_an_interval_map() {
                 let is_inside = |it: &Region| it.contains([key]) && it.start_key != [key][..];
                 let expected = model
                     .current(&region)
-                    .and_then(|it| is_inside(&it).then_some(it).ok_or(Reason::Invalid));
+                    .and_then(|region| is_inside(&region).then_some(region).ok_or(Reason::Invalid));
                 let outcome = reason(regions.split(&region, [key]).await);
                 if let (Ok(old), Ok([_, right])) = (&expected, &outcome) {
                     let mut halves = [old.clone(), old.clone()];
@@ -143,7 +144,7 @@ async fn routes_are_those_of_an_interval_map() {
                         _ => return Err(Reason::Invalid),
                     }
                     merged.version = merged.version.max(was) + 1;
-                    model.bury(source.id);
+                    model.remove(source.id);
                     model.set(&merged);
                     Ok(())
                 });
@@ -151,7 +152,7 @@ async fn routes_are_those_of_an_interval_map() {
             }
             2 if model.regions.len() > 8 => (
                 reason(regions.remove(&region).await),
-                model.current(&region).map(|it| model.bury(it.id)),
+                model.current(&region).map(|region| model.remove(region.id)),
             ),
             _ => {
                 match call {
@@ -175,16 +176,20 @@ async fn routes_are_those_of_an_interval_map() {
         };
         assert_eq!(outcome, expected, "step {step}, call {call}: {region:?}");
         accepted[call] += u32::from(outcome.is_ok());
-        assert_eq!(regions.route([key]).await.unwrap().map(|it| it.region).as_ref(), model.at(key));
+        assert_eq!(
+            regions.route([key]).await.unwrap().map(|route| route.region).as_ref(),
+            model.at(key)
+        );
         if step % 100 == 99 {
             assert_eq!(list(&regions).await, model.regions);
-            let is_cached = |key| cache.cached([key]).map(|it| it.region).as_ref() == model.at(key);
+            let is_cached =
+                |key| cache.cached([key]).map(|route| route.region).as_ref() == model.at(key);
             eventually("the cache has followed", async || (0..KEYS).all(is_cached).then_some(()))
                 .await;
             for store in regions.stores().await.unwrap() {
                 assert_eq!(
                     store.leaders as usize,
-                    model.regions.iter().filter(|it| it.leader == store.id).count()
+                    model.regions.iter().filter(|region| region.leader == store.id).count()
                 );
             }
         }
@@ -194,7 +199,7 @@ async fn routes_are_those_of_an_interval_map() {
 
 #[tokio::test]
 async fn hints_even_out_the_leaders_and_then_nothing_is_written() -> Result<(), Error> {
-    let mut members = found(CHAINFIRE, 3, "http", &[]).await;
+    let mut members = start_cluster(CHAINFIRE, 3, "http", &[]).await;
     leader_first(&mut members).await;
     let (client, regions) = (members[1].client(), members[1].client().regions());
     let (stores, mut last) = (three_stores(&regions).await, list(&regions).await.remove(0));
@@ -214,7 +219,7 @@ async fn hints_even_out_the_leaders_and_then_nothing_is_written() -> Result<(), 
         (region.leader, region.term) = (successor, 1);
         regions.heartbeat(region).await?;
     }
-    assert_eq!(Vec::from_iter(regions.stores().await?.iter().map(|it| it.leaders)), [10; 3]);
+    assert_eq!(Vec::from_iter(regions.stores().await?.iter().map(|store| store.leaders)), [10; 3]);
 
     let before = client.put("any", "").await?;
     for region in &all {
@@ -229,15 +234,16 @@ async fn hints_even_out_the_leaders_and_then_nothing_is_written() -> Result<(), 
 
 #[tokio::test]
 async fn a_store_is_down_without_heartbeats_and_may_move() -> Result<(), Error> {
-    let member = lone_member().await;
+    let member = single_member().await;
     let regions = member.client().regions();
     let id = regions.register_store(None, "old", Duration::from_secs(1)).await?.id;
     let cache = regions.cache().await?;
-    eventually("it is down", async || regions.store(id).await.ok().filter(|it| !it.is_up)).await;
+    eventually("it is down", async || regions.store(id).await.ok().filter(|store| !store.is_up))
+        .await;
     assert!(regions.register_store(Some(id), "new", HOUR).await?.is_up);
     assert_eq!(regions.register_store(None, "new", HOUR).await?.id, id);
     eventually("the route has moved", async || {
-        cache.cached("k").filter(|it| it.leader_address == "new")
+        cache.cached("k").filter(|route| route.leader_address == "new")
     })
     .await;
     assert_eq!(reason(regions.store_heartbeat(id + 9).await), Err(Reason::NotFound));
@@ -246,7 +252,7 @@ async fn a_store_is_down_without_heartbeats_and_may_move() -> Result<(), Error> 
 
 #[tokio::test]
 async fn three_toy_stores_get_through_a_split() {
-    let member = lone_member().await;
-    soon(example::run(&member.endpoint())).await.unwrap();
+    let member = single_member().await;
+    within_timeout(example::run(&member.endpoint())).await.unwrap();
     assert_eq!(list(&member.client().regions()).await.len(), 2);
 }

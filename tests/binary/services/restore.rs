@@ -10,13 +10,13 @@ use serde_json::{Value, json};
 use super::tenants::{as_user, with_tenants};
 use crate::fleet::{Server, eventually};
 
-fn ask(member: &Server, line: &str) -> Value {
+fn run_as_root(member: &Server, line: &str) -> Value {
     let text = member.run(&format!("{line} --user=root:root -w json")).unwrap();
     if text.is_empty() { Value::Null } else { serde_json::from_str(&text).unwrap() }
 }
 
 fn column(member: &Server, line: &str, title: &str) -> Value {
-    ask(member, line).as_array().unwrap().iter().map(|row| row[title].clone()).collect()
+    run_as_root(member, line).as_array().unwrap().iter().map(|row| row[title].clone()).collect()
 }
 
 #[tokio::test]
@@ -47,7 +47,7 @@ async fn everything_survives_a_snapshot_and_no_number_comes_twice() -> Result<()
         "fs -m m set /e/g --size=8 --mode=600",
         "tso timestamp",
     ] {
-        ask(&member, line);
+        run_as_root(&member, line);
     }
     let views = |member: &Server| {
         json!([
@@ -58,7 +58,7 @@ async fn everything_survives_a_snapshot_and_no_number_comes_twice() -> Result<()
             column(member, "mount list", "state"),
             column(member, "fs -m m ls /e", "mode"),
             column(member, "fs -m m ls --snapshot=1", "size"),
-            ask(member, "fs -m m quota /e"),
+            run_as_root(member, "fs -m m quota /e"),
         ])
     };
     let usage = json!([{ "inodes": 1, "max_inodes": 5, "bytes": 8, "max_bytes": null }]);

@@ -18,7 +18,7 @@ use tonic::transport::Channel;
 use tonic::{Request, Status};
 
 use super::reason;
-use crate::fleet::{CHAINFIRE, Server, found, soon};
+use crate::fleet::{CHAINFIRE, Server, start_cluster, within_timeout};
 
 async fn channel(member: &Server) -> Channel {
     Channel::from_shared(format!("http://{}", member.endpoint())).unwrap().connect().await.unwrap()
@@ -26,8 +26,9 @@ async fn channel(member: &Server) -> Channel {
 
 /// Starts a member with auth on. For each name it creates a tenant, and a user who is bound to it.
 pub async fn with_tenants(names: &[&str]) -> (Server, Client) {
-    let member =
-        found(CHAINFIRE, 1, "http", &["--unsafe-no-fsync", "--bcrypt-cost=4"]).await.remove(0);
+    let member = start_cluster(CHAINFIRE, 1, "http", &["--unsafe-no-fsync", "--bcrypt-cost=4"])
+        .await
+        .remove(0);
     let (mut auth, root) = (AuthClient::new(channel(&member).await), as_user(&member, "root"));
     for &name in names.iter().chain(&["root"]) {
         auth.user_add(AuthUserAddRequest {
@@ -132,7 +133,7 @@ impl Requests {
 
     /// Sends one random request, and describes its result without the ids of the member and the
     /// cluster.
-    async fn call(&mut self, channel: &Channel, token: &str) -> String {
+    async fn send(&mut self, channel: &Channel, token: &str) -> String {
         let sign = |mut request: Request<()>| {
             request.metadata_mut().insert("token", token.parse().unwrap());
             Ok::<_, Status>(request)
@@ -142,9 +143,11 @@ impl Requests {
             LeaseClient::with_interceptor(channel.clone(), sign),
         );
         macro_rules! outcome {
-            ($call:expr, |$it:ident| $shown:expr) => {
-                match $call.await.map(tonic::Response::into_inner) {
-                    Ok($it) => format!("at {}: {:?}", $it.header.unwrap().revision, $shown),
+            ($send:expr, |$response:ident| $shown:expr) => {
+                match $send.await.map(tonic::Response::into_inner) {
+                    Ok($response) => {
+                        format!("at {}: {:?}", $response.header.unwrap().revision, $shown)
+                    }
                     Err(status) => status.message().to_owned(),
                 }
             };
@@ -152,19 +155,32 @@ impl Requests {
         // Lease 3 only ever belongs to the other tenant.
         let (id, own) = (self.0.gen_range(1..4), self.0.gen_range(1..3));
         match self.0.gen_range(0..16) {
-            0..4 => outcome!(kv.put(self.put()), |it| it.prev_kv),
-            4..7 => outcome!(kv.range(self.range()), |it| (it.kvs, it.count, it.more)),
-            7 => outcome!(kv.delete_range(self.delete()), |it| (it.deleted, it.prev_kvs)),
-            8..12 => outcome!(kv.txn(self.txn()), |it| (it.succeeded, it.responses)),
-            12 => {
-                outcome!(leases.lease_grant(LeaseGrantRequest { id: own, ttl: 3600 }), |it| it.id)
+            0..4 => outcome!(kv.put(self.put()), |response| response.prev_kv),
+            4..7 => outcome!(kv.range(self.range()), |response| (
+                response.kvs,
+                response.count,
+                response.more
+            )),
+            7 => outcome!(kv.delete_range(self.delete()), |response| (
+                response.deleted,
+                response.prev_kvs
+            )),
+            8..12 => {
+                outcome!(kv.txn(self.txn()), |response| (response.succeeded, response.responses))
             }
-            13 => outcome!(leases.lease_revoke(LeaseRevokeRequest { id }), |it| ()),
+            12 => {
+                outcome!(leases.lease_grant(LeaseGrantRequest { id: own, ttl: 3600 }), |response| {
+                    response.id
+                })
+            }
+            13 => outcome!(leases.lease_revoke(LeaseRevokeRequest { id }), |response| ()),
             14 => outcome!(
                 leases.lease_time_to_live(LeaseTimeToLiveRequest { id, keys: true }),
-                |it| (it.granted_ttl, it.keys)
+                |response| (response.granted_ttl, response.keys)
             ),
-            _ => outcome!(leases.lease_leases(LeaseLeasesRequest {}), |it| it.leases.len()),
+            _ => outcome!(leases.lease_leases(LeaseLeasesRequest {}), |response| response
+                .leases
+                .len()),
         }
     }
 }
@@ -178,7 +194,7 @@ async fn token(channel: &Channel, name: &str) -> String {
 #[tokio::test]
 async fn a_tenant_cannot_tell_that_it_is_not_alone() -> Result<(), Error> {
     let ((member, root), plain) =
-        (with_tenants(&["a", "a.b", "a0"]).await, super::lone_member().await);
+        (with_tenants(&["a", "a.b", "a0"]).await, super::single_member().await);
     let channels = [channel(&member).await, channel(&plain).await];
     let mut grant = Request::new(LeaseGrantRequest { id: 3, ttl: 3600 });
     grant.metadata_mut().insert("token", token(&channels[0], "a0").await.parse().unwrap());
@@ -201,8 +217,8 @@ async fn a_tenant_cannot_tell_that_it_is_not_alone() -> Result<(), Error> {
     for step in 0..3000 {
         let [ours, theirs] = &mut requests;
         let outcomes = tokio::join!(
-            ours.call(&channels[0], &tokens[0]),
-            theirs.call(&channels[1], &tokens[1])
+            ours.send(&channels[0], &tokens[0]),
+            theirs.send(&channels[1], &tokens[1])
         );
         assert_eq!(outcomes.0, outcomes.1, "step {step}");
     }
@@ -213,7 +229,7 @@ async fn a_tenant_cannot_tell_that_it_is_not_alone() -> Result<(), Error> {
     for watch in watches {
         let before_last =
             watch.try_take_while(|event| std::future::ready(Ok(event.revision() < last)));
-        events.push(soon(before_last.try_collect::<Vec<_>>()).await?);
+        events.push(within_timeout(before_last.try_collect::<Vec<_>>()).await?);
     }
     assert_eq!(events[0], events[1]);
     assert_eq!(events[2].len(), events[0].len());
@@ -265,8 +281,11 @@ async fn a_successor_of_the_same_name_inherits_nothing() -> Result<(), Error> {
     assert_eq!((new.get("k").await?, new.get_at_revision("k", then).await?), (None, None));
     assert_eq!(new.put_with_lease("k", "", &lease).await, Err(Error::LeaseEnded));
     new.put("k", "new").await?;
-    assert_eq!(soon(new.watch_from("k", 1).await?.next()).await.unwrap()?.kv.value, "new");
-    assert!(matches!(soon(watch.next()).await, Some(Err(Error::Denied(_)))));
+    assert_eq!(
+        within_timeout(new.watch_from("k", 1).await?.next()).await.unwrap()?.kv.value,
+        "new"
+    );
+    assert!(matches!(within_timeout(watch.next()).await, Some(Err(Error::Denied(_)))));
     assert!(matches!(old.get("k").await, Err(Error::Denied(_))));
     Ok(())
 }

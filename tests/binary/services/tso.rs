@@ -8,14 +8,14 @@ use chainfire_client::Reason;
 use futures_util::future::join_all;
 use rustix::process::Signal;
 
-use super::{lone_member, reason, strike_leaders};
-use crate::fleet::{CHAINFIRE, Server, found};
+use super::{disrupt_leaders, reason, single_member};
+use crate::fleet::{CHAINFIRE, Server, start_cluster};
 
 #[tokio::test]
 async fn numbers_only_rise_through_kills_and_pauses() {
-    let mut members = found(CHAINFIRE, 3, "http", &[]).await;
+    let mut members = start_cluster(CHAINFIRE, 3, "http", &[]).await;
     let clients = Vec::from_iter(members.iter().map(Server::client));
-    let (answered, taken) = (Cell::new(0), [(); 2].map(|()| RefCell::new(Vec::new())));
+    let (completed, taken) = (Cell::new(0), [(); 2].map(|()| RefCell::new(Vec::new())));
     let highest = [Cell::new(0), Cell::new(0)];
     let take = async |nth: usize| {
         let (client, kind) = (clients[nth % 3].with_timeout(Duration::from_secs(3)), nth % 2);
@@ -30,13 +30,13 @@ async fn numbers_only_rise_through_kills_and_pauses() {
             );
             highest[kind].update(|highest| highest.max(batch.end));
             taken[kind].borrow_mut().push(batch);
-            answered.update(|calls| calls + 1);
+            completed.update(|count| count + 1);
         }
     };
-    let strikes = [Signal::KILL, Signal::STOP, Signal::KILL, Signal::STOP];
+    let faults = [Signal::KILL, Signal::STOP, Signal::KILL, Signal::STOP];
     tokio::select! {
         _ = join_all((0..6).map(take)) => {}
-        () = strike_leaders(&mut members, &strikes, &answered, 100) => {}
+        () = disrupt_leaders(&mut members, &faults, &completed, 100) => {}
     }
     for mut batches in taken.map(RefCell::into_inner) {
         batches.sort_by_key(|batch| batch.start);
@@ -46,7 +46,7 @@ async fn numbers_only_rise_through_kills_and_pauses() {
 
 #[tokio::test]
 async fn timestamps_follow_the_clock_and_ids_begin_at_one() {
-    let member = lone_member().await;
+    let member = single_member().await;
     let (client, millis) =
         (member.client(), || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64);
     let (before, timestamp, after) = (millis(), client.timestamp().await.unwrap(), millis());

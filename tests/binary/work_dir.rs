@@ -14,12 +14,12 @@ use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};
 
 /// The working directory of one member, which holds its data and its unix sockets.
-pub struct Home(pub TempDir);
+pub struct WorkDir(pub TempDir);
 
 /// A child process that is killed when this is dropped.
 pub struct Running(pub Child);
 
-impl Home {
+impl WorkDir {
     pub fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }
@@ -27,11 +27,11 @@ impl Home {
     /// Returns a directory whose member stored the key `greeting`, and was then stopped by
     /// `signal`.
     pub fn used(signal: Signal) -> Self {
-        let home = Self::new();
-        let member = home.start(&[]);
-        home.put("greeting", "hello");
+        let dir = Self::new();
+        let member = dir.start(&[]);
+        dir.put("greeting", "hello");
         member.stop(signal);
-        home
+        dir
     }
 
     pub fn data(&self, path: &str) -> PathBuf {
@@ -57,7 +57,7 @@ impl Home {
     }
 
     /// Runs a subcommand that must succeed, and returns what it prints.
-    pub fn tool(&self, line: &str) -> String {
+    pub fn subcommand(&self, line: &str) -> String {
         let mut command = Command::new(env!("CARGO_BIN_EXE_chainfire"));
         let output = command.current_dir(self.0.path()).args(line.split(' ')).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -78,7 +78,7 @@ impl Home {
     }
 
     /// Runs `send` with a channel to the running member.
-    pub fn call<T>(&self, call: impl AsyncFnOnce(Channel) -> T) -> T {
+    pub fn with_channel<T>(&self, send: impl AsyncFnOnce(Channel) -> T) -> T {
         let socket = self.0.path().join("client:0");
         let connector = tower::service_fn(move |_| {
             let connecting = tokio::net::UnixStream::connect(socket.clone());
@@ -87,19 +87,19 @@ impl Home {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
             let channel =
                 Endpoint::from_static("http://member").connect_with_connector(connector).await;
-            call(channel.unwrap()).await
+            send(channel.unwrap()).await
         })
     }
 
     pub fn put(&self, key: &'static str, value: &'static str) {
         let request = PutRequest { key: key.into(), value: value.into(), ..Default::default() };
-        self.call(async |channel| KvClient::new(channel).put(request).await.unwrap());
+        self.with_channel(async |channel| KvClient::new(channel).put(request).await.unwrap());
     }
 
     pub fn get(&self, key: &'static str) -> Result<bytes::Bytes, tonic::Code> {
         let request = RangeRequest { key: key.into(), ..Default::default() };
         let response = self
-            .call(async |channel| KvClient::new(channel).range(request).await)
+            .with_channel(async |channel| KvClient::new(channel).range(request).await)
             .map_err(|status| status.code())?;
         Ok(response.into_inner().kvs.remove(0).value)
     }
