@@ -11,11 +11,11 @@ use chainfire_proto::internal::{Command, Entry, HardState, Identity, Member, Pos
 use prost::Message;
 use tracing::{info, warn};
 
-use super::files::{Logged, Tail, read_log};
+use super::files::{Tail, WalRecord, read_log};
 use super::import::Release;
-use super::membership::FOUNDING_TERM;
+use super::membership::BOOTSTRAP_TERM;
 use super::translate::translate;
-use super::{Source, doubt, membership, schema};
+use super::{Source, membership, replay_check, schema};
 use crate::config::Config;
 use crate::progress;
 use crate::storage::backend::Backend;
@@ -47,19 +47,19 @@ impl Adoption {
         let source = received.as_ref().unwrap_or(&live);
 
         let identity = records.iter().find_map(|record| {
-            if let Logged::Identity(identity) = record { Some(*identity) } else { None }
+            if let WalRecord::Identity(identity) = record { Some(*identity) } else { None }
         });
         let identity =
             identity.ok_or_else(|| Error::damaged(log_folder, "etcd's log names no member"))?;
         let applied = match applied_index(source)? {
-            0 => end_of_founding(&records),
+            0 => end_of_bootstrap(&records),
             index => {
                 let term = source.number(schema::META, schema::APPLIED_TERM)?.unwrap_or(0);
                 Position { index, term }
             }
         };
         let log = log_after(applied, records, config)
-            .map_err(|fault| Error::damaged(log_folder, fault))?;
+            .map_err(|reason| Error::damaged(log_folder, reason))?;
 
         let members_at_base = membership::members_at(log.base, source, directory, config)?;
         let mut members = members_at_base.clone();
@@ -99,9 +99,9 @@ impl Adoption {
         let (source, log_folder) =
             (received.as_ref().unwrap_or(&live), directory.log_folder().to_owned());
         let (base, commit, tail) = (log.base, log.hard_state.commit, log.entries.clone());
-        let fill = |engine: &mut Backend| {
-            let imported = source.import(engine, &members_at_base, base, None)?;
-            replay(engine, &tail, commit, source.release()?, &log_folder).map(|()| imported)
+        let fill = |backend: &mut Backend| {
+            let imported = source.import(backend, &members_at_base, base, None)?;
+            replay(backend, &tail, commit, source.release()?, &log_folder).map(|()| imported)
         };
         let (imported, opened) = directory
             .create_and_open(identity, log, fill, |directory| open(directory, identity))?;
@@ -122,17 +122,17 @@ impl Adoption {
 /// Checks every entry of `tail` against the imported state, and stores the state as of `commit`.
 /// The database alone may not know this member yet: 3.4 moves its index only when a key changes.
 fn replay(
-    engine: &mut Backend,
+    backend: &mut Backend,
     tail: &VecDeque<Entry>,
     commit: u64,
     release: Release,
     log_folder: &Path,
 ) -> Result<()> {
-    let mut machine = Machine::load(engine.reader()?, 0)?;
+    let mut machine = Machine::load(backend.reader()?, 0)?;
     for entry in tail {
-        let doubt = doubt::replay_and_check(&mut machine, entry, release)
+        let difference = replay_check::apply_and_check(&mut machine, entry, release)
             .map_err(|error| Error::damaged(log_folder, error))?;
-        if let Some(description) = doubt {
+        if let Some(description) = difference {
             let reason = format!(
                 "entry {} is {description}, which etcd may have applied by other rules than ours; \
                  start etcd again, stop the writers, change any key, and stop etcd with SIGTERM",
@@ -141,8 +141,8 @@ fn replay(
             return Err(Error::Unadoptable { path: log_folder.to_owned(), reason });
         }
         if entry.index == commit {
-            engine.commit(&machine.begin_flush())?;
-            machine.end_flush(engine.reader()?);
+            backend.commit(&machine.begin_flush())?;
+            machine.end_flush(backend.reader()?);
         }
     }
     Ok(())
@@ -157,16 +157,19 @@ fn applied_index(source: &Source) -> Result<u64> {
 
 /// Where the log begins for a member that stopped before its database's first commit. The founders
 /// of a cluster all begin their logs with entries that add each of them.
-fn end_of_founding(records: &[Logged]) -> Position {
-    let is_founding =
-        |record: &&Logged| matches!(record, Logged::Entry(entry) if entry.term == FOUNDING_TERM);
-    Position { index: records.iter().filter(is_founding).count() as u64, term: FOUNDING_TERM }
+fn end_of_bootstrap(records: &[WalRecord]) -> Position {
+    let is_bootstrap = |record: &&WalRecord| matches!(record, WalRecord::Entry(entry) if entry.term == BOOTSTRAP_TERM);
+    Position { index: records.iter().filter(is_bootstrap).count() as u64, term: BOOTSTRAP_TERM }
 }
 
 /// A snapshot from the leader that etcd had logged, and so acknowledged, but not yet made live.
-fn uninstalled_snapshot(folder: &Path, records: &[Logged], applied: u64) -> Result<Option<Source>> {
+fn uninstalled_snapshot(
+    folder: &Path,
+    records: &[WalRecord],
+    applied: u64,
+) -> Result<Option<Source>> {
     let mut files = records.iter().rev().filter_map(|record| match record {
-        Logged::Snapshot(at) if at.index > applied => {
+        WalRecord::Snapshot(at) if at.index > applied => {
             Some(folder.join(format!("{:016x}.snap.db", at.index)))
         }
         _ => None,
@@ -177,7 +180,7 @@ fn uninstalled_snapshot(folder: &Path, records: &[Logged], applied: u64) -> Resu
 /// `applied.term` may be 0: etcd 3.4 leaves it to the log.
 fn log_after(
     applied: Position,
-    records: Vec<Logged>,
+    records: Vec<WalRecord>,
     config: &Config,
 ) -> std::result::Result<Log, String> {
     let Tail { base_term, entries, hard_state } = Tail::after(applied.index, records)?;

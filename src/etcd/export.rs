@@ -51,7 +51,7 @@ impl Export {
 
     /// Writes the database, and returns the trailer to follow it.
     pub fn write(&self, out: impl Write) -> Result<Digest, ExportError> {
-        let hashed = Hashed { out, hash: digest::Context::new(&SHA256) };
+        let hashed = HashingWriter { out, hash: digest::Context::new(&SHA256) };
         let (layout, mut hashed) =
             write_database(&self.view, Writer::new(hashed, self.layout)?, true)?;
         assert_eq!(layout, self.layout, "a view never changes");
@@ -166,16 +166,16 @@ fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
         (schema::REMOVED, removed.collect()),
         (schema::META, meta),
     ]);
-    buckets.extend((!extra.is_empty()).then_some((schema::EXTRA, extra)));
+    buckets.extend((!extra.is_empty()).then_some((schema::CHAINFIRE, extra)));
     buckets
 }
 
-struct Hashed<W> {
+struct HashingWriter<W> {
     out: W,
     hash: digest::Context,
 }
 
-impl<W: Write> Write for Hashed<W> {
+impl<W: Write> Write for HashingWriter<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.out.write(bytes).inspect(|&written| self.hash.update(&bytes[..written]))
     }

@@ -76,7 +76,7 @@ impl Source {
     /// Commits the data as the state of `members` at `applied`.
     pub fn import(
         &self,
-        engine: &mut Backend,
+        backend: &mut Backend,
         members: &Members,
         applied: Position,
         advance: Option<Advance>,
@@ -85,15 +85,15 @@ impl Source {
         let (mut reserved, mut windows) = (0, BTreeMap::new());
         let progress = progress::bytes("Importing the keys", self.0.bytes());
         self.0.for_each(schema::KEYS, |key, value| {
-            let row = EtcdRow::decode(key, value).map_err(|fault| self.0.damaged(fault))?;
+            let row = EtcdRow::decode(key, value).map_err(|reason| self.0.damaged(reason))?;
             progress.inc((key.len() + value.len()) as u64);
             reserved += u64::from(services::is_foreign(&row.kv.key));
             if Margins::KEYS.iter().any(|window| row.kv.key == window) {
                 windows.insert(row.kv.key.clone(), row.kv.clone());
             }
-            import.add_version(&row.kv, row.sub).map_err(|fault| self.0.damaged(fault))?;
+            import.add_version(&row.kv, row.sub).map_err(|reason| self.0.damaged(reason))?;
             if import.batch.bytes() >= COMMIT_BYTES {
-                engine.commit(&std::mem::take(&mut import.batch))?;
+                backend.commit(&std::mem::take(&mut import.batch))?;
             }
             Ok(())
         })?;
@@ -127,7 +127,7 @@ impl Source {
                 version,
                 lease: 0,
             };
-            import.add_version(&kv, sub).map_err(|fault| self.0.damaged(fault))?;
+            import.add_version(&kv, sub).map_err(|reason| self.0.damaged(reason))?;
         }
         if bump > 0 {
             let bumped = revision
@@ -139,7 +139,7 @@ impl Source {
         }
         let (applied, membership, auth) =
             (Some(applied), Some(members.membership().clone()), Some(auth));
-        engine.commit(&import.finish(StateRow {
+        backend.commit(&import.finish(StateRow {
             applied,
             revision,
             compact_revision,
@@ -201,7 +201,7 @@ impl Source {
     /// Each starts from its full TTL, since etcd's checkpoints may be older than its renewals.
     fn import_leases(&self, import: &mut Import) -> Result<()> {
         let mut owners = BTreeMap::new();
-        self.0.for_each(schema::EXTRA, |key, owner| {
+        self.0.for_each(schema::CHAINFIRE, |key, owner| {
             owners.insert(key.to_vec(), String::from_utf8_lossy(owner).into_owned());
             Ok(())
         })?;

@@ -26,7 +26,7 @@ use crate::storage::{DataDir, Error, Result};
 use crate::store::Members;
 
 /// Only the entries that add a cluster's founders have this term.
-pub const FOUNDING_TERM: u64 = 1;
+pub const BOOTSTRAP_TERM: u64 = 1;
 
 pub fn members_at(
     applied: Position,
@@ -38,7 +38,7 @@ pub fn members_at(
     let in_raft = || replay(applied.index, &listed, directory, config);
     let members = match source.release()? {
         // A restored database that has never run does not tell which release restored it.
-        _ if applied.term == FOUNDING_TERM => in_raft()?,
+        _ if applied.term == BOOTSTRAP_TERM => in_raft()?,
         Release::UpTo3_5 => in_raft()?,
         Release::V3_6 => confirm(&listed, &in_raft()?),
         Release::V3_7 => return Ok(listed),
@@ -103,7 +103,7 @@ fn last_snapshot(applied: u64, directory: &DataDir) -> Result<(u64, Members, Vec
     let log_folder = directory.log_folder();
     let tail_after = |index| {
         let records = read_log(log_folder, index)?;
-        Tail::after(index, records).map_err(|fault| Error::damaged(log_folder, fault))
+        Tail::after(index, records).map_err(|reason| Error::damaged(log_folder, reason))
     };
     for path in RaftSnapshot::list(&directory.etcd_snapshots())? {
         match read_snapshot(&path) {

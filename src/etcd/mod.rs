@@ -2,12 +2,12 @@
 //! etcd member's data directory.
 
 mod adopt;
-mod doubt;
 mod export;
 pub mod files;
 mod import;
 mod key_row;
 mod membership;
+mod replay_check;
 mod schema;
 mod status;
 #[cfg(test)]

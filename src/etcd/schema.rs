@@ -11,7 +11,7 @@ pub const AUTH: &str = "auth";
 pub const ROLES: &str = "authRoles";
 pub const USERS: &str = "authUsers";
 /// Ours, for what etcd has no place for: the owner of each lease that has one, by id.
-pub const EXTRA: &str = "chainfire";
+pub const CHAINFIRE: &str = "chainfire";
 pub const CLUSTER: &str = "cluster";
 pub const KEYS: &str = "key";
 pub const LEASES: &str = "lease";

@@ -36,7 +36,7 @@ pub fn status(path: &Path) -> Result<Status> {
             progress.inc((key.len() + value.len()) as u64);
             hash = crc32c_append(crc32c_append(hash, key), value);
             if bucket == schema::KEYS.as_bytes() {
-                let row = EtcdRow::decode(key, value).map_err(|fault| database.damaged(fault))?;
+                let row = EtcdRow::decode(key, value).map_err(|reason| database.damaged(reason))?;
                 revision = row.kv.mod_revision;
                 if row.kv.version == 0 {
                     keys.remove(&row.kv.key)

@@ -42,14 +42,14 @@ fn saved(path: &Path) -> Store {
 }
 
 fn restore(path: &Path, bump: u64) -> Result<Machine> {
-    let mut engine = Backend::in_memory();
+    let mut backend = Backend::in_memory();
     Source::open(path)?.import(
-        &mut engine,
+        &mut backend,
         &Members::default(),
         Position { index: 1, term: 1 },
         Some(Advance { revisions: bump, ..Advance::default() }),
     )?;
-    Ok(Machine::load(engine.reader()?, 0).expect("whatever imports, loads"))
+    Ok(Machine::load(backend.reader()?, 0).expect("whatever imports, loads"))
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn a_round_trip_keeps_hashes_history_and_leases() {
 
 /// Without the trailer's help, a mutation may pass as other data, but must never panic or hang.
 #[test]
-fn every_mutation_fails_the_trailer_and_none_upsets_the_reader() {
+fn every_mutation_fails_the_trailer_and_none_panics_the_reader() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("snapshot.db");
     saved(&path);

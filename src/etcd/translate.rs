@@ -45,9 +45,9 @@ pub fn membership_change(entry: &EtcdEntry, config: &Config) -> Option<Kind> {
     if entry.kind == 1 {
         return member_change(entry.data.clone(), config);
     }
-    v2_announcement(&entry.data).or_else(|| {
+    v2_publish_command(&entry.data).or_else(|| {
         match EtcdRequest::decode(entry.data.clone()).ok()?.kind? {
-            Etcd::AnnounceMember(announced) => Some(announcement(announced)),
+            Etcd::AnnounceMember(published) => Some(publish_command(published)),
             _ => None,
         }
     })
@@ -71,7 +71,7 @@ fn member_change(data: Bytes, config: &Config) -> Option<Kind> {
 /// A command of no kind stands for an entry that changes nothing here.
 fn request(data: Bytes, config: &Config) -> Option<Command> {
     if data.is_empty() || EtcdV2Probe::decode(&data[..]).ok()?.v2.is_some() {
-        return Some(Command { kind: v2_announcement(&data), ..Default::default() });
+        return Some(Command { kind: v2_publish_command(&data), ..Default::default() });
     }
     let EtcdRequest { header, kind } = EtcdRequest::decode(data).ok()?;
     let kind = match kind? {
@@ -85,12 +85,12 @@ fn request(data: Bytes, config: &Config) -> Option<Command> {
         }
         Etcd::RevokeLease(revoke) => Kind::RevokeLease(revoke.id),
         Etcd::Alarm(alarm) => Kind::Alarm(alarm),
-        Etcd::AnnounceMember(announced) => announcement(announced),
+        Etcd::AnnounceMember(published) => publish_command(published),
         Etcd::EnableAuth(_) => auth(Change::SetEnabled(true)),
         Etcd::DisableAuth(_) => auth(Change::SetEnabled(false)),
         Etcd::AddUser(add) => {
-            let has_none = add.options.is_some_and(|options| options.no_password);
-            let password_hash = if has_none {
+            let has_no_password = add.options.is_some_and(|options| options.no_password);
+            let password_hash = if has_no_password {
                 Bytes::new()
             } else {
                 hash(&add.password, &add.hashed_password, config)?
@@ -131,7 +131,7 @@ fn request(data: Bytes, config: &Config) -> Option<Command> {
     Some(Command { kind: Some(kind), caller, internal: true, ..Default::default() })
 }
 
-fn announcement(Announcement { member_id, attributes }: Announcement) -> Kind {
+fn publish_command(Announcement { member_id, attributes }: Announcement) -> Kind {
     let attributes = attributes.unwrap_or_default();
     Kind::AnnounceMember(Member {
         id: member_id,
@@ -143,7 +143,7 @@ fn announcement(Announcement { member_id, attributes }: Announcement) -> Kind {
 }
 
 /// Up to 3.5, a member announces itself with a write to the v2 store.
-fn v2_announcement(data: &[u8]) -> Option<Kind> {
+fn v2_publish_command(data: &[u8]) -> Option<Kind> {
     let request = EtcdV2Request::decode(data).ok().filter(|request| request.method == "PUT")?;
     let id = request.path.strip_prefix("/0/members/")?.strip_suffix("/attributes")?;
     let attributes = Member::from(MemberJson::parse(request.value.as_bytes())?);

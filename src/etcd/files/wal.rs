@@ -16,7 +16,7 @@ const SECTOR: usize = 512;
 const MAX_RECORD_BYTES: usize = 32 << 20;
 
 /// What a record says.
-pub enum Logged {
+pub enum WalRecord {
     Identity(Identity),
     Entry(EtcdEntry),
     HardState(HardState),
@@ -35,15 +35,15 @@ pub struct Tail {
 
 impl Tail {
     /// Fails if entries are missing between `base` and the last.
-    pub fn after(base: u64, records: Vec<Logged>) -> std::result::Result<Self, String> {
+    pub fn after(base: u64, records: Vec<WalRecord>) -> std::result::Result<Self, String> {
         let mut tail = Self::default();
         for record in records {
             match record {
-                Logged::Entry(entry) if entry.index <= base => {
+                WalRecord::Entry(entry) if entry.index <= base => {
                     tail.entries.clear();
                     tail.base_term = (entry.index == base).then_some(entry.term);
                 }
-                Logged::Entry(entry) => {
+                WalRecord::Entry(entry) => {
                     let last = base + tail.entries.len() as u64;
                     if entry.index - 1 > last {
                         return Err(format!("entry {} follows entry {last}", entry.index));
@@ -51,14 +51,14 @@ impl Tail {
                     tail.entries.truncate((entry.index - 1 - base) as usize);
                     tail.entries.push(entry);
                 }
-                Logged::Snapshot(at) if at.index == base => {
+                WalRecord::Snapshot(at) if at.index == base => {
                     // One that came from a leader voids whatever the log had in its place.
                     if tail.base_term.replace(at.term) != Some(at.term) {
                         tail.entries.clear();
                     }
                 }
-                Logged::HardState(hard_state) => tail.hard_state = hard_state,
-                Logged::Snapshot(_) | Logged::Identity(_) => {}
+                WalRecord::HardState(hard_state) => tail.hard_state = hard_state,
+                WalRecord::Snapshot(_) | WalRecord::Identity(_) => {}
             }
         }
         Ok(tail)
@@ -66,7 +66,7 @@ impl Tail {
 }
 
 /// Reads the records of the segments from the one that holds entry `index`, without a torn tail.
-pub fn read_log(directory: &Path, index: u64) -> Result<Vec<Logged>> {
+pub fn read_log(directory: &Path, index: u64) -> Result<Vec<WalRecord>> {
     let names = files::list(directory).cannot("list", directory)?;
     let segments: Vec<_> =
         names.iter().filter_map(|name| Some((name, parse_name(name)?))).collect();
@@ -101,7 +101,7 @@ fn parse_name(name: &str) -> Option<(u64, u64)> {
 struct Reader {
     /// Runs over the data of every record, across segments.
     checksum: Option<u32>,
-    records: Vec<Logged>,
+    records: Vec<WalRecord>,
 }
 
 impl Reader {
@@ -136,16 +136,16 @@ impl Reader {
         self.records.push(match kind {
             1 => {
                 EtcdIdentity::decode(data).ok().map(|EtcdIdentity { member_id, cluster_id }| {
-                    Logged::Identity(Identity { member_id, cluster_id })
+                    WalRecord::Identity(Identity { member_id, cluster_id })
                 })?
             }
-            2 => Logged::Entry(EtcdEntry::decode(data).ok()?),
+            2 => WalRecord::Entry(EtcdEntry::decode(data).ok()?),
             3 => EtcdHardState::decode(data).ok().map(|EtcdHardState { term, vote, commit }| {
-                Logged::HardState(HardState { term, vote, commit })
+                WalRecord::HardState(HardState { term, vote, commit })
             })?,
             // It opens a segment, and only carries the checksum on.
             4 => return Some(()),
-            5 => Logged::Snapshot(Position::decode(data).ok()?),
+            5 => WalRecord::Snapshot(Position::decode(data).ok()?),
             _ => return None,
         });
         Some(())

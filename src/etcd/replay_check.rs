@@ -16,7 +16,7 @@ use crate::store;
 use crate::store::{Machine, Refusal, View, both_branches};
 
 /// Applies `entry`. If etcd may have applied it differently, returns a description of it.
-pub fn replay_and_check(
+pub fn apply_and_check(
     machine: &mut Machine,
     entry: &Entry,
     release: Release,
@@ -32,7 +32,7 @@ pub fn replay_and_check(
     match (outcome, kind, caller) {
         // A refusal changes nothing, so this is still the view that the entry was judged in.
         (Err(store::Error::Refused(refusal)), Some(kind), Some(caller)) => {
-            Ok(doubtful_refusal(machine.view(), &kind, &caller, refusal, release))
+            Ok(differing_refusal(machine.view(), &kind, &caller, refusal, release))
         }
         (Ok(_) | Err(store::Error::Refused(_)), ..) => Ok(None),
         (Err(error), ..) => Err(error),
@@ -40,7 +40,7 @@ pub fn replay_and_check(
 }
 
 /// Describes a command that is refused here, if etcd may have carried it out.
-fn doubtful_refusal(
+fn differing_refusal(
     view: &View,
     kind: &Kind,
     caller: &Caller,
