@@ -151,7 +151,7 @@ fn replay(
 fn applied_index(source: &Source) -> Result<u64> {
     match source.number(schema::META, schema::APPLIED_INDEX)?.unwrap_or(0) {
         index if index < 1 << 62 => Ok(index),
-        _ => Err(source.0.damaged("its applied index is malformed")),
+        _ => Err(source.database.damaged("its applied index is malformed")),
     }
 }
 

@@ -14,16 +14,17 @@ use super::files::{Database, Trailer};
 use super::key_row::EtcdRow;
 use super::schema;
 use super::schema::MemberJson;
-use crate::services::tso::Margins;
+use crate::progress;
 use crate::storage::backend::{Backend, Table};
 use crate::storage::{Error, Result};
-use crate::store::{Import, Members, RESERVED_PREFIX};
-use crate::{progress, services};
+use crate::store::{Import, Members, RESERVED_PREFIX, is_foreign};
 
 const COMMIT_BYTES: usize = 16 << 20;
 
 /// A snapshot, or the database of an etcd member.
-pub struct Source(pub(super) Database);
+pub struct Source {
+    pub(super) database: Database,
+}
 
 /// The releases of etcd, by the rules that differ between them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,11 +35,20 @@ pub enum Release {
 }
 
 /// How a restore moves a store past what its clients saw after the backup.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct Advance {
     /// If not 0, moves the revision on by this much, and marks all before it as compacted.
     pub revisions: u64,
-    pub margins: Margins,
+    pub rewrite: Option<Box<dyn KeyRewrite>>,
+}
+
+/// Gives new values to some keys of a restored snapshot, in one new revision.
+pub trait KeyRewrite {
+    /// Returns the keys whose values [`Self::rewrite`] looks up.
+    fn keys(&self) -> &[&'static str];
+
+    /// Returns the keys to put and their values. `stored` looks up a key's value in the snapshot.
+    fn rewrite(&self, stored: &dyn Fn(&str) -> Option<Vec<u8>>) -> Vec<(&'static str, String)>;
 }
 
 /// What an import brought in.
@@ -60,13 +70,13 @@ impl Source {
                 expected: "etcd's, though it is a bbolt file",
             });
         }
-        Ok(Self(database))
+        Ok(Self { database })
     }
 
     pub fn check_trailer(&self, is_required: bool) -> Result<()> {
-        match self.0.trailer()? {
-            Trailer::Differs => Err(self.0.damaged("its content does not match its SHA-256")),
-            Trailer::Absent if is_required => Err(self.0.damaged(
+        match self.database.trailer()? {
+            Trailer::Differs => Err(self.database.damaged("its content does not match its SHA-256")),
+            Trailer::Absent if is_required => Err(self.database.damaged(
                 "it does not end with a SHA-256; if it was copied from a data directory, use --skip-hash-check",
             )),
             Trailer::Absent | Trailer::Matches => Ok(()),
@@ -79,19 +89,21 @@ impl Source {
         backend: &mut Backend,
         members: &Members,
         applied: Position,
-        advance: Option<Advance>,
+        advance: Option<&Advance>,
     ) -> Result<Imported> {
         let mut import = Import::default();
-        let (mut reserved, mut windows) = (0, BTreeMap::new());
-        let progress = progress::bytes("Importing the keys", self.0.bytes());
-        self.0.for_each(schema::KEYS, |key, value| {
-            let row = EtcdRow::decode(key, value).map_err(|reason| self.0.damaged(reason))?;
+        let rewrite = advance.and_then(|advance| advance.rewrite.as_deref());
+        let (mut reserved, mut to_rewrite) = (0, BTreeMap::new());
+        let progress = progress::bytes("Importing the keys", self.database.bytes());
+        self.database.for_each(schema::KEYS, |key, value| {
+            let row =
+                EtcdRow::decode(key, value).map_err(|reason| self.database.damaged(reason))?;
             progress.inc((key.len() + value.len()) as u64);
-            reserved += u64::from(services::is_foreign(&row.kv.key));
-            if Margins::KEYS.iter().any(|window| row.kv.key == window) {
-                windows.insert(row.kv.key.clone(), row.kv.clone());
+            reserved += u64::from(is_foreign(&row.kv.key));
+            if rewrite.is_some_and(|rewrite| rewrite.keys().iter().any(|key| row.kv.key == key)) {
+                to_rewrite.insert(row.kv.key.clone(), row.kv.clone());
             }
-            import.add_version(&row.kv, row.sub).map_err(|reason| self.0.damaged(reason))?;
+            import.add_version(&row.kv, row.sub).map_err(|reason| self.database.damaged(reason))?;
             if import.batch.bytes() >= COMMIT_BYTES {
                 backend.commit(&std::mem::take(&mut import.batch))?;
             }
@@ -100,7 +112,7 @@ impl Source {
         self.import_leases(&mut import)?;
         let auth = self.import_auth(&mut import)?;
         let mut alarms = Vec::new();
-        self.0.for_each(schema::ALARMS, |alarm, _| {
+        self.database.for_each(schema::ALARMS, |alarm, _| {
             self.decode(alarm, "an alarm").map(|alarm| alarms.push(alarm))
         })?;
 
@@ -111,14 +123,13 @@ impl Source {
         ];
         let mut compact_revision = compactions.into_iter().flatten().max().unwrap_or(-1);
         let mut revision = import.last_revision().max(compact_revision).max(1);
-        let Advance { revisions: bump, margins } = advance.unwrap_or_default();
-        windows.retain(|_, kv| kv.version > 0);
-        let window = |key: &str| windows.get(key.as_bytes());
-        let moves = advance.map(|_| margins.advance(|key| Some(window(key)?.value.to_vec())));
-        for (sub, (key, value)) in (0..).zip(moves.unwrap_or_default()) {
+        to_rewrite.retain(|_, kv| kv.version > 0);
+        let stored = |key: &str| to_rewrite.get(key.as_bytes());
+        let puts = rewrite.map(|rewrite| rewrite.rewrite(&|key| Some(stored(key)?.value.to_vec())));
+        for (sub, (key, value)) in (0..).zip(puts.unwrap_or_default()) {
             revision += i64::from(sub == 0);
             let (create_revision, version) =
-                window(key).map_or((revision, 1), |old| (old.create_revision, old.version + 1));
+                stored(key).map_or((revision, 1), |old| (old.create_revision, old.version + 1));
             let kv = KeyValue {
                 key: key.into(),
                 value: value.into(),
@@ -127,14 +138,14 @@ impl Source {
                 version,
                 lease: 0,
             };
-            import.add_version(&kv, sub).map_err(|reason| self.0.damaged(reason))?;
+            import.add_version(&kv, sub).map_err(|reason| self.database.damaged(reason))?;
         }
-        if bump > 0 {
+        if let Some(&Advance { revisions: bump @ 1.., .. }) = advance {
             let bumped = revision
                 .checked_add_unsigned(bump)
                 .filter(|&bumped| bumped <= EtcdRow::MAX_REVISION);
-            revision =
-                bumped.ok_or_else(|| self.0.damaged("its revision cannot be bumped that far"))?;
+            revision = bumped
+                .ok_or_else(|| self.database.damaged("its revision cannot be bumped that far"))?;
             compact_revision = revision;
         }
         let (applied, membership, auth) =
@@ -154,16 +165,16 @@ impl Source {
     /// What the `members` bucket lists, which may not be the members that etcd had.
     pub(super) fn members(&self) -> Result<Members> {
         let mut membership = Membership::default();
-        self.0.for_each(schema::MEMBERS, |_, json| {
+        self.database.for_each(schema::MEMBERS, |_, json| {
             let member = MemberJson::parse(json).ok_or_else(|| self.malformed("a member"))?;
             membership.members.push(Member::from(member));
             Ok(())
         })?;
-        self.0.for_each(schema::REMOVED, |id, _| {
+        self.database.for_each(schema::REMOVED, |id, _| {
             let id = str::from_utf8(id).ok().and_then(|id| u64::from_str_radix(id, 16).ok());
-            membership
-                .removed
-                .push(id.ok_or_else(|| self.0.damaged("a removed member's id is malformed"))?);
+            membership.removed.push(
+                id.ok_or_else(|| self.database.damaged("a removed member's id is malformed"))?,
+            );
             Ok(())
         })?;
         Ok(membership.into())
@@ -177,8 +188,8 @@ impl Source {
             _ => Release::V3_7,
         };
         // Releases before 3.6 write no storage version, and leave one that came with a snapshot.
-        let storage = self.0.get(schema::META, schema::STORAGE_VERSION)?.map(release);
-        let cluster = self.0.get(schema::CLUSTER, schema::CLUSTER_VERSION)?.map(release);
+        let storage = self.database.get(schema::META, schema::STORAGE_VERSION)?.map(release);
+        let cluster = self.database.get(schema::CLUSTER, schema::CLUSTER_VERSION)?.map(release);
         Ok(storage.unwrap_or(Release::UpTo3_5).min(cluster.unwrap_or(Release::V3_7)))
     }
 
@@ -186,7 +197,7 @@ impl Source {
         let decode = |bytes: Vec<u8>| {
             bytes.try_into().map(u64::from_be_bytes).map_err(|_| self.malformed(key))
         };
-        self.0.get(bucket, key)?.map(decode).transpose()
+        self.database.get(bucket, key)?.map(decode).transpose()
     }
 
     fn compaction(&self, key: &str) -> Result<Option<i64>> {
@@ -195,17 +206,17 @@ impl Source {
                 .map(|row| row.kv.mod_revision)
                 .map_err(|_| self.malformed(key))
         };
-        self.0.get(schema::META, key)?.map(decode).transpose()
+        self.database.get(schema::META, key)?.map(decode).transpose()
     }
 
     /// Each starts from its full TTL, since etcd's checkpoints may be older than its renewals.
     fn import_leases(&self, import: &mut Import) -> Result<()> {
         let mut owners = BTreeMap::new();
-        self.0.for_each(schema::CHAINFIRE, |key, owner| {
+        self.database.for_each(schema::CHAINFIRE, |key, owner| {
             owners.insert(key.to_vec(), String::from_utf8_lossy(owner).into_owned());
             Ok(())
         })?;
-        self.0.for_each(schema::LEASES, |key, lease| {
+        self.database.for_each(schema::LEASES, |key, lease| {
             let EtcdLease { id, ttl_seconds } = self.decode(lease, "a lease")?;
             let owner = owners.remove(&schema::lease_owner_key(id)).unwrap_or_default();
             let is_sound = key == id.to_be_bytes()
@@ -217,7 +228,7 @@ impl Source {
     fn import_auth(&self, import: &mut Import) -> Result<AuthState> {
         let mut rows = 0;
         for (bucket, table) in [(schema::USERS, Table::Users), (schema::ROLES, Table::Roles)] {
-            self.0.for_each(bucket, |name, row| {
+            self.database.for_each(bucket, |name, row| {
                 let (named, row) = match table {
                     Table::Users => self
                         .decode::<User>(row, "a user")
@@ -231,8 +242,10 @@ impl Source {
                 (named == name).then_some(()).ok_or_else(|| self.malformed("a user or role"))
             })?;
         }
-        let enabled =
-            self.0.get(schema::AUTH, schema::AUTH_ENABLED)?.is_some_and(|enabled| enabled == [1]);
+        let enabled = self
+            .database
+            .get(schema::AUTH, schema::AUTH_ENABLED)?
+            .is_some_and(|enabled| enabled == [1]);
         let revision = self.number(schema::AUTH, schema::AUTH_REVISION)?.unwrap_or(1);
         let revision = Some(revision)
             .filter(|&revision| revision < u64::MAX / 2)
@@ -245,7 +258,7 @@ impl Source {
     }
 
     fn malformed(&self, what: &str) -> Error {
-        self.0.damaged(format!("{what} is malformed"))
+        self.database.damaged(format!("{what} is malformed"))
     }
 }
 

@@ -16,7 +16,7 @@ mod translate;
 
 pub use self::adopt::Adoption;
 pub use self::export::{Export, ExportError, save};
-pub use self::import::{Advance, Imported, Source};
+pub use self::import::{Advance, Imported, KeyRewrite, Source};
 #[cfg(any(test, fuzzing))]
 pub use self::membership::members_in;
 pub use self::status::{Status, status};

@@ -27,7 +27,7 @@ pub struct Status {
 pub fn status(path: &Path) -> Result<Status> {
     let source = Source::open(path)?;
     source.check_trailer(false)?;
-    let database = &source.0;
+    let database = &source.database;
     let (mut hash, mut revision, mut keys) = (0, 0, HashSet::new());
     let progress = progress::bytes("Reading its keys", database.bytes());
     for bucket in database.bucket_names() {

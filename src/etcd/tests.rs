@@ -47,7 +47,7 @@ fn restore(path: &Path, bump: u64) -> Result<Machine> {
         &mut backend,
         &Members::default(),
         Position { index: 1, term: 1 },
-        Some(Advance { revisions: bump, ..Advance::default() }),
+        Some(&Advance { revisions: bump, ..Advance::default() }),
     )?;
     Ok(Machine::load(backend.reader()?, 0).expect("whatever imports, loads"))
 }

@@ -21,13 +21,24 @@ use crate::store::changes_members;
 use crate::store::ops::auth;
 use crate::version;
 
+// The values of raftpb's `EntryType`.
+const ENTRY_NORMAL: i32 = 0;
+const ENTRY_CONF_CHANGE: i32 = 1;
+
+// The values of raftpb's `ConfChangeType`.
+const ADD_NODE: i32 = 0;
+const REMOVE_NODE: i32 = 1;
+const UPDATE_NODE: i32 = 2;
+const ADD_LEARNER_NODE: i32 = 3;
+
+/// Translates one entry, and keeps its index and term. Fails if its kind is unknown.
 pub fn translate(
     EtcdEntry { kind, term, index, data }: EtcdEntry,
     config: &Config,
 ) -> Result<Entry, String> {
     let command = match kind {
-        0 => request(data, config),
-        1 => member_change(data, config)
+        ENTRY_NORMAL => request(data, config),
+        ENTRY_CONF_CHANGE => member_change(data, config)
             .map(|kind| Command { kind: Some(kind), ..Default::default() }),
         _ => None,
     };
@@ -42,7 +53,7 @@ pub fn translate(
 
 /// The command of an entry, if that changes the members or what is known of one.
 pub fn membership_change(entry: &EtcdEntry, config: &Config) -> Option<Kind> {
-    if entry.kind == 1 {
+    if entry.kind == ENTRY_CONF_CHANGE {
         return member_change(entry.data.clone(), config);
     }
     v2_publish_command(&entry.data).or_else(|| {
@@ -57,13 +68,13 @@ fn member_change(data: Bytes, config: &Config) -> Option<Kind> {
     let EtcdMemberChange { kind, member_id, context } = EtcdMemberChange::decode(data).ok()?;
     let member = || MemberJson::parse(&context);
     Some(match kind {
-        0 | 3 if member()?.is_promote => Kind::PromoteMember(member_id),
-        0 | 3 => Kind::AddMember(AddMember {
+        ADD_NODE | ADD_LEARNER_NODE if member()?.is_promote => Kind::PromoteMember(member_id),
+        ADD_NODE | ADD_LEARNER_NODE => Kind::AddMember(AddMember {
             member: Some(member()?.into()),
             max_learners: config.max_learners,
         }),
-        1 => Kind::RemoveMember(member_id),
-        2 => Kind::UpdateMember(member()?.into()),
+        REMOVE_NODE => Kind::RemoveMember(member_id),
+        UPDATE_NODE => Kind::UpdateMember(member()?.into()),
         _ => return None,
     })
 }

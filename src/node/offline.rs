@@ -93,7 +93,7 @@ pub fn restore(config: &Config, path: &Path, options: &Restore) -> Result<Import
     // Where etcdutl starts the log, so that members restored by either tool agree.
     let start = Position { index: members.len() as u64, term: 1 };
     Ok(directory.create(identity, Log::at(start), |engine| {
-        source.import(engine, &members, start, Some(options.advance))
+        source.import(engine, &members, start, Some(&options.advance))
     })?)
 }
 

@@ -28,7 +28,6 @@ pub use self::keyspace::Keyspace;
 use self::tso::{Counter, Sequence};
 use crate::consensus::{Consensus, clock};
 use crate::halt::Halt;
-use crate::store::RESERVED_PREFIX;
 use crate::version;
 
 /// A response without its header, and the revision to put in that.
@@ -86,13 +85,6 @@ impl Services {
             false => Err(reject(Reason::Upgrading, "some member runs an older release")),
         }
     }
-}
-
-/// Whether a key is reserved, and yet lies in no folder that the server writes.
-pub fn is_foreign(key: &[u8]) -> bool {
-    const FOLDERS: [&str; 6] = ["fs/", "regions/", "settings/", "tenants/", "tso/", "workers/"];
-    let is_ours = |rest: &[u8]| FOLDERS.iter().any(|folder| rest.starts_with(folder.as_bytes()));
-    key.strip_prefix(RESERVED_PREFIX.as_bytes()).is_some_and(|rest| !is_ours(rest))
 }
 
 /// Names of mounts and of tenants are parts of keys, of roles and of command lines.

@@ -16,6 +16,7 @@ use super::error::{malformed, require};
 use super::forwarder::{CallBatch, Topic, failure, success};
 use super::{Error, Outcome, Services, reject};
 use crate::consensus;
+use crate::etcd::KeyRewrite;
 use crate::store::{ReadMode, View, ops};
 
 const MAX_COUNT: u32 = 1 << 16;
@@ -164,13 +165,18 @@ pub struct Margins {
 }
 
 impl Margins {
-    pub const KEYS: [&str; 2] = [Sequence::Timestamps.key(), Sequence::Ids.key()];
     const USUAL_TIME: Duration = Duration::from_secs(2 * 60 * 60);
     const USUAL_IDS: u64 = 1 << 40;
+}
+
+impl KeyRewrite for Margins {
+    fn keys(&self) -> &[&'static str] {
+        const { &[Sequence::Timestamps.key(), Sequence::Ids.key()] }
+    }
 
     /// The keys to write, given a snapshot's value for each sequence. A store that has used
     /// neither is left as it is, unless a margin was named.
-    pub fn advance(self, stored: impl Fn(&str) -> Option<Vec<u8>>) -> Vec<(&'static str, String)> {
+    fn rewrite(&self, stored: &dyn Fn(&str) -> Option<Vec<u8>>) -> Vec<(&'static str, String)> {
         let moves = [
             (Sequence::Timestamps, as_timestamp(self.timestamps.unwrap_or(Self::USUAL_TIME))),
             (Sequence::Ids, self.ids.unwrap_or(Self::USUAL_IDS)),

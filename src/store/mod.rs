@@ -49,6 +49,6 @@ pub use self::lease_clock::{LeaseClock, Renewal};
 pub use self::machine::{Effects, Machine, Output};
 pub use self::members::{Members, cluster_id, member_id};
 pub use self::mvcc::{Change, KvHash, Previous, ReadMode, SizeEstimate, etcd_revision, etcd_row};
-pub use self::reserved::RESERVED_PREFIX;
+pub use self::reserved::{RESERVED_PREFIX, is_foreign};
 pub use self::rows::{applied, first_batch};
 pub use self::view::{FlushedState, View};

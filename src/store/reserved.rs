@@ -6,6 +6,16 @@
 /// The prefix of every reserved key.
 pub const RESERVED_PREFIX: &str = "/_chainfire/";
 
+/// The folders under the prefix that the server writes.
+const FOLDERS: [&str; 6] = ["fs/", "regions/", "settings/", "tenants/", "tso/", "workers/"];
+
+/// Whether a key is reserved, yet lies in no folder that the server writes. Only data that was
+/// imported from etcd can hold such a key.
+pub fn is_foreign(key: &[u8]) -> bool {
+    let is_ours = |rest: &[u8]| FOLDERS.iter().any(|folder| rest.starts_with(folder.as_bytes()));
+    key.strip_prefix(RESERVED_PREFIX.as_bytes()).is_some_and(|rest| !is_ours(rest))
+}
+
 pub fn is_reserved(key: &[u8]) -> bool {
     key.starts_with(RESERVED_PREFIX.as_bytes())
 }

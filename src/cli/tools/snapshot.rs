@@ -112,7 +112,10 @@ fn restore(flags: RestoreFlags) -> Outcome<String> {
         check_hash: flags.skip_hash_check != Some(true),
         advance: Advance {
             revisions: flags.bump_revision,
-            margins: Margins { timestamps: flags.timestamp_margin, ids: flags.id_margin },
+            rewrite: Some(Box::new(Margins {
+                timestamps: flags.timestamp_margin,
+                ids: flags.id_margin,
+            })),
         },
     };
     let imported = offline::restore(&config, &flags.file, &options)?;

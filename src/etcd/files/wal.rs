@@ -15,6 +15,13 @@ const SECTOR: usize = 512;
 /// A record that runs past the end of the log and claims more than this has a damaged length.
 const MAX_RECORD_BYTES: usize = 32 << 20;
 
+// The types of records.
+const METADATA: i64 = 1;
+const ENTRY: i64 = 2;
+const STATE: i64 = 3;
+const CRC: i64 = 4;
+const SNAPSHOT: i64 = 5;
+
 /// What a record says.
 pub enum WalRecord {
     Identity(Identity),
@@ -134,18 +141,20 @@ impl Reader {
             self.checksum.map_or(checksum, |so_far| crc32c::crc32c_append(so_far, &data));
         self.checksum = Some(Some(checksum).filter(|&found| found == expected)?);
         self.records.push(match kind {
-            1 => {
+            METADATA => {
                 EtcdIdentity::decode(data).ok().map(|EtcdIdentity { member_id, cluster_id }| {
                     WalRecord::Identity(Identity { member_id, cluster_id })
                 })?
             }
-            2 => WalRecord::Entry(EtcdEntry::decode(data).ok()?),
-            3 => EtcdHardState::decode(data).ok().map(|EtcdHardState { term, vote, commit }| {
-                WalRecord::HardState(HardState { term, vote, commit })
-            })?,
+            ENTRY => WalRecord::Entry(EtcdEntry::decode(data).ok()?),
+            STATE => {
+                EtcdHardState::decode(data).ok().map(|EtcdHardState { term, vote, commit }| {
+                    WalRecord::HardState(HardState { term, vote, commit })
+                })?
+            }
             // It opens a segment, and only carries the checksum on.
-            4 => return Some(()),
-            5 => WalRecord::Snapshot(Position::decode(data).ok()?),
+            CRC => return Some(()),
+            SNAPSHOT => WalRecord::Snapshot(Position::decode(data).ok()?),
             _ => return None,
         });
         Some(())
