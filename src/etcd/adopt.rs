@@ -1,8 +1,9 @@
-//! Taking over the data directory of a stopped or crashed etcd member.
+//! Adopting the data directory of a stopped or crashed etcd member.
 //!
-//! The database becomes the state, and etcd's log after it becomes ours, with its indexes, terms
-//! and vote. The tail that looks uncommitted comes too: etcd does not sync its commit index, so an
-//! acknowledged write can lie past it on every member. Raft decides it, as it would have in etcd.
+//! etcd's database becomes the state, and the entries after it become this member's log, with the
+//! same indexes, terms and vote. The entries that look uncommitted are kept too: etcd does not sync
+//! its commit index, so an acknowledged write can lie past it on every member. Raft then decides
+//! whether they commit, as it would have in etcd.
 
 use std::collections::VecDeque;
 use std::path::Path;
@@ -23,17 +24,20 @@ use crate::storage::wal::Log;
 use crate::storage::{DataDir, Error, Result};
 use crate::store::{Machine, Members};
 
-/// An etcd member's files, read and found to fit together. None of them has been changed.
+/// An etcd member's files, which have been read and found consistent.
+///
+/// [`Self::read`] writes nothing, so the caller can still back out before [`Self::complete`].
 pub struct Adoption {
-    /// Stays open to the end, since its lock is what keeps etcd from running.
+    /// etcd's database. It stays open to the end, since its lock keeps etcd from starting.
     live: Source,
-    /// Takes the place of `live`, if etcd stopped before it had installed a leader's snapshot.
+    /// A leader's snapshot that etcd had received but not installed. It is imported instead of
+    /// `live`.
     received: Option<Source>,
     identity: Identity,
-    /// It begins at the entry that the database has applied.
+    /// The translated log, whose base is the last entry that the database has applied.
     log: Log,
     members_at_base: Members,
-    /// As of the log's commit index. This member is among them.
+    /// The members as of the log's commit index. This member is among them.
     members: Members,
 }
 
@@ -80,7 +84,7 @@ impl Adoption {
         Ok(Self { live, received, identity, log, members_at_base, members })
     }
 
-    /// The member whose directory this is.
+    /// Returns the member that owns the directory.
     pub fn member(&self) -> &Member {
         self.members.find(self.identity.member_id).expect("`read` has checked it")
     }
@@ -89,7 +93,8 @@ impl Adoption {
         self.members.len() > 1
     }
 
-    /// Writes our files beside etcd's, calls `open` on them, and only then writes the marker.
+    /// Writes this member's files beside etcd's, and calls `open` on them. Only if that succeeds
+    /// does it write the marker that makes the adoption final.
     pub fn complete<T, E: From<Error>>(
         self,
         directory: &mut DataDir,
@@ -119,8 +124,9 @@ impl Adoption {
     }
 }
 
-/// Checks every entry of `tail` against the imported state, and stores the state as of `commit`.
-/// The database alone may not know this member yet: 3.4 moves its index only when a key changes.
+/// Replays and checks every entry of `tail` on the imported state, and stores the state as of
+/// `commit`. The database alone may not list this member yet, since etcd 3.4 advances its applied
+/// index only when a key changes.
 fn replay(
     backend: &mut Backend,
     tail: &VecDeque<Entry>,
@@ -155,14 +161,14 @@ fn applied_index(source: &Source) -> Result<u64> {
     }
 }
 
-/// Where the log begins for a member that stopped before its database's first commit. The founders
-/// of a cluster all begin their logs with entries that add each of them.
+/// Returns the log's base for a member that stopped before its database's first commit. The members
+/// of an initial cluster all begin their logs with the entries that add each of them.
 fn end_of_bootstrap(records: &[WalRecord]) -> Position {
     let is_bootstrap = |record: &&WalRecord| matches!(record, WalRecord::Entry(entry) if entry.term == BOOTSTRAP_TERM);
     Position { index: records.iter().filter(is_bootstrap).count() as u64, term: BOOTSTRAP_TERM }
 }
 
-/// A snapshot from the leader that etcd had logged, and so acknowledged, but not yet made live.
+/// Opens a leader's snapshot that etcd had logged, and so acknowledged, but not yet installed.
 fn uninstalled_snapshot(
     folder: &Path,
     records: &[WalRecord],
@@ -177,7 +183,8 @@ fn uninstalled_snapshot(
     files.find(|path| path.exists()).map(|path| Source::open(&path)).transpose()
 }
 
-/// `applied.term` may be 0: etcd 3.4 leaves it to the log.
+/// Translates the log after `applied`. Its term may be 0, since etcd 3.4 keeps that only in the
+/// log.
 fn log_after(
     applied: Position,
     records: Vec<WalRecord>,

@@ -1,4 +1,4 @@
-//! A view as an etcd snapshot: a bbolt file, followed by its SHA-256.
+//! Writing a view as an etcd snapshot, which is a bbolt file followed by its SHA-256.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -28,7 +28,8 @@ pub enum ExportError {
     File(#[from] storage::Error),
 }
 
-/// A snapshot whose size is known. It holds a few pages at a time, and needs no file.
+/// A snapshot that is ready to be written, and whose size is known. Writing it holds only a few
+/// pages in memory, and needs no temporary file.
 pub struct Export {
     view: Arc<View>,
     layout: Layout,
@@ -37,14 +38,14 @@ pub struct Export {
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 
 impl Export {
-    /// Walks the keys once, without reading a value.
+    /// Computes the snapshot's layout. It walks the keys once, and reads no values.
     pub fn of(view: Arc<View>) -> Result<Self, ExportError> {
         let (layout, _) =
             write_database(&view, Writer::new(io::sink(), Layout::default())?, false)?;
         Ok(Self { view, layout })
     }
 
-    /// Without the trailer.
+    /// Returns the size of the database, without the SHA-256 trailer.
     pub fn bytes(&self) -> u64 {
         self.layout.bytes()
     }
@@ -60,7 +61,7 @@ impl Export {
     }
 }
 
-/// Writes a snapshot, reads it back, and only then gives it its name.
+/// Writes a snapshot to a temporary file, reads it back, and only then renames it to `path`.
 pub fn save(export: &Export, path: &Path) -> Result<Status, ExportError> {
     let mut partial = path.as_os_str().to_owned();
     partial.push(".part");
@@ -79,6 +80,7 @@ pub fn save(export: &Export, path: &Path) -> Result<Status, ExportError> {
     attempt().inspect_err(|_| drop(fs::remove_file(partial)))
 }
 
+/// Writes every bucket. Unless `with_values`, zeros of the same length stand for each value.
 fn write_database<W: Write>(
     view: &View,
     mut writer: Writer<W>,
@@ -106,12 +108,12 @@ fn write_database<W: Write>(
     Ok(writer.finish()?)
 }
 
-/// Everything but the keys. It is all in memory anyway.
+/// Returns the rows of every bucket but `key`. Their content is all in memory anyway.
 fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
     let row = |key: &str, value: &[u8]| (key.as_bytes().to_vec(), value.to_vec());
     let (mut leases, mut extra) = (Rows::new(), Rows::new());
     view.leases.for_each(|id, lease| {
-        // With no remaining TTL: etcd never clears one, and would end a lease that is in use.
+        // The remaining TTL is left out: etcd never clears one, so it would expire a lease in use.
         leases.insert(
             id.to_be_bytes().into(),
             EtcdLease { id, ttl_seconds: lease.ttl_seconds }.encode_to_vec(),

@@ -1,4 +1,4 @@
-//! etcd's database, read into a new backend.
+//! Reading etcd's database, and importing it into a new backend.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -19,14 +19,15 @@ use crate::storage::backend::{Backend, Table};
 use crate::storage::{Error, Result};
 use crate::store::{Import, Members, RESERVED_PREFIX, is_foreign};
 
+/// An import commits its rows in batches of about this size.
 const COMMIT_BYTES: usize = 16 << 20;
 
-/// A snapshot, or the database of an etcd member.
+/// An open snapshot, or the open database of an etcd member.
 pub struct Source {
     pub(super) database: Database,
 }
 
-/// The releases of etcd, by the rules that differ between them.
+/// The releases of etcd, grouped by the rules that differ between them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Release {
     UpTo3_5,
@@ -37,7 +38,7 @@ pub enum Release {
 /// How a restore moves a store past what its clients saw after the backup.
 #[derive(Default)]
 pub struct Advance {
-    /// If not 0, moves the revision on by this much, and marks all before it as compacted.
+    /// If this is not 0, the revision rises by this much, and all earlier ones count as compacted.
     pub revisions: u64,
     pub rewrite: Option<Box<dyn KeyRewrite>>,
 }
@@ -51,10 +52,11 @@ pub trait KeyRewrite {
     fn rewrite(&self, stored: &dyn Fn(&str) -> Option<Vec<u8>>) -> Vec<(&'static str, String)>;
 }
 
-/// What an import brought in.
+/// A summary of an import.
 pub struct Imported {
     pub revision: i64,
-    /// Versions of a user's keys under the reserved prefix. They are kept, but clients cannot change them.
+    /// The number of versions of users' keys under the reserved prefix. They are kept, but clients
+    /// cannot change them.
     pub reserved: u64,
 }
 
@@ -73,6 +75,8 @@ impl Source {
         Ok(Self { database })
     }
 
+    /// Checks the SHA-256 at the end of a snapshot. A missing one is an error only if
+    /// `is_required`.
     pub fn check_trailer(&self, is_required: bool) -> Result<()> {
         match self.database.trailer()? {
             Trailer::Differs => Err(self.database.damaged("its content does not match its SHA-256")),
@@ -83,7 +87,7 @@ impl Source {
         }
     }
 
-    /// Commits the data as the state of `members` at `applied`.
+    /// Commits the data to an empty backend, as the state of `members` at `applied`.
     pub fn import(
         &self,
         backend: &mut Backend,
@@ -162,7 +166,7 @@ impl Source {
         Ok(Imported { revision, reserved })
     }
 
-    /// What the `members` bucket lists, which may not be the members that etcd had.
+    /// Returns what the `members` bucket lists, which may differ from etcd's Raft configuration.
     pub(super) fn members(&self) -> Result<Members> {
         let mut membership = Membership::default();
         self.database.for_each(schema::MEMBERS, |_, json| {
@@ -180,19 +184,20 @@ impl Source {
         Ok(membership.into())
     }
 
-    /// The oldest release that may have been writing this database.
+    /// Returns the oldest release that may have been writing this database.
     pub(super) fn release(&self) -> Result<Release> {
         let release = |version: Vec<u8>| match version[..] {
             [b'3', b'.', b'0'..=b'5', b'.', ..] => Release::UpTo3_5,
             [b'3', b'.', b'6', b'.', ..] => Release::V3_6,
             _ => Release::V3_7,
         };
-        // Releases before 3.6 write no storage version, and leave one that came with a snapshot.
+        // Releases before 3.6 write no storage version, but keep one that came with a snapshot.
         let storage = self.database.get(schema::META, schema::STORAGE_VERSION)?.map(release);
         let cluster = self.database.get(schema::CLUSTER, schema::CLUSTER_VERSION)?.map(release);
         Ok(storage.unwrap_or(Release::UpTo3_5).min(cluster.unwrap_or(Release::V3_7)))
     }
 
+    /// Reads a row that holds a big-endian `u64`.
     pub(super) fn number(&self, bucket: &str, key: &str) -> Result<Option<u64>> {
         let decode = |bytes: Vec<u8>| {
             bytes.try_into().map(u64::from_be_bytes).map_err(|_| self.malformed(key))
@@ -209,7 +214,8 @@ impl Source {
         self.database.get(schema::META, key)?.map(decode).transpose()
     }
 
-    /// Each starts from its full TTL, since etcd's checkpoints may be older than its renewals.
+    /// Imports the leases, each with its full TTL, since etcd's checkpoints may predate its
+    /// renewals.
     fn import_leases(&self, import: &mut Import) -> Result<()> {
         let mut owners = BTreeMap::new();
         self.database.for_each(schema::CHAINFIRE, |key, owner| {
@@ -219,9 +225,9 @@ impl Source {
         self.database.for_each(schema::LEASES, |key, lease| {
             let EtcdLease { id, ttl_seconds } = self.decode(lease, "a lease")?;
             let owner = owners.remove(&schema::lease_owner_key(id)).unwrap_or_default();
-            let is_sound = key == id.to_be_bytes()
+            let is_valid = key == id.to_be_bytes()
                 && import.add_lease(id, &LeaseRow { ttl_seconds, owner, ..Default::default() });
-            is_sound.then_some(()).ok_or_else(|| self.malformed("a lease"))
+            is_valid.then_some(()).ok_or_else(|| self.malformed("a lease"))
         })
     }
 
@@ -263,7 +269,7 @@ impl Source {
 }
 
 impl Imported {
-    /// What to tell the operator about reserved keys, if there are any.
+    /// Returns a warning for the operator, if users' keys were found under the reserved prefix.
     pub fn warning(&self) -> Option<String> {
         (self.reserved > 0).then(|| {
             format!("{} versions of keys lie under {RESERVED_PREFIX}; they are kept, and clients can read them but not change them", self.reserved)

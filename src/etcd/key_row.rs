@@ -3,15 +3,16 @@
 use chainfire_proto::mvccpb::KeyValue;
 use prost::Message;
 
-/// A row of etcd's, checked.
+/// A row of the `key` bucket that has been decoded and validated.
 pub struct EtcdRow {
+    /// The number of the change among those of its revision.
     pub sub: u32,
-    /// A deletion has only its key and revision. A row that only moves the revision has no key.
+    /// A tombstone has only its key and revision. A row that only advances the revision has no key.
     pub kv: KeyValue,
 }
 
 impl EtcdRow {
-    /// Far beyond any real revision or version, and far from overflow.
+    /// The bound on revisions and versions. It is far beyond any real one, and far from overflow.
     pub const MAX_REVISION: i64 = 1 << 62;
 
     pub fn decode(key: &[u8], value: &[u8]) -> Result<Self, &'static str> {

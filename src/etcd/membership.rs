@@ -1,6 +1,7 @@
-//! Who was in an etcd member's cluster at the entry that its database has applied.
+//! Finding the members of an etcd cluster as of the entry that one member's database has applied.
 //!
-//! Each release's own source is used, so the quorum stays what it was in etcd:
+//! Each release keeps its membership in a different place. That place is the one read here, so the
+//! quorum stays what it was in etcd:
 //!
 //! - Up to 3.5, it is raft's configuration: the last `.snap` file, and the log's changes after it.
 //!   The database's `members` bucket is not read. A restore by 3.4 leaves the old cluster's members
@@ -25,9 +26,10 @@ use crate::config::Config;
 use crate::storage::{DataDir, Error, Result};
 use crate::store::Members;
 
-/// Only the entries that add a cluster's founders have this term.
+/// The term of the entries that add the members of an initial cluster. No other entry has it.
 pub const BOOTSTRAP_TERM: u64 = 1;
 
+/// Returns the members as of `applied`, and warns of any that only the database lists.
 pub fn members_at(
     applied: Position,
     source: &Source,
@@ -65,7 +67,7 @@ pub fn apply(members: &mut Members, command: Kind) {
     };
 }
 
-/// The listed members that raft knows, in the roles that it gives them.
+/// Returns the listed members that are in Raft's configuration, in the roles that it gives them.
 fn confirm(listed: &Members, in_raft: &Members) -> Members {
     let confirmed = |member: &Member| {
         Some(Member { learner: in_raft.find(member.id)?.learner, ..member.clone() })
@@ -74,7 +76,7 @@ fn confirm(listed: &Members, in_raft: &Members) -> Members {
     Membership { members, removed: in_raft.membership().removed.clone() }.into()
 }
 
-/// The members at entry `applied`, by the last snapshot and the log.
+/// Returns the members at entry `applied`, from the last `.snap` file and the log after it.
 fn replay(applied: u64, listed: &Members, directory: &DataDir, config: &Config) -> Result<Members> {
     let (start, mut members, entries) = last_snapshot(applied, directory)?;
     let Some(entries) = entries.get(..(applied - start) as usize) else {
@@ -87,7 +89,8 @@ fn replay(applied: u64, listed: &Members, directory: &DataDir, config: &Config) 
         });
     };
     for mut command in entries.iter().filter_map(|entry| membership_change(entry, config)) {
-        // The limit of that time is not recorded, but a learner that was admitted left a trace.
+        // The limit on learners at that time is not recorded, but an admitted learner is either
+        // listed or removed.
         if let Kind::AddMember(AddMember { member: Some(member), max_learners }) = &mut command {
             let was_admitted = listed.find(member.id).is_some() || listed.was_removed(member.id);
             *max_learners = if was_admitted { u32::MAX } else { 1 };
@@ -97,8 +100,9 @@ fn replay(applied: u64, listed: &Members, directory: &DataDir, config: &Config) 
     Ok(members)
 }
 
-/// Gives the snapshot's index, its members, and the entries after it. Like etcd, it passes over a
-/// file that is damaged or that the log does not confirm, and in the end takes the log from its start.
+/// Returns the last snapshot's index, its members, and the entries after it. Like etcd, it skips a
+/// file that is damaged or that the log does not confirm. With no file left, it reads the log from
+/// its start.
 fn last_snapshot(applied: u64, directory: &DataDir) -> Result<(u64, Members, Vec<EtcdEntry>)> {
     let log_folder = directory.log_folder();
     let tail_after = |index| {
@@ -131,7 +135,7 @@ fn read_snapshot(path: &Path) -> Result<(Position, Members)> {
     Ok((snapshot.position, members))
 }
 
-/// The members of a snapshot's configuration, as its v2 store describes them.
+/// Returns the members in a snapshot's configuration, as its v2 store describes them.
 pub fn members_in(snapshot: &RaftSnapshot) -> Option<Members> {
     let store: V2Store = serde_json::from_slice(&snapshot.v2_store).ok()?;
     let cluster = store.root.children.cluster;
@@ -165,7 +169,8 @@ struct V2Root {
     children: V2Folders,
 }
 
-/// The users' keys, in `/1`, are skipped: they may be nested deeper than the parser would follow.
+/// The top folders of the v2 store. The users' keys in `/1` are skipped, since they may be nested
+/// deeper than the parser allows.
 #[derive(Deserialize)]
 struct V2Folders {
     #[serde(rename = "0")]

@@ -1,5 +1,11 @@
-//! Moving data out to etcd and in from it: snapshots in etcd's format, and the adoption of an
-//! etcd member's data directory.
+//! etcd's own formats, and moving data to and from them: snapshots that etcd can restore, the
+//! import of etcd's snapshots, and the adoption of an etcd member's data directory.
+//!
+//! Reading never changes etcd's files, and a damaged file gives an error that names it. An import
+//! keeps revisions, history, leases, users and alarms, so HashKV gives what it gave in etcd. The v2
+//! store's keys, simple tokens and lease checkpoints are not carried over.
+//!
+//! `files` reads and writes the containers, and `schema` and `key_row` describe what is in them.
 
 mod adopt;
 mod export;

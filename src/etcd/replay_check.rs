@@ -1,8 +1,9 @@
-//! Entries of etcd's that may not mean here what they meant there.
+//! The replay check, which finds entries that etcd may have applied differently than Chainfire
+//! does.
 //!
-//! A member that replayed one could end up unlike a member that found it applied in its database.
-//! etcd's files do not name its patch release, so an entry is in doubt if any patch release of its
-//! minor release would have applied it differently.
+//! A member that replayed such an entry could diverge from a member that found it already applied
+//! in its database. etcd's files do not name its patch release, so an entry fails the check if any
+//! patch release of that minor release would have applied it differently.
 
 use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{AuthRoleGrantPermissionRequest, RequestOp, TxnRequest};
@@ -30,7 +31,7 @@ pub fn apply_and_check(
     let outcome = machine.apply(entry, false);
     drop(machine.take_effects());
     match (outcome, kind, caller) {
-        // A refusal changes nothing, so this is still the view that the entry was judged in.
+        // A refusal changes nothing, so this is still the view that the entry was checked against.
         (Err(store::Error::Refused(refusal)), Some(kind), Some(caller)) => {
             Ok(differing_refusal(machine.view(), &kind, &caller, refusal, release))
         }
@@ -51,7 +52,7 @@ fn differing_refusal(
     if refusal == Refusal::OldAuthRevision && caller.auth_revision > view.auth.revision() {
         return Some("a write whose token has an auth revision ahead of the store's");
     }
-    // Before 3.5.36, raising an alarm turned off the checks of rights.
+    // Before 3.5.36, raising an alarm turned off the permission checks.
     if release == Release::UpTo3_5
         && !view.alarms.is_empty()
         && access.command(kind) == Err(refusal)
@@ -60,8 +61,8 @@ fn differing_refusal(
     }
     let Kind::Txn(txn) = kind else { return None };
     match refusal {
-        // Before 3.5.33, 3.6.14 and 3.7.1, a nested put did not count as one.
-        Refusal::NoSpace if !both_branches(txn).any(|it| matches!(it, Request::RequestPut(_))) => {
+        // Before 3.5.33, 3.6.14 and 3.7.1, the NOSPACE alarm did not block a nested put.
+        Refusal::NoSpace if !both_branches(txn).any(|op| matches!(op, Request::RequestPut(_))) => {
             Some("a Txn with only nested puts, under the NOSPACE alarm")
         }
         _ if release == Release::V3_7 => None,
@@ -79,7 +80,7 @@ fn differing_refusal(
     }
 }
 
-/// Whether it has a part whose rights etcd came to check only in some later patch release.
+/// Whether a transaction has a part whose permissions only later patch releases of etcd check.
 fn has_newer_checks(txn: &TxnRequest) -> bool {
     both_branches(txn).any(|request| match request {
         Request::RequestPut(put) => put.prev_kv || put.lease != 0,
@@ -89,7 +90,7 @@ fn has_newer_checks(txn: &TxnRequest) -> bool {
 }
 
 fn without_ranges(txn: &TxnRequest) -> TxnRequest {
-    let is_kept = |it: &RequestOp| !matches!(it.request, Some(Request::RequestRange(_)));
+    let is_kept = |op: &RequestOp| !matches!(op.request, Some(Request::RequestRange(_)));
     let mut txn = txn.clone();
     txn.success.retain(is_kept);
     txn.failure.retain(is_kept);
@@ -97,10 +98,11 @@ fn without_ranges(txn: &TxnRequest) -> TxnRequest {
 }
 
 fn reads_at_a_revision(txn: &TxnRequest) -> bool {
-    both_branches(txn).any(|it| matches!(it, Request::RequestRange(range) if range.revision != 0))
+    both_branches(txn).any(|op| matches!(op, Request::RequestRange(range) if range.revision != 0))
 }
 
-/// etcd looks for the permission to replace only in the first that has the same key.
+/// Whether etcd would add a duplicate where Chainfire replaces a permission. etcd compares the new
+/// permission only with the first one that has the same key.
 fn may_duplicate(view: &View, grant: &AuthRoleGrantPermissionRequest) -> bool {
     let (Ok(granted), Some(new)) = (view.auth.permissions(&grant.name), &grant.perm) else {
         return false;

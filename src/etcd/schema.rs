@@ -1,4 +1,4 @@
-//! The names and forms of what etcd keeps in its database.
+//! The names and encodings of what etcd keeps in its database.
 
 use chainfire_proto::internal::Member;
 use serde::{Deserialize, Serialize};
@@ -10,7 +10,7 @@ pub const ALARMS: &str = "alarm";
 pub const AUTH: &str = "auth";
 pub const ROLES: &str = "authRoles";
 pub const USERS: &str = "authUsers";
-/// Ours, for what etcd has no place for: the owner of each lease that has one, by id.
+/// Chainfire's own bucket, for what etcd has no place for: the owners of leases, by lease id.
 pub const CHAINFIRE: &str = "chainfire";
 pub const CLUSTER: &str = "cluster";
 pub const KEYS: &str = "key";
@@ -45,7 +45,7 @@ pub struct ConfState {
     pub learners: Vec<u64>,
 }
 
-/// A member, or some of its fields, as etcd has it in its database, its log and its v2 store.
+/// A member, or some of its fields, in the JSON form of etcd's database, log and v2 store.
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct MemberJson {
@@ -56,7 +56,7 @@ pub struct MemberJson {
     name: String,
     #[serde(rename = "clientURLs")]
     client_urls: Option<Vec<String>>,
-    /// Only in the log, where a promotion is a kind of addition.
+    /// This appears only in the log, where a promotion is a kind of addition.
     #[serde(skip_serializing)]
     pub is_promote: bool,
 }
@@ -83,7 +83,7 @@ impl From<MemberJson> for Member {
             peer_urls: json.peer_urls.unwrap_or_default(),
             learner: json.is_learner,
             name: json.name,
-            // One that has started under etcd counts as started, at the first level.
+            // A member that has started under etcd counts as started, at the first protocol level.
             protocol: if client_urls.is_empty() { 0 } else { version::FIRST_PROTOCOL },
             client_urls,
         }

@@ -14,9 +14,9 @@ use crate::storage::Result;
 #[derive(Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Status {
-    /// Over every bucket's name, keys and values.
+    /// The CRC-32C of every bucket's name, keys and values.
     pub hash: u32,
-    /// That of the last row.
+    /// The revision of the last row in the `key` bucket.
     pub revision: i64,
     pub total_key: usize,
     pub total_size: u64,
@@ -24,6 +24,7 @@ pub struct Status {
     pub version: String,
 }
 
+/// Reads a whole snapshot, and checks its SHA-256 if it has one.
 pub fn status(path: &Path) -> Result<Status> {
     let source = Source::open(path)?;
     source.check_trailer(false)?;

@@ -16,7 +16,8 @@ use crate::storage::backend::Backend;
 use crate::store::testing::*;
 use crate::store::{KeyRange, Machine, Members};
 
-/// With history on both sides of a compaction that is not pruned yet, and part of it unflushed.
+/// Saves a snapshot of a store that has history on both sides of a compaction that is not yet
+/// pruned. Part of that history is unflushed.
 fn saved(path: &Path) -> Store {
     let mut store = Store::new();
     store
@@ -72,7 +73,8 @@ fn a_round_trip_keeps_hashes_history_and_leases() {
     assert_eq!((bumped.view().revision, bumped.view().compact_revision), (expected, expected));
 }
 
-/// Without the trailer's help, a mutation may pass as other data, but must never panic or hang.
+/// If the trailer is not checked, a mutated file may import as other data, but must never cause a
+/// panic or a hang.
 #[test]
 fn every_mutation_fails_the_trailer_and_none_panics_the_reader() {
     let directory = tempfile::tempdir().unwrap();
@@ -82,7 +84,7 @@ fn every_mutation_fails_the_trailer_and_none_panics_the_reader() {
     let (mut random, mut refused) = (StdRng::seed_from_u64(1), 0);
     for _ in 0..300 {
         let mut file = original.clone();
-        // Most go where the structure is: the start of a page.
+        // Most mutations hit the start of a page, where its structure is.
         let page = random.gen_range(0..file.len() / 4096) * 4096;
         let reach = [16, 100, 4096][random.gen_range(0..3)];
         let offset = page + random.gen_range(0..reach);

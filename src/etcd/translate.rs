@@ -1,7 +1,7 @@
-//! etcd's log entries as ours.
+//! Translating etcd's log entries into Chainfire's.
 //!
-//! One member may find in its database what another replays from its log, so each command must
-//! have exactly the effect that it had in etcd.
+//! One member may find in its database what another replays from its log, so each command must have
+//! exactly the effect that it had in etcd.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -51,7 +51,7 @@ pub fn translate(
     Ok(Entry { index, term, changes_members, command })
 }
 
-/// The command of an entry, if that changes the members or what is known of one.
+/// Returns an entry's command, if it changes the membership or a member's attributes.
 pub fn membership_change(entry: &EtcdEntry, config: &Config) -> Option<Kind> {
     if entry.kind == ENTRY_CONF_CHANGE {
         return member_change(entry.data.clone(), config);
@@ -79,7 +79,8 @@ fn member_change(data: Bytes, config: &Config) -> Option<Kind> {
     })
 }
 
-/// A command of no kind stands for an entry that changes nothing here.
+/// Translates an `InternalRaftRequest`. An entry that changes nothing here gives a command with no
+/// kind.
 fn request(data: Bytes, config: &Config) -> Option<Command> {
     if data.is_empty() || EtcdV2Probe::decode(&data[..]).ok()?.v2.is_some() {
         return Some(Command { kind: v2_publish_command(&data), ..Default::default() });
@@ -153,7 +154,7 @@ fn publish_command(Announcement { member_id, attributes }: Announcement) -> Kind
     })
 }
 
-/// Up to 3.5, a member announces itself with a write to the v2 store.
+/// Up to 3.5, a member publishes its attributes with a write to the v2 store.
 fn v2_publish_command(data: &[u8]) -> Option<Kind> {
     let request = EtcdV2Request::decode(data).ok().filter(|request| request.method == "PUT")?;
     let id = request.path.strip_prefix("/0/members/")?.strip_suffix("/attributes")?;
@@ -161,7 +162,7 @@ fn v2_publish_command(data: &[u8]) -> Option<Kind> {
     Some(Kind::AnnounceMember(Member { id: u64::from_str_radix(id, 16).ok()?, ..attributes }))
 }
 
-/// etcd 3.4 logs the password itself, and hashes it on each member.
+/// Returns a password's hash. etcd 3.4 logs the password itself, and hashes it on each member.
 fn hash(password: &str, hashed: &str, config: &Config) -> Option<Bytes> {
     if password.is_empty() || !hashed.is_empty() {
         return BASE64_STANDARD.decode(hashed).ok().map(Bytes::from);

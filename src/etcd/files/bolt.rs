@@ -1,10 +1,11 @@
-//! What bbolt's reader and writer share. Integers are little-endian, as on every host that etcd
-//! commonly runs on.
+//! The parts of bbolt's format that its reader and writer share. Integers are little-endian, as on
+//! every host that etcd commonly runs on.
 
 use bytes::{Buf, BufMut};
 
-/// Page id, flags, count of elements, count of overflow pages.
+/// The size of a page's header: its id, flags, count of elements and count of overflow pages.
 pub const PAGE_HEADER: usize = 16;
+/// The size of an element's header, in a leaf or a branch.
 pub const ELEMENT: usize = 16;
 pub const BRANCH: u16 = 1;
 pub const LEAF: u16 = 2;
@@ -16,12 +17,12 @@ const MAGIC: u32 = 0xed0c_daed;
 const VERSION: u32 = 2;
 const NO_FREELIST: u64 = u64::MAX;
 
-/// The body of page 0 or 1.
+/// The body of a meta page, which is page 0 or 1.
 #[derive(Clone, Copy)]
 pub struct Meta {
     pub page_size: u32,
     pub root: u64,
-    /// How many pages are in use.
+    /// The number of pages in use.
     pub pages: u64,
     pub transaction: u64,
 }

@@ -13,21 +13,21 @@ use crate::progress;
 use crate::storage::{Context, Error, Result};
 
 const TRAILER_BYTES: u64 = 32;
-/// Far above what a leaf of etcd's largest values takes.
+/// The bound on a node's size, which is far above that of a leaf with etcd's largest values.
 const MAX_NODE_BYTES: u64 = 256 << 20;
 const MAX_DEPTH: usize = 16;
 const MAX_BUCKETS: usize = 256;
 
-/// What a snapshot's last 32 bytes say of the rest.
+/// Whether a snapshot ends with the SHA-256 of its content.
 #[derive(Debug, PartialEq)]
 pub enum Trailer {
     Matches,
     Differs,
-    /// As in a file copied from a data directory, or one that was cut short.
+    /// The file has no trailer. It was copied from a data directory, or was cut short.
     Absent,
 }
 
-/// Locked against etcd for as long as it is open.
+/// An open bbolt file. It holds a shared lock, so etcd cannot open the file meanwhile.
 pub struct Database {
     file: File,
     path: PathBuf,
@@ -55,7 +55,7 @@ impl Database {
             file.read_exact_at(&mut bytes, offset + PAGE_HEADER as u64).ok()?;
             Meta::decode(&bytes)
         };
-        // A crash can tear either of the two. The second lies one page in, of whatever size.
+        // A crash can tear either meta page. The second one's offset is the unknown page size.
         let second = (9..=16)
             .map(|bits| 1 << bits)
             .find_map(|size| meta_at(size).filter(|m| u64::from(m.page_size) == size));
@@ -83,12 +83,12 @@ impl Database {
         Ok(database)
     }
 
-    /// The size of the pages in use.
+    /// Returns the size of the pages in use.
     pub fn bytes(&self) -> u64 {
         self.meta.pages * u64::from(self.meta.page_size)
     }
 
-    /// Reads the whole file.
+    /// Checks the trailer, which reads the whole file.
     pub fn trailer(&self) -> Result<Trailer> {
         if self.length % 512 != TRAILER_BYTES {
             return Ok(Trailer::Absent);
@@ -104,7 +104,7 @@ impl Database {
         Ok(if matches { Trailer::Matches } else { Trailer::Differs })
     }
 
-    /// In order.
+    /// Returns the buckets' names, in order.
     pub fn bucket_names(&self) -> impl Iterator<Item = &[u8]> {
         self.buckets.keys().map(Vec::as_slice)
     }
@@ -122,7 +122,7 @@ impl Database {
         })
     }
 
-    /// For small buckets only: it looks at every row.
+    /// Looks up one row. It visits every row, so it suits only small buckets.
     pub fn get(&self, bucket: &str, key: &str) -> Result<Option<Vec<u8>>> {
         let mut found = None;
         self.for_each(bucket, |other, value| {
@@ -155,7 +155,8 @@ impl Database {
 
 struct Walk<'a> {
     database: &'a Database,
-    /// No tree has more pages than the file, so running out means a loop.
+    /// The pages that the walk may still visit. No tree has more pages than the file, so running
+    /// out means a loop.
     pages_left: u64,
     last_key: Option<Vec<u8>>,
     visit: &'a mut Visit<'a>,

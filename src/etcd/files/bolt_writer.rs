@@ -1,4 +1,4 @@
-//! Writing a bbolt file from front to back, from rows in order, a page at a time.
+//! Writing a bbolt file sequentially, a page at a time, from rows that come in order.
 
 use std::io::{self, Write};
 
@@ -7,11 +7,11 @@ use bytes::BufMut;
 use super::bolt::{BRANCH, BUCKET, ELEMENT, LEAF, META, Meta, PAGE_HEADER};
 
 const PAGE: usize = 4096;
-/// A leaf of several pages wastes less on its last one, and etcd's quota counts the waste.
+/// The size of a leaf. A leaf of several pages wastes less space, and etcd's quota counts waste.
 const LEAF_BYTES: usize = 4 * PAGE;
 
-/// Where a file's root lies, and where the file ends. That is written first and known last, so
-/// a file that cannot be rewound takes two runs over rows of the same sizes.
+/// A file's root page and its number of pages. They are written first but known last, so writing to
+/// a stream takes two passes over rows of the same sizes.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Layout {
     root: u64,
@@ -24,6 +24,8 @@ impl Layout {
     }
 }
 
+/// Writes a bbolt file. For each bucket, call [`Self::row`] for its rows and then
+/// [`Self::end_bucket`]. Call [`Self::finish`] last.
 pub struct Writer<W> {
     out: W,
     next_page: u64,
@@ -70,7 +72,7 @@ impl<W: Write> Writer<W> {
         Ok(())
     }
 
-    /// Makes a bucket of the rows since the last. Names must ascend.
+    /// Ends the current bucket, and gives it its name. Names must ascend.
     pub fn end_bucket(&mut self, name: &str) -> io::Result<()> {
         let mut level = 0;
         while level == 0 || level + 1 < self.levels.len() || self.levels[level].elements.len() > 1 {
@@ -105,14 +107,14 @@ impl<W: Write> Writer<W> {
         let first_key = elements.into_iter().next().map(|(key, _)| key).unwrap_or_default();
         let parent = self.level(level + 1);
         parent.push(first_key, page.to_le_bytes().into());
-        // bbolt wants two children in every branch, so two always stay for the next.
+        // bbolt needs two children in every branch, so two are always kept for the next node.
         if parent.bytes > PAGE && parent.elements.len() >= 4 {
             self.close(level + 1, 2)?;
         }
         Ok(())
     }
 
-    /// Writes a leaf whose elements have these flags, or else a branch.
+    /// Writes a leaf whose elements have the flags in `leaf`, or a branch if that is `None`.
     fn write_node(
         &mut self,
         elements: &[(Vec<u8>, Vec<u8>)],

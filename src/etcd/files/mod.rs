@@ -1,7 +1,8 @@
-//! etcd's own files, as containers: its bbolt database, its write-ahead log and its `.snap` files.
+//! etcd's files, as containers: its bbolt database, its write-ahead log and its `.snap` files.
 //!
-//! The readers trust nothing: whatever a file holds, they end in time linear in its size, and name
-//! what is wrong. The database is read in bounded memory.
+//! The readers do not trust their input. Whatever a file holds, they finish in time linear in its
+//! size, and an error names what is wrong. The database is read in bounded memory. The meaning of
+//! rows and entries is left to the parent module.
 
 mod bolt;
 mod bolt_reader;

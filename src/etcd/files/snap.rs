@@ -13,12 +13,13 @@ pub struct RaftSnapshot {
     pub position: Position,
     pub voters: Vec<u64>,
     pub learners: Vec<u64>,
-    /// In JSON.
+    /// The v2 store, in JSON.
     pub v2_store: Bytes,
 }
 
 impl RaftSnapshot {
-    /// The `.snap` files in a folder, newest first. Their names begin with the term and the index.
+    /// Lists the `.snap` files in a folder, newest first. Their names begin with the term and the
+    /// index.
     pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
         let names = files::list(folder).cannot("list", folder)?;
         let names = names.iter().rev().filter(|name| name.ends_with(".snap"));

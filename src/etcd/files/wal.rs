@@ -22,7 +22,7 @@ const STATE: i64 = 3;
 const CRC: i64 = 4;
 const SNAPSHOT: i64 = 5;
 
-/// What a record says.
+/// The content of one record.
 pub enum WalRecord {
     Identity(Identity),
     Entry(EtcdEntry),
@@ -34,14 +34,14 @@ pub enum WalRecord {
 /// The log after some entry, without the entries that later ones have replaced.
 #[derive(Default)]
 pub struct Tail {
-    /// The term that the log itself has at that entry, if it says.
+    /// The term that the log has at that entry, if the log records it.
     pub base_term: Option<u64>,
     pub entries: Vec<EtcdEntry>,
     pub hard_state: HardState,
 }
 
 impl Tail {
-    /// Fails if entries are missing between `base` and the last.
+    /// Builds the log after entry `base`. Fails if any later entry is missing.
     pub fn after(base: u64, records: Vec<WalRecord>) -> std::result::Result<Self, String> {
         let mut tail = Self::default();
         for record in records {
@@ -59,7 +59,7 @@ impl Tail {
                     tail.entries.push(entry);
                 }
                 WalRecord::Snapshot(at) if at.index == base => {
-                    // One that came from a leader voids whatever the log had in its place.
+                    // A snapshot from a leader replaces any conflicting entries.
                     if tail.base_term.replace(at.term) != Some(at.term) {
                         tail.entries.clear();
                     }
@@ -72,7 +72,8 @@ impl Tail {
     }
 }
 
-/// Reads the records of the segments from the one that holds entry `index`, without a torn tail.
+/// Reads the records of every segment from the one that holds entry `index`. A torn write at the
+/// end of the last segment is dropped.
 pub fn read_log(directory: &Path, index: u64) -> Result<Vec<WalRecord>> {
     let names = files::list(directory).cannot("list", directory)?;
     let segments: Vec<_> =
@@ -99,20 +100,20 @@ pub fn read_log(directory: &Path, index: u64) -> Result<Vec<WalRecord>> {
     Ok(reader.records)
 }
 
-/// A segment's sequence number, and the index of its first entry.
+/// Returns a segment's sequence number, and the index of its first entry.
 fn parse_name(name: &str) -> Option<(u64, u64)> {
     let (sequence, index) = name.strip_suffix(".wal")?.split_once('-')?;
     u64::from_str_radix(sequence, 16).ok().zip(u64::from_str_radix(index, 16).ok())
 }
 
 struct Reader {
-    /// Runs over the data of every record, across segments.
+    /// The running CRC of the data of every record, which continues across segments.
     checksum: Option<u32>,
     records: Vec<WalRecord>,
 }
 
 impl Reader {
-    /// Fails with the offset of the damage.
+    /// Reads one segment's records. The error is the offset of the damage.
     fn segment(&mut self, segment: &[u8], is_last: bool) -> std::result::Result<(), usize> {
         let mut offset = 0;
         while let Ok(frame @ 1..) = (&segment[offset..]).try_get_u64_le() {
@@ -152,7 +153,7 @@ impl Reader {
                     WalRecord::HardState(HardState { term, vote, commit })
                 })?
             }
-            // It opens a segment, and only carries the checksum on.
+            // This record opens a segment, and only carries the running CRC over.
             CRC => return Some(()),
             SNAPSHOT => WalRecord::Snapshot(Position::decode(data).ok()?),
             _ => return None,
