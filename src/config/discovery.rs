@@ -1,4 +1,4 @@
-//! How a member without data learns who else is in its cluster.
+//! The discovery settings, by which a member without data finds the other members of its cluster.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,10 +10,10 @@ use super::source::Given;
 use super::value::{Field, Value, fields};
 use super::{Error, Url};
 
-/// Sorted peer URLs by member name.
+/// The peer URLs of each initial member, sorted, by member name.
 pub type InitialCluster = BTreeMap<String, Vec<Url>>;
 
-/// What stands in for `--initial-cluster`.
+/// A way to find the initial members when `--initial-cluster` does not list them.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Discovery {
     Srv(Srv),
@@ -24,14 +24,14 @@ pub enum Discovery {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Srv {
     pub domain: String,
-    /// Of the service name; may be empty.
+    /// The suffix of the SRV service name. It may be empty.
     pub suffix: String,
 }
 
-/// Another cluster, in which the founders register: etcd's v3 discovery.
+/// The settings of etcd's v3 discovery, in which the initial members register with another cluster.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Registry {
-    /// Never empty.
+    /// The client URLs of the discovery cluster. There is at least one.
     pub endpoints: Vec<Url>,
     pub token: String,
     pub dial_timeout: Duration,
@@ -44,7 +44,7 @@ pub struct Registry {
     pub password: Password,
 }
 
-/// Text that `Debug` does not show.
+/// A password, which `Debug` does not show.
 #[derive(Clone, Default, PartialEq)]
 pub struct Password(pub String);
 
@@ -58,7 +58,7 @@ fields! {
     Password: Text(text) => Password(text);
 }
 
-/// Reads `name=URL` pairs. The error completes a sentence that starts with the text's source.
+/// Parses `name=URL` pairs. The error text is written to follow the name of the flag.
 pub fn parse_members(text: &str) -> Result<InitialCluster, String> {
     let mut members = InitialCluster::new();
     for pair in text.split(',').filter(|pair| !pair.is_empty()) {
@@ -99,7 +99,8 @@ fn registry(draft: &Draft, given: &Given) -> Result<Registry, Error> {
         }
     }
 
-    // As in etcd's client, `http` and `https` decide for themselves and the rest follow the flags.
+    // As in etcd's client, an endpoint with an `http` or `https` scheme keeps it. For any other
+    // endpoint, the TLS flags decide whether TLS is used.
     let asks_for_tls = registry.cert.is_some() || registry.ca.is_some() || registry.skip_verify;
     let secure = if asks_for_tls || !draft.registry_in_plaintext { "s" } else { "" };
     let url = |endpoint: &str| match endpoint.strip_prefix("unix:") {

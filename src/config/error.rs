@@ -1,18 +1,18 @@
-//! What there is to tell the operator about a configuration, one line at a time.
+//! The errors and notices about a configuration. Each is one line for the operator.
 
 use std::path::PathBuf;
 use std::{fmt, io};
 
 use super::Origin;
 
-/// Why a member will not start.
+/// A mistake in the configuration that prevents the member from starting.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("unknown flag {flag}{}", Hint(.nearest))]
     UnknownFlag { flag: String, nearest: Option<String> },
     #[error("{0} needs a value")]
     MissingValue(Origin),
-    /// By its position, since it may be a secret.
+    /// The argument is named by its position, because its text may be a secret.
     #[error("argument {0} is not UTF-8")]
     NotUnicode(usize),
     #[error("`{0}` is not part of Chainfire; run that proxy from etcd's own binary")]
@@ -31,7 +31,7 @@ pub enum Error {
     Malformed { path: PathBuf, line: usize, reason: String },
     #[error("{origin} asks for {feature}, which neither Chainfire nor etcd 3.7 has")]
     Unsupported { origin: Origin, feature: &'static str },
-    /// Starts with etcd's words, by which upgrade scripts know it.
+    /// The message starts with etcd's text, which upgrade scripts look for.
     #[error(
         "invalid value {0:?} for flag -v2-deprecation: invalid value {0:?}; there is no v2 store, \
          so drop the flag"
@@ -47,7 +47,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// The variable that the error blames, if it blames one.
+    /// Returns the environment variable that caused the error, if one did.
     pub(super) fn variable(&self) -> Option<&String> {
         match self {
             Self::SetTwice { variable, .. }
@@ -58,7 +58,7 @@ impl Error {
         }
     }
 
-    /// What is wrong, without quoting an invalid value.
+    /// Describes the error without quoting the invalid value.
     pub(super) fn reason(&self) -> String {
         match self {
             Self::InvalidValue { reason, .. } => reason.clone(),
@@ -66,7 +66,7 @@ impl Error {
         }
     }
 
-    /// Whether the command line itself could not be parsed, which has an exit status of its own.
+    /// Whether the command line could not be parsed. Such an error has its own exit status.
     pub fn is_usage(&self) -> bool {
         match self {
             Self::UnknownFlag { .. }
@@ -79,25 +79,26 @@ impl Error {
     }
 }
 
-/// Something that does not stop the member but belongs in its log.
+/// A remark on the configuration that is logged, but does not prevent the member from starting.
 ///
 /// A notice names a setting and never shows its value, which may be a secret.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
-    /// An etcd setting that changes nothing here, with its current name.
+    /// An etcd setting was given that has no effect in Chainfire. `name` is its name in etcd 3.7.
     NoEffect { origin: Origin, name: &'static str },
-    /// A variable or file key that names no setting.
+    /// A variable or a file key names no setting.
     Unknown { origin: Origin, nearest: Option<String> },
-    /// A variable that etcd 3.7 ignores, and that was left out because it could not be used.
+    /// A variable that etcd 3.7 ignores was dropped, because its value could not be used.
     Unusable { variable: String, reason: String },
-    /// A variable that was read, since nothing on the command line shows it.
+    /// This variable was read. It is logged because the command line does not show it.
     UsedVariable(String),
-    /// This file was read in place of the flags and the environment.
+    /// This config file was read.
     UsedFile(PathBuf),
-    /// A flag or variable that was passed over because there is a file.
+    /// A flag or a variable was ignored because of `--config-file`.
     Overridden(Origin),
 }
 
+/// The advice that ends the message about an unknown flag.
 struct Hint<'a>(&'a Option<String>);
 
 impl fmt::Display for Hint<'_> {

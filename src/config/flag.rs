@@ -1,41 +1,44 @@
-//! The shape of a row in the table of flags, and how rows are found.
+//! The description of one flag, which is a row in the table of flags.
 
 use super::resolve::Draft;
 use super::table::{GATES, TOPICS};
 use super::value::{Field, Kind};
 
-/// Flags that `--help` shows together.
+/// A group of flags that `--help` shows under one title.
 pub struct Topic {
     pub title: &'static str,
     pub flags: &'static [Flag],
 }
 
-/// One flag, which is also a variable and a key of the config file.
+/// One flag, which can also be given as an environment variable or as a key of the config file.
 pub struct Flag {
     pub name: &'static str,
-    /// In command-line syntax. Empty when there is none, or when it depends on other flags.
+    /// The default value, in command-line syntax. It is empty if there is no default, or if the
+    /// default depends on other flags.
     pub default: &'static str,
     pub help: &'static str,
     pub(super) kind: Kind,
     pub(super) effect: Effect,
-    /// Spellings from etcd 3.5 and 3.6.
+    /// The names that the flag had in etcd 3.5 and 3.6.
     pub(super) aliases: &'static [&'static str],
-    /// The dotted path in the config file, where that is not just the name.
+    /// The flag's dotted path in the YAML config file, if that differs from its name.
     pub(super) file_key: Option<&'static str>,
 }
 
-/// Picks the field that a flag's value goes into.
+/// A function that selects the field in which a flag's value is stored.
 pub(super) type Slot = fn(&mut Draft) -> &mut dyn Field;
 
-/// What becomes of a flag's value.
+/// What is done with a flag's value.
 #[derive(Clone, Copy)]
 pub(super) enum Effect {
+    /// The value is stored in a field.
     Store(Slot),
-    /// Has no field of its own: it is looked up by name, where it bears on other flags.
+    /// The flag has no field. The code that it affects looks it up by name.
     Steer,
-    /// Checked, mentioned in the log, and dropped.
+    /// The value is checked, mentioned in the log, and otherwise ignored.
     Inert,
-    /// Refused unless it is the default, since running without the named feature would do harm.
+    /// Any value but the default is refused. It asks for the named feature, and running without
+    /// that feature would do harm.
     Refused(&'static str),
 }
 
@@ -58,7 +61,8 @@ impl Flag {
         Self { file_key: Some(key), ..self }
     }
 
-    /// How `--help` writes the flag's value; `None` for a flag that needs none.
+    /// Returns the text that stands for the value in `--help`, or `None` if the flag takes no
+    /// value.
     pub fn placeholder(&self) -> Option<String> {
         self.kind.placeholder()
     }
@@ -73,12 +77,13 @@ impl Flag {
         matches!(self.effect, Effect::Refused(_))
     }
 
-    /// Every flag, without the feature gates.
+    /// Returns every flag, without the feature gates.
     pub(super) fn all() -> impl Iterator<Item = &'static Flag> {
         TOPICS.iter().flat_map(|topic| topic.flags)
     }
 
-    /// Every name that the command line takes, with its row. Some gates used to be flags.
+    /// Returns every name that the command line accepts, with its flag. The names include those of
+    /// the feature gates that were flags in older releases of etcd.
     pub(super) fn spellings() -> impl Iterator<Item = (&'static str, &'static Flag)> {
         let current = Self::all().map(|flag| (flag.name, flag));
         let former = Self::all()
@@ -92,7 +97,7 @@ impl Flag {
     }
 }
 
-/// The candidate that `typo` most likely stands for, if any is close.
+/// Returns the candidate that `typo` most likely stands for, if any is close enough.
 pub(super) fn nearest<S: AsRef<str>>(
     typo: &str,
     candidates: impl Iterator<Item = S>,

@@ -1,9 +1,10 @@
-//! Finds the address by which other machines most likely know this one.
+//! Finds the address at which other machines can most likely reach this one.
 
 use std::fs;
 use std::net::IpAddr;
 
-/// The IPv4 address of the interface that holds the default route. Linux only, as in etcd.
+/// Returns the IPv4 address of the interface that has the default route. As in etcd, this works
+/// only on Linux.
 pub fn default_address() -> Option<IpAddr> {
     let routes = fs::read_to_string("/proc/net/route").ok()?;
     let name = default_interface(&routes)?;
@@ -15,7 +16,7 @@ pub fn default_address() -> Option<IpAddr> {
         .find(IpAddr::is_ipv4)
 }
 
-/// The kernel lists routes to the same destination best first.
+/// Returns the interface of the first default route, which the kernel ranks as the best.
 fn default_interface(routes: &str) -> Option<&str> {
     routes.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
         [name, "00000000", _, _, _, _, _, "00000000", ..] => Some(name),

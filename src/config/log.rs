@@ -1,4 +1,4 @@
-//! What is logged, in what form, and where to.
+//! The logging settings: the level, the format, the outputs and rotation.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,9 +12,9 @@ const SECONDS_PER_DAY: u64 = 24 * 60 * 60;
 pub struct LogConfig {
     pub level: LogLevel,
     pub format: LogFormat,
-    /// Never empty, and free of repeats.
+    /// The outputs. There is at least one, and none is repeated.
     pub outputs: Vec<LogOutput>,
-    /// When set, exactly one output is a file.
+    /// The rotation settings. If they are present, exactly one output is a file.
     pub rotation: Option<LogRotation>,
 }
 
@@ -25,7 +25,7 @@ pub enum LogLevel {
     Info,
     Warn,
     Error,
-    /// Nothing but the reason for a stop.
+    /// Only the error that stops the process is logged.
     Fatal,
 }
 
@@ -44,13 +44,13 @@ pub enum LogOutput {
     File(PathBuf),
 }
 
-/// When the log file is set aside, and what happens to the old ones.
+/// When the log file is rotated, and which of the old files are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LogRotation {
     pub max_bytes: u64,
     pub max_age: Option<Duration>,
     pub max_backups: Option<usize>,
-    /// Name old files by local time, not UTC.
+    /// Whether old files are named by local time rather than UTC.
     pub local_time: bool,
     pub compress: bool,
 }
@@ -71,7 +71,8 @@ fields! {
 }
 
 impl LogOutput {
-    /// The error completes a sentence that starts with the flag.
+    /// Parses the items of `--log-outputs`. The error text is written to follow the name of the
+    /// flag.
     pub(super) fn from_names(names: &[String]) -> Result<Vec<Self>, String> {
         let mut outputs = Vec::new();
         for name in names {
@@ -82,7 +83,7 @@ impl LogOutput {
                 "default" | "stderr" => Self::Stderr,
                 "stdout" => Self::Stdout,
                 "systemd/journal" => Self::Journal,
-                // etcd's logger takes this one kind of URL.
+                // This is the only kind of URL that etcd's logger accepts.
                 url if url.starts_with("file:///") => Self::File(url["file://".len()..].into()),
                 url if is_url(url) => {
                     return Err(format!("takes local paths, not the URL {url:?}"));
@@ -100,11 +101,12 @@ impl LogOutput {
 }
 
 impl LogRotation {
-    /// The error completes a sentence that starts with the flag.
+    /// Parses `--log-rotation-config-json`. The error text is written to follow the name of the
+    /// flag.
     pub(super) fn from_json(json: &str) -> Result<Self, String> {
         let object: serde_json::Map<_, _> =
             serde_json::from_str(json).map_err(|error| format!("is not a JSON object: {error}"))?;
-        // Go matches keys without regard to case, and passes over those it does not know.
+        // Go's JSON decoder matches keys without regard to case, and ignores unknown keys.
         let get = |key: &str| {
             let (_, value) = object.iter().find(|(name, _)| name.eq_ignore_ascii_case(key))?;
             Some(value).filter(|value| !value.is_null())

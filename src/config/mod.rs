@@ -1,9 +1,14 @@
-//! Turns flags, variables and files into one validated [`Config`].
+//! Turns flags, environment variables and config files into one validated [`Config`].
 //!
-//! Names, syntax, defaults and rules are etcd's, so that an existing unit file or manifest works
-//! unchanged. `table` lists every flag, `source` reads what the operator gave, `resolve`
-//! derives the rest, and `rules` checks it. Nothing here logs, because the log is set up from the
-//! result: what deserves a mention comes back as a [`Notice`].
+//! Names, syntax, defaults and rules are etcd's, so an existing unit file or manifest works
+//! unchanged. Every error names the flag, the variable or the line of the file that caused it.
+//!
+//! `table` lists every flag. [`parse`](fn@parse) works through that table in three steps: `source`
+//! reads the settings that the operator gave, `resolve` adds defaults and derived values, and
+//! `rules` checks the result.
+//!
+//! This module opens no sockets and loads no certificates. It does not log either, because logging
+//! is set up from its result. Whatever should be logged is returned as a [`Notice`].
 
 mod discovery;
 mod error;
@@ -37,47 +42,53 @@ pub use self::table::TOPICS;
 pub use self::traces::TraceConfig;
 pub use self::url::{Address, Url};
 
-/// Everything a member is told at start-up, with defaults applied.
+/// The complete configuration of a node, with defaults applied.
 ///
-/// Get one from [`parse`]. `Default` is only the blank that parsing fills in.
+/// A `Config` that comes from [`parse`](fn@super::parse) has passed every rule, and satisfies what
+/// the comments on its fields say. `Config::default()` does not: it is only the blank value that
+/// parsing fills in.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
     pub name: String,
-    /// A stable label, which is the name unless it was given.
+    /// A stable identifier for the node. It defaults to `name`.
     pub node_id: String,
-    /// Each as `name=value`.
+    /// The node's labels, each as `name=value`.
     pub node_labels: Vec<String>,
     pub role: Role,
-    /// Where a new member adds itself, if it does. If empty, it asks those of `initial_cluster`.
+    /// The client URLs through which a new member adds itself to a cluster, or `None` if it does
+    /// not add itself. With an empty list, it asks the other members of `initial_cluster`.
     pub join: Option<Vec<String>>,
     pub access: Access,
-    /// A worker always has it.
+    /// The gossip settings, which a worker always has.
     pub gossip: Option<GossipConfig>,
 
     pub data_dir: PathBuf,
-    /// Empty for whichever the data directory has.
+    /// The name of the storage engine. If it is empty, the data directory's own engine is used.
     pub backend: String,
     pub wal_dir: Option<PathBuf>,
-    /// Log segments to keep; 0 keeps all.
+    /// The number of log segments to keep. 0 keeps all of them.
     pub max_wals: usize,
     pub snapshot_catchup_entries: u64,
     pub heartbeat_interval: Duration,
-    /// At least five heartbeats.
+    /// The election timeout, which is at least five heartbeat intervals.
     pub election_timeout: Duration,
     pub initial_election_tick_advance: bool,
     pub pre_vote: bool,
 
-    // Each URL list is sorted and free of repeats. Only an embedded member has empty ones.
+    // Each of these URL lists is sorted and has no duplicates. Only an embedded member can have an
+    // empty list.
     pub listen_client_urls: Vec<Url>,
     pub advertise_client_urls: Vec<Url>,
     pub listen_peer_urls: Vec<Url>,
     pub initial_advertise_peer_urls: Vec<Url>,
     pub socket_reuse_port: bool,
-    /// Dial peers from the advertised address.
+    /// Whether connections to peers are made from the advertised address.
     pub set_member_local_addr: bool,
 
-    /// Only the syntax is checked here: whether the URLs fit this member, or repeat, matters only
-    /// while it has no data. Empty with `discovery`.
+    /// The initial members. The list is empty if `discovery` is set.
+    ///
+    /// Only its syntax has been checked. Bootstrapping checks that it includes this member and
+    /// repeats no URL, since that matters only to a member without data.
     pub initial_cluster: InitialCluster,
     pub discovery: Option<Discovery>,
     pub initial_cluster_state: ClusterState,
@@ -87,19 +98,19 @@ pub struct Config {
 
     pub max_txn_ops: usize,
     pub max_request_bytes: usize,
-    /// Never 0.
+    /// The limit on open streams for each connection. It is never 0.
     pub max_concurrent_streams: u32,
-    // None of these four is 0.
+    // None of the next four limits is 0.
     pub max_client_connections: usize,
     pub max_open_calls: usize,
     pub max_watchers: usize,
     pub max_response_bytes_in_flight: usize,
-    /// `None` sends no pings.
+    /// The interval between HTTP/2 pings, or `None` to send no pings.
     pub grpc_keepalive_interval: Option<Duration>,
     pub grpc_keepalive_timeout: Duration,
     pub watch_progress_notify_interval: Duration,
 
-    /// Negative for no quota; never 0.
+    /// The backend quota. It is never 0, and a negative value turns the quota off.
     pub quota_backend_bytes: i64,
     pub auto_disarm_nospace: bool,
     pub auto_defragment: bool,
@@ -111,29 +122,29 @@ pub struct Config {
     pub auto_compaction: Option<AutoCompaction>,
 
     pub backup_dir: Option<PathBuf>,
-    /// Never 0.
+    /// The time between backups. It is never 0.
     pub backup_interval: Duration,
-    /// Never 0.
+    /// The number of backups to keep. It is never 0.
     pub backup_keep: usize,
 
     pub force_new_cluster: bool,
     pub initial_corrupt_check: bool,
     pub corrupt_check_time: Option<Duration>,
     pub compact_hash_check: bool,
-    /// Never 0.
+    /// The time between checks of the compaction hashes. It is never 0.
     pub compact_hash_check_time: Duration,
 
     pub client_tls: TlsConfig,
     pub peer_tls: TlsConfig,
     pub cipher_suites: Vec<String>,
-    /// `TLS1.2`, `TLS1.3`, or empty for no bound.
+    /// The oldest TLS version to allow: `TLS1.2`, `TLS1.3`, or empty for no bound.
     pub tls_min_version: String,
     pub tls_max_version: String,
-    /// In years.
+    /// The validity of a self-signed certificate, in years.
     pub self_signed_cert_validity: u32,
 
     pub auth_token: String,
-    /// In seconds.
+    /// The lifetime of an unused simple token, in seconds.
     pub auth_token_ttl: u64,
     pub bcrypt_cost: u32,
 
@@ -155,18 +166,19 @@ impl Config {
         self.role == Role::Worker
     }
 
-    /// In seconds. A shorter lease could run out during one election.
+    /// Returns the minimum TTL of a lease, in seconds. A shorter lease could expire during a single
+    /// election.
     pub fn min_lease_ttl(&self) -> i64 {
         (self.election_timeout.as_secs_f64() * 1.5).ceil() as i64
     }
 }
 
-/// In Go's syntax, and not negative.
+/// Parses a duration in Go's syntax. A negative duration is refused.
 pub fn parse_duration(text: &str) -> Option<Duration> {
     syntax::duration(text)?.try_into().ok().map(Duration::from_nanos)
 }
 
-/// The TLS settings of one side of a member: towards clients, or towards its peers.
+/// The TLS settings for either a member's client connections or its peer connections.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct TlsConfig {
     pub cert_file: Option<PathBuf>,
@@ -182,7 +194,7 @@ pub struct TlsConfig {
     pub skip_client_san_verification: bool,
 }
 
-/// Whether a member without data founds its cluster or joins it.
+/// Whether a member without data bootstraps a new cluster or joins an existing one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ClusterState {
     #[default]
@@ -197,7 +209,7 @@ pub enum AutoCompaction {
     Revision(i64),
 }
 
-/// What a command line asks for.
+/// The action that a command line asks for.
 #[derive(Debug)]
 pub enum Command {
     Help,
@@ -205,7 +217,7 @@ pub enum Command {
     Serve { config: Box<Config>, notices: Vec<Notice> },
 }
 
-/// Reads a command line, without the program's name, together with its environment.
+/// Parses a command line, without the program's name, together with its environment.
 pub fn parse(
     args: impl IntoIterator<Item = OsString>,
     environment: impl IntoIterator<Item = (OsString, OsString)>,
@@ -216,12 +228,13 @@ pub fn parse(
     })
 }
 
-/// Whether a data directory holds the files of a member, etcd's or Chainfire's.
+/// Whether a data directory holds the files of an etcd member or a Chainfire member.
 fn has_member(data_dir: &Path) -> bool {
     ["member/wal", "member/snap/db"].iter().any(|path| data_dir.join(path).exists())
 }
 
-/// Reads the flags of a node inside a program, which opens no port that it was not given.
+/// Parses the flags of an embedded node. Such a node listens only on the URLs that it was given,
+/// and not on the default ones.
 pub fn parse_embedded(args: Vec<OsString>) -> Result<Command, Error> {
     interpret(source::read(args, [])?, |config, given| {
         if given.get("listen-client-urls").is_none() {
@@ -257,7 +270,7 @@ fn interpret(
 
 #[cfg(test)]
 impl Config {
-    /// The configuration that these flags give in an empty environment.
+    /// Returns the configuration that these flags give in an empty environment.
     pub fn from_args(args: &[&str]) -> Result<Config, Error> {
         match parse(args.iter().map(OsString::from), [])? {
             Command::Serve { config, .. } => Ok(*config),

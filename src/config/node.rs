@@ -8,45 +8,48 @@ use super::resolve::Draft;
 use super::source::Given;
 use super::{ClusterState, Error};
 
-/// A node's id, name and labels travel in one packet.
+/// The limit on the total size of a node's id, name and labels, which must fit in one gossip
+/// packet.
 const CARD_BYTES: usize = 800;
 
-/// A node's part in its cluster.
+/// A node's role in its cluster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Role {
-    /// A member that votes, and may lead.
+    /// A member that votes and can become the leader.
     #[default]
     Voter,
-    /// A member that follows the log without a vote.
+    /// A member that replicates the log but does not vote.
     Learner,
-    /// No member: it stores nothing, gossips, and uses the members as a client.
+    /// A node that is not a member. It stores nothing, takes part in gossip, and is a client of the
+    /// members.
     Worker,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct GossipConfig {
-    /// Without a key, it is on loopback.
+    /// The address to bind. It is a loopback address unless there is a `key_file`.
     pub listen: SocketAddr,
-    /// Port 0 stands for the one that was bound.
+    /// The address that other nodes are given. Port 0 stands for the port that was bound.
     pub advertise: SocketAddr,
-    /// Each as `host:port`.
+    /// The gossip addresses of some other nodes, each as `host:port`.
     pub seeds: Vec<String>,
     pub key_file: Option<PathBuf>,
 }
 
-/// How to be a client of the cluster.
+/// The credentials with which this node connects to its cluster as a client, in order to join it or
+/// as a worker.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Access {
     pub ca: Option<PathBuf>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
-    /// Empty for no login.
+    /// The user to authenticate as. If it is empty, the node does not authenticate.
     pub user: String,
     pub password: Password,
 }
 
-/// The flags that mean something only in combination.
+/// The flags for roles, joining and gossip, before they are combined.
 #[derive(Default)]
 pub struct NodeFlags {
     pub role: String,
@@ -59,7 +62,8 @@ pub struct NodeFlags {
     pub gossip_key_file: Option<PathBuf>,
 }
 
-/// Gives etcd's flags the values that ours stand for, unless they have their own.
+/// Expands `--api-addr`, `--raft-addr` and `--node-id` into the etcd flags that they stand for. A
+/// flag that was given itself keeps its value.
 pub fn expand_shorthands(given: &mut Given, host: fn() -> Option<IpAddr>) -> Result<(), Error> {
     for (shorthand, listen, advertise) in [
         ("api-addr", "listen-client-urls", "advertise-client-urls"),
@@ -82,6 +86,7 @@ pub fn expand_shorthands(given: &mut Given, host: fn() -> Option<IpAddr>) -> Res
     }
 }
 
+/// Prefixes `http://` to an address that has no scheme.
 pub fn as_url(address: &str) -> String {
     if address.contains("://") { address.to_owned() } else { format!("http://{address}") }
 }

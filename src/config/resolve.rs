@@ -1,4 +1,4 @@
-//! From what was given to a whole `Config`: defaults and derived values.
+//! Builds a complete `Config` from the given settings, by adding defaults and derived values.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -17,7 +17,10 @@ const MIN_PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 const NANOS_PER_HOUR: i64 = 3_600_000_000_000;
 const STOCK_CLUSTER: &str = "default=http://localhost:2380";
 
-/// A `Config` in the making, with the flags that mean something only in combination.
+/// The values of all flags, as the table stores them.
+///
+/// A flag that maps to one field of `Config` is stored there. The other fields hold the flags that
+/// have to be parsed further or combined with each other.
 #[derive(Default)]
 pub struct Draft {
     pub config: Config,
@@ -35,7 +38,8 @@ pub struct Draft {
     pub node: NodeFlags,
 }
 
-/// `default_host` is asked only if an advertised URL has to be made up.
+/// Builds and checks the configuration. `default_host` is called only if an advertised address has
+/// to be derived.
 pub fn resolve(
     given: &Given,
     default_host: fn() -> Option<IpAddr>,
@@ -93,13 +97,14 @@ impl Draft {
             None => STOCK_CLUSTER,
         };
         if self.config.discovery.is_some() {
-            // A file made from etcd's sample may carry the stock value.
+            // A file that was copied from etcd's sample may still have the default value.
             return match text {
                 "" | STOCK_CLUSTER => Ok(InitialCluster::new()),
                 _ => Err(given.broken("initial-cluster", "cannot be combined with discovery")),
             };
         }
-        // As in etcd, only a member with a name of its own gets a list made from its URLs.
+        // As in etcd, the list is derived from the member's URLs only if the member was given a
+        // name. `--raft-addr` has the same effect.
         let name = &self.config.name;
         if text == STOCK_CLUSTER && (name != "default" || given.get("raft-addr").is_some()) {
             let name = if name.is_empty() { "default" } else { name };
@@ -107,7 +112,8 @@ impl Draft {
             return Ok(InitialCluster::from([(name.to_owned(), urls)]));
         }
         match parse_members(text) {
-            // etcd does not read the list once it has data, and start scripts put anything there.
+            // etcd does not read the list once it has data, so start scripts may put anything
+            // there.
             Err(_) if has_member(&self.config.data_dir) => Ok(InitialCluster::new()),
             parsed => parsed.map_err(|problem| given.broken("initial-cluster", problem)),
         }
@@ -116,7 +122,8 @@ impl Draft {
     fn auto_compaction(&self, given: &Given) -> Result<Option<AutoCompaction>, Error> {
         let text = self.auto_compaction_retention.as_str();
         let periodic = self.auto_compaction_mode == "periodic";
-        // In revision mode etcd takes a duration too, as that many nanoseconds' worth of revisions.
+        // In revision mode, etcd also accepts a duration, and keeps one revision for each
+        // nanosecond of it.
         let amount = match text.parse::<i64>() {
             Ok(hours) if periodic => hours.checked_mul(NANOS_PER_HOUR),
             Ok(revisions) => Some(revisions),
@@ -154,7 +161,7 @@ impl Draft {
     }
 }
 
-/// Resolves the settings in which zero or nothing stands for another value.
+/// Fills in the settings in which zero or an empty value stands for the default.
 fn fill_blanks(config: &mut Config, defaults: &Config) {
     fn or_default<T: Clone + Default + PartialEq>(field: &mut T, default: &T) {
         if *field == T::default() {
@@ -192,7 +199,8 @@ fn fill_blanks(config: &mut Config, defaults: &Config) {
     }
 }
 
-/// A member that listens on every interface advertises the machine's address, not `localhost`.
+/// Makes a member that listens on every interface advertise the machine's address in place of the
+/// default `localhost`.
 fn advertise_default_host(config: &mut Config, defaults: &Config, host: fn() -> Option<IpAddr>) {
     let replace = |advertised: &mut Vec<Url>, stock: &[Url], listen: &[Url]| {
         if advertised == stock

@@ -1,4 +1,4 @@
-//! What a finished `Config` must satisfy: the rules that reach beyond one value's syntax.
+//! The rules that a complete `Config` must satisfy, beyond the syntax of each value.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -52,7 +52,7 @@ fn check_urls(config: &Config, given: &Given) -> Result<(), Error> {
         }
     }
 
-    // etcd lets a file get away with this.
+    // etcd does not apply this rule to a config file.
     if given.get("listen-client-urls").is_some_and(|listen| !listen.origin.is_file())
         && given.get("advertise-client-urls").is_none()
     {
@@ -116,13 +116,13 @@ fn check_tls(config: &Config, given: &Given) -> Result<(), Error> {
     Ok(())
 }
 
-/// What etcd refuses is refused here too, even where the setting has no effect.
+/// Refuses the values that etcd refuses, even though their settings have no effect here.
 fn check_inert(given: &Given) -> Result<(), Error> {
     if given.is_alpha_on("LeaseCheckpointPersist") && !given.is_alpha_on("LeaseCheckpoint") {
         let gate = given.get("LeaseCheckpointPersist").map_or("AllAlpha", |gate| gate.flag.name);
         return Err(given.broken(gate, "needs the gate LeaseCheckpoint as well"));
     }
-    // etcd passes over these two keys in a file.
+    // etcd ignores these two keys in a config file.
     let outside_file = |name| given.get(name).filter(|setting| !setting.origin.is_file());
     if outside_file("discovery-fallback").is_some_and(|fallback| fallback.text == "proxy") {
         return Err(given.broken("discovery-fallback", "cannot be proxy: there is no v2 proxy"));

@@ -1,4 +1,4 @@
-//! Booleans, integers and durations as Go programs read them.
+//! Parses booleans, integers and durations as Go programs do.
 
 const NANOS_PER_UNIT: &[(&str, u64)] = &[
     ("ns", 1),
@@ -19,7 +19,8 @@ pub fn boolean(text: &str) -> Option<bool> {
     }
 }
 
-/// An integer literal: `0x`, `0o`, `0b` or a bare `0` picks the base, and `_` separates digits.
+/// Parses an integer literal. A prefix of `0x`, `0o`, `0b` or `0` selects the base, and `_` may
+/// separate digits.
 pub fn integer(text: &str) -> Option<i128> {
     let (sign, literal) = split_sign(text);
     if literal.starts_with('_') || literal.ends_with('_') || literal.contains("__") {
@@ -39,7 +40,7 @@ pub fn integer(text: &str) -> Option<i128> {
     Some(sign * magnitude)
 }
 
-/// A duration such as `1h30m` or `-.5s`, in nanoseconds.
+/// Parses a duration such as `1h30m` or `-.5s` into nanoseconds.
 pub fn duration(text: &str) -> Option<i64> {
     let (sign, mut rest) = split_sign(text);
     if rest == "0" {
@@ -59,13 +60,13 @@ pub fn duration(text: &str) -> Option<i64> {
     }
 }
 
-/// A decimal `number` times `unit`, rounded down.
+/// Multiplies the decimal `number` by `unit`, and rounds down.
 fn scale(number: &str, unit: i128) -> Option<i128> {
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     if fraction.contains('.') {
         return None;
     }
-    // Further places are far below a nanosecond, and would only overflow.
+    // Further decimal places are worth far less than a nanosecond, and could overflow.
     let places = fraction.len().min(18);
     let digits: i128 = format!("{whole}{}", &fraction[..places]).parse().ok()?;
     Some(digits.checked_mul(unit)? / 10_i128.pow(places as u32))

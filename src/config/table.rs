@@ -1,8 +1,8 @@
-//! Every flag and feature gate of etcd 3.5 to 3.7, and Chainfire's own.
+//! The table of every flag and feature gate of etcd 3.5 to 3.7, and of Chainfire's own flags.
 //!
-//! A row is a `setting`, `inert` or `refused`. To add a flag or bring one to life, give `Config`
-//! a field and write a `setting` row that points at it. The variable, the file key, the default
-//! and the help all follow from the row.
+//! A row is built by `setting`, `steering`, `inert` or `refused`, one for each [`Effect`]. To add a
+//! flag, or to give an ignored flag an effect, add a field to `Config` and write a `setting` row
+//! that points at it. The variable, the file key, the default and the help all follow from the row.
 
 use super::flag::{Effect, Flag, Slot, Topic};
 use super::value::Kind::{self, *};
@@ -324,7 +324,7 @@ const SECURITY: &[Flag] = &[
         "The Host names to accept in HTTP requests without TLS."),
 ];
 
-/// Keys that only the config file has.
+/// The keys that exist only in the YAML config file.
 #[rustfmt::skip]
 pub(super) static FILE_ONLY: &[Flag] = &[
     setting("client-transport-security.allowed-cn", List, "",

@@ -1,4 +1,5 @@
-//! Whole command lines, environments and files, and the `Config` or the complaint they give.
+//! Tests of whole command lines, environments and files, and of the `Config` or the error that they
+//! give.
 
 mod node;
 mod variables;
@@ -29,7 +30,8 @@ fn run(line: &str) -> Outcome {
     }
 }
 
-/// Runs `line` with `FILE` standing for a file of these bytes, in it and in any complaint.
+/// Runs `line` with a temporary file of these bytes. `FILE` stands for the file's path, in the line
+/// and in any error.
 fn run_with_file(line: &str, bytes: impl AsRef<[u8]>) -> Result<(Config, Vec<Notice>), String> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();

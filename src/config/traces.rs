@@ -1,16 +1,16 @@
-//! Which calls are traced, and where their spans go.
+//! The settings of distributed tracing: which requests are sampled, and where their spans are sent.
 
 use super::source::Given;
 use super::{Error, Url};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TraceConfig {
-    /// Without TLS.
+    /// The URL of the OpenTelemetry collector. It never uses TLS.
     pub collector: Url,
     pub service_name: String,
-    /// May be empty.
+    /// The spans' `service.instance.id`. It may be empty.
     pub instance_id: String,
-    /// How many calls to sample of every `OUT_OF` that have no parent.
+    /// The number of requests to sample out of every `OUT_OF` that have no parent span.
     pub sampling_rate: u32,
 }
 
@@ -18,7 +18,7 @@ impl TraceConfig {
     pub const OUT_OF: u32 = 1_000_000;
 }
 
-/// The flags as given. As in etcd, they are checked only if tracing is on.
+/// The tracing flags as they were given. As in etcd, they are checked only if tracing is enabled.
 #[derive(Default)]
 pub struct TraceFlags {
     pub enabled: bool,

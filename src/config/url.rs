@@ -1,7 +1,7 @@
 //! The URLs that members listen on and advertise.
 //!
-//! Member ids are hashed from a URL's text, so it must come out as Go's `net/url` prints it.
-//! That rules out a WHATWG parser, which would drop default ports and add a trailing slash.
+//! A member id is a hash of its peer URLs, so a URL's text must be exactly what Go's `net/url`
+//! prints. That rules out a WHATWG parser, which would drop default ports and add a trailing slash.
 
 use std::fmt;
 use std::net::Ipv6Addr;
@@ -16,10 +16,10 @@ pub struct Url {
     tls: bool,
 }
 
-/// Where a URL leads.
+/// The socket address that a URL names.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Address {
-    /// An IPv6 `host` comes without brackets.
+    /// A TCP address. An IPv6 `host` has no brackets.
     Tcp {
         host: String,
         port: u16,
@@ -27,7 +27,7 @@ pub enum Address {
     Unix(PathBuf),
 }
 
-/// Why a text is not a [`Url`].
+/// The error for a text that is not a valid [`Url`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("URL {text:?} {problem}")]
 pub struct UrlError {
@@ -79,7 +79,7 @@ fn parse(text: &str) -> Result<Url, Problem> {
     let (scheme, rest) = text.split_once(':').ok_or(BAD_SCHEME)?;
     let scheme = scheme.to_ascii_lowercase();
     let (slashes, rest) = rest.strip_prefix("//").map_or(("", rest), |rest| ("//", rest));
-    // A query or fragment means nothing, but is part of the text.
+    // A query or a fragment has no effect, but it remains part of the text.
     let (rest, suffix) = split_before(rest, &['?', '#']);
     let suffix = suffix.strip_suffix('#').unwrap_or(suffix);
     let (authority, path) = split_before(rest, &['/']);
@@ -118,7 +118,8 @@ fn tcp_address(host_and_port: &str) -> Result<Address, Problem> {
     Ok(Address::Tcp { host, port })
 }
 
-/// Go keeps a path as written if it is validly escaped, and otherwise escapes all of it afresh.
+/// Escapes a path as Go does: a validly escaped path is kept as written, and any other path is
+/// unescaped and escaped again.
 fn canonical_path(path: &str) -> Result<String, Problem> {
     if path.bytes().all(|byte| is_plain(byte, b"$&+,/:;=@!'()*[]%")) {
         return Ok(path.to_owned());

@@ -13,15 +13,16 @@ pub enum Kind {
     Uint,
     /// A duration written as a bare number of milliseconds.
     Millis,
-    /// Negative durations count as zero, as etcd treats the two alike.
+    /// A duration in Go's syntax. A negative duration counts as zero, because etcd treats the two
+    /// alike.
     Duration,
     Text,
     Path,
-    /// An empty choice is allowed but not offered.
+    /// One of these choices. The empty string may be among them, but it is not shown to the user.
     OneOf(&'static [&'static str]),
     List,
     Urls,
-    /// Written like a boolean, but any value passes.
+    /// The flag is written like a boolean, but any value is accepted.
     Anything,
 }
 
@@ -37,7 +38,7 @@ pub enum Value {
 }
 
 impl Kind {
-    /// The error completes "invalid value X for Y: ".
+    /// Parses a value. The error text is written to follow "invalid value X for Y: ".
     pub fn parse(self, text: &str) -> Result<Value, String> {
         let unsigned = || syntax::integer(text).and_then(|n| u64::try_from(n).ok());
         let value = match self {
@@ -93,7 +94,8 @@ impl Kind {
     }
 }
 
-/// As a path, `s3://bucket/prod` would name a local folder called `s3:`.
+/// Whether `text` starts with a URL scheme. Such a text is refused as a path, because
+/// `s3://bucket/prod` would name a local directory called `s3:`.
 pub(super) fn is_url(text: &str) -> bool {
     let is_of_scheme = |c: char| c.is_ascii_alphanumeric() || "+-.".contains(c);
     text.split_once("://").is_some_and(|(scheme, _)| {
@@ -121,15 +123,17 @@ impl Value {
     }
 }
 
-/// A place that a row of the table can point at.
+/// A field of the configuration in which a flag's value can be stored.
 pub trait Field {
-    /// The error completes "invalid value X for Y: ".
+    /// Stores the value. The error text is written to follow "invalid value X for Y: ".
     fn store(&mut self, value: Value) -> Result<(), String>;
 }
 
-/// Implements [`Field`] from the variant of [`Value`] that a type takes and its conversion.
+/// Implements [`Field`] for each type, given the variant of [`Value`] that it takes and a
+/// conversion.
 ///
-/// A row whose kind does not suit its field fails on its own default, and so in every test.
+/// If a flag's kind does not match the type of its field, storing the flag's default fails, so
+/// every test that parses a configuration detects the mistake.
 macro_rules! fields {
     ($($type:ty: $variant:ident($inner:ident) => $convert:expr;)*) => {$(
         impl Field for $type {

@@ -1,9 +1,10 @@
-//! Which `ETCD_*` variables are read, and which of them may stop a member.
+//! Decides which `ETCD_*` variables are read, and which of them can prevent a member from starting.
 //!
-//! An environment that works for etcd must work here, and it may hold any variable that etcd 3.7
-//! ignores. So a flag that etcd lacks has only a `CHAINFIRE_*` variable, except for the
-//! [optional](Standing::Optional) ones, which keep their `ETCD_*` names too. If one of those has a
-//! usable value, it takes effect. If not, it is left out with a warning.
+//! An environment that works for etcd must work for Chainfire, and it may hold any variable that
+//! etcd 3.7 ignores. A flag that etcd lacks therefore has only a `CHAINFIRE_*` variable. The
+//! exceptions are the [optional](Standing::Optional) variables, which keep their `ETCD_*` names
+//! too. An optional variable takes effect if its value is usable, and is otherwise dropped with a
+//! warning.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -14,8 +15,8 @@ use super::{Command, Config, Error, Notice, has_member};
 
 pub const PREFIX: &str = "ETCD_";
 
-/// The flags whose variables etcd 3.7 reads. `ETCD_VERSION` is left out: images and scripts use it
-/// for the release that they install.
+/// The flags whose variables etcd 3.7 reads. `ETCD_VERSION` is left out, because images and scripts
+/// use it to name the release that they install.
 const READ_BY_ETCD: &str = "
     advertise-client-urls auth-token auth-token-ttl auto-compaction-mode auto-compaction-retention
     auto-tls backend-batch-interval backend-batch-limit backend-bbolt-freelist-type bcrypt-cost
@@ -51,17 +52,18 @@ const OWN_WITH_ETCD_NAMES: &str = "
     max-response-bytes-in-flight max-watchers node-id node-labels node-role raft-addr raft-role
     value-cache-bytes";
 
-/// What the `ETCD_*` variable of a flag is worth.
+/// How the `ETCD_*` variable of a flag is treated.
 #[derive(PartialEq)]
 pub enum Standing {
     /// etcd reads it, so a bad value is an error.
     Binding,
-    /// etcd 3.7 ignores it, so a bad value gets a warning.
+    /// etcd 3.7 ignores the variable, so a bad value causes only a warning.
     Optional,
+    /// The variable is not read.
     Unknown,
 }
 
-/// The standing of the variable for one of a flag's spellings.
+/// Returns how the variable for one of a flag's names is treated.
 pub fn standing(spelling: &str, flag: &Flag) -> Standing {
     let is_in = |list: &str| list.split_whitespace().any(|listed| listed == spelling);
     let is_of_older_etcd = spelling != flag.name || flag.is_inert() || flag.is_refused();
@@ -74,14 +76,15 @@ pub fn standing(spelling: &str, flag: &Flag) -> Standing {
     }
 }
 
-/// A flag's variable without its prefix.
+/// Returns the name of a flag's variable without the prefix.
 pub fn suffix(spelling: &str) -> String {
     spelling.to_uppercase().replace('-', "_")
 }
 
 type Variables = [(OsString, OsString)];
 
-/// Runs `parse` on the environment, leaving out the optional variables that cannot be used.
+/// Runs `parse` on the environment, and drops the optional variables that cannot be used, one at a
+/// time, until it succeeds.
 pub fn parse_leniently(
     environment: &Variables,
     parse: impl Fn(Vec<(OsString, OsString)>) -> Result<Command, Error>,
@@ -121,13 +124,14 @@ pub fn parse_leniently(
     }
 }
 
+/// Returns the names of the optional variables that are set.
 fn optional_in(environment: &Variables) -> Vec<String> {
     let names = Flag::spellings()
         .filter(|(spelling, flag)| standing(spelling, flag) == Standing::Optional)
         .map(|(spelling, _)| format!("{PREFIX}{}", suffix(spelling)));
     let is_optional = |variable: &String| {
         environment.iter().any(|(name, value)| {
-            // A file with this ending was meant for Chainfire, and must not be passed over.
+            // A TOML file can only be meant for Chainfire, so it must not be ignored.
             let is_ours = variable == "ETCD_CONFIG"
                 && Path::new(value).extension().is_some_and(|it| it == "toml");
             *name == **variable && !value.is_empty() && !is_ours
@@ -136,7 +140,7 @@ fn optional_in(environment: &Variables) -> Vec<String> {
     names.filter(is_optional).collect()
 }
 
-/// Which of the `kept` variables to leave out because of `error`, if it is due to any.
+/// Returns the position in `kept` of the variable that caused `error`, if any of them did.
 fn culprit(
     error: &Error,
     kept: &[String],
@@ -154,7 +158,7 @@ fn culprit(
     (0..=last).find(is_cause).or(works_without_any.then_some(last))
 }
 
-/// Finds the values that are well formed, but that would stop the member later in its start.
+/// Refuses the values that are well formed, but would make start-up fail later.
 fn check_usable(config: &Config, kept: &[String]) -> Result<(), Error> {
     let is_missing = |path: Option<&PathBuf>| path.is_some_and(|path| !path.is_file());
     let gossip_key = config.gossip.as_ref().and_then(|gossip| gossip.key_file.as_ref());
@@ -180,8 +184,8 @@ fn check_usable(config: &Config, kept: &[String]) -> Result<(), Error> {
     }
 }
 
-/// Refuses a `config` that would start afresh, or as a worker, although `plain`, which is made
-/// without the optional variables, finds a member's data.
+/// Refuses a `config` that would start without data, or as a worker, although `plain` finds a
+/// member's data. `plain` is the configuration without the optional variables.
 fn check_same_member(config: &Config, plain: &Config) -> Result<(), Error> {
     let has_data = |config: &Config| !config.is_worker() && has_member(&config.data_dir);
     if has_data(plain) && !has_data(config) {

@@ -1,7 +1,7 @@
-//! The command line, in the syntax of Go's `flag` package.
+//! Reads the command line, in the syntax of Go's `flag` package.
 //!
-//! One dash is as good as two. A value follows `=` or is the next argument, except that a boolean
-//! takes only the first form. The last of a repeated flag wins.
+//! A flag starts with one dash or two. Its value follows `=` or is the next argument, except that a
+//! boolean takes only the first form. If a flag is repeated, the last value is used.
 
 use std::ffi::OsString;
 

@@ -1,10 +1,12 @@
-//! Decodes a text file however an editor saved it: UTF-8 or UTF-16, any line ends, BOM or none.
+//! Decodes a text file in UTF-8 or UTF-16, with any line endings, and with or without a byte-order
+//! mark.
 
 use super::yaml::Fault;
 
-/// The text with `\n` line ends and no byte-order mark.
+/// Returns the text with `\n` line endings and no byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
-    // A config file starts with ASCII, so a zero byte there gives away UTF-16 without a mark.
+    // A config file starts with an ASCII character, so a zero among its first two bytes indicates
+    // UTF-16 without a byte-order mark.
     let (text, complete) = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes),
@@ -12,7 +14,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
     };
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
 
-    // The YAML parser would take a zero for the end of the file and drop the rest in silence.
+    // The YAML parser would take a zero byte for the end of the file, and silently drop the rest.
     let control = text.find(|c: char| c.is_control() && !matches!(c, '\n' | '\t'));
     let (offset, reason) = match control {
         Some(offset) => (offset, "found a control character; save the file as plain UTF-8 text"),
@@ -22,7 +24,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
     Err(Fault::new(text[..offset].matches('\n').count() + 1, reason))
 }
 
-/// The text up to the first fault, and whether that is all of it.
+/// Returns the text up to the first invalid byte, and whether that is the whole text.
 fn utf8(bytes: &[u8]) -> (String, bool) {
     let text = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
     (text.to_owned(), text.len() == bytes.len())

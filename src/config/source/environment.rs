@@ -1,5 +1,8 @@
-//! Reading variables. Each flag has a `CHAINFIRE_*` variable, which yields to the flag. Those that
-//! [`variables`](crate::config::variables) lists also have an `ETCD_*` one, which clashes with it.
+//! Reads the environment variables.
+//!
+//! Every flag has a `CHAINFIRE_*` variable, which is ignored if the flag is given too. The flags
+//! that [`variables`](crate::config::variables) lists also have an `ETCD_*` variable. As in etcd,
+//! giving both that variable and its flag is an error.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -12,10 +15,10 @@ use crate::config::{Error, Notice};
 
 const OWN_PREFIX: &str = "CHAINFIRE_";
 const CONFIG_FILE: [&str; 2] = ["ETCD_CONFIG_FILE", "CHAINFIRE_CONFIG_FILE"];
-/// Variables that etcd knows although they stand for no flag.
+/// The variables that etcd recognizes although they stand for no flag.
 const INERT: &[&str] = &["ETCD_UNSUPPORTED_ARCH", "ETCD_VERIFY", "ETCD_VERSION"];
 
-/// The variables with either prefix. An empty one counts as unset.
+/// The variables that have either prefix. An empty variable counts as unset.
 pub struct Environment(BTreeMap<String, OsString>);
 
 impl Environment {
@@ -33,7 +36,7 @@ impl Environment {
         CONFIG_FILE.iter().find_map(|name| self.0.get(*name)).map(Path::new)
     }
 
-    /// The variables that a config file overrides.
+    /// Returns the variables that a config file overrides.
     pub fn origins(&self) -> impl Iterator<Item = Origin> {
         let names = self
             .0
@@ -42,13 +45,14 @@ impl Environment {
         names.cloned().map(Origin::Variable)
     }
 
-    /// Adds the variables to the flags in `given`. Neither outranks the other: a clash is an error.
+    /// Adds the variables to the flags that are already in `given`.
     pub fn read_into(&self, given: &mut Given) -> Result<(), Error> {
         let (own, etcds): (Vec<_>, _) =
             self.0.iter().partition(|(name, _)| name.starts_with(OWN_PREFIX));
         for (name, value) in etcds.into_iter().chain(own) {
             let origin = Origin::Variable(name.clone());
-            // Kubernetes sets others of that form, for any service named after us.
+            // A flag or an `ETCD_*` variable takes precedence. An unknown name gets no warning,
+            // because Kubernetes sets `CHAINFIRE_*` variables for any service named `chainfire`.
             if name.starts_with(OWN_PREFIX)
                 && flag_of(name).is_none_or(|flag| given.get(flag.name).is_some())
             {
@@ -86,7 +90,7 @@ fn flag_of(name: &str) -> Option<&'static Flag> {
     }
 }
 
-/// The `ETCD_*` variables that are read.
+/// Returns the `ETCD_*` variables that are read, each with its flag.
 fn variables() -> impl Iterator<Item = (String, &'static Flag)> {
     Flag::spellings()
         .filter(|(spelling, flag)| standing(spelling, flag) != Standing::Unknown)

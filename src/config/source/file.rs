@@ -1,4 +1,5 @@
-//! The YAML config file, whose keys are flag names or the nested keys that etcd has for some.
+//! Reads etcd's YAML config file. Its keys are flag names, or the nested keys that etcd uses for
+//! some flags.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -11,7 +12,8 @@ use crate::config::table::FILE_ONLY;
 use crate::config::value::Kind;
 use crate::config::{Error, Notice, syntax};
 
-/// Far above any real file; it keeps a wrong path, such as a database's, from being read whole.
+/// The size limit of a config file. It is far above that of any real one, and keeps a wrong file,
+/// such as a database, from being read into memory.
 const MAX_BYTES: u64 = 1 << 20;
 
 pub fn read(path: &Path) -> Result<Given, Error> {
@@ -39,7 +41,7 @@ fn load(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// `prefix` is the section's dotted path, with the final dot.
+/// Reads one section. `prefix` is the section's dotted path, including the final dot.
 fn read_section(
     section: &Mapping,
     prefix: &str,
@@ -90,7 +92,7 @@ fn keys() -> impl Iterator<Item = (&'static str, &'static Flag)> {
         .chain(file_only)
 }
 
-/// Rewrites a YAML value in command-line syntax. `None` leaves the default in place.
+/// Rewrites a YAML value in command-line syntax. It returns `None` if the flag keeps its default.
 fn flag_text(flag: &Flag, node: &Node) -> Result<Option<String>, &'static str> {
     let is_list = matches!(flag.kind, Kind::List | Kind::Urls);
     match node {
@@ -109,7 +111,8 @@ fn flag_text(flag: &Flag, node: &Node) -> Result<Option<String>, &'static str> {
     }
 }
 
-/// In etcd's YAML, `yes` is true, `8e9` is a whole number, and durations are nanoseconds.
+/// Rewrites a scalar in command-line syntax. In etcd's YAML, `yes` is true, `8e9` is a whole
+/// number, and a duration without a unit is in nanoseconds.
 fn scalar_text(kind: Kind, text: &str) -> String {
     let whole_number = || {
         let float = || text.parse::<f64>().ok().filter(|number| number.fract() == 0.0);

@@ -1,7 +1,10 @@
-//! Collects what the operator gave: flags, variables and our file, or else etcd's file.
+//! Reads the settings that the operator gave.
 //!
-//! Every value has its syntax checked as it is read, and remembers where it came from, so that a
-//! later complaint can point at the right place.
+//! With `--config-file`, all settings come from etcd's YAML file. Otherwise they come from flags,
+//! then environment variables, then Chainfire's TOML file, in that order of precedence.
+//!
+//! The syntax of each value is checked as it is read. Each value records its origin, so that a
+//! later error can name it. Defaults and rules are left to `resolve` and `rules`.
 
 mod args;
 mod encoding;
@@ -20,6 +23,7 @@ use super::table::GATES;
 use super::value::Value;
 use super::{Error, Notice};
 
+/// The action that the command line asks for, before the settings are resolved.
 pub enum Request {
     Help,
     Version,
@@ -54,7 +58,7 @@ pub fn read(
     Ok(Request::Serve(from_file))
 }
 
-/// Where a value was given, under the name that was used there.
+/// The place where a value was given, with the name that was used there.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Origin {
     Flag(String),
@@ -102,7 +106,7 @@ impl fmt::Display for Origin {
 /// The value given to one flag or gate.
 pub struct Setting {
     pub flag: &'static Flag,
-    /// In command-line syntax, whatever the source.
+    /// The value in command-line syntax, whatever its source.
     pub text: String,
     pub value: Value,
     pub origin: Origin,
@@ -114,7 +118,10 @@ impl Setting {
     }
 }
 
-/// The last value given to each flag and gate, and what was noticed on the way.
+/// The last value that was given to each flag and feature gate, and the notices from reading them.
+///
+/// A flag that was not given has no entry, which distinguishes it from one that was set to its
+/// default.
 #[derive(Default)]
 pub struct Given {
     settings: Vec<Setting>,
@@ -130,12 +137,12 @@ impl Given {
         self.settings().find(|setting| setting.flag.name == name)
     }
 
-    /// Whether one of etcd's alpha gates is on, by its own name or else by `AllAlpha`.
+    /// Whether one of etcd's alpha gates is on, either by its own name or through `AllAlpha`.
     pub fn is_alpha_on(&self, gate: &str) -> bool {
         self.get(gate).or(self.get("AllAlpha")).is_some_and(|on| on.value == Value::Bool(true))
     }
 
-    /// Where the flag was given; for one left at its default, the flag itself.
+    /// Returns where the flag was given. If it was not given, the flag itself is the origin.
     pub fn origin(&self, name: &str) -> Origin {
         match self.get(name) {
             Some(setting) => setting.origin.clone(),
@@ -143,12 +150,13 @@ impl Given {
         }
     }
 
-    /// The error for a flag that breaks a rule. `problem` continues from the flag's name.
+    /// Returns the error for a flag that breaks a rule. `problem` is written to follow the flag's
+    /// name.
     pub fn broken(&self, name: &str, problem: impl Into<String>) -> Error {
         Error::Rule { origin: self.origin(name), problem: problem.into() }
     }
 
-    /// Gives a flag this value, unless it has one. The value is checked either way.
+    /// Sets a flag to this value, unless it is already set. The value is checked either way.
     pub fn offer(&mut self, name: &str, text: &str, origin: Origin) -> Result<(), Error> {
         let flag = Flag::find(name).expect("it is a name from the table");
         match self.get(flag.name) {
@@ -169,7 +177,7 @@ impl Given {
         Ok(())
     }
 
-    /// Each gate is a setting of its own, so repeated lists add up.
+    /// Stores one `Name=value` item. Each gate is a separate setting, so repeated lists add up.
     fn set_gate(&mut self, assignment: &str, list: &Origin) -> Result<(), Error> {
         let Some((name, text)) = assignment.split_once('=') else {
             return Err(list.invalid(assignment, "expected Name=true or Name=false"));

@@ -1,4 +1,5 @@
-//! Chainfire's own config file. Each key stands for a flag, and yields to it and to its variable.
+//! Reads Chainfire's TOML config file. Each key stands for a flag. The flag and its variable both
+//! take precedence over the key.
 
 use std::path::Path;
 
@@ -10,7 +11,7 @@ use crate::config::flag::nearest;
 use crate::config::node::as_url;
 use crate::config::{Error, Notice};
 
-/// Each with its flag.
+/// The keys of the file, each with the flag that it stands for.
 const KEYS: &[(&str, &str)] = &[
     ("node.id", "node-id"),
     ("node.name", "name"),
@@ -41,7 +42,8 @@ pub fn read_into(path: &Path, given: &mut Given) -> Result<(), Error> {
         malformed(error.span().map_or(0, |span| span.start), error.message().to_owned())
     })?;
 
-    // It would found a cluster of one, in place of whatever the file was meant to say.
+    // An empty file would bootstrap a cluster of one member, which is unlikely to be what the file
+    // was meant to say.
     if root.get_ref().is_empty() {
         return Err(malformed(0, "it has no settings".into()));
     }
@@ -59,7 +61,8 @@ pub fn read_into(path: &Path, given: &mut Given) -> Result<(), Error> {
             let Some(&(_, flag)) = KEYS.iter().find(|(known, _)| *known == key) else {
                 return Err(malformed(span.start, unknown(&key)));
             };
-            // An empty list says no more than a missing key, where an empty flag may be an error.
+            // An empty list is treated as a missing key, because an empty value can be an error for
+            // the flag.
             if value.get_ref().as_array().is_some_and(|items| items.is_empty()) {
                 continue;
             }
@@ -85,7 +88,7 @@ fn unknown(key: &str) -> String {
     }
 }
 
-/// The value in the syntax of the command line. The error continues from the key.
+/// Rewrites a value in command-line syntax. The error text is written to follow the key.
 fn as_flag(flag: &str, value: &DeValue) -> Result<String, String> {
     let items: Result<Vec<_>, _> = match (flag, value) {
         ("node-role", role) => return Ok(scalar(role)?.replace('_', "-")),

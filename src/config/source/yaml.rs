@@ -1,6 +1,6 @@
-//! A YAML document as a tree whose keys remember their lines.
+//! Parses a YAML document into a tree that records the line of each key.
 //!
-//! Scalars stay text: the flag that a key names decides what `off` or `010` means.
+//! Scalars remain text, because the flag that a key names decides what `off` or `010` means.
 
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
@@ -9,11 +9,11 @@ use std::str::Chars;
 use yaml_rust2::parser::{Event, Parser};
 use yaml_rust2::scanner::TScalarStyle;
 
-// Together these bound how deep and how large the tree is once its aliases are followed.
+// Together, these limits bound the depth and the size of the tree once its aliases are followed.
 const MAX_NESTING: usize = 16;
 const MAX_ALIASES: usize = 128;
 
-/// Aliases share their node, so a small file cannot expand into a large tree.
+/// A node of the tree. An alias shares its anchor's node, so a small file cannot take much memory.
 #[derive(Clone)]
 pub enum Node {
     Null,
@@ -22,10 +22,10 @@ pub enum Node {
     Mapping(Rc<Mapping>),
 }
 
-/// The line and value of each key. The last of a repeated key wins.
+/// The line and the value of each key. If a key is repeated, the last value is used.
 pub type Mapping = BTreeMap<Rc<str>, (usize, Node)>;
 
-/// What is wrong with a file, and on which line.
+/// An error in a file, with its line.
 pub struct Fault {
     pub line: usize,
     pub reason: String,
@@ -136,7 +136,7 @@ impl Reader<'_> {
     }
 }
 
-/// YAML's merge key: takes from other mappings the keys that this one lacks.
+/// Applies YAML's merge key, which copies from other mappings the keys that this mapping lacks.
 fn merge(mapping: &mut Mapping, from: &Node) {
     let sources = match from {
         Node::Sequence(sources) => sources,

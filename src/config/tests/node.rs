@@ -1,4 +1,4 @@
-//! The settings that etcd lacks, and the TOML file.
+//! Tests of the settings that etcd lacks, and of the TOML file.
 
 use super::*;
 

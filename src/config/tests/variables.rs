@@ -1,4 +1,4 @@
-//! The `ETCD_*` variables that etcd 3.7 ignores.
+//! Tests of the `ETCD_*` variables that etcd 3.7 ignores.
 
 use std::fs;
 
@@ -45,7 +45,7 @@ fn an_unusable_value_is_left_out_with_a_warning() {
         assert_eq!(leniently(line), Ok((config(""), vec![name(line)])));
     }
 
-    // All at once, beside one that is usable.
+    // All the unusable variables are set at once, beside one that is usable.
     let (all, mut unusable) = leniently(&(lines.join(" ") + " ETCD_MAX_WATCHERS=7")).unwrap();
     let mut names = lines.map(name);
     unusable.sort();
@@ -94,7 +94,7 @@ fn no_optional_variable_leads_past_a_members_data() {
     assert_eq!(leniently(&worker).unwrap().1, ["ETCD_NODE_ROLE"]);
     assert_eq!(data_dir(&moved), folder.path().join("a.etcd"));
 
-    // Data that was written under the variable is not passed over either.
+    // Data that was written while the variable was in effect is not ignored either.
     fs::create_dir_all(folder.path().join("b/member/wal")).unwrap();
     assert_eq!(data_dir(&moved), folder.path().join("b"));
 }
