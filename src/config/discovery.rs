@@ -5,10 +5,8 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::resolve::Draft;
-use super::source::Given;
+use super::url::Url;
 use super::value::{Field, Value, fields};
-use super::{Error, Url};
 
 /// The peer URLs of each initial member, sorted, by member name.
 pub type InitialCluster = BTreeMap<String, Vec<Url>>;
@@ -70,57 +68,4 @@ pub fn parse_members(text: &str) -> Result<InitialCluster, String> {
     }
     members.values_mut().for_each(|urls| urls.sort());
     Ok(members)
-}
-
-impl Discovery {
-    pub(super) fn resolve(draft: &Draft, given: &Given) -> Result<Option<Self>, Error> {
-        both_or_neither(given, "discovery-token", "discovery-endpoints")?;
-        match (!draft.srv.domain.is_empty(), !draft.registry_endpoints.is_empty()) {
-            (false, false) => Ok(None),
-            (true, false) => Ok(Some(Self::Srv(draft.srv.clone()))),
-            (false, true) => Ok(Some(Self::Registry(Box::new(registry(draft, given)?)))),
-            (true, true) => {
-                let other = given.origin("discovery-endpoints");
-                Err(given.broken("discovery-srv", format!("cannot be combined with {other}")))
-            }
-        }
-    }
-}
-
-fn registry(draft: &Draft, given: &Given) -> Result<Registry, Error> {
-    let registry = draft.registry.clone();
-    both_or_neither(given, "discovery-cert", "discovery-key")?;
-    for (flag, timeout) in [
-        ("discovery-dial-timeout", registry.dial_timeout),
-        ("discovery-request-timeout", registry.request_timeout),
-    ] {
-        if timeout.is_zero() {
-            return Err(given.broken(flag, "must be above 0"));
-        }
-    }
-
-    // As in etcd's client, an endpoint with an `http` or `https` scheme keeps it. For any other
-    // endpoint, the TLS flags decide whether TLS is used.
-    let asks_for_tls = registry.cert.is_some() || registry.ca.is_some() || registry.skip_verify;
-    let secure = if asks_for_tls || !draft.registry_in_plaintext { "s" } else { "" };
-    let url = |endpoint: &str| match endpoint.strip_prefix("unix:") {
-        Some(path) => format!("unix{secure}:{path}").parse(),
-        None if endpoint.contains(":/") => endpoint.trim_end_matches('/').parse(),
-        None => format!("http{secure}://{endpoint}").parse::<Url>(),
-    };
-    let endpoints = draft.registry_endpoints.iter().map(|endpoint| url(endpoint.trim()));
-    let endpoints = endpoints
-        .collect::<Result<_, _>>()
-        .map_err(|error| given.broken("discovery-endpoints", format!("is invalid: {error}")))?;
-    Ok(Registry { endpoints, ..registry })
-}
-
-fn both_or_neither(given: &Given, first: &str, second: &str) -> Result<(), Error> {
-    let is_set = |flag| given.get(flag).is_some_and(|setting| !setting.value.is_empty());
-    let (present, missing) = match (is_set(first), is_set(second)) {
-        (true, false) => (first, second),
-        (false, true) => (second, first),
-        _ => return Ok(()),
-    };
-    Err(given.broken(present, format!("needs --{missing} as well")))
 }

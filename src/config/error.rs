@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
-use super::Origin;
+use super::origin::Origin;
 
 /// A mistake in the configuration that prevents the member from starting.
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +47,10 @@ pub enum Error {
 }
 
 impl Error {
+    pub(super) fn invalid(origin: &Origin, text: &str, reason: impl Into<String>) -> Self {
+        Self::InvalidValue { origin: origin.clone(), text: text.to_owned(), reason: reason.into() }
+    }
+
     /// Returns the environment variable that caused the error, if one did.
     pub(super) fn variable(&self) -> Option<&String> {
         match self {

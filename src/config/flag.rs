@@ -1,7 +1,6 @@
 //! The description of one flag, which is a row in the table of flags.
 
-use super::resolve::Draft;
-use super::table::{GATES, TOPICS};
+use super::raw::Draft;
 use super::value::{Field, Kind};
 
 /// A group of flags that `--help` shows under one title.
@@ -75,25 +74,6 @@ impl Flag {
     /// Whether the flag is refused unless it has its default.
     pub fn is_refused(&self) -> bool {
         matches!(self.effect, Effect::Refused(_))
-    }
-
-    /// Returns every flag, without the feature gates.
-    pub(super) fn all() -> impl Iterator<Item = &'static Flag> {
-        TOPICS.iter().flat_map(|topic| topic.flags)
-    }
-
-    /// Returns every name that the command line accepts, with its flag. The names include those of
-    /// the feature gates that were flags in older releases of etcd.
-    pub(super) fn spellings() -> impl Iterator<Item = (&'static str, &'static Flag)> {
-        let current = Self::all().map(|flag| (flag.name, flag));
-        let former = Self::all()
-            .chain(GATES)
-            .flat_map(|flag| flag.aliases.iter().map(move |alias| (*alias, flag)));
-        current.chain(former)
-    }
-
-    pub(super) fn find(name: &str) -> Option<&'static Flag> {
-        Self::spellings().find_map(|(spelling, flag)| (spelling == name).then_some(flag))
     }
 }
 

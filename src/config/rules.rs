@@ -3,8 +3,10 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::source::Given;
-use super::{Address, Config, Error};
+use super::error::Error;
+use super::settings::Given;
+use super::types::Config;
+use super::url::Address;
 
 const MIN_HEARTBEATS_PER_ELECTION: u32 = 5;
 const MAX_ELECTION_TIMEOUT: Duration = Duration::from_secs(50);

@@ -1,5 +1,7 @@
 //! Parses booleans, integers and durations as Go programs do.
 
+use std::time::Duration;
+
 const NANOS_PER_UNIT: &[(&str, u64)] = &[
     ("ns", 1),
     ("us", 1_000),
@@ -77,6 +79,11 @@ fn split_sign(text: &str) -> (i128, &str) {
         Some(rest) => (-1, rest),
         None => (1, text.strip_prefix('+').unwrap_or(text)),
     }
+}
+
+/// Parses a duration in Go's syntax. A negative duration is refused.
+pub fn parse_duration(text: &str) -> Option<Duration> {
+    duration(text)?.try_into().ok().map(Duration::from_nanos)
 }
 
 #[cfg(test)]

@@ -452,6 +452,24 @@ pub(super) static GATES: &[Flag] = &[
         .formerly(&["experimental-txn-mode-write-with-shared-buffer"]),
 ];
 
+/// Returns every flag, without the feature gates.
+pub(super) fn flags() -> impl Iterator<Item = &'static Flag> {
+    TOPICS.iter().flat_map(|topic| topic.flags)
+}
+
+/// Returns every name that the command line accepts, with its flag. The names include those of
+/// the feature gates that were flags in older releases of etcd.
+pub(super) fn spellings() -> impl Iterator<Item = (&'static str, &'static Flag)> {
+    let current = flags().map(|flag| (flag.name, flag));
+    let former =
+        flags().chain(GATES).flat_map(|flag| flag.aliases.iter().map(move |alias| (*alias, flag)));
+    current.chain(former)
+}
+
+pub(super) fn find(name: &str) -> Option<&'static Flag> {
+    spellings().find_map(|(spelling, flag)| (spelling == name).then_some(flag))
+}
+
 type Str = &'static str;
 
 const fn setting(name: Str, kind: Kind, default: Str, slot: Slot, help: Str) -> Flag {

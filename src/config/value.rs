@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{ClusterState, Url, syntax};
+use super::syntax;
+use super::url::Url;
 
 /// The syntax of a flag's value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -162,10 +163,6 @@ fields! {
     Option<PathBuf>: Text(path) => (!path.is_empty()).then(|| path.into());
     Vec<String>: List(items) => items;
     Vec<Url>: Urls(urls) => urls;
-    ClusterState: Text(state) => match state.as_str() {
-        "existing" => ClusterState::Existing,
-        _ => ClusterState::New,
-    };
 }
 
 fn narrow<T: TryFrom<i128>>(number: i128) -> Result<T, &'static str> {

@@ -9,9 +9,12 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use super::command::Command;
+use super::error::{Error, Notice};
 use super::flag::Flag;
-use super::source::Origin;
-use super::{Command, Config, Error, Notice, has_member};
+use super::origin::Origin;
+use super::table;
+use super::types::{Config, has_member};
 
 pub const PREFIX: &str = "ETCD_";
 
@@ -126,7 +129,7 @@ pub fn parse_leniently(
 
 /// Returns the names of the optional variables that are set.
 fn optional_in(environment: &Variables) -> Vec<String> {
-    let names = Flag::spellings()
+    let names = table::spellings()
         .filter(|(spelling, flag)| standing(spelling, flag) == Standing::Optional)
         .map(|(spelling, _)| format!("{PREFIX}{}", suffix(spelling)));
     let is_optional = |variable: &String| {

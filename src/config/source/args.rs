@@ -5,10 +5,19 @@
 
 use std::ffi::OsString;
 
-use super::{Given, Origin, Request};
-use crate::config::Error;
-use crate::config::flag::{Flag, nearest};
+use crate::config::error::Error;
+use crate::config::flag::nearest;
+use crate::config::origin::Origin;
+use crate::config::settings::Given;
+use crate::config::table;
 use crate::config::value::Value;
+
+/// The action that the command line asks for, before the settings are resolved.
+pub enum Request {
+    Help,
+    Version,
+    Serve(Given),
+}
 
 pub fn read(args: impl IntoIterator<Item = OsString>) -> Result<Request, Error> {
     let mut args = args
@@ -38,9 +47,9 @@ pub fn read(args: impl IntoIterator<Item = OsString>) -> Result<Request, Error> 
         if matches!(name, "h" | "help") {
             return Ok(Request::Help);
         }
-        let flag = Flag::find(name).ok_or_else(|| Error::UnknownFlag {
+        let flag = table::find(name).ok_or_else(|| Error::UnknownFlag {
             flag: format!("--{name}"),
-            nearest: nearest(name, Flag::spellings().map(|(spelling, _)| spelling)),
+            nearest: nearest(name, table::spellings().map(|(spelling, _)| spelling)),
         })?;
         let origin = Origin::Flag(name.to_owned());
         let text = match attached {

@@ -8,10 +8,12 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
 
-use super::{Given, Origin};
+use crate::config::error::{Error, Notice};
 use crate::config::flag::{Flag, nearest};
+use crate::config::origin::Origin;
+use crate::config::settings::Given;
+use crate::config::table;
 use crate::config::variables::{PREFIX, Standing, standing, suffix};
-use crate::config::{Error, Notice};
 
 const OWN_PREFIX: &str = "CHAINFIRE_";
 const CONFIG_FILE: [&str; 2] = ["ETCD_CONFIG_FILE", "CHAINFIRE_CONFIG_FILE"];
@@ -83,7 +85,7 @@ impl Environment {
 
 fn flag_of(name: &str) -> Option<&'static Flag> {
     match name.strip_prefix(OWN_PREFIX) {
-        Some(rest) => Flag::spellings()
+        Some(rest) => table::spellings()
             .find(|(spelling, _)| *spelling != "version" && suffix(spelling) == rest)
             .map(|(_, flag)| flag),
         None => variables().find_map(|(variable, flag)| (variable == name).then_some(flag)),
@@ -92,7 +94,7 @@ fn flag_of(name: &str) -> Option<&'static Flag> {
 
 /// Returns the `ETCD_*` variables that are read, each with its flag.
 fn variables() -> impl Iterator<Item = (String, &'static Flag)> {
-    Flag::spellings()
+    table::spellings()
         .filter(|(spelling, flag)| standing(spelling, flag) != Standing::Unknown)
         .map(|(spelling, flag)| (format!("{PREFIX}{}", suffix(spelling)), flag))
 }

@@ -5,12 +5,15 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use super::encoding;
 use super::yaml::{self, Fault, Mapping, Node};
-use super::{Given, Origin, encoding};
+use crate::config::error::{Error, Notice};
 use crate::config::flag::{Flag, nearest};
-use crate::config::table::FILE_ONLY;
+use crate::config::origin::Origin;
+use crate::config::settings::Given;
+use crate::config::syntax;
+use crate::config::table::{self, FILE_ONLY};
 use crate::config::value::Kind;
-use crate::config::{Error, Notice, syntax};
 
 /// The size limit of a config file. It is far above that of any real one, and keeps a wrong file,
 /// such as a database, from being read into memory.
@@ -84,9 +87,9 @@ fn read_section(
 }
 
 fn keys() -> impl Iterator<Item = (&'static str, &'static Flag)> {
-    let nested = Flag::all().filter_map(|flag| Some((flag.file_key?, flag)));
+    let nested = table::flags().filter_map(|flag| Some((flag.file_key?, flag)));
     let file_only = FILE_ONLY.iter().map(|flag| (flag.name, flag));
-    Flag::spellings()
+    table::spellings()
         .filter(|(name, _)| !matches!(*name, "config" | "config-file" | "version"))
         .chain(nested)
         .chain(file_only)

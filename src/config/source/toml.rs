@@ -6,10 +6,12 @@ use std::path::Path;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{Given, Origin, file};
+use super::file;
+use crate::config::error::{Error, Notice};
 use crate::config::flag::nearest;
 use crate::config::node::as_url;
-use crate::config::{Error, Notice};
+use crate::config::origin::Origin;
+use crate::config::settings::Given;
 
 /// The keys of the file, each with the flag that it stands for.
 const KEYS: &[(&str, &str)] = &[

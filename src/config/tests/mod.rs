@@ -5,12 +5,26 @@ mod node;
 mod variables;
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::net::Ipv4Addr;
 use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::time::Duration;
 
+use super::error::Error;
 use super::*;
 
 type Outcome = Result<(Config, Vec<Notice>), Error>;
+
+impl Config {
+    /// Returns the configuration that these flags give in an empty environment.
+    pub fn from_args(args: &[&str]) -> Result<Config, Error> {
+        match parse(args.iter().map(OsString::from), [])? {
+            Command::Serve { config, .. } => Ok(*config),
+            other => panic!("{args:?} asks for {other:?}"),
+        }
+    }
+}
 
 /// Runs a line as a shell would: leading `NAME=value` words are the environment.
 fn run(line: &str) -> Outcome {
@@ -23,7 +37,7 @@ fn run(line: &str) -> Outcome {
     match source::read(words.map(OsString::from), environment)? {
         source::Request::Serve(mut given) => {
             let host = || Some(Ipv4Addr::new(10, 0, 0, 7).into());
-            super::node::expand_shorthands(&mut given, host)?;
+            resolve::expand_shorthands(&mut given, host)?;
             resolve::resolve(&given, host)
         }
         _ => panic!("{line} does not serve"),
@@ -143,7 +157,7 @@ fn defaults_are_those_of_etcd() {
 #[test]
 fn the_table_has_distinct_names_and_valid_defaults() {
     let mut names = BTreeSet::new();
-    for (name, flag) in Flag::spellings() {
+    for (name, flag) in table::spellings() {
         assert!(names.insert(name), "{name} appears twice");
         if flag.is_refused() {
             let line = format!("--{name}={}", flag.default);
