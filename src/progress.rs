@@ -1,4 +1,5 @@
-//! How far a long job has come. Only the command line turns it on, and only a terminal shows it.
+//! Progress bars for long jobs. Only the command line turns them on, and only a terminal shows
+//! them.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,17 +9,18 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 static IS_SHOWN: AtomicBool = AtomicBool::new(false);
 
-/// A server hides it again once it has started, so that its backups do not draw over its log.
+/// Turns progress bars on or off. A server turns them off once it has started, so that its backups
+/// do not draw over its log.
 pub fn show(is_shown: bool) {
     IS_SHOWN.store(is_shown, Relaxed);
 }
 
-/// For a step through this many bytes. It vanishes when dropped.
+/// Starts a bar for a step that processes `total` bytes. The bar is cleared when it is dropped.
 pub fn bytes(step: &'static str, total: u64) -> ProgressBar {
     start(step, "{msg:24} {wide_bar} {bytes}/{total_bytes}, {eta} left", total)
 }
 
-/// For a step whose length is unknown.
+/// Starts a spinner for a step whose length is unknown.
 pub fn spinner(step: &'static str) -> ProgressBar {
     start(step, "{msg:24} {spinner} {elapsed}", 0)
 }

@@ -1,4 +1,4 @@
-//! What serving a connection needs, in either version of HTTP.
+//! The state that serving a connection needs, in either version of HTTP.
 
 use std::convert::Infallible;
 use std::fmt::Display;
@@ -14,20 +14,21 @@ use super::Remote;
 use super::body::RequestBody;
 use super::rejections::{Protocol, Rejections};
 
-/// How large a request's headers may be together, as in Go's HTTP server.
+/// The limit on the total size of a request's headers. It is the same as in Go's HTTP server.
 pub const MAX_HEADER_BYTES: usize = (1 << 20) + 4096;
 
 #[derive(Clone, Copy)]
 pub struct ServeOptions {
     pub max_concurrent_streams: u32,
-    /// How long a connection may be silent before it is pinged, and how long the answer may take.
+    /// How long a connection may be silent before it is pinged. `None` sends no pings.
     pub ping_interval: Option<Duration>,
+    /// How long the acknowledgement of a ping may take.
     pub ping_timeout: Duration,
-    /// How long requests under way may take to finish once the server stops.
+    /// How long requests in flight may take to finish once the server stops.
     pub drain_timeout: Duration,
 }
 
-/// A service that answers every request.
+/// A service that returns a response, and never an error, for every request.
 pub trait HttpService:
     Service<Request<RequestBody>, Response = Response<Body>, Error = Infallible, Future: Send>
     + Clone
@@ -44,7 +45,7 @@ impl<S> HttpService for S where
 {
 }
 
-/// A connection that has been admitted.
+/// A connection that has been accepted and has finished any TLS handshake.
 pub struct Connection {
     pub remote: Remote,
     pub options: ServeOptions,
@@ -54,7 +55,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Gives a request what the service needs to know of its connection.
+    /// Adds the connection's [`Remote`] to a request, as an extension.
     pub fn prepare(&self, mut request: Request<RequestBody>) -> Request<RequestBody> {
         self.remote.conn.note_request();
         request.extensions_mut().insert(self.remote.clone());

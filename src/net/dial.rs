@@ -1,4 +1,4 @@
-//! Connecting to other members.
+//! Opens gRPC connections to other members, and to servers outside the cluster.
 
 use std::error::Error;
 use std::io;
@@ -17,16 +17,17 @@ use crate::config::{Address, Url};
 
 #[derive(Clone)]
 pub struct Dialer {
-    /// How long connecting may take, and how long a silent connection is trusted.
+    /// The timeout for connecting. It is also the interval and the timeout of keepalive pings.
     pub timeout: Duration,
-    /// For `https` and `unixs` URLs.
+    /// The TLS state for `https` and `unixs` URLs.
     pub tls: Arc<Tls>,
-    /// The address to dial from, if the system is not to choose.
+    /// The local address to dial from. With `None`, the system chooses it.
     pub source: Option<IpAddr>,
 }
 
 impl Dialer {
-    /// A dialer for servers outside the cluster. Without `ca` it trusts the system's authorities.
+    /// Creates a dialer for servers outside the cluster. Without `ca`, it trusts the system's
+    /// authorities.
     pub fn for_client(
         timeout: Duration,
         cert: Option<&Path>,
@@ -37,7 +38,8 @@ impl Dialer {
         Ok(Self { timeout, tls: Tls::for_client(cert, key, ca, skip_verify)?, source: None })
     }
 
-    /// Opens a gRPC connection to the first of `urls` that takes it.
+    /// Opens a gRPC connection to the first of `urls` that accepts it. The channel does not
+    /// reconnect by itself.
     pub async fn connect(&self, urls: &[String]) -> io::Result<Channel> {
         let mut outcome = Err(io::Error::other("the member has no peer URL"));
         for url in urls {
@@ -55,7 +57,8 @@ impl Dialer {
     async fn connect_to(&self, url: &str) -> io::Result<Channel> {
         let url: Url = url.parse().map_err(io::Error::other)?;
         let socket = tokio::time::timeout(self.timeout, self.open(&url)).await??;
-        // The channel gets this one socket. Its owner reconnects, and so knows when that happens.
+        // The channel gets only this one socket. Its owner reconnects, and so knows when a
+        // connection was lost.
         let mut socket = Some(TokioIo::new(socket));
         let connector = tower::service_fn(move |_| {
             std::future::ready(socket.take().ok_or(io::Error::from(io::ErrorKind::NotConnected)))
@@ -87,7 +90,8 @@ impl Dialer {
     }
 }
 
-/// Why a call failed. For a broken connection, tonic's own message names no cause.
+/// Describes why an RPC failed, with its root cause. For a broken connection, tonic's own message
+/// names no cause.
 pub fn explain(status: &Status) -> String {
     let message = status.message();
     let root = std::iter::successors(status.source(), |&error| error.source()).last();
@@ -111,7 +115,8 @@ async fn connect_from(source: IpAddr, host: &str, port: u16) -> io::Result<TcpSt
     outcome
 }
 
-/// The name that the server's certificate must have. A unix URL may be written `unixs://host:1`.
+/// Returns the name that the server's certificate must have. A unix URL can give one in the form
+/// `unixs://host:1`.
 pub(super) fn host(url: &Url) -> String {
     match url.address() {
         Address::Tcp { host, .. } => host,
@@ -122,8 +127,8 @@ pub(super) fn host(url: &Url) -> String {
     }
 }
 
-/// Proxies route by a request's authority, and etcd heeds a client certificate only if the
-/// request's scheme is `https`.
+/// Returns the scheme and the authority for requests to `url`. Both matter: proxies route by the
+/// authority, and etcd uses a client certificate only if the scheme is `https`.
 fn origin(url: &Url) -> http::Result<http::Uri> {
     let authority = match url.address() {
         Address::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}"),

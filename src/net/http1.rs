@@ -1,7 +1,8 @@
-//! Serving one HTTP/1 connection with hyper.
+//! Serves one HTTP/1 connection with hyper.
 //!
-//! It accepts as many headers as anyone sends to Go's server, and answers a probe that closes its
-//! side after the request. Every request that hyper rejects is reported.
+//! The server accepts as many headers as real clients send to Go's server, and it responds to a
+//! probe that half-closes its connection after the request. Every request that hyper rejects is
+//! counted and logged.
 
 use std::io;
 use std::pin::{Pin, pin};
@@ -27,12 +28,12 @@ use super::body::RequestBody;
 use super::connection::{Connection, HttpService, MAX_HEADER_BYTES};
 use super::rejections::Protocol;
 
-/// Go limits only their bytes, but hyper must set aside space for a number of them.
+/// The limit on the number of headers. Go limits only their total size, but hyper needs a count.
 const MAX_HEADERS: usize = 4096;
 /// The first byte of every TLS connection.
 const TLS_HANDSHAKE_RECORD: u8 = 0x16;
 
-/// Serves a socket from which `start` has been read.
+/// Serves a socket from which the bytes `start` have already been read.
 pub async fn serve(
     start: Vec<u8>,
     socket: impl Socket + 'static,
@@ -62,7 +63,8 @@ pub async fn serve(
     });
 
     let mut builder = Builder::new();
-    // That timeout would also close idle connections, under the next request of a client's pool.
+    // The header timeout is off. It would also close idle connections, just as a client's pool
+    // sends its next request on one.
     builder.header_read_timeout(None).max_headers(MAX_HEADERS).max_buf_size(MAX_HEADER_BYTES);
     let socket = TokioIo::new(tokio::io::join(reader, writer));
     let mut serving = pin!(builder.serve_connection(socket, service).with_upgrades());
@@ -83,18 +85,19 @@ pub async fn serve(
     }
 }
 
-/// Hides the end of a client's input while a request that changes nothing is being answered.
+/// Hides the end of a client's input from hyper while a safe request, such as a GET, is being
+/// served.
 ///
-/// A server cannot tell a client that has closed its side from one that has gone. hyper either
-/// drops the request then, or never notices. A probe needs its answer, while a waiting Lock must
-/// be cancelled; so the method decides.
+/// A server cannot tell a client that has half-closed its connection from one that has gone. hyper
+/// can be set either to drop the request in both cases, or to notice neither. A probe needs its
+/// response, whereas a waiting Lock request must be cancelled, so the HTTP method decides.
 #[derive(Default)]
 struct HalfClose {
     is_delayed: AtomicBool,
     reader: AtomicWaker,
 }
 
-/// The end of the input is hidden until this is dropped.
+/// A guard that hides the end of the input until it is dropped.
 struct Delay(Arc<HalfClose>);
 
 impl HalfClose {
@@ -126,7 +129,7 @@ impl<R: AsyncRead + Unpin> AsyncRead for Reader<R> {
         let read = ready!(Pin::new(&mut self.reader).poll_read(context, buffer));
         let is_end = match &read {
             Ok(()) => buffer.filled().len() == filled,
-            // With TLS, an end that the client has not announced.
+            // With TLS, this is how an end without a close_notify alert appears.
             Err(error) => error.kind() == io::ErrorKind::UnexpectedEof,
         };
         if is_end {

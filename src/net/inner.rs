@@ -1,4 +1,4 @@
-//! Connections from the program that runs the member, which need no socket.
+//! In-process connections, by which a program reaches its embedded member without a socket.
 
 use std::io;
 
@@ -11,10 +11,12 @@ use super::listener::{Entrance, Source};
 use super::{ConnLimit, Listener, Rejections, STREAM_WINDOW};
 
 const BUFFER_BYTES: usize = 64 << 10;
-/// No number of streams that go unread may use it up, since all calls share the one connection.
+/// The connection's flow-control window is the largest possible. All RPCs share one connection, so
+/// streams that go unread must not be able to use it up.
 const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 
-/// Gives a listener, and the only way to it. Call this within a runtime.
+/// Returns a listener and the only channel that leads to it. It must be called within a Tokio
+/// runtime.
 pub fn in_process_listener() -> (Listener, Channel) {
     let (callers, calls) = mpsc::channel::<DuplexStream>(1);
     let connector = tower::service_fn(move |_| {

@@ -1,4 +1,5 @@
-//! What bounds a server's connections: their number, the time to begin, and a way to end one.
+//! The limits on a server's connections: how many may be open, how soon each must begin, and a
+//! handle to close one.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -17,15 +18,15 @@ use tracing::warn;
 
 use super::Socket;
 
-/// For HTTP/2's preface, or the head of the first HTTP/1 request.
+/// How long a client may take to send HTTP/2's preface, or the head of its first HTTP/1 request.
 const OPENING_TIME: Duration = Duration::from_secs(10);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The number of connections that a group of listeners may have open.
+/// The limit on the connections that a group of listeners may have open.
 pub struct ConnLimit {
     free: Arc<Semaphore>,
     limit: usize,
-    /// What an operator can raise.
+    /// The setting that determines the limit, which the warning names.
     set_by: &'static str,
     warned: Mutex<Option<Instant>>,
 }
@@ -36,6 +37,7 @@ impl ConnLimit {
         Arc::new(Self { free, limit, set_by, warned: Mutex::default() })
     }
 
+    /// Takes the permit for one connection. At the limit, it logs a warning and returns `None`.
     pub(super) fn take(&self, url: &impl std::fmt::Display) -> Option<OwnedSemaphorePermit> {
         let seat = self.free.clone().try_acquire_owned().ok();
         if seat.is_none()
@@ -49,15 +51,16 @@ impl ConnLimit {
     }
 }
 
-/// A connection, as the requests on it see it.
+/// A handle through which requests can observe and close their connection.
 #[derive(Debug, Default)]
 pub struct ConnHandle {
     has_request: AtomicBool,
     sent_bytes: AtomicU64,
     is_cut: AtomicBool,
     on_cut: AtomicWaker,
-    /// Held by the one response of this connection that is waiting for memory, so that
-    /// connections take turns however many requests each has.
+    /// The lock that a response holds while it waits for the memory quota. Only one response of
+    /// each connection waits at a time, so connections share the quota fairly, however many
+    /// requests each has.
     pub memory_queue: tokio::sync::Mutex<()>,
 }
 
@@ -66,7 +69,7 @@ impl ConnHandle {
         self.sent_bytes.load(Relaxed)
     }
 
-    /// Ends the connection, and tells whether this was the first call to do so.
+    /// Closes the connection. It returns whether this was the first call to do so.
     pub fn cut(&self) -> bool {
         let was_cut = self.is_cut.swap(true, AcqRel);
         self.on_cut.wake();
@@ -77,13 +80,16 @@ impl ConnHandle {
         self.has_request.store(true, Relaxed);
     }
 
-    /// A server of HTTP/2 answers the preface at once, and may then wait long for a request.
+    /// Whether the client has begun in time. Sent bytes count too, because an HTTP/2 server
+    /// responds to the preface at once and may then wait a long time for a request.
     fn has_opened(&self) -> bool {
         self.has_request.load(Relaxed) || self.sent_bytes() > 0
     }
 }
 
-/// A socket that obeys its [`ConnHandle`]. It keeps its seat even when it becomes a WebSocket.
+/// A socket that counts its bytes in a [`ConnHandle`], and fails once that handle is closed or the
+/// client has taken too long to begin. It holds its permit until it is dropped, even if it becomes
+/// a WebSocket.
 pub(super) struct Seated {
     socket: Box<dyn Socket>,
     conn: Arc<ConnHandle>,
@@ -97,7 +103,8 @@ impl Seated {
         Self { socket, conn, opening, _seat: seat }
     }
 
-    /// Passes on the outcome of an operation, unless it would wait on a line that is at its end.
+    /// Returns the outcome of an operation. If the operation is pending and the connection has
+    /// timed out or been closed, it returns an error instead.
     fn watch<T>(
         &mut self,
         context: &mut Context,

@@ -1,4 +1,4 @@
-//! Listening sockets.
+//! Binds listening sockets, and accepts their connections.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -16,7 +16,8 @@ use super::{ConnLimit, Rejections, Remote, Socket, TlsAcceptor};
 use crate::config::{Address, Config, Url};
 
 const BACKLOG: i32 = 4096;
-/// As in etcd. It frees the seat and the watchers of a client whose host has vanished.
+/// The TCP keepalive period, as in etcd. It frees the connection permit and the watchers of a
+/// client whose host has vanished.
 const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
@@ -41,28 +42,29 @@ pub(super) enum Source {
     OwnProcess(mpsc::Receiver<DuplexStream>),
 }
 
-/// How a listener's connections begin.
+/// Whether a listener's connections use TLS, or need none because they are in-process.
 #[derive(Clone)]
 pub(super) enum Entrance {
     Plain,
     Tls(TlsAcceptor),
-    /// The address was listed both with and without TLS.
+    /// The address was listed both with and without TLS, so each client's first byte decides.
     Either(TlsAcceptor),
     OwnProcess,
 }
 
-/// A listener that belongs to a runtime.
+/// A listener that is registered with a Tokio runtime.
 pub(super) enum Acceptor {
     Tcp(TcpListener),
     Unix { listener: UnixListener, _file: SocketFile },
     OwnProcess(mpsc::Receiver<DuplexStream>),
 }
 
-/// Removes a unix socket's file when its listener goes.
+/// A guard that removes a unix socket's file when it is dropped.
 pub(super) struct SocketFile(PathBuf);
 
 impl Listener {
-    /// Gives one listener for each address. `gate` guards those with TLS.
+    /// Binds one listener for each distinct address. `gate` performs the handshakes of those with
+    /// TLS.
     pub fn bind_all(
         urls: &[Url],
         gate: &TlsAcceptor,
@@ -111,7 +113,7 @@ impl Acceptor {
             Self::Tcp(listener) => {
                 let (stream, from) = listener.accept().await?;
                 stream.set_nodelay(true)?;
-                // A wildcard listener sees IPv4 callers at IPv6 addresses.
+                // A wildcard listener sees IPv4 clients at IPv4-mapped IPv6 addresses.
                 Ok((Box::new(stream), Some((from.ip().to_canonical(), from.port()).into())))
             }
             Self::Unix { listener, .. } => Ok((Box::new(listener.accept().await?.0), None)),
@@ -124,7 +126,8 @@ impl Acceptor {
 }
 
 impl Entrance {
-    /// Gives `None` for a caller that is turned away.
+    /// Performs any handshake that the connection needs. It returns `None` if the client is
+    /// rejected.
     pub async fn admit(
         &self,
         socket: Box<dyn Socket>,
@@ -136,7 +139,8 @@ impl Entrance {
             Self::OwnProcess => {
                 Some((socket, Remote { is_own_process: true, ..Remote::default() }))
             }
-            // A handshake's state is large, and would otherwise last as long as the connection.
+            // The handshake is boxed because its state is large, and would otherwise take memory
+            // for as long as the connection lasts.
             Self::Tls(gate) => Box::pin(gate.admit(socket, address, false, rejections)).await,
             Self::Either(gate) => Box::pin(gate.admit(socket, address, true, rejections)).await,
         }
@@ -160,7 +164,7 @@ fn bind_tcp(host: &str, port: u16, config: &Config) -> io::Result<socket2::Socke
         let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         io::Result::Ok((socket, address))
     };
-    // As in Go, either wildcard address takes both families, where the host has IPv6.
+    // As in Go, either wildcard address accepts both IPv4 and IPv6, if the host has IPv6.
     let (socket, address) = match ip.is_unspecified() {
         true => {
             open(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| open(Ipv4Addr::UNSPECIFIED.into()))?
@@ -173,7 +177,7 @@ fn bind_tcp(host: &str, port: u16, config: &Config) -> io::Result<socket2::Socke
     // Go sets this on every listener, whatever `--socket-reuse-address` says.
     socket.set_reuse_address(true)?;
     socket.set_reuse_port(config.socket_reuse_port)?;
-    // Accepted sockets inherit this.
+    // Accepted sockets inherit this option.
     socket.set_tcp_keepalive(
         &TcpKeepalive::new().with_time(TCP_KEEPALIVE).with_interval(TCP_KEEPALIVE),
     )?;

@@ -1,7 +1,8 @@
-//! Counting and logging the connections and requests that never reach a service.
+//! Counts and logs the connections and requests that are rejected before they reach a service.
 //!
-//! Every rejection is counted. The log gets each cause from each host once in ten seconds, and a
-//! bounded number of lines in all, so a client that retries in a loop cannot flood it.
+//! Every rejection is counted. Each cause is logged at most once in ten seconds for each host, and
+//! the total number of lines is bounded too, so a client that retries in a loop cannot flood the
+//! log.
 
 use std::collections::HashSet;
 use std::fmt::Display;
@@ -16,7 +17,7 @@ use tracing::warn;
 const LOG_PERIOD: Duration = Duration::from_secs(10);
 const MAX_LINES_PER_PERIOD: usize = 100;
 
-/// The protocol whose rules a caller broke.
+/// The protocol whose rules a client broke.
 #[derive(Clone, Copy)]
 pub enum Protocol {
     Tls,
@@ -31,14 +32,14 @@ pub struct Rejections {
     logged: Mutex<Logged>,
 }
 
-/// What the log has been told in the current period.
+/// The rejections that have been logged in the current period.
 struct Logged {
     since: Instant,
     causes: HashSet<(Option<IpAddr>, String)>,
 }
 
 impl Rejections {
-    /// The metric that all of a member's endpoints share.
+    /// Creates the metric that all of a member's endpoints share.
     pub fn counters() -> IntCounterVec {
         let help = "Connections and requests that were rejected before they reached a service.";
         IntCounterVec::new(Opts::new("chainfire_rejected_total", help), &["endpoint", "protocol"])
@@ -81,7 +82,7 @@ impl Protocol {
 }
 
 impl Logged {
-    /// Whether this rejection gets a line.
+    /// Whether this rejection should be logged. If so, it is recorded as logged.
     fn admit(&mut self, host: Option<IpAddr>, cause: &str, now: Instant) -> bool {
         if now >= self.since + LOG_PERIOD {
             self.since = now;

@@ -1,4 +1,5 @@
-//! Accepting connections on a listener, and serving each in the version of HTTP that it speaks.
+//! The accept loop, which serves each connection of a listener in the version of HTTP that it
+//! speaks.
 
 use std::io;
 use std::time::Duration;
@@ -14,7 +15,8 @@ use super::{Listener, Socket, http1, http2};
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-/// Serves until `stop`, and returns when every connection is closed.
+/// Serves a listener until `stop` is cancelled. It returns when every connection has closed, or
+/// after the drain timeout.
 pub async fn serve(
     listener: Listener,
     service: impl HttpService,
@@ -38,7 +40,8 @@ pub async fn serve(
                 continue;
             }
         };
-        // A closed connection sends a client to another member, which an error would not.
+        // Over the limit, the connection is simply closed. That makes a client try another member,
+        // which an error response would not.
         let Some(seat) = seats.take(&url) else { continue };
         let (service, entrance) = (service.clone(), entrance.clone());
         let (rejections, stop) = (rejections.clone(), stop.child_token());

@@ -1,10 +1,10 @@
 //! The body of an HTTP/2 request.
 //!
-//! A client may fill a stream's window with tiny messages, such as keep-alives, faster than the
-//! service reads them. h2 would keep a record of some hundred bytes for each of their frames. So
-//! frames are taken from h2 as they come and joined, and the window is given back only as the
-//! service reads. A stream then holds no more memory than its window, and a client that is ahead
-//! is made to wait.
+//! A client may fill a stream's window with tiny messages, such as lease keep-alives, faster than
+//! the service reads them. h2 would keep a record of some hundred bytes for each of those frames.
+//! So this module takes frames from h2 as they arrive and joins the small ones, and it releases the
+//! window only as the service reads. A stream therefore holds no more memory than its window, and
+//! flow control slows down a client that is ahead.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -15,31 +15,32 @@ use bytes::{Bytes, BytesMut};
 use h2::{FlowControl, Reason, RecvStream};
 use parking_lot::Mutex;
 
-/// A shorter frame is copied, rather than keep a whole read buffer of h2's alive.
+/// A frame shorter than this is copied, so that it does not keep a whole read buffer of h2's alive.
 const SMALL_FRAME_BYTES: usize = 4 << 10;
 
-/// The service's end of a body.
+/// The half of a request body that the service reads.
 pub enum RequestData {
-    /// A body that had come whole, in one frame or none, by the time its stream was accepted.
+    /// The whole body had arrived, in at most one frame, when its stream was accepted.
     Whole(Option<Bytes>),
+    /// The body is still arriving, and a [`Receiver`] fills the backlog.
     Streaming {
         backlog: Arc<Mutex<Backlog>>,
         window: FlowControl,
     },
 }
 
-/// The connection's end of a body that is still coming. It must [run](Self::run) beside the
-/// service.
+/// The half of a request body that takes frames from h2. It must [run](Self::run) concurrently with
+/// the service.
 pub struct Receiver {
     stream: RecvStream,
     backlog: Arc<Mutex<Backlog>>,
 }
 
-/// What has been received, and not yet read by the service.
+/// The data that has been received and not yet read by the service.
 #[derive(Default)]
 pub struct Backlog {
     chunks: VecDeque<Bytes>,
-    /// Small frames that came after all of `chunks`.
+    /// The small frames that arrived after all of `chunks`, concatenated.
     joined: BytesMut,
     /// How the body ended, if it has.
     end: Option<Result<(), h2::Error>>,
@@ -88,7 +89,7 @@ impl RequestData {
 }
 
 impl Receiver {
-    /// Returns at the end of the body.
+    /// Moves frames into the backlog until the body ends.
     pub async fn run(mut self) {
         while self.backlog.lock().end.is_none() {
             let received = poll_fn(|context| self.stream.poll_data(context)).await;
@@ -98,7 +99,8 @@ impl Receiver {
 }
 
 impl Drop for Receiver {
-    /// A reader that outlives the response must not wait for ever, nor take a part for the whole.
+    /// Ends an incomplete body with an error, so that a reader that outlives the response neither
+    /// waits forever nor mistakes a part of the body for the whole.
     fn drop(&mut self) {
         self.backlog.lock().add(Some(Err(Reason::CANCEL.into())));
     }

@@ -1,4 +1,4 @@
-//! The body of a request, whichever version of HTTP carries it.
+//! The body of a request, in either version of HTTP.
 
 pub(super) mod http2;
 
@@ -17,7 +17,7 @@ pub enum RequestBody {
     Http2(RequestData),
 }
 
-/// The client has gone, or has given up the request, before the end of its body.
+/// The error for a body whose client disconnected or cancelled the request before the body's end.
 #[derive(Debug, thiserror::Error)]
 #[error("the request was cut short: {0}")]
 pub struct Disconnected(BoxError);

@@ -1,11 +1,12 @@
-//! Accepting requests whose `:authority` is not a URI authority.
+//! Repairs requests whose `:authority` is not a valid URI authority.
 //!
 //! etcd never reads that field, so its clients put a list of endpoints or a socket's path there,
-//! and h2 resets such streams. This reader stands between the socket and h2. It examines a
-//! connection's first header block. If that needs no repair, the rest of the connection passes
-//! through unread. Otherwise it repairs every header block, and changes no other frame.
+//! and h2 resets such streams. [`AuthorityRepair`] sits between the socket and h2, and examines a
+//! connection's first header block. If that block needs no repair, the rest of the connection
+//! passes through unexamined. Otherwise every header block is repaired. No other frame is changed.
 //!
-//! It rejects nothing: at anything malformed it stops examining, and leaves the verdict to h2.
+//! This module rejects nothing. At the first malformed frame it stops examining, and h2 decides
+//! what to do.
 
 use std::io;
 use std::pin::Pin;
@@ -17,17 +18,18 @@ use tokio::io::{AsyncRead, ReadBuf};
 use super::frame::{self, HEAD_BYTES, Head, MAX_PAYLOAD_BYTES};
 use super::hpack;
 
-/// More frames than h2 takes for one header block.
+/// The limit on the frames of one header block. It is more than h2 accepts.
 const MAX_FRAMES_PER_BLOCK: usize = 128;
-/// The fields of a HEADERS frame that has the flag PRIORITY, which h2 ignores.
+/// The length of the priority fields in a HEADERS frame that has the PRIORITY flag. h2 ignores
+/// them.
 const PRIORITY_BYTES: usize = 5;
 
-/// Reads the frames that follow a client's preface.
+/// A reader of the frames that follow a client's preface, which repairs their authority.
 pub struct AuthorityRepair<R> {
     reader: R,
-    /// `None` once the rest of the connection passes through.
+    /// The examiner, or `None` once the rest of the connection passes through unchanged.
     examiner: Option<Examiner>,
-    /// What h2 has yet to read of the examiner's output.
+    /// The examiner's output that h2 has not read yet.
     output: BytesMut,
 }
 
@@ -71,27 +73,27 @@ impl<R: AsyncRead + Unpin> AsyncRead for AuthorityRepair<R> {
 
 #[derive(Default)]
 struct Examiner {
-    /// What has been read, and not yet passed on.
+    /// The bytes that have been read and not yet passed on.
     input: BytesMut,
-    /// How many more bytes belong to a frame that passes as it is.
+    /// The number of further bytes that belong to a frame that passes unchanged.
     passing: usize,
     has_repaired: bool,
 }
 
-/// The rest of the connection needs no repair, or is beyond it.
+/// The signal to stop examining, because the connection needs no repair or is malformed.
 struct PassThrough;
 
 /// A HEADERS frame, with the CONTINUATION frames that follow it.
 struct HeaderBlock {
     head: Head,
     fields: Vec<u8>,
-    /// The length of all its frames.
+    /// The total length of the block's frames.
     wire_bytes: usize,
 }
 
 impl Examiner {
-    /// Moves all of the input to `output`, but for a frame's head or a header block that is
-    /// incomplete.
+    /// Moves the input to `output`, repairing header blocks on the way. An incomplete frame header
+    /// or header block stays in the input.
     fn examine(&mut self, output: &mut BytesMut) -> Result<(), PassThrough> {
         loop {
             let passed = self.passing.min(self.input.len());
@@ -119,7 +121,8 @@ impl Examiner {
 }
 
 impl HeaderBlock {
-    /// Reads the block that `input` begins with, or returns `None` if more of it is to come.
+    /// Parses the block at the start of `input`. It returns `None` if the block is still
+    /// incomplete.
     fn parse(head: Head, input: &[u8]) -> Result<Option<Self>, PassThrough> {
         let (mut fragments, mut rest) = (Vec::new(), input);
         while let Some(next) = Head::parse(rest) {
@@ -161,7 +164,7 @@ impl HeaderBlock {
     }
 }
 
-/// The part of a HEADERS frame's payload that holds fields.
+/// Returns the part of a HEADERS frame's payload that holds header fields.
 fn first_fragment(head: Head, mut payload: &[u8]) -> Option<&[u8]> {
     if head.has(frame::PADDED) {
         let (&padding, rest) = payload.split_first()?;
@@ -170,7 +173,7 @@ fn first_fragment(head: Head, mut payload: &[u8]) -> Option<&[u8]> {
     payload.get(if head.has(frame::PRIORITY) { PRIORITY_BYTES } else { 0 }..)
 }
 
-/// What h2 would read of `frames`, if they arrived in pieces of `piece_bytes`.
+/// Returns what h2 would read if `frames` arrived in pieces of `piece_bytes`.
 #[cfg(any(test, fuzzing))]
 pub fn repair_frames(frames: &[u8], piece_bytes: usize) -> Vec<u8> {
     use futures_util::{FutureExt, stream};

@@ -1,4 +1,4 @@
-//! The little of HTTP/2's framing (RFC 9113, sections 4 and 6) that is read outside h2.
+//! The parts of HTTP/2's framing (RFC 9113, sections 4 and 6) that are needed outside h2.
 
 use bytes::BufMut;
 
@@ -15,7 +15,7 @@ pub const END_HEADERS: u8 = 0x4;
 pub const PADDED: u8 = 0x8;
 pub const PRIORITY: u8 = 0x20;
 
-/// What every frame begins with.
+/// The header that every frame begins with.
 #[derive(Clone, Copy)]
 pub struct Head {
     /// The length of the payload that follows.
@@ -26,7 +26,7 @@ pub struct Head {
 }
 
 impl Head {
-    /// Returns `None` if `bytes` is too short.
+    /// Parses a frame header, or returns `None` if `bytes` is too short.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let &[a, b, c, kind, flags, stream_id @ ..] = bytes.first_chunk::<HEAD_BYTES>()?;
         Some(Self {

@@ -1,6 +1,7 @@
-//! Gathering an HTTP/2 connection's output into few system calls.
+//! Buffers an HTTP/2 connection's output, so that it takes few system calls.
 //!
-//! h2 flushes after every data frame but the smallest, which would cost a call for each answer.
+//! h2 flushes after every data frame but the smallest, which would cost one system call for each
+//! response.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -14,11 +15,13 @@ use tokio_util::io::poll_write_buf;
 
 use crate::net::Socket;
 
-/// With this much gathered, a write waits until all of it is out.
+/// The capacity of the buffer. Once it is full, a write waits until all of it has been sent.
 const GATHERED_BYTES: usize = 128 << 10;
 
-/// A socket whose flushes do nothing: the task that writes must [send](Self::poll_send) before it
-/// waits. All clones are one socket.
+/// A socket that buffers its writes and ignores flushes.
+///
+/// The task that writes must call [`poll_send`](Self::poll_send) before it goes to sleep, or the
+/// buffered bytes stay unsent. All clones share one socket and one buffer.
 pub struct CorkedWriter<S>(Arc<Mutex<Inner<S>>>);
 
 struct Inner<S> {
@@ -31,6 +34,7 @@ impl<S: Socket> CorkedWriter<S> {
         Self(Arc::new(Mutex::new(Inner { socket, gathered: BytesMut::new() })))
     }
 
+    /// Sends all buffered bytes, and flushes the socket.
     pub fn poll_send(&self, context: &mut Context) -> Poll<io::Result<()>> {
         let mut inner = self.0.lock();
         ready!(inner.poll_drain(context))?;

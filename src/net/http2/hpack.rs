@@ -1,7 +1,8 @@
-//! Replacing an invalid `:authority` in a header block, which is compressed with HPACK (RFC 7541).
+//! Replaces an invalid `:authority` in a header block, which is compressed with HPACK (RFC 7541).
 //!
-//! The replacement is as long as the original. The client's dynamic table and h2's therefore stay
-//! the same size, a later reference to that entry finds the replacement, and no table is kept here.
+//! The replacement is as long as the original. The client's dynamic table and h2's therefore keep
+//! the same size, and a later reference to that entry finds the replacement. This module needs no
+//! table of its own.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -11,7 +12,8 @@ use http::uri::Authority;
 
 /// The static table's entry for `:authority`, whose value is empty.
 const AUTHORITY_INDEX: usize = 1;
-/// A host of only these is valid, and can be on nobody's `--host-whitelist`.
+/// The character that fills a replacement. A host made only of it is valid, and is not on any real
+/// `--host-whitelist`.
 const FILLER: u8 = b'-';
 
 /// Returns the block with a valid authority, or `None` if it needs no repair or is malformed.
@@ -25,19 +27,19 @@ struct Reader<'a> {
     at: usize,
 }
 
-/// A string as it stands in a block.
+/// A string literal as it is encoded in a block.
 struct Literal<'a> {
     bytes: &'a [u8],
     is_huffman: bool,
 }
 
 impl<'a> Reader<'a> {
-    /// Returns the bytes to replace, and what to put there.
+    /// Returns the range of bytes to replace, and their replacement.
     fn find_invalid_authority(mut self) -> Option<(Range<usize>, Vec<u8>)> {
         loop {
             let field_start = self.at;
             let name_index = match self.block.get(self.at)? {
-                // A whole field from a table.
+                // This is an indexed field, whose name and value both come from a table.
                 0x80.. => match self.integer(7)? {
                     AUTHORITY_INDEX => {
                         let unindexed = [vec![AUTHORITY_INDEX as u8], filler(1)].concat();
@@ -45,14 +47,14 @@ impl<'a> Reader<'a> {
                     }
                     _ => continue,
                 },
-                // A literal that joins the dynamic table.
+                // This is a literal field that is added to the dynamic table.
                 0x40.. => self.integer(6)?,
-                // A change of the dynamic table's size.
+                // This is an update of the dynamic table's size.
                 0x20.. => {
                     self.integer(5)?;
                     continue;
                 }
-                // A literal that stays out of it.
+                // This is a literal field that is not added to the dynamic table.
                 _ => self.integer(4)?,
             };
             let is_authority = match name_index {
@@ -68,14 +70,14 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// An integer that begins in the low `prefix_bits` of the next byte.
+    /// Reads an integer that begins in the low `prefix_bits` of the next byte.
     fn integer(&mut self, prefix_bits: u32) -> Option<usize> {
         let mask = (1 << prefix_bits) - 1;
         let mut value = usize::from(self.take(1)?[0]) & mask;
         if value < mask {
             return Some(value);
         }
-        // h2 reads no more than four further bytes either.
+        // h2 also reads at most four continuation bytes.
         for shift in [0, 7, 14, 21] {
             let byte = self.take(1)?[0];
             value += usize::from(byte & 0x7f) << shift;
@@ -111,7 +113,7 @@ impl<'a> Literal<'a> {
     }
 }
 
-/// A string literal of `length` fillers.
+/// Returns a string literal that repeats [`FILLER`] `length` times.
 fn filler(length: usize) -> Vec<u8> {
     let mut literal = vec![length.min(0x7f) as u8];
     if let Some(mut rest) = length.checked_sub(0x7f) {
@@ -137,7 +139,8 @@ mod tests {
 
     #[test]
     fn an_invalid_authority_is_replaced_however_it_is_encoded() {
-        // A change of the table's size, `:method: POST` and a literal path; then `te: trailers`.
+        // `before` has a table size update, `:method: POST` and a literal path. `after` has
+        // `te: trailers`.
         let (before, after) = (&b"\x3f\xe1\x1f\x83\x44\x02/a"[..], &b"\x40\x02te\x08trailers"[..]);
         let names = [
             vec![0x41],

@@ -1,4 +1,4 @@
-//! Finding a client that has vanished, by pinging a connection that has been silent.
+//! Detects a client that has vanished, by pinging a connection that has been silent.
 
 use std::future::pending;
 use std::pin::pin;
@@ -23,7 +23,7 @@ impl Keepalive {
         *self.last_read.lock() = Instant::now();
     }
 
-    /// Returns once a ping has been followed by nothing at all for the whole timeout.
+    /// Returns once nothing at all has been read for the whole timeout after a ping.
     pub async fn until_unresponsive(&self, mut pings: PingPong) {
         let ServeOptions { ping_interval: Some(interval), ping_timeout, .. } = self.options else {
             return pending().await;
@@ -37,7 +37,7 @@ impl Keepalive {
             loop {
                 match timeout(ping_timeout, &mut pong).await {
                     Ok(Ok(_)) => break,
-                    // The connection has ended, and says why itself.
+                    // The connection has ended, and it reports the error itself.
                     Ok(Err(_)) => return pending().await,
                     Err(_) if silence() >= ping_timeout => return,
                     Err(_) => {}

@@ -1,9 +1,11 @@
-//! Serving one HTTP/2 connection, and so gRPC, with h2.
+//! Serves one HTTP/2 connection, and so gRPC, with the h2 crate.
 //!
-//! It accepts what Go's servers accept: any `:authority`, a mebibyte of headers, and any number of
-//! small frames. A client that sends too fast is slowed by flow control, and never cut off. Every
-//! request that h2 rejects is reported. There is no server push, and a request's trailers are
-//! ignored.
+//! The server accepts what Go's servers accept: any `:authority`, 1 MiB of headers, and any number
+//! of small frames. A client that sends too fast is slowed by flow control, and is never
+//! disconnected for it. Every request that h2 rejects is counted and logged.
+//!
+//! All streams of a connection run on the connection's task, so a service must not block or compute
+//! for long. There is no server push, and a request's trailers are ignored.
 
 mod authority;
 mod frame;
@@ -44,17 +46,18 @@ use super::connection::{Connection, HttpService, MAX_HEADER_BYTES, ServeOptions}
 use super::rejections::Protocol;
 use super::{CONNECTION_WINDOW, STREAM_WINDOW, Socket};
 
-/// What a client sends first.
+/// The connection preface, which an HTTP/2 client sends first.
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
-/// How long a stopping server waits for a client that has no request under way.
+/// How long a stopping server waits for a client that has no request in flight.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
-/// A client that times out cancels all its requests at once, which is no attack.
+/// This limit is far above h2's default, because a client that times out legitimately cancels all
+/// its requests at once.
 const MAX_STREAMS_RESET_BEFORE_ACCEPT: usize = 100_000;
 
 type H2Connection<S> = h2::server::Connection<S, Bytes>;
 
-/// Serves a socket from which the [`PREFACE`] has been read.
+/// Serves a socket from which the [`PREFACE`] has already been read.
 pub async fn serve(socket: impl Socket, service: impl HttpService, connection: Connection) {
     let mut socket = CorkedWriter::new(socket);
     let (keepalive, last_accepted) = (Keepalive::new(connection.options), AtomicU32::new(0));
@@ -73,7 +76,8 @@ pub async fn serve(socket: impl Socket, service: impl HttpService, connection: C
     };
     let driving = drive(tokio::io::join(reader, writer), &connection, &keepalive, accept);
     match streams.run(socket.clone(), driving).await {
-        // Closing a socket that the client still writes to would discard what it has yet to read.
+        // Closing a socket that the client still writes to would discard the responses that the
+        // client has not read yet.
         Ok(Ok(Closed::ByClient)) if connection.stop.is_cancelled() => {
             let _ =
                 timeout(CLOSE_TIMEOUT, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await;
@@ -87,14 +91,15 @@ pub async fn serve(socket: impl Socket, service: impl HttpService, connection: C
     }
 }
 
+/// The reason why a connection ended without an error.
 enum Closed {
-    /// The client closed the connection, or acknowledged that the server would.
+    /// The client closed the connection, or acknowledged the server's GOAWAY.
     ByClient,
-    /// The client did not answer a ping.
+    /// The client did not acknowledge a ping.
     Unresponsive,
 }
 
-/// Runs the connection to its end, and calls `accept` with each request.
+/// Runs the connection until it ends, and calls `accept` with each request.
 async fn drive<S: Socket>(
     socket: S,
     connection: &Connection,
@@ -109,7 +114,8 @@ async fn drive<S: Socket>(
         () = keepalive.until_unresponsive(pings) => return Ok(Closed::Unresponsive),
         () = connection.stop.cancelled() => h2.graceful_shutdown(),
     }
-    // h2 closes only once the client has answered a ping, which an idle client may not even read.
+    // h2 closes the connection only once the client has acknowledged a ping, which an idle client
+    // may not even read.
     loop {
         match timeout(CLOSE_TIMEOUT, accept_all(&mut h2, &mut accept)).await {
             Ok(outcome) => return outcome,
@@ -144,7 +150,8 @@ async fn serve_stream(
 
     let mut receiving = pin!(OptionFuture::from(receiver.map(|it| it.run())).fuse());
     let mut sending = pin!(response::send(service.oneshot(request), sender, is_head_request));
-    // An error means that the stream or its connection is gone, and there is nobody to tell.
+    // An error means that the stream or its connection is gone, so it cannot be reported to the
+    // client.
     let _ = poll_fn(|context| {
         let _ = receiving.as_mut().poll(context);
         sending.as_mut().poll(context)
@@ -161,7 +168,8 @@ fn builder(options: ServeOptions) -> Builder {
         .max_header_list_size(MAX_HEADER_BYTES as u32)
         .max_pending_accept_reset_streams(MAX_STREAMS_RESET_BEFORE_ACCEPT)
         .max_local_error_reset_streams(None)
-        // Frames wait in h2 only until their stream next runs: see `body::http2`.
+        // This needs no limit, because frames stay in h2 only until their stream next runs. See
+        // `body::http2`.
         .data_frame_budget(usize::MAX);
     builder
 }

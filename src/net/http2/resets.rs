@@ -1,6 +1,6 @@
-//! Noticing the requests that h2 rejects by itself.
+//! Detects the requests that h2 rejects by itself.
 //!
-//! h2 tells its caller nothing of them, so they are found among the frames that it writes.
+//! h2 does not tell its caller about them, so they are found by scanning the frames that it writes.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,16 +11,17 @@ use super::frame::{self, HEAD_BYTES, Head};
 
 const ERROR_CODE_BYTES: usize = 4;
 
-/// Follows the frames that a connection writes, however they are cut.
+/// A scanner of the frames that a connection writes, however they are split into writes.
 pub struct ResetScanner<'a> {
-    /// The id of the last stream that h2 has handed over.
+    /// The id of the last stream that h2 has passed to the server.
     last_accepted: &'a AtomicU32,
-    /// The id of the last stream that was reported, since h2 may both answer and reset one.
+    /// The id of the last stream that was reported. h2 may both respond to a stream and reset it,
+    /// which is one rejection.
     last_reported: u32,
-    /// The head of the current frame, and for RST_STREAM its error code.
+    /// The header of the current frame, followed by the error code if it is RST_STREAM.
     start: [u8; HEAD_BYTES + ERROR_CODE_BYTES],
     filled: usize,
-    /// How many bytes there are before the next frame, once `start` has been read.
+    /// The number of bytes that remain before the next frame, once `start` has been read.
     skipping: usize,
 }
 
@@ -54,7 +55,7 @@ impl<'a> ResetScanner<'a> {
 
     fn cause(&self, head: Head) -> Option<&'static str> {
         match head.kind {
-            // The only response that h2 makes by itself is 431.
+            // The only response that h2 sends by itself is 431, Request Header Fields Too Large.
             frame::HEADERS if head.stream_id > self.last_accepted.load(Relaxed) => {
                 Some("http2: the request's headers are too large")
             }
@@ -64,7 +65,7 @@ impl<'a> ResetScanner<'a> {
                 Reason::REFUSED_STREAM => {
                     Some("http2: the request exceeds --max-concurrent-streams")
                 }
-                // The others end streams that the service or the client has given up.
+                // The other reasons end streams that the service or the client has cancelled.
                 _ => None,
             },
             _ => None,

@@ -1,4 +1,4 @@
-//! Sending an HTTP/2 response, no faster than its client reads.
+//! Sends an HTTP/2 response, no faster than its client reads.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -51,8 +51,8 @@ async fn send_body(mut body: Body, mut stream: SendStream<Bytes>) -> Result<(), 
         };
         match frame.into_data() {
             Ok(data) => {
-                // h2 buffers whatever it is given, so each chunk waits until those before it fit
-                // the client's window.
+                // h2 buffers whatever it is given, so each chunk waits until the chunks before it
+                // fit in the client's window.
                 if std::mem::replace(&mut has_sent, true) && !data.is_empty() {
                     stream.reserve_capacity(1);
                     poll_fn(|context| poll_capacity(&mut stream, context)).await?;
@@ -84,7 +84,8 @@ fn poll_capacity(
     Poll::Ready(Ok(()))
 }
 
-/// Passes on a result, or while there is none, the news that the stream has been reset.
+/// Returns the result of `work` if it is ready, and otherwise an error if the stream has been
+/// reset.
 fn unless_reset<T>(
     work: Poll<T>,
     poll_reset: impl FnOnce() -> Poll<Result<Reason, h2::Error>>,

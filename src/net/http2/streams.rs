@@ -1,8 +1,9 @@
-//! Running an HTTP/2 connection's streams on the connection's own task.
+//! Runs an HTTP/2 connection's streams on the connection's own task.
 //!
-//! As tasks of their own they would cross threads, contend for the connection's lock, and wake it
-//! one at a time. Here a turn reads every request that has come, runs every stream that can, and
-//! sends all the answers in one write. So no stream may block, or compute for long.
+//! As separate tasks, the streams would move between threads, contend for the connection's lock,
+//! and wake the connection one at a time. Here one poll of the task reads every request that has
+//! arrived, runs every stream that is ready, and sends all the responses in one write. In return,
+//! no stream may block or compute for long.
 
 use std::future::poll_fn;
 use std::io;
@@ -21,7 +22,7 @@ use tokio::task::unconstrained;
 use super::gather::CorkedWriter;
 use crate::net::Socket;
 
-/// How often the connection and its streams may each run before other tasks get their turn.
+/// How many times the connection and its streams are each polled before the task yields.
 const ROUNDS: usize = 3;
 
 /// The streams that a connection has accepted since they last ran.
@@ -38,7 +39,8 @@ impl<F: Future<Output = ()>> Streams<F> {
         self.opened.lock().push(stream);
     }
 
-    /// Runs the `connection` over `socket`, and then its streams to their ends.
+    /// Runs `connection` over `socket` together with its streams. When the connection ends, the
+    /// remaining streams run to completion.
     pub async fn run<T>(
         &self,
         socket: CorkedWriter<impl Socket>,
@@ -46,7 +48,7 @@ impl<F: Future<Output = ()>> Streams<F> {
     ) -> io::Result<T> {
         let mut running = FuturesUnordered::new();
         let outcome = self.run_beside(&mut running, socket, connection).await;
-        // They may still read what came before the end.
+        // The streams may still read the data that arrived before the connection ended.
         running.extend(self.opened.lock().drain(..));
         running.collect::<()>().await;
         outcome
@@ -79,9 +81,11 @@ impl<F: Future<Output = ()>> Streams<F> {
                     while let Poll::Ready(Some(())) = running.poll_next_unpin(&mut context) {}
                 }
             }
-            // Busy streams must not use up the task's budget and so keep their answers in.
+            // The send is exempt from Tokio's task budget. Busy streams could use that up, and
+            // their responses would stay in the buffer.
             let send = pin!(unconstrained(poll_fn(|context| socket.poll_send(context))));
-            // A socket has one waker for writing, and the connection may be waiting on it too.
+            // A socket has only one waker for writing, and the connection may be waiting to write
+            // too. So the send uses the connection's waker.
             let _ = send.poll(&mut Context::from_waker(&of_connection.waker))?;
             of_connection.forward_to(context.waker());
             of_streams.forward_to(context.waker());
@@ -91,8 +95,11 @@ impl<F: Future<Output = ()>> Streams<F> {
     }
 }
 
-/// Tells which part of the task has work. While the task runs, a ring is only noted: waking a
-/// running task would queue it again, and rouse another thread to take it.
+/// A waker for one part of the task, which records that this part needs to be polled.
+///
+/// While the task runs, a wake-up only sets the flag. Waking a running task would queue it again,
+/// and wake another thread to take it. So each poll of the task begins with
+/// [`silence`](Self::silence) and ends with [`forward_to`](Self::forward_to).
 struct WakeFlag {
     state: Arc<Ringing>,
     waker: Waker,
@@ -109,14 +116,17 @@ impl WakeFlag {
         Self { waker: state.clone().into(), state }
     }
 
+    /// Stops passing wake-ups on to the task.
     fn silence(&self) {
         self.state.task.take();
     }
 
+    /// Clears the flag. If it was set, this returns the context with which to poll.
     fn answer(&self) -> Option<Context<'_>> {
         self.state.has_rung.swap(false, SeqCst).then(|| Context::from_waker(&self.waker))
     }
 
+    /// Passes wake-ups on to `task`, and wakes it at once if the flag is already set.
     fn forward_to(&self, task: &Waker) {
         self.state.task.register(task);
         if self.state.has_rung.load(SeqCst) {

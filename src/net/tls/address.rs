@@ -1,4 +1,4 @@
-//! Checking that a caller comes from a host that its certificate names.
+//! Checks that a peer connects from a host that its certificate names.
 
 use std::future::ready;
 use std::net::IpAddr;
@@ -10,14 +10,15 @@ use hickory_resolver::proto::rr::RData;
 
 const LOOKUPS_AT_ONCE: usize = 4;
 
-/// As in etcd, a certificate that names no host is good from anywhere.
+/// Fails unless the certificate names `ip`, or a host with that address. As in etcd, a certificate
+/// that names no host is accepted from anywhere.
 pub async fn check(certificate: &Certificate<'_>, ip: IpAddr) -> Result<(), Refusal> {
     let names: Vec<_> = certificate.dns_names().map(str::to_ascii_lowercase).collect();
     let ips: Vec<_> = certificate.ip_addresses().collect();
     if (names.is_empty() && ips.is_empty()) || ips.contains(&ip) {
         return Ok(());
     }
-    // Either direction will do, so a slow answer in one must not hold up the other.
+    // Either a forward or a reverse lookup is enough, so a slow one must not delay the other.
     let is_named = !names.is_empty()
         && tokio::select! {
             true = one_resolves_to(&names, ip) => true,
@@ -38,7 +39,7 @@ async fn one_resolves_to(names: &[String], ip: IpAddr) -> bool {
 }
 
 async fn resolves_to_one(ip: IpAddr, names: &[String]) -> bool {
-    // Making a resolver reads the system's configuration files.
+    // Building a resolver blocks, because it reads the system's configuration files.
     let resolver = tokio::task::spawn_blocking(|| TokioResolver::builder_tokio()?.build());
     let Ok(Ok(resolver)) = resolver.await else { return false };
     let Ok(found) = resolver.reverse_lookup(ip).await else { return false };
@@ -49,7 +50,8 @@ async fn resolves_to_one(ip: IpAddr, names: &[String]) -> bool {
     })
 }
 
-/// Here etcd lets a wildcard stand for any number of labels, and pods' names rely on it.
+/// Whether the certificate's `name` matches `host`. In this check, etcd lets a wildcard stand for
+/// any number of labels, and the names of Kubernetes pods rely on that.
 fn covers(name: &str, host: &str) -> bool {
     match name.strip_prefix('*') {
         Some(domain) => domain.starts_with('.') && host.ends_with(domain),

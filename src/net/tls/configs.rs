@@ -1,4 +1,4 @@
-//! One reading of a side's files, as the configurations for accepting and for dialling.
+//! Loads the TLS files of one side into the configurations for accepting and for dialling.
 
 use std::fs;
 use std::path::Path;
@@ -18,7 +18,8 @@ pub struct Configs {
 }
 
 impl Configs {
-    /// `unsaved` stands in for the files of `settings.identity`.
+    /// Reads the files that `settings` names. If `unsaved` is given, it replaces the files of
+    /// `settings.identity`.
     pub fn load(settings: &Settings, unsaved: Option<&SelfSigned>) -> Result<Self, Error> {
         let own = settings.identity.as_ref().map(|files| identity(files, unsaved)).transpose()?;
         let dialling =
@@ -56,7 +57,7 @@ fn trust(settings: &Settings) -> Result<Trust, Error> {
     let revoked =
         settings.crl_file.as_deref().map(|path| read(path, pem::revoked_serials)).transpose()?;
     if authorities.is_none() && settings.verifies_callers {
-        // Read here, so that no handshake waits for the disk.
+        // The system's authorities are loaded here, so that no handshake waits for the disk.
         Authorities::of_system();
     }
     Ok(Trust {

@@ -1,4 +1,4 @@
-//! Securing a connection, from either end.
+//! The server's side of the TLS handshake.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,14 +15,14 @@ use crate::net::rejections::Protocol;
 use crate::net::{Rejections, Remote, Socket};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Further callers wait their turn, for as long as the timeout lets them.
+/// The limit on concurrent handshakes. Further clients wait, up to [`HANDSHAKE_TIMEOUT`].
 const HANDSHAKES_AT_ONCE: usize = 1024;
-/// The first byte of every TLS connection, and of no HTTP request.
+/// The first byte of every TLS connection. No HTTP request starts with it.
 const HANDSHAKE_RECORD: u8 = 0x16;
 
 type Admitted = (Box<dyn Socket>, Remote);
 
-/// Decides who gets in at a listener with TLS.
+/// Performs the handshakes of a listener with TLS, and verifies its clients.
 #[derive(Clone)]
 pub struct TlsAcceptor {
     tls: Arc<Tls>,
@@ -31,13 +31,16 @@ pub struct TlsAcceptor {
 }
 
 impl TlsAcceptor {
-    /// With `checks_address`, a caller must come from a host that its certificate names.
+    /// Creates an acceptor. With `checks_address`, a client must connect from a host that its
+    /// certificate names.
     pub fn new(tls: &Arc<Tls>, checks_address: bool) -> Self {
         let turns = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
         Self { tls: tls.clone(), checks_address, turns }
     }
 
-    /// Gives `None` for a caller that is turned away, and records why.
+    /// Performs the handshake. If the client is rejected, this records the cause and returns
+    /// `None`. With `allows_plain`, a client that does not begin a handshake is admitted without
+    /// TLS.
     pub async fn admit(
         &self,
         socket: Box<dyn Socket>,
@@ -49,7 +52,7 @@ impl TlsAcceptor {
             if !allows_plain {
                 return self.accept(socket, address).await;
             }
-            // Reads longer than the buffer go round it.
+            // The buffer serves only to peek at the first byte. Longer reads bypass it.
             let mut socket = BufReader::with_capacity(1, socket);
             match socket.fill_buf().await? {
                 [HANDSHAKE_RECORD] => self.accept(Box::new(socket), address).await,
@@ -62,7 +65,7 @@ impl TlsAcceptor {
             Err(_) => io::Error::other("tls: handshake timed out"),
         };
         match error.kind() {
-            // Load balancers probe by connecting and hanging up.
+            // Load balancers probe by connecting and closing at once, which is not a rejection.
             io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => {
                 debug!(?address, %error, "a caller hung up before the end of the TLS handshake");
             }
@@ -76,7 +79,7 @@ impl TlsAcceptor {
         mut socket: Box<dyn Socket>,
         address: Option<SocketAddr>,
     ) -> io::Result<Admitted> {
-        // A caller that stays silent takes no turn from the others.
+        // The permit is taken after the ClientHello, so that a silent client does not hold one.
         let hello = ClientHello::read(&mut socket).await?;
         let _turn = self.turns.acquire().await.map_err(io::Error::other)?;
         let config = self.tls.current.read().server.clone();
@@ -95,14 +98,15 @@ impl TlsAcceptor {
 }
 
 impl Tls {
-    /// Secures a connection that was dialled to `host`.
+    /// Performs the client's side of the handshake on a connection to `host`.
     pub async fn connect(
         &self,
         socket: Box<dyn Socket>,
         host: &str,
     ) -> io::Result<Box<dyn Socket>> {
         if self.settings.ca_file.is_none() && !self.settings.trusts_any_server {
-            // Most members never need these, so they are read only now, and not on this thread.
+            // Most members never need the system's authorities, so they are loaded on first use, on
+            // a thread that may block.
             tokio::task::spawn_blocking(Authorities::of_system).await?;
         }
         let host = self.settings.server_name.as_deref().unwrap_or(host);

@@ -1,8 +1,8 @@
-//! TLS as etcd's flags describe it. The handshakes and the rules for certificates are in the crate
-//! `chainfire-tls`.
+//! TLS as etcd's flags describe it.
 //!
-//! `settings` checks the flags, and `configs` turns the files that they name into that crate's
-//! configurations. `reload` replaces those when the files change, so a handshake reads no file.
+//! `settings` checks the flags, and `configs` loads the files that they name. `reload` loads them
+//! again when they change, so a handshake never reads a file, and a bad file never replaces a good
+//! one. The handshakes themselves and the rules for certificates are in the `chainfire-tls` crate.
 
 mod address;
 mod configs;
@@ -53,18 +53,22 @@ impl Error {
     }
 }
 
-/// What one side of a member shows, and whom it trusts.
+/// The certificates and the trusted authorities of one [`Side`] of a member.
+///
+/// [`new`](Self::new) writes nothing, so it can run before the data directory is locked.
+/// [`persist`](Self::persist) must be called once the directory is open, or changed files are never
+/// reloaded.
 pub struct Tls {
     settings: Settings,
     current: RwLock<Configs>,
-    /// The state of the files when they were first read.
+    /// The versions of the files when they were first read.
     first_read: Stamps,
-    /// Made at this start, and so not yet where `settings` says.
+    /// A self-signed certificate that was generated at this start. `persist` saves it.
     unsaved: Option<SelfSigned>,
 }
 
 impl Tls {
-    /// Checks the flags and reads their files. Writes nothing.
+    /// Checks the flags and reads the files that they name.
     pub fn new(config: &Config, side: Side) -> Result<Arc<Self>, Error> {
         let settings = Settings::new(config, side)?;
         let unsaved = match &settings.identity {
@@ -76,7 +80,7 @@ impl Tls {
         Self::load(settings, unsaved)
     }
 
-    /// For dialling a server outside the cluster.
+    /// Builds the TLS state for dialling a server outside the cluster.
     pub(super) fn for_client(
         cert: Option<&Path>,
         key: Option<&Path>,
@@ -92,7 +96,8 @@ impl Tls {
         Ok(Arc::new(Self { settings, current, first_read, unsaved }))
     }
 
-    /// Saves a new self-signed certificate, and from now on follows changes to the files.
+    /// Saves a newly generated self-signed certificate, and starts reloading the files when they
+    /// change.
     pub fn persist(self: &Arc<Self>) -> Result<(), Error> {
         if let (Some(unsaved), Some(files)) = (&self.unsaved, &self.settings.identity) {
             unsaved.save(files)?;

@@ -1,8 +1,8 @@
-//! Judging a member's own peer certificates as another member would.
+//! Checks a member's own peer certificates as another member would.
 //!
-//! The other members' flags are unknown, so this member's stand in for them. A member's list of
-//! allowed names often leaves out its own, so a certificate that fails only for that gets a warning
-//! and no error.
+//! The other members' flags are unknown, so this member's flags are used in their place. A member's
+//! list of allowed names often leaves out its own name, so a certificate that fails only for that
+//! reason causes a warning rather than an error.
 
 use std::sync::Arc;
 
@@ -16,11 +16,12 @@ use crate::config::Url;
 use crate::net::dial::host;
 
 impl Tls {
-    /// Fails if other members would refuse what this one shows when they dial it at
-    /// `advertised_urls`, or when it dials them. A member with no peers has no need to pass.
+    /// Fails if other members would refuse the certificates that this member presents, either when
+    /// they dial it at `advertised_urls` or when it dials them. A member without peers does not
+    /// need to pass this check.
     pub fn check_own_certificates(&self, advertised_urls: &[Url]) -> Result<(), Error> {
         let (settings, configs) = (&self.settings, self.current.read());
-        // The others try each URL, so one that has no TLS lets them in regardless.
+        // The other members try each URL, so they can connect through any URL without TLS.
         if !advertised_urls.iter().all(Url::is_tls) {
             return Ok(());
         }
@@ -39,7 +40,8 @@ impl Tls {
     }
 }
 
-/// The leaf must be valid for one of `hosts`, if there are any.
+/// Verifies one certificate against `trust`. If `hosts` is not empty, the certificate must also be
+/// valid for one of them.
 fn check(
     files: &Option<IdentityFiles>,
     identity: &Option<Identity>,
@@ -101,7 +103,8 @@ mod tests {
         CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
     }
 
-    /// The verdict on a certificate for 127.0.0.1 from `issuer`, or an empty string if it passes.
+    /// Returns the error for a certificate for 127.0.0.1 from `issuer`, or an empty string if it
+    /// passes.
     fn verdict(issuer: &Authority, trusted: &Authority, edit: Edit, url: &str) -> String {
         let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
         params.distinguished_name.push(DnType::CommonName, "m1");

@@ -1,4 +1,4 @@
-//! The TLS versions and cipher suites on offer.
+//! The TLS versions and cipher suites that are offered.
 
 use std::sync::Arc;
 
@@ -9,7 +9,8 @@ use rustls::{SupportedCipherSuite, SupportedProtocolVersion};
 use super::Error;
 use crate::config::Config;
 
-/// Go has these and rustls does not: they lack forward secrecy or authenticated encryption.
+/// The suites that Go has and rustls lacks. They have no forward secrecy or no authenticated
+/// encryption.
 const WEAK_SUITES: [&str; 16] = [
     "TLS_ECDHE_ECDSA_WITH_AES_128_CBC_SHA",
     "TLS_ECDHE_ECDSA_WITH_AES_128_CBC_SHA256",
@@ -32,7 +33,7 @@ const WEAK_SUITES: [&str; 16] = [
 pub struct Protocol {
     pub provider: Arc<CryptoProvider>,
     pub versions: Vec<&'static SupportedProtocolVersion>,
-    /// Suites that were asked for, and are not on offer.
+    /// The suites that were requested but are not offered.
     pub left_out: Vec<String>,
 }
 
@@ -58,7 +59,7 @@ impl Protocol {
             return refuse(&format!("--cipher-suites has an unexpected TLS cipher suite {name:?}"));
         }
         if !names.is_empty() {
-            // As in Go, the list does not narrow TLS 1.3.
+            // As in Go, the list does not restrict the suites of TLS 1.3.
             suites.retain(|suite| {
                 suite.tls13().is_some() || names.iter().any(|name| is_named(suite, name))
             });
@@ -76,6 +77,6 @@ impl Protocol {
 
 fn is_named(suite: &SupportedCipherSuite, name: &str) -> bool {
     let own = suite.suite().as_str().unwrap_or_default().replace("TLS13_", "TLS_");
-    // Go first named the ChaCha20 suites without their hash.
+    // Go also accepts the ChaCha20 suites by their older names, without the hash.
     own == name || name.ends_with("_WITH_CHACHA20_POLY1305") && own == format!("{name}_SHA256")
 }

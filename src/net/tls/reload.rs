@@ -1,7 +1,7 @@
-//! Following changes to a side's files, on a thread of its own.
+//! Reloads the TLS files of one side when they change, on a dedicated thread.
 //!
-//! Polling sees every way of replacing a file: in place, by rename, or by moving a symbolic link
-//! above it, as Kubernetes does.
+//! The thread polls, because polling detects every way of replacing a file: writing in place,
+//! renaming, or changing a symbolic link in its path, as Kubernetes does.
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Weak};
@@ -16,7 +16,7 @@ use super::settings::Settings;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// For each file that exists: its inode, size and time of last change.
+/// The inode, the size and the change time of each TLS file that exists.
 #[derive(Clone, PartialEq)]
 pub struct Stamps(Vec<Option<(u64, u64, i64, i64)>>);
 
@@ -27,7 +27,7 @@ impl Stamps {
     }
 }
 
-/// The thread ends when `tls` is dropped.
+/// Starts the thread that reloads the files. It ends when `tls` is dropped.
 pub fn watch(tls: &Arc<Tls>) -> io::Result<()> {
     if tls.settings.files().next().is_some() {
         let (loaded, tls) = (tls.first_read.clone(), Arc::downgrade(tls));
@@ -43,13 +43,14 @@ fn follow(tls: &Weak<Tls>, mut loaded: Stamps) {
         thread::sleep(POLL_INTERVAL);
         let Some(tls) = tls.upgrade() else { return };
         let stamps = Stamps::of(&tls.settings);
-        // Files that are still changing may be half of a bundle, or half of a pair.
+        // Files that are still changing may hold half of a bundle, or only one half of a key pair.
+        // So they are loaded only once two polls agree.
         if stamps != previous || stamps == loaded {
             previous = stamps;
             continue;
         }
         let side = tls.settings.side.name();
-        // A failure is tried again at each poll, since its cause may lie outside the files.
+        // A failed load is retried at each poll, because its cause may lie outside the files.
         match Configs::load(&tls.settings, None).map_err(|error| error.to_string()) {
             _ if Stamps::of(&tls.settings) != stamps => {}
             Ok(configs) => {

@@ -1,4 +1,4 @@
-//! The certificate that `--auto-tls` and `--peer-auto-tls` make.
+//! The self-signed certificate that `--auto-tls` and `--peer-auto-tls` generate.
 
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, Write};
@@ -31,7 +31,7 @@ impl SelfSigned {
         hosts.dedup();
 
         let mut params = CertificateParams::new(hosts)?;
-        // It has no common name, which could be taken for a user's.
+        // The certificate has no common name, because that could be mistaken for a user name.
         params.distinguished_name = DistinguishedName::new();
         params.distinguished_name.push(DnType::OrganizationName, "Chainfire");
         params.extended_key_usages =
@@ -49,7 +49,8 @@ impl SelfSigned {
         )
     }
 
-    /// An interruption leaves a file missing, and then the next start makes both anew.
+    /// Writes the key and the certificate. An interruption leaves one file missing, and the next
+    /// start then generates both again.
     pub fn save(&self, files: &IdentityFiles) -> Result<(), Error> {
         let contents =
             [(&files.key, self.key.serialize_pem()), (&files.cert, self.certificate.pem())];

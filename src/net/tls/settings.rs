@@ -1,4 +1,4 @@
-//! The TLS flags of one side, checked against each other and against its URLs.
+//! The TLS flags of one side, checked against each other and against that side's URLs.
 
 use std::path::{Path, PathBuf};
 
@@ -8,6 +8,7 @@ use super::Error;
 use super::protocol::Protocol;
 use crate::config::{Config, Discovery, TlsConfig, Url};
 
+/// The connections that a set of TLS flags applies to: those of clients, or those of peers.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Side {
     #[default]
@@ -21,14 +22,14 @@ pub struct Settings {
     pub protocol: Protocol,
     pub identity: Option<IdentityFiles>,
     pub is_self_signed: bool,
-    /// Shown when dialling, in place of `identity`.
+    /// The certificate that is presented when dialling, in place of `identity`.
     pub dial_identity: Option<IdentityFiles>,
-    /// Without one, the system's authorities are trusted.
+    /// The file of trusted authorities. Without it, the system's authorities are trusted.
     pub ca_file: Option<PathBuf>,
     pub crl_file: Option<PathBuf>,
     pub verifies_callers: bool,
     pub trusts_any_server: bool,
-    /// What a dialled server's certificate must name, in place of the URL's host.
+    /// The name that a dialled server's certificate must have, in place of the URL's host.
     pub server_name: Option<String>,
     pub allowed_common_names: Vec<String>,
     pub allowed_hostnames: Vec<String>,
@@ -59,7 +60,8 @@ impl Settings {
             true => Some(IdentityFiles::self_signed(config, side)),
             false => identity,
         };
-        // A forged SRV record could lead to any host that a public authority vouches for.
+        // A forged SRV record could lead to any host that has a certificate from a public
+        // authority, so the certificate must name the discovery domain.
         let server_name = match (&config.discovery, &given.trusted_ca_file) {
             (Some(Discovery::Srv(srv)), None) => Some(srv.domain.clone()),
             _ => None,
@@ -108,7 +110,8 @@ impl Settings {
             .chain(&self.crl_file)
     }
 
-    /// Refuses what cannot be served, and what would check callers less than it seems to.
+    /// Refuses settings that cannot serve `url`, and settings that would verify clients less
+    /// strictly than they appear to.
     fn check_listening(&self, url: &Url, config: &Config) -> Result<(), String> {
         let (side, prefix) = (self.side.name(), self.side.prefix());
         if self.identity.is_none() {
@@ -159,7 +162,8 @@ impl Settings {
     }
 }
 
-/// Probes are expected to reach the metrics URLs without TLS, so those get no warning.
+/// Warns of each URL without TLS on a side that has TLS flags. The metrics URLs are exempt, because
+/// probes are expected to reach them without TLS.
 fn warn_of_plain_urls(config: &Config, side: Side) {
     if *side.flags(config) == TlsConfig::default() {
         return;
@@ -198,7 +202,7 @@ impl Side {
         }
     }
 
-    /// What most of the side's flags start with.
+    /// Returns the prefix of most of this side's flags.
     fn prefix(self) -> &'static str {
         match self {
             Self::Client => "",
