@@ -1,7 +1,7 @@
-//! Encrypting and authenticating packets, under a key that is tied to one cluster.
+//! Encrypts and authenticates gossip packets, with a key that is specific to one cluster.
 //!
-//! The cipher is AES-256-GCM-SIV, since a thousand nodes that draw random nonces would use up the
-//! safe life of a plain GCM key in days.
+//! The cipher is AES-256-GCM-SIV. A thousand nodes that draw random nonces would exceed the safe
+//! usage limit of a plain GCM key within days.
 
 use std::time::Duration;
 
@@ -11,9 +11,10 @@ use chainfire_proto::internal::GossipPacket;
 use prost::Message;
 
 const VERSION: u8 = 1;
-/// The version, the nonce, the time and the tag.
+/// The bytes that sealing adds to a packet: the version, the nonce, the time and the tag.
 pub const OVERHEAD: usize = 1 + NONCE_LEN + 8 + 16;
-/// A packet that is further than this from the receiver's time may be a recording.
+/// The greatest accepted difference between a packet's time and the receiver's. A packet outside it
+/// may be a replay.
 const FRESHNESS: Duration = Duration::from_secs(60);
 
 pub struct Envelope(LessSafeKey);
@@ -36,7 +37,7 @@ impl Envelope {
         Self(LessSafeKey::new(key))
     }
 
-    /// `now` is the time since 1970.
+    /// Encrypts a packet. `now` is the time since the Unix epoch.
     pub fn seal(&self, packet: &GossipPacket, now: Duration) -> Vec<u8> {
         let nonce: [u8; NONCE_LEN] = rand::random();
         let mut body = Vec::with_capacity(OVERHEAD + packet.encoded_len());

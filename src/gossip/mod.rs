@@ -1,8 +1,11 @@
-//! Who is alive among many workers, by SWIM gossip over UDP. It is only ever a hint: nothing here
-//! touches the voters or the leadership.
+//! Tracks which workers are alive, by SWIM gossip over UDP.
 //!
-//! [`swarm`] holds the decisions, with no socket and no clock. [`socket`] runs it, and [`envelope`]
-//! keeps out whoever lacks the key.
+//! Gossip scales to many more nodes than Raft does, but its view is only eventually consistent, and
+//! it can wrongly report a node as failed. So it is only a hint: nothing here changes the
+//! membership or the leadership of the Raft cluster.
+//!
+//! [`swarm`] is the protocol, as a state machine with no socket and no clock. [`socket`] drives it,
+//! and [`envelope`] rejects the packets of anyone who lacks the key.
 
 mod envelope;
 mod record;

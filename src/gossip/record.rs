@@ -1,4 +1,4 @@
-//! What the cluster keeps of each worker, as a key.
+//! The record of each worker that the cluster stores as a key.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::Continue;
@@ -9,7 +9,7 @@ use super::{Presence, Worker};
 use crate::store;
 use crate::store::{Prefix, ReadMode, View};
 
-/// A worker's id follows it.
+/// The prefix of the workers' keys. A worker's id follows it.
 pub const WORKERS_PREFIX: &str = "/_chainfire/workers/";
 
 /// The value of a worker's key, in JSON.
@@ -29,10 +29,12 @@ impl From<&Worker> for WorkerRecord {
     }
 }
 
-/// By id, each with the revision that wrote it. It may read the disk.
+/// Returns the stored records by worker id, each with the revision that wrote it. This may block on
+/// the disk.
 pub fn recorded_workers(view: &View) -> store::Result<BTreeMap<String, (i64, WorkerRecord)>> {
     let mut records = BTreeMap::new();
-    // A restored snapshot may have had keys of a user's there. They are left alone.
+    // A restored snapshot may have a user's keys under the prefix. Those do not parse, and are
+    // skipped.
     let parse = |key: &[u8], value: &[u8]| {
         let id = str::from_utf8(&key[WORKERS_PREFIX.len()..]).ok()?.to_owned();
         Some((id, (view.mod_revision(key)?, serde_json::from_slice(value).ok()?)))

@@ -1,4 +1,4 @@
-//! What one node knows of the others, beyond foca's bare list.
+//! The table of the other gossip nodes, with the state and the metadata that foca does not track.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -11,16 +11,18 @@ use serde::{Deserialize, Serialize};
 
 use super::swarm::Identity;
 
-/// News that no member repeats for this long yields to any, as that of a restored cluster.
+/// If no member confirms the known state of the control plane for this long, any other state
+/// replaces it. That lets workers follow a restored cluster, whose term is lower.
 const NEWS_LIFETIME: Duration = Duration::from_secs(10);
 
+/// The liveness of a node, as gossip sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Presence {
     Alive,
-    /// It said that it was stopping.
+    /// The node announced that it was stopping.
     Left,
-    /// It stopped answering.
+    /// The node stopped responding.
     Failed,
 }
 
@@ -30,15 +32,19 @@ pub struct Worker {
     pub presence: Presence,
 }
 
-/// What gossip has to tell the rest of the node.
+/// What gossip currently knows, as it is published to the rest of the node.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct GossipView {
-    /// By id. Only the control plane collects them.
+    /// The workers by id. Only members of the control plane collect them.
     pub workers: BTreeMap<String, Worker>,
-    /// The latest word of any of its members.
+    /// The latest state of the control plane that any of its members has reported.
     pub control_plane: Option<ControlPlane>,
 }
 
+/// The other gossip nodes, by address.
+///
+/// Each address has one entry, for the highest generation that was seen there. A generation that
+/// has left never becomes alive or failed again.
 #[derive(Default)]
 pub struct MemberTable {
     entries: BTreeMap<SocketAddr, Entry>,
@@ -49,13 +55,15 @@ pub struct MemberTable {
 
 struct Entry {
     identity: Identity,
-    /// It may be that of an earlier generation that never went down, until this one has answered.
+    /// The node's metadata. Until this generation has sent its own, it may be that of an earlier
+    /// generation that was never declared down.
     card: Option<Arc<GossipCard>>,
     presence: Presence,
     since: Duration,
 }
 
 impl MemberTable {
+    /// Records a node's state, unless the table has later information.
     pub fn note(&mut self, identity: Identity, presence: Presence, now: Duration) {
         let fresh = Entry { identity, card: None, presence, since: now };
         let entry = self.entries.entry(identity.address).or_insert(fresh);
@@ -66,7 +74,8 @@ impl MemberTable {
         };
         if is_news {
             self.has_changed |= entry.presence != presence;
-            // Whoever has the address now may be someone else.
+            // The new node at this address may be a different worker, so the old metadata is
+            // dropped.
             if entry.presence != Presence::Alive && identity != entry.identity {
                 self.has_changed |= entry.card.take().is_some();
             }
@@ -79,6 +88,8 @@ impl MemberTable {
         entry.is_some_and(|entry| entry.identity == identity && entry.presence == Presence::Alive)
     }
 
+    /// Stores a node's metadata, and the state of the control plane that it carries if that is the
+    /// latest.
     pub fn file(&mut self, identity: Identity, mut card: GossipCard, now: Duration) {
         let rank = |news: &ControlPlane| (news.term, news.leader != 0, news.as_of);
         if let Some(news) = card.control_plane.take()
@@ -109,7 +120,7 @@ impl MemberTable {
             .map(|(_, entry)| entry.identity)
     }
 
-    /// The workers that are alive and whose card has not come.
+    /// Returns the workers that are alive and whose metadata has not arrived.
     pub fn strangers(&self) -> impl Iterator<Item = SocketAddr> {
         let workers = self.alive().filter(|entry| !entry.identity.is_control);
         workers.filter(|entry| !entry.has_own_card()).map(|entry| entry.identity.address)
@@ -121,12 +132,13 @@ impl MemberTable {
         self.has_changed |= self.entries.len() != count;
     }
 
-    /// Gives `None` if nothing has changed since the last call.
+    /// Returns the current view, or `None` if nothing has changed since the last call.
     pub fn gossip_view(&mut self) -> Option<GossipView> {
         std::mem::take(&mut self.has_changed).then(|| {
             let mut entries =
                 Vec::from_iter(self.entries.values().filter(|e| !e.identity.is_control));
-            // A worker that has moved is at two addresses for a while, and the later one counts.
+            // A worker that has moved is at two addresses for a while. The live or later entry
+            // sorts last, and replaces the other.
             entries.sort_by_key(|entry| {
                 (entry.presence == Presence::Alive, entry.identity.generation)
             });

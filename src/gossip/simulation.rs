@@ -1,4 +1,4 @@
-//! Whole swarms on a seeded network that loses packets.
+//! Tests of many gossip nodes on a seeded network that loses packets.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -20,22 +20,24 @@ const IP_AND_UDP_BYTES: usize = 28;
 const STEP: Duration = Duration::from_millis(100);
 const SECOND: Duration = Duration::from_secs(1);
 
-/// The first nodes are the control plane, and everyone's seeds.
+/// A simulated network. Its first nodes are the control plane, and are every node's seeds.
 struct Network {
     random: StdRng,
     now: Duration,
     nodes: Vec<Node>,
-    /// By time, and then by age. Without a packet, it is the node's timer.
+    /// The pending events, ordered by time and then by creation. An event without a packet is the
+    /// node's timer.
     agenda: BTreeMap<(Duration, u64), (usize, Option<Sent>)>,
     scheduled: u64,
-    /// The nodes from this one on are cut off from those before it.
+    /// The nodes from this index on are partitioned from those before it.
     divide: usize,
     bytes: usize,
-    /// The workers that a member took to have failed while they ran, by generation.
+    /// The workers, with their generations, that a member reported as failed while they were
+    /// running.
     false_failures: BTreeSet<(String, u64)>,
 }
 
-/// A packet, and the node that it is from.
+/// A packet, with the index of its sender.
 type Sent = (usize, GossipPacket);
 
 #[derive(Default)]
@@ -46,7 +48,7 @@ struct Node {
 }
 
 impl Network {
-    /// The workers start within five seconds.
+    /// Starts all the nodes within five seconds.
     fn start(seed: u64, workers: usize) -> Self {
         let mut network = Self {
             random: StdRng::seed_from_u64(seed),
@@ -133,7 +135,7 @@ impl Network {
         self.false_failures.extend(falsely.map(|it| (it.card.id.clone(), it.card.generation)));
     }
 
-    /// Returns how long it took.
+    /// Runs until `holds` is true, and returns how long that took.
     fn run_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) -> Duration {
         let began = self.now;
         while !holds(self) {
@@ -149,7 +151,7 @@ impl Network {
         self.nodes[..MEMBERS].iter().all(|member| sees(member) == Some(presence))
     }
 
-    /// Every member has every worker's card, and every worker knows the leader.
+    /// Whether every member has every worker's metadata, and every worker knows the leader.
     fn is_enrolled(&self) -> bool {
         (MEMBERS..self.nodes.len()).all(|nth| {
             let news = self.nodes[nth].gossip_view.control_plane.as_ref();
@@ -157,7 +159,7 @@ impl Network {
         })
     }
 
-    /// And every node counts every other as alive.
+    /// Whether all workers are registered, and every node counts every other as alive.
     fn has_converged(&self) -> bool {
         let knows_all =
             |node: &Node| node.swarm.as_ref().unwrap().company() == self.nodes.len() - 1;

@@ -1,4 +1,4 @@
-//! Running the swarm on a UDP socket.
+//! Drives the gossip state machine with a UDP socket and a clock.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -22,7 +22,7 @@ use crate::consensus::clock::since_1970;
 const KEY_BYTES: std::ops::RangeInclusive<usize> = 32..=1024;
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-/// A sight of many workers takes a while to make.
+/// The least time between two published views, because building a view of many workers is costly.
 const SIGHT_INTERVAL: Duration = Duration::from_millis(100);
 const COMMAND_QUEUE: usize = 256;
 
@@ -34,7 +34,7 @@ pub enum Error {
     Key(PathBuf, io::Error),
 }
 
-/// Bound, and not yet served.
+/// A gossip socket that is bound and not yet served.
 pub struct Socket {
     udp: std::net::UdpSocket,
     envelope: Envelope,
@@ -42,7 +42,7 @@ pub struct Socket {
     seeds: Vec<String>,
 }
 
-/// A handle to running gossip.
+/// A handle to the running gossip task.
 #[derive(Clone)]
 pub struct Gossip {
     pub gossip_view: watch::Receiver<Arc<GossipView>>,
@@ -56,18 +56,20 @@ enum Command {
 }
 
 impl Gossip {
-    /// Looks for a node. If too much is asked at once, this is dropped.
+    /// Asks the node at `address` for its metadata, in order to discover it. The request is dropped
+    /// if the queue is full.
     pub fn greet(&self, address: SocketAddr) {
         let _ = self.commands.try_send(Command::Greet(address));
     }
 
+    /// Sets the state of the control plane that this member reports to other nodes.
     pub async fn report(&self, news: ControlPlane) {
         let _ = self.commands.send(Command::Report(news)).await;
     }
 }
 
 impl Socket {
-    /// Gives `None` if the node does not gossip.
+    /// Binds the gossip address. It returns `None` if the node does not gossip.
     pub fn bind(config: &Config) -> Result<Option<Self>, Error> {
         let Some(GossipConfig { listen, mut advertise, seeds, key_file }) = config.gossip.clone()
         else {
@@ -98,7 +100,8 @@ impl Socket {
         }))
     }
 
-    /// The future gossips until `stop`, and then says farewell. Call this within a runtime.
+    /// Returns a handle, and a future that gossips until `stop` is cancelled and then announces
+    /// that the node is leaving. It must be called within a Tokio runtime.
     pub fn serve(self, stop: CancellationToken) -> io::Result<(Gossip, impl Future<Output = ()>)> {
         let Self { udp, envelope, card, seeds } = self;
         info!(address = card.address, id = card.id, "gossiping");
@@ -180,7 +183,8 @@ impl Driver {
     }
 }
 
-/// A name may come to stand for other addresses, or for none at first.
+/// Resolves the seeds repeatedly, because a name's addresses can change, and may not exist at
+/// first.
 async fn look_up(seeds: Vec<String>, is_ipv4: bool, commands: mpsc::Sender<Command>) {
     loop {
         let mut addresses = Vec::new();
@@ -195,7 +199,8 @@ async fn look_up(seeds: Vec<String>, is_ipv4: bool, commands: mpsc::Sender<Comma
     }
 }
 
-/// An editor may have added a byte-order mark or a line end, on one node and not on another.
+/// Reads the shared key. A byte-order mark and surrounding whitespace are removed, because an
+/// editor may have added them on only some nodes.
 fn read_key(path: &Path) -> io::Result<Vec<u8>> {
     let mut content = Vec::new();
     let limit = 2 * *KEY_BYTES.end() as u64;

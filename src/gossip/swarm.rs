@@ -1,9 +1,11 @@
-//! One node's part in the gossip, as a state machine over foca: no socket and no clock.
+//! One node's gossip protocol, as a state machine over the foca crate, with no socket and no clock.
 //!
-//! foca spreads who is up and who is down. Everything else about a node is on its card, which is
-//! asked for directly: the control plane collects all, and a worker only the control plane's.
+//! foca implements SWIM, which spreads only which nodes are up and which are down. Everything else
+//! about a node is in its metadata, which is requested from it directly. A member of the control
+//! plane collects the metadata of every node, and a worker only that of the control plane.
 //!
-//! foca repeats news only for a while, so a latecomer pages through a member's list for the rest.
+//! foca retransmits each update only for a while. So a node that joins late fetches the rest of the
+//! node list from a member, one page at a time.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -23,26 +25,29 @@ use tracing::debug;
 use super::envelope;
 use super::roll::{GossipView, MemberTable, Presence};
 
-/// It fits the smallest link of IPv6, and overlay networks.
+/// The largest datagram that is sent. It fits the minimum MTU of IPv6, and overlay networks.
 const DATAGRAM_BYTES: usize = 1200;
-/// What a packet's encoding adds to foca's message.
+/// The bytes that a packet's encoding adds to foca's message.
 const FRAMING_BYTES: usize = 3;
-/// A page is full once it has this much.
+/// A page of the node list is full once it has this many bytes.
 const PAGE_BYTES: usize = 1000;
 const ROUND: Duration = Duration::from_millis(500);
-/// In rounds: how often a worker asks for news, and anyone asks for a page and greets a seed.
+/// The rounds between a worker's requests for the state of the control plane.
 const NEWS_ROUNDS: usize = 2;
+/// The rounds between requests for a page of the node list.
 const PAGE_ROUNDS: usize = 4;
+/// The rounds between requests to a seed.
 const SEED_ROUNDS: usize = 10;
-/// The most cards that are asked for in a round, so that the answers fit the socket's buffer.
+/// The most requests for metadata in one round, so that the responses fit in the socket's buffer.
 const GREETINGS_PER_ROUND: usize = 100;
 const REMEMBER_DEPARTED: Duration = Duration::from_secs(600);
 
-/// What foca spreads of a node.
+/// The identity by which foca knows a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Identity {
     pub address: SocketAddr,
-    /// Starts as the time in milliseconds, and rises whenever the node is wrongly declared down.
+    /// The generation starts as the time in milliseconds, and increases whenever the node is
+    /// wrongly declared down.
     pub generation: u64,
     pub is_control: bool,
 }
@@ -70,13 +75,19 @@ impl Identity {
     }
 }
 
-/// All times count from one start, which the caller chooses.
+/// The gossip state of one node.
+///
+/// The caller passes each packet to [`receive`](Self::receive), and calls
+/// [`advance`](Self::advance) at the [`deadline`](Self::deadline). After any call, it sends what
+/// [`take_packets`](Self::take_packets) returns. All times are measured from one start, which the
+/// caller chooses.
 pub struct Swarm {
     foca: Foca<Identity, PostcardCodec, Xoshiro256PlusPlus, NoCustomBroadcast>,
     effects: Effects,
     card: GossipCard,
     pub seeds: Vec<SocketAddr>,
-    /// Starts at a random count, so that nodes do not all turn to the same member at once.
+    /// The number of rounds so far. It starts at a random count, so that the nodes do not all
+    /// contact the same member at once.
     rounds: usize,
     next_round: Duration,
     paged_to: Option<SocketAddr>,
@@ -86,14 +97,14 @@ pub struct Swarm {
 struct Effects {
     now: Duration,
     outbox: Vec<(SocketAddr, GossipPacket)>,
-    /// By deadline, and then by age, which is the order that foca needs.
+    /// The pending timers, ordered by deadline and then by creation, as foca requires.
     timers: BTreeMap<(Duration, u64), Timer<Identity>>,
     timers_made: u64,
     roll: MemberTable,
 }
 
 impl Swarm {
-    /// Gives `None` if the card has no proper address.
+    /// Creates the state of a node. It returns `None` if `card` has no valid socket address.
     pub fn new(card: GossipCard, seed: u64) -> Option<Self> {
         let random = Xoshiro256PlusPlus::seed_from_u64(seed);
         Some(Self {
@@ -148,7 +159,7 @@ impl Swarm {
         }
     }
 
-    /// When [`Self::advance`] next has work.
+    /// Returns the time at which [`Self::advance`] next has work to do.
     pub fn deadline(&self) -> Duration {
         let timer = self.effects.timers.first_key_value().map(|((at, _), _)| *at);
         timer.map_or(self.next_round, |at| at.min(self.next_round))
@@ -168,20 +179,21 @@ impl Swarm {
         }
     }
 
-    /// Looks for a node that may not know of this one.
+    /// Sends this node's metadata to `address`, and asks for that node's in return.
     pub fn greet(&mut self, address: SocketAddr) {
         self.send(address, Kind::Greeting);
     }
 
-    /// Changes what this member of the control plane tells those who ask.
+    /// Sets the state of the control plane that this member sends with its metadata.
     pub fn report(&mut self, news: ControlPlane) {
         self.card.control_plane = Some(news);
     }
 
-    /// The swarm must not be advanced again.
+    /// Announces that this node is leaving. [`Self::advance`] must not be called afterwards.
     pub fn leave(&mut self) {
         let control_plane = Vec::from_iter(self.effects.roll.control_plane());
-        // Nothing acknowledges it, and if all are lost the worker is taken to have failed.
+        // The message is sent three times, because it is not acknowledged. If every copy is lost,
+        // the worker is reported as failed.
         for &member in [&control_plane; 3].into_iter().flatten() {
             self.send(member, Kind::Farewell);
         }
@@ -192,12 +204,12 @@ impl Swarm {
         std::mem::take(&mut self.effects.outbox)
     }
 
-    /// Gives `None` if nothing has changed since the last call.
+    /// Returns the current view, or `None` if nothing has changed since the last call.
     pub fn gossip_view(&mut self) -> Option<GossipView> {
         self.effects.roll.gossip_view()
     }
 
-    /// How many others it takes to be alive.
+    /// Returns the number of other nodes that this node believes to be alive.
     pub fn company(&self) -> usize {
         self.foca.num_members()
     }
@@ -259,7 +271,8 @@ impl foca::Runtime<Identity> for Effects {
         match notification {
             Notification::MemberUp(&node) => self.roll.note(node, Presence::Alive, self.now),
             Notification::MemberDown(&node) => self.roll.note(node, Presence::Failed, self.now),
-            // Up or down follows only if it differs from the earlier identity's state.
+            // foca follows a rename with `MemberUp` or `MemberDown` only if the state differs from
+            // that of the earlier identity.
             Notification::Rename(&before, &after) if self.roll.is_alive(before) => {
                 self.roll.note(after, Presence::Alive, self.now);
             }
@@ -278,7 +291,8 @@ impl foca::Runtime<Identity> for Effects {
     }
 }
 
-/// News takes longer to spread among many, so it is repeated more, and a suspect gets more time.
+/// Returns foca's configuration for a number of other nodes. An update takes longer to spread among
+/// many nodes, so it is retransmitted more often, and a suspected node gets more time.
 fn tuning(company: usize) -> foca::Config {
     let count = |count| NonZero::new(count).expect("none of these is 0");
     let every = |millis, members| {
@@ -303,7 +317,8 @@ fn tuning(company: usize) -> foca::Config {
     }
 }
 
-/// foca's errors are about one packet or one timer, and it recovers from all of them.
+/// Logs an error of foca's. Each concerns one packet or one timer, and foca recovers from all of
+/// them.
 fn routine(outcome: Result<(), foca::Error>) {
     if let Err(error) = outcome {
         debug!(%error, "gossip hit a snag");
