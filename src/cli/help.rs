@@ -31,7 +31,7 @@ pub fn text() -> String {
     text += CONVENTIONS;
     text += &flags(|_, _| true);
     text += "\nAccepted for etcd's sake, with no effect:\n";
-    text += &names(Flag::is_inert);
+    text += &names(Flag::is_ignored);
     text += "\nGone from etcd with its v2 API, and refused unless left at the default:\n";
     text += &names(Flag::is_refused);
     text
@@ -55,7 +55,7 @@ pub fn about(word: &str) -> Option<String> {
 fn flags(chosen: impl Fn(&str, &Flag) -> bool) -> String {
     let mut text = String::new();
     for topic in TOPICS {
-        let live = topic.flags.iter().filter(|flag| !flag.is_inert() && !flag.is_refused());
+        let live = topic.flags.iter().filter(|flag| !flag.is_ignored() && !flag.is_refused());
         let entries: String = live.filter(|flag| chosen(topic.title, flag)).map(entry).collect();
         if !entries.is_empty() {
             text += &format!("\n{}:\n{entries}", topic.title);

@@ -15,7 +15,7 @@ pub type InitialCluster = BTreeMap<String, Vec<Url>>;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Discovery {
     Srv(Srv),
-    Registry(Box<Registry>),
+    V3(Box<V3Discovery>),
 }
 
 /// The DNS SRV records that list the members.
@@ -28,7 +28,7 @@ pub struct Srv {
 
 /// The settings of etcd's v3 discovery, in which the initial members register with another cluster.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Registry {
+pub struct V3Discovery {
     /// The client URLs of the discovery cluster. There is at least one.
     pub endpoints: Vec<Url>,
     pub token: String,

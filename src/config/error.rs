@@ -40,7 +40,7 @@ pub enum Error {
     #[error("a member of a cluster with others needs a raft_addr")]
     NoPeerAddress,
     #[error("it would pass over the member's data in {}", .0.display())]
-    DataPassedOver(PathBuf),
+    ExistingDataIgnored(PathBuf),
     /// The value is well formed but breaks a rule, often one that involves another setting.
     #[error("{origin} {problem}")]
     Rule { origin: Origin, problem: String },

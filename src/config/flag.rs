@@ -1,6 +1,6 @@
 //! The description of one flag, which is a row in the table of flags.
 
-use super::raw::Draft;
+use super::raw::RawConfig;
 use super::value::{Field, Kind};
 
 /// A group of flags that `--help` shows under one title.
@@ -25,17 +25,17 @@ pub struct Flag {
 }
 
 /// A function that selects the field in which a flag's value is stored.
-pub(super) type Slot = fn(&mut Draft) -> &mut dyn Field;
+pub(super) type FieldSelector = fn(&mut RawConfig) -> &mut dyn Field;
 
 /// What is done with a flag's value.
 #[derive(Clone, Copy)]
 pub(super) enum Effect {
     /// The value is stored in a field.
-    Store(Slot),
+    Store(FieldSelector),
     /// The flag has no field. The code that it affects looks it up by name.
-    Steer,
+    LookUp,
     /// The value is checked, mentioned in the log, and otherwise ignored.
-    Inert,
+    Ignored,
     /// Any value but the default is refused. It asks for the named feature, and running without
     /// that feature would do harm.
     Refused(&'static str),
@@ -67,8 +67,8 @@ impl Flag {
     }
 
     /// Whether the flag is accepted and changes nothing.
-    pub fn is_inert(&self) -> bool {
-        matches!(self.effect, Effect::Inert)
+    pub fn is_ignored(&self) -> bool {
+        matches!(self.effect, Effect::Ignored)
     }
 
     /// Whether the flag is refused unless it has its default.
@@ -83,10 +83,10 @@ pub(super) fn nearest<S: AsRef<str>>(
     candidates: impl Iterator<Item = S>,
 ) -> Option<String> {
     let typo = typo.to_lowercase();
-    let allowance = typo.len().div_ceil(4).min(4);
+    let max_distance = typo.len().div_ceil(4).min(4);
     let distance = |name: &S| strsim::osa_distance(&typo, &name.as_ref().to_lowercase());
     candidates
         .min_by_key(distance)
-        .filter(|name| distance(name) <= allowance)
+        .filter(|name| distance(name) <= max_distance)
         .map(|name| name.as_ref().to_owned())
 }

@@ -35,11 +35,11 @@ mod value;
 mod variables;
 
 pub use self::command::Command;
-pub use self::discovery::{Discovery, InitialCluster, Password, Registry, Srv, parse_members};
+pub use self::discovery::{Discovery, InitialCluster, Password, Srv, V3Discovery, parse_members};
 pub use self::error::Notice;
 pub use self::flag::Flag;
 pub use self::log::{LogConfig, LogFormat, LogLevel, LogOutput, LogRotation};
-pub use self::node::{Access, GossipConfig, Role, as_url};
+pub use self::node::{Credentials, GossipConfig, Role, as_url};
 pub use self::origin::Origin;
 pub use self::parse::{parse, parse_embedded};
 pub use self::syntax::parse_duration;

@@ -33,7 +33,7 @@ pub struct GossipConfig {
 /// The credentials with which this node connects to its cluster as a client, in order to join it or
 /// as a worker.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Access {
+pub struct Credentials {
     pub ca: Option<PathBuf>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,

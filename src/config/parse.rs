@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use super::command::Command;
 use super::error::Error;
 use super::node::Role;
-use super::settings::Given;
+use super::settings::Settings;
 use super::types::Config;
 use super::{host, resolve, source, variables};
 
@@ -23,11 +23,11 @@ pub fn parse(
 /// Parses the flags of an embedded node. Such a node listens only on the URLs that it was given,
 /// and not on the default ones.
 pub fn parse_embedded(args: Vec<OsString>) -> Result<Command, Error> {
-    interpret(source::read(args, [])?, |config, given| {
-        if given.get("listen-client-urls").is_none() {
+    interpret(source::read(args, [])?, |config, settings| {
+        if settings.get("listen-client-urls").is_none() {
             (config.listen_client_urls, config.advertise_client_urls) = Default::default();
         }
-        if given.get("listen-peer-urls").is_none() {
+        if settings.get("listen-peer-urls").is_none() {
             let has_peers = config.join.is_some()
                 || config.discovery.is_some()
                 || config.initial_cluster.len() > 1;
@@ -42,15 +42,15 @@ pub fn parse_embedded(args: Vec<OsString>) -> Result<Command, Error> {
 
 fn interpret(
     request: source::Request,
-    adjust: fn(&mut Config, &Given) -> Result<(), Error>,
+    adjust: fn(&mut Config, &Settings) -> Result<(), Error>,
 ) -> Result<Command, Error> {
-    let mut given = match request {
+    let mut settings = match request {
         source::Request::Help => return Ok(Command::Help),
         source::Request::Version => return Ok(Command::Version),
-        source::Request::Serve(given) => given,
+        source::Request::Serve(settings) => settings,
     };
-    resolve::expand_shorthands(&mut given, host::default_address)?;
-    let (mut config, notices) = resolve::resolve(&given, host::default_address)?;
-    adjust(&mut config, &given)?;
+    resolve::expand_shorthands(&mut settings, host::default_address)?;
+    let (mut config, notices) = resolve::resolve(&settings, host::default_address)?;
+    adjust(&mut config, &settings)?;
     Ok(Command::Serve { config: Box::new(config), notices })
 }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::discovery::{Registry, Srv};
+use super::discovery::{Srv, V3Discovery};
 use super::types::Config;
 
 /// The values of all flags, as the table stores them.
@@ -10,13 +10,13 @@ use super::types::Config;
 /// A flag that maps to one field of `Config` is stored there. The other fields hold the flags that
 /// have to be parsed further or combined with each other.
 #[derive(Default)]
-pub struct Draft {
+pub struct RawConfig {
     pub config: Config,
     pub initial_cluster: String,
     pub srv: Srv,
-    pub registry: Registry,
-    pub registry_endpoints: Vec<String>,
-    pub registry_in_plaintext: bool,
+    pub v3: V3Discovery,
+    pub v3_endpoints: Vec<String>,
+    pub v3_in_plaintext: bool,
     pub auto_compaction_mode: String,
     pub auto_compaction_retention: String,
     pub log_outputs: Vec<String>,

@@ -26,18 +26,18 @@ impl Setting {
 /// A flag that was not given has no entry, which distinguishes it from one that was set to its
 /// default.
 #[derive(Default)]
-pub struct Given {
-    settings: Vec<Setting>,
+pub struct Settings {
+    entries: Vec<Setting>,
     pub notices: Vec<Notice>,
 }
 
-impl Given {
-    pub fn settings(&self) -> impl Iterator<Item = &Setting> {
-        self.settings.iter()
+impl Settings {
+    pub fn iter(&self) -> impl Iterator<Item = &Setting> {
+        self.entries.iter()
     }
 
     pub fn get(&self, name: &str) -> Option<&Setting> {
-        self.settings().find(|setting| setting.flag.name == name)
+        self.iter().find(|setting| setting.flag.name == name)
     }
 
     /// Whether one of etcd's alpha gates is on, either by its own name or through `AllAlpha`.
@@ -55,12 +55,12 @@ impl Given {
 
     /// Returns the error for a flag that breaks a rule. `problem` is written to follow the flag's
     /// name.
-    pub fn broken(&self, name: &str, problem: impl Into<String>) -> Error {
+    pub fn rule_error(&self, name: &str, problem: impl Into<String>) -> Error {
         Error::Rule { origin: self.origin(name), problem: problem.into() }
     }
 
     /// Sets a flag to this value, unless it is already set. The value is checked either way.
-    pub fn offer(&mut self, name: &str, text: &str, origin: Origin) -> Result<(), Error> {
+    pub fn set_if_unset(&mut self, name: &str, text: &str, origin: Origin) -> Result<(), Error> {
         let flag = table::find(name).expect("it is a name from the table");
         match self.get(flag.name) {
             Some(_) => flag
@@ -78,8 +78,8 @@ impl Given {
         if let ("feature-gates", Value::List(gates)) = (flag.name, &value) {
             gates.iter().try_for_each(|gate| self.set_gate(gate, &origin))?;
         }
-        self.settings.retain(|earlier| earlier.flag.name != flag.name);
-        self.settings.push(Setting { flag, text: text.to_owned(), value, origin });
+        self.entries.retain(|earlier| earlier.flag.name != flag.name);
+        self.entries.push(Setting { flag, text: text.to_owned(), value, origin });
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::discovery::{Discovery, InitialCluster};
 use super::log::LogConfig;
-use super::node::{Access, GossipConfig, Role};
+use super::node::{Credentials, GossipConfig, Role};
 use super::traces::TraceConfig;
 use super::url::Url;
 use super::value::{Field, Value, fields};
@@ -26,7 +26,7 @@ pub struct Config {
     /// The client URLs through which a new member adds itself to a cluster, or `None` if it does
     /// not add itself. With an empty list, it asks the other members of `initial_cluster`.
     pub join: Option<Vec<String>>,
-    pub access: Access,
+    pub credentials: Credentials,
     /// The gossip settings, which a worker always has.
     pub gossip: Option<GossipConfig>,
 

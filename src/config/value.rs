@@ -58,7 +58,7 @@ impl Kind {
                 .map(|nanos| Value::Duration(Duration::from_nanos(nanos.try_into().unwrap_or(0))))
                 .ok_or("expected a duration such as 500ms, 10s or 1h30m")?,
             Self::OneOf(choices) if !choices.contains(&text) => {
-                return Err(format!("expected {}", offer(choices, " or ")));
+                return Err(format!("expected {}", join_choices(choices, " or ")));
             }
             Self::Path if is_url(text) => return Err("expected a local path, not a URL".into()),
             Self::Text | Self::Path | Self::OneOf(_) | Self::Anything => Value::Text(text.into()),
@@ -82,7 +82,7 @@ impl Kind {
     pub fn placeholder(self) -> Option<String> {
         let word = match self {
             Self::Bool | Self::Anything => return None,
-            Self::OneOf(choices) => return Some(offer(choices, "|")),
+            Self::OneOf(choices) => return Some(join_choices(choices, "|")),
             Self::Int | Self::Uint => "NUMBER",
             Self::Millis => "MILLISECONDS",
             Self::Duration => "DURATION",
@@ -108,7 +108,7 @@ fn items(list: &str) -> impl Iterator<Item = &str> {
     list.split(',').filter(|item| !item.is_empty())
 }
 
-fn offer(choices: &[&str], separator: &str) -> String {
+fn join_choices(choices: &[&str], separator: &str) -> String {
     let named: Vec<&str> = choices.iter().copied().filter(|c| !c.is_empty()).collect();
     named.join(separator)
 }
@@ -152,10 +152,10 @@ pub(super) use fields;
 
 fields! {
     bool: Bool(on) => on;
-    i64: Int(number) => narrow(number)?;
-    u32: Int(number) => narrow(number)?;
-    u64: Int(number) => narrow(number)?;
-    usize: Int(number) => narrow(number)?;
+    i64: Int(number) => convert_int(number)?;
+    u32: Int(number) => convert_int(number)?;
+    u64: Int(number) => convert_int(number)?;
+    usize: Int(number) => convert_int(number)?;
     Duration: Duration(duration) => duration;
     Option<Duration>: Duration(duration) => (!duration.is_zero()).then_some(duration);
     String: Text(text) => text;
@@ -165,6 +165,6 @@ fields! {
     Vec<Url>: Urls(urls) => urls;
 }
 
-fn narrow<T: TryFrom<i128>>(number: i128) -> Result<T, &'static str> {
+fn convert_int<T: TryFrom<i128>>(number: i128) -> Result<T, &'static str> {
     T::try_from(number).map_err(|_| "the number is too large")
 }

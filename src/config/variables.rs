@@ -2,7 +2,7 @@
 //!
 //! An environment that works for etcd must work for Chainfire, and it may hold any variable that
 //! etcd 3.7 ignores. A flag that etcd lacks therefore has only a `CHAINFIRE_*` variable. The
-//! exceptions are the [optional](Standing::Optional) variables, which keep their `ETCD_*` names
+//! exceptions are the [optional](Handling::Optional) variables, which keep their `ETCD_*` names
 //! too. An optional variable takes effect if its value is usable, and is otherwise dropped with a
 //! warning.
 
@@ -57,9 +57,9 @@ const OWN_WITH_ETCD_NAMES: &str = "
 
 /// How the `ETCD_*` variable of a flag is treated.
 #[derive(PartialEq)]
-pub enum Standing {
-    /// etcd reads it, so a bad value is an error.
-    Binding,
+pub enum Handling {
+    /// etcd 3.7 reads the variable, so a bad value is an error.
+    Strict,
     /// etcd 3.7 ignores the variable, so a bad value causes only a warning.
     Optional,
     /// The variable is not read.
@@ -67,15 +67,15 @@ pub enum Standing {
 }
 
 /// Returns how the variable for one of a flag's names is treated.
-pub fn standing(spelling: &str, flag: &Flag) -> Standing {
+pub fn handling(spelling: &str, flag: &Flag) -> Handling {
     let is_in = |list: &str| list.split_whitespace().any(|listed| listed == spelling);
-    let is_of_older_etcd = spelling != flag.name || flag.is_inert() || flag.is_refused();
+    let is_of_older_etcd = spelling != flag.name || flag.is_ignored() || flag.is_refused();
     if is_in(READ_BY_ETCD) {
-        Standing::Binding
+        Handling::Strict
     } else if is_of_older_etcd || is_in(OWN_WITH_ETCD_NAMES) {
-        Standing::Optional
+        Handling::Optional
     } else {
-        Standing::Unknown
+        Handling::Unknown
     }
 }
 
@@ -94,8 +94,9 @@ pub fn parse_leniently(
 ) -> Result<Command, Error> {
     let optional = optional_in(environment);
     let parse_with = |kept: &[String]| {
-        let is_left_out =
-            |name: &OsString| optional.iter().any(|it| *name == **it && !kept.contains(it));
+        let is_left_out = |name: &OsString| {
+            optional.iter().any(|variable| *name == **variable && !kept.contains(variable))
+        };
         parse(environment.iter().filter(|(name, _)| !is_left_out(name)).cloned().collect())
     };
     let attempt = |kept: &[String]| {
@@ -120,23 +121,26 @@ pub fn parse_leniently(
             Ok(other) => return Ok(other),
             Err(error) => error,
         };
-        let Some(culprit) = culprit(&error, &kept, attempt) else {
+        let Some(faulty_variable) = faulty_variable(&error, &kept, attempt) else {
             return Err(error);
         };
-        warnings.push(Notice::Unusable { variable: kept.remove(culprit), reason: error.reason() });
+        warnings.push(Notice::Unusable {
+            variable: kept.remove(faulty_variable),
+            reason: error.reason(),
+        });
     }
 }
 
 /// Returns the names of the optional variables that are set.
 fn optional_in(environment: &Variables) -> Vec<String> {
     let names = table::spellings()
-        .filter(|(spelling, flag)| standing(spelling, flag) == Standing::Optional)
+        .filter(|(spelling, flag)| handling(spelling, flag) == Handling::Optional)
         .map(|(spelling, _)| format!("{PREFIX}{}", suffix(spelling)));
     let is_optional = |variable: &String| {
         environment.iter().any(|(name, value)| {
             // A TOML file can only be meant for Chainfire, so it must not be ignored.
             let is_ours = variable == "ETCD_CONFIG"
-                && Path::new(value).extension().is_some_and(|it| it == "toml");
+                && Path::new(value).extension().is_some_and(|extension| extension == "toml");
             *name == **variable && !value.is_empty() && !is_ours
         })
     };
@@ -144,7 +148,7 @@ fn optional_in(environment: &Variables) -> Vec<String> {
 }
 
 /// Returns the position in `kept` of the variable that caused `error`, if any of them did.
-fn culprit(
+fn faulty_variable(
     error: &Error,
     kept: &[String],
     attempt: impl Fn(&[String]) -> Result<Command, Error>,
@@ -170,15 +174,15 @@ fn check_usable(config: &Config, kept: &[String]) -> Result<(), Error> {
         !config.backend.is_empty() && config.data_dir.join("member/identity").exists();
     let faults = [
         ("ETCD_JOIN", is_no_address, "must be client URLs"),
-        ("ETCD_JOIN_CACERT", is_missing(config.access.ca.as_ref()), "names no file"),
-        ("ETCD_JOIN_CERT", is_missing(config.access.cert.as_ref()), "names no file"),
-        ("ETCD_JOIN_KEY", is_missing(config.access.key.as_ref()), "names no file"),
+        ("ETCD_JOIN_CACERT", is_missing(config.credentials.ca.as_ref()), "names no file"),
+        ("ETCD_JOIN_CERT", is_missing(config.credentials.cert.as_ref()), "names no file"),
+        ("ETCD_JOIN_KEY", is_missing(config.credentials.key.as_ref()), "names no file"),
         ("ETCD_GOSSIP_KEY_FILE", is_missing(gossip_key), "names no file"),
         ("ETCD_BACKEND", has_backend, "counts only for a new data directory"),
     ];
     match faults
         .iter()
-        .find(|(variable, is_bad, _)| *is_bad && kept.iter().any(|it| it == variable))
+        .find(|(variable, is_bad, _)| *is_bad && kept.iter().any(|name| name == variable))
     {
         Some(&(variable, _, problem)) => {
             Err(Error::Rule { origin: Origin::Variable(variable.into()), problem: problem.into() })
@@ -192,7 +196,7 @@ fn check_usable(config: &Config, kept: &[String]) -> Result<(), Error> {
 fn check_same_member(config: &Config, plain: &Config) -> Result<(), Error> {
     let has_data = |config: &Config| !config.is_worker() && has_member(&config.data_dir);
     if has_data(plain) && !has_data(config) {
-        return Err(Error::DataPassedOver(plain.data_dir.clone()));
+        return Err(Error::ExistingDataIgnored(plain.data_dir.clone()));
     }
     Ok(())
 }

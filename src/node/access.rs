@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use chainfire_client::{Client, ClientBuilder, Error, IntoEndpoints, Result, Tls};
 
-use crate::config::Access;
+use crate::config::Credentials;
 
-pub fn client(endpoints: impl IntoEndpoints, access: &Access) -> Result<ClientBuilder> {
+pub fn client(endpoints: impl IntoEndpoints, access: &Credentials) -> Result<ClientBuilder> {
     let read = |path: &PathBuf| {
         std::fs::read(path).map_err(|error| Error::Setup(format!("cannot read {path:?}: {error}")))
     };

@@ -137,10 +137,10 @@ pub async fn plan(config: &Config, dialer: &Dialer) -> Result<Plan, Error> {
         Some(Discovery::Srv(records)) => {
             (srv::discover(records, advertised).await?, &config.initial_cluster_token)
         }
-        Some(Discovery::Registry(service)) if is_new => {
+        Some(Discovery::V3(service)) if is_new => {
             (registry::discover(service, &config.name, advertised).await?, &service.token)
         }
-        Some(Discovery::Registry(_)) => return Err(Error::RegistryCannotJoin),
+        Some(Discovery::V3(_)) => return Err(Error::RegistryCannotJoin),
     };
     initial_members.check_distinct()?;
     if is_new {

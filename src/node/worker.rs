@@ -6,7 +6,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::{ClusterView, Error, Running, access};
-use crate::config::{Access, Config};
+use crate::config::{Config, Credentials};
 use crate::gossip::{self, Gossip};
 
 pub fn run(
@@ -18,11 +18,11 @@ pub fn run(
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         let endpoints = config.join.clone().unwrap_or_default();
-        let client = access::client(endpoints, &config.access)?.build()?;
+        let client = access::client(endpoints, &config.credentials)?.build()?;
         let (gossip, gossiping) = socket.serve(stop)?;
         let cluster_view = watch::Sender::default();
         started(Running { client: client.clone(), cluster_view: cluster_view.subscribe() });
-        tokio::join!(gossiping, follow(gossip, &client, &config.access, &cluster_view));
+        tokio::join!(gossiping, follow(gossip, &client, &config.credentials, &cluster_view));
         info!("stopped");
         Ok(())
     });
@@ -33,7 +33,7 @@ pub fn run(
 async fn follow(
     mut gossip: Gossip,
     client: &Client,
-    access: &Access,
+    access: &Credentials,
     cluster_view: &watch::Sender<ClusterView>,
 ) {
     while gossip.gossip_view.changed().await.is_ok() {

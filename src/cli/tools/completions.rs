@@ -9,7 +9,7 @@ use crate::config::TOPICS;
 pub fn script(shell: Shell) -> String {
     let flags = TOPICS.iter().flat_map(|topic| topic.flags);
     let flags = flags
-        .filter(|flag| !flag.is_inert() && !flag.is_refused() && flag.name != "help")
+        .filter(|flag| !flag.is_ignored() && !flag.is_refused() && flag.name != "help")
         .map(|flag| {
             let action =
                 if flag.placeholder().is_some() { ArgAction::Set } else { ArgAction::SetTrue };

@@ -8,7 +8,7 @@ use clap::Args;
 
 use super::output::{Format, Table};
 use super::{Outcome, duration};
-use crate::config::{Access, Password};
+use crate::config::{Credentials, Password};
 use crate::node::access;
 
 #[derive(Args)]
@@ -62,7 +62,7 @@ impl Remote {
         };
         let (ca, cert, key) = (self.cacert.clone(), self.cert.clone(), self.key.clone());
         let access =
-            Access { ca, cert, key, user: user.into(), password: Password(password.into()) };
+            Credentials { ca, cert, key, user: user.into(), password: Password(password.into()) };
         Ok(access::client(&self.endpoints, &access)?.timeout(self.command_timeout).build()?)
     }
 }

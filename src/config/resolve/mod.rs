@@ -13,8 +13,8 @@ use super::error::{Error, Notice};
 use super::flag::{Effect, Flag};
 use super::log::{LogOutput, LogRotation};
 use super::origin::Origin;
-use super::raw::Draft;
-use super::settings::Given;
+use super::raw::RawConfig;
+use super::settings::Settings;
 use super::types::{AutoCompaction, Config, has_member};
 use super::url::{Address, Url};
 use super::value::Value;
@@ -22,91 +22,91 @@ use super::{rules, syntax, table};
 
 const MIN_PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 const NANOS_PER_HOUR: i64 = 3_600_000_000_000;
-const STOCK_CLUSTER: &str = "default=http://localhost:2380";
+const DEFAULT_CLUSTER: &str = "default=http://localhost:2380";
 
 /// Builds and checks the configuration. `default_host` is called only if an advertised address has
 /// to be derived.
 pub fn resolve(
-    given: &Given,
+    settings: &Settings,
     default_host: fn() -> Option<IpAddr>,
 ) -> Result<(Config, Vec<Notice>), Error> {
-    let mut draft = Draft::default();
+    let mut raw = RawConfig::default();
     for flag in table::flags() {
-        store(&mut draft, flag, flag.default, &Origin::Flag(flag.name.into()))?;
+        store(&mut raw, flag, flag.default, &Origin::Flag(flag.name.into()))?;
     }
-    let defaults = draft.config.clone();
+    let defaults = raw.config.clone();
 
-    let mut notices = given.notices.clone();
-    for setting in given.settings() {
+    let mut notices = settings.notices.clone();
+    for setting in settings.iter() {
         let (flag, origin) = (setting.flag, setting.origin.clone());
         match flag.effect {
-            Effect::Store(_) => store(&mut draft, flag, &setting.text, &origin)?,
-            Effect::Inert => notices.push(Notice::NoEffect { origin, name: flag.name }),
+            Effect::Store(_) => store(&mut raw, flag, &setting.text, &origin)?,
+            Effect::Ignored => notices.push(Notice::NoEffect { origin, name: flag.name }),
             Effect::Refused(feature) if !setting.is_default() => {
                 return Err(Error::Unsupported { origin, feature });
             }
-            Effect::Refused(_) | Effect::Steer => {}
+            Effect::Refused(_) | Effect::LookUp => {}
         }
     }
 
-    fill_blanks(&mut draft.config, &defaults);
-    advertise_default_host(&mut draft.config, &defaults, default_host);
-    draft.config.initial_corrupt_check = given.is_alpha_on("InitialCorruptCheck");
-    draft.config.compact_hash_check = given.is_alpha_on("CompactHashCheck");
-    draft.config.set_member_local_addr = given.is_alpha_on("SetMemberLocalAddr");
-    draft.config.discovery = discovery::resolve(&draft, given)?;
-    draft.config.initial_cluster = initial_cluster(&draft, given)?;
-    node::resolve(&mut draft, given, default_host)?;
-    draft.config.auto_compaction = auto_compaction(&draft, given)?;
-    resolve_log(&mut draft, given)?;
-    draft.config.traces = traces::resolve(draft.traces, given)?;
-    rules::check(&draft.config, given)?;
-    Ok((draft.config, notices))
+    fill_defaults(&mut raw.config, &defaults);
+    advertise_default_host(&mut raw.config, &defaults, default_host);
+    raw.config.initial_corrupt_check = settings.is_alpha_on("InitialCorruptCheck");
+    raw.config.compact_hash_check = settings.is_alpha_on("CompactHashCheck");
+    raw.config.set_member_local_addr = settings.is_alpha_on("SetMemberLocalAddr");
+    raw.config.discovery = discovery::resolve(&raw, settings)?;
+    raw.config.initial_cluster = initial_cluster(&raw, settings)?;
+    node::resolve(&mut raw, settings, default_host)?;
+    raw.config.auto_compaction = auto_compaction(&raw, settings)?;
+    resolve_log(&mut raw, settings)?;
+    raw.config.traces = traces::resolve(raw.traces, settings)?;
+    rules::check(&raw.config, settings)?;
+    Ok((raw.config, notices))
 }
 
-fn store(draft: &mut Draft, flag: &Flag, text: &str, origin: &Origin) -> Result<(), Error> {
-    let Effect::Store(slot) = flag.effect else {
+fn store(raw: &mut RawConfig, flag: &Flag, text: &str, origin: &Origin) -> Result<(), Error> {
+    let Effect::Store(field) = flag.effect else {
         return Ok(());
     };
     let stored = flag.kind.parse(text).and_then(|value| match value {
         // An empty list leaves the default in place.
         Value::Urls(urls) if urls.is_empty() => Ok(()),
-        value => slot(draft).store(value),
+        value => field(raw).store(value),
     });
     stored.map_err(|reason| Error::invalid(origin, text, reason))
 }
 
-fn initial_cluster(draft: &Draft, given: &Given) -> Result<InitialCluster, Error> {
-    let text = match given.get("initial-cluster") {
-        Some(_) => &draft.initial_cluster,
-        None => STOCK_CLUSTER,
+fn initial_cluster(raw: &RawConfig, settings: &Settings) -> Result<InitialCluster, Error> {
+    let text = match settings.get("initial-cluster") {
+        Some(_) => &raw.initial_cluster,
+        None => DEFAULT_CLUSTER,
     };
-    if draft.config.discovery.is_some() {
+    if raw.config.discovery.is_some() {
         // A file that was copied from etcd's sample may still have the default value.
         return match text {
-            "" | STOCK_CLUSTER => Ok(InitialCluster::new()),
-            _ => Err(given.broken("initial-cluster", "cannot be combined with discovery")),
+            "" | DEFAULT_CLUSTER => Ok(InitialCluster::new()),
+            _ => Err(settings.rule_error("initial-cluster", "cannot be combined with discovery")),
         };
     }
     // As in etcd, the list is derived from the member's URLs only if the member was given a
     // name. `--raft-addr` has the same effect.
-    let name = &draft.config.name;
-    if text == STOCK_CLUSTER && (name != "default" || given.get("raft-addr").is_some()) {
+    let name = &raw.config.name;
+    if text == DEFAULT_CLUSTER && (name != "default" || settings.get("raft-addr").is_some()) {
         let name = if name.is_empty() { "default" } else { name };
-        let urls = draft.config.initial_advertise_peer_urls.clone();
+        let urls = raw.config.initial_advertise_peer_urls.clone();
         return Ok(InitialCluster::from([(name.to_owned(), urls)]));
     }
     match parse_members(text) {
         // etcd does not read the list once it has data, so start scripts may put anything
         // there.
-        Err(_) if has_member(&draft.config.data_dir) => Ok(InitialCluster::new()),
-        parsed => parsed.map_err(|problem| given.broken("initial-cluster", problem)),
+        Err(_) if has_member(&raw.config.data_dir) => Ok(InitialCluster::new()),
+        parsed => parsed.map_err(|problem| settings.rule_error("initial-cluster", problem)),
     }
 }
 
-fn auto_compaction(draft: &Draft, given: &Given) -> Result<Option<AutoCompaction>, Error> {
-    let text = draft.auto_compaction_retention.as_str();
-    let periodic = draft.auto_compaction_mode == "periodic";
+fn auto_compaction(raw: &RawConfig, settings: &Settings) -> Result<Option<AutoCompaction>, Error> {
+    let text = raw.auto_compaction_retention.as_str();
+    let periodic = raw.auto_compaction_mode == "periodic";
     // In revision mode, etcd also accepts a duration, and keeps one revision for each
     // nanosecond of it.
     let amount = match text.parse::<i64>() {
@@ -121,32 +121,32 @@ fn auto_compaction(draft: &Draft, given: &Given) -> Result<Option<AutoCompaction
             Ok(Some(AutoCompaction::Periodic(Duration::from_nanos(nanos.unsigned_abs()))))
         }
         Some(revisions @ 1..) => Ok(Some(AutoCompaction::Revision(revisions))),
-        _ => Err(given.broken(
+        _ => Err(settings.rule_error(
             "auto-compaction-retention",
             format!("must be a number from 0 up or a duration such as 30m, not {text:?}"),
         )),
     }
 }
 
-fn resolve_log(draft: &mut Draft, given: &Given) -> Result<(), Error> {
-    let log = &mut draft.config.log;
-    log.outputs = LogOutput::from_names(&draft.log_outputs)
-        .map_err(|problem| given.broken("log-outputs", problem))?;
-    if draft.enable_log_rotation {
+fn resolve_log(raw: &mut RawConfig, settings: &Settings) -> Result<(), Error> {
+    let log = &mut raw.config.log;
+    log.outputs = LogOutput::from_names(&raw.log_outputs)
+        .map_err(|problem| settings.rule_error("log-outputs", problem))?;
+    if raw.enable_log_rotation {
         let files = log.outputs.iter().filter(|output| matches!(output, LogOutput::File(_)));
         if files.count() != 1 {
             let problem = "needs exactly one file among the log outputs";
-            return Err(given.broken("enable-log-rotation", problem));
+            return Err(settings.rule_error("enable-log-rotation", problem));
         }
-        let rotation = LogRotation::from_json(&draft.log_rotation_json)
-            .map_err(|problem| given.broken("log-rotation-config-json", problem))?;
+        let rotation = LogRotation::from_json(&raw.log_rotation_json)
+            .map_err(|problem| settings.rule_error("log-rotation-config-json", problem))?;
         log.rotation = Some(rotation);
     }
     Ok(())
 }
 
 /// Fills in the settings in which zero or an empty value stands for the default.
-fn fill_blanks(config: &mut Config, defaults: &Config) {
+fn fill_defaults(config: &mut Config, defaults: &Config) {
     fn or_default<T: Clone + Default + PartialEq>(field: &mut T, default: &T) {
         if *field == T::default() {
             field.clone_from(default);
@@ -186,8 +186,8 @@ fn fill_blanks(config: &mut Config, defaults: &Config) {
 /// Makes a member that listens on every interface advertise the machine's address in place of the
 /// default `localhost`.
 fn advertise_default_host(config: &mut Config, defaults: &Config, host: fn() -> Option<IpAddr>) {
-    let replace = |advertised: &mut Vec<Url>, stock: &[Url], listen: &[Url]| {
-        if advertised == stock
+    let replace = |advertised: &mut Vec<Url>, default: &[Url], listen: &[Url]| {
+        if advertised == default
             && let Some(Address::Tcp { host: bound, port }) = listen.first().map(Url::address)
             && bound == "0.0.0.0"
             && let Some(Ok(url)) = host().map(|ip| format!("http://{ip}:{port}").parse())

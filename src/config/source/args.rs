@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use crate::config::error::Error;
 use crate::config::flag::nearest;
 use crate::config::origin::Origin;
-use crate::config::settings::Given;
+use crate::config::settings::Settings;
 use crate::config::table;
 use crate::config::value::Value;
 
@@ -16,7 +16,7 @@ use crate::config::value::Value;
 pub enum Request {
     Help,
     Version,
-    Serve(Given),
+    Serve(Settings),
 }
 
 pub fn read(args: impl IntoIterator<Item = OsString>) -> Result<Request, Error> {
@@ -30,7 +30,7 @@ pub fn read(args: impl IntoIterator<Item = OsString>) -> Result<Request, Error> 
     {
         return Err(Error::Proxy(command.clone()));
     }
-    let mut given = Given::default();
+    let mut settings = Settings::default();
 
     while let Some(arg) = args.next().transpose()? {
         if arg == "--" {
@@ -57,14 +57,14 @@ pub fn read(args: impl IntoIterator<Item = OsString>) -> Result<Request, Error> 
             None if flag.kind.is_switch() => "true".to_owned(),
             None => args.next().ok_or_else(|| Error::MissingValue(origin.clone()))??,
         };
-        given.set(flag, &text, origin)?;
+        settings.set(flag, &text, origin)?;
     }
 
     if let Some(arg) = args.next().transpose()? {
         return Err(Error::Positional(arg));
     }
-    match given.get("version") {
+    match settings.get("version") {
         Some(version) if version.value == Value::Bool(true) => Ok(Request::Version),
-        _ => Ok(Request::Serve(given)),
+        _ => Ok(Request::Serve(settings)),
     }
 }

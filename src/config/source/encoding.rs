@@ -1,10 +1,10 @@
 //! Decodes a text file in UTF-8 or UTF-16, with any line endings, and with or without a byte-order
 //! mark.
 
-use super::yaml::Fault;
+use super::yaml::SyntaxError;
 
 /// Returns the text with `\n` line endings and no byte-order mark.
-pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
+pub fn decode(bytes: &[u8]) -> Result<String, SyntaxError> {
     // A config file starts with an ASCII character, so a zero among its first two bytes indicates
     // UTF-16 without a byte-order mark.
     let (text, complete) = match bytes {
@@ -21,7 +21,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
         None if complete => return Ok(text),
         None => (text.len(), "the text is neither UTF-8 nor UTF-16; save the file as UTF-8"),
     };
-    Err(Fault::new(text[..offset].matches('\n').count() + 1, reason))
+    Err(SyntaxError::new(text[..offset].matches('\n').count() + 1, reason))
 }
 
 /// Returns the text up to the first invalid byte, and whether that is the whole text.

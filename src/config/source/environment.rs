@@ -11,14 +11,14 @@ use std::path::Path;
 use crate::config::error::{Error, Notice};
 use crate::config::flag::{Flag, nearest};
 use crate::config::origin::Origin;
-use crate::config::settings::Given;
+use crate::config::settings::Settings;
 use crate::config::table;
-use crate::config::variables::{PREFIX, Standing, standing, suffix};
+use crate::config::variables::{Handling, PREFIX, handling, suffix};
 
 const OWN_PREFIX: &str = "CHAINFIRE_";
 const CONFIG_FILE: [&str; 2] = ["ETCD_CONFIG_FILE", "CHAINFIRE_CONFIG_FILE"];
 /// The variables that etcd recognizes although they stand for no flag.
-const INERT: &[&str] = &["ETCD_UNSUPPORTED_ARCH", "ETCD_VERIFY", "ETCD_VERSION"];
+const IGNORED: &[&str] = &["ETCD_UNSUPPORTED_ARCH", "ETCD_VERIFY", "ETCD_VERSION"];
 
 /// The variables that have either prefix. An empty variable counts as unset.
 pub struct Environment(BTreeMap<String, OsString>);
@@ -47,37 +47,38 @@ impl Environment {
         names.cloned().map(Origin::Variable)
     }
 
-    /// Adds the variables to the flags that are already in `given`.
-    pub fn read_into(&self, given: &mut Given) -> Result<(), Error> {
-        let (own, etcds): (Vec<_>, _) =
+    /// Adds the variables to the flags that are already in `settings`.
+    pub fn read_into(&self, settings: &mut Settings) -> Result<(), Error> {
+        let (own, of_etcd): (Vec<_>, _) =
             self.0.iter().partition(|(name, _)| name.starts_with(OWN_PREFIX));
-        for (name, value) in etcds.into_iter().chain(own) {
+        for (name, value) in of_etcd.into_iter().chain(own) {
             let origin = Origin::Variable(name.clone());
             // A flag or an `ETCD_*` variable takes precedence. An unknown name gets no warning,
             // because Kubernetes sets `CHAINFIRE_*` variables for any service named `chainfire`.
             if name.starts_with(OWN_PREFIX)
-                && flag_of(name).is_none_or(|flag| given.get(flag.name).is_some())
+                && flag_of(name).is_none_or(|flag| settings.get(flag.name).is_some())
             {
                 continue;
             }
-            if let Some(name) = INERT.iter().find(|inert| *inert == name) {
-                given.notices.push(Notice::NoEffect { origin, name });
+            if let Some(name) = IGNORED.iter().find(|ignored| *ignored == name) {
+                settings.notices.push(Notice::NoEffect { origin, name });
                 continue;
             }
             let Some(flag) = flag_of(name) else {
                 let nearest = nearest(name, variables().map(|(variable, _)| variable));
-                given.notices.push(Notice::Unknown { origin, nearest });
+                settings.notices.push(Notice::Unknown { origin, nearest });
                 continue;
             };
-            if let Origin::Flag(flag) = given.get(flag.name).map_or(&origin, |other| &other.origin)
+            if let Origin::Flag(flag) =
+                settings.get(flag.name).map_or(&origin, |other| &other.origin)
             {
                 return Err(Error::SetTwice { flag: flag.clone(), variable: name.clone() });
             }
             let Some(text) = value.to_str() else {
                 return Err(Error::Rule { origin, problem: "is not UTF-8".into() });
             };
-            given.set(flag, text, origin)?;
-            given.notices.push(Notice::UsedVariable(name.clone()));
+            settings.set(flag, text, origin)?;
+            settings.notices.push(Notice::UsedVariable(name.clone()));
         }
         Ok(())
     }
@@ -95,6 +96,6 @@ fn flag_of(name: &str) -> Option<&'static Flag> {
 /// Returns the `ETCD_*` variables that are read, each with its flag.
 fn variables() -> impl Iterator<Item = (String, &'static Flag)> {
     table::spellings()
-        .filter(|(spelling, flag)| standing(spelling, flag) != Standing::Unknown)
+        .filter(|(spelling, flag)| handling(spelling, flag) != Handling::Unknown)
         .map(|(spelling, flag)| (format!("{PREFIX}{}", suffix(spelling)), flag))
 }

@@ -6,11 +6,11 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use super::encoding;
-use super::yaml::{self, Fault, Mapping, Node};
+use super::yaml::{self, Mapping, Node, SyntaxError};
 use crate::config::error::{Error, Notice};
 use crate::config::flag::{Flag, nearest};
 use crate::config::origin::Origin;
-use crate::config::settings::Given;
+use crate::config::settings::Settings;
 use crate::config::syntax;
 use crate::config::table::{self, FILE_ONLY};
 use crate::config::value::Kind;
@@ -19,20 +19,20 @@ use crate::config::value::Kind;
 /// such as a database, from being read into memory.
 const MAX_BYTES: u64 = 1 << 20;
 
-pub fn read(path: &Path) -> Result<Given, Error> {
-    let root = yaml::parse(&read_text(path)?).map_err(|fault| malformed(path, fault))?;
-    let mut given = Given::default();
-    given.notices.push(Notice::UsedFile(path.into()));
-    read_section(&root, "", path, &mut given)?;
-    Ok(given)
+pub fn read(path: &Path) -> Result<Settings, Error> {
+    let root = yaml::parse(&read_text(path)?).map_err(|error| malformed(path, error))?;
+    let mut settings = Settings::default();
+    settings.notices.push(Notice::UsedFile(path.into()));
+    read_section(&root, "", path, &mut settings)?;
+    Ok(settings)
 }
 
 pub fn read_text(path: &Path) -> Result<String, Error> {
     let bytes = load(path).map_err(|source| Error::Unreadable { path: path.into(), source })?;
-    encoding::decode(&bytes).map_err(|fault| malformed(path, fault))
+    encoding::decode(&bytes).map_err(|error| malformed(path, error))
 }
 
-fn malformed(path: &Path, Fault { line, reason }: Fault) -> Error {
+fn malformed(path: &Path, SyntaxError { line, reason }: SyntaxError) -> Error {
     Error::Malformed { path: path.into(), line, reason }
 }
 
@@ -49,7 +49,7 @@ fn read_section(
     section: &Mapping,
     prefix: &str,
     path: &Path,
-    given: &mut Given,
+    settings: &mut Settings,
 ) -> Result<(), Error> {
     let mut entries: Vec<_> = section.iter().collect();
     entries.sort_by_key(|(_, (line, _))| *line);
@@ -63,7 +63,7 @@ fn read_section(
 
         if let Some(flag) = flag {
             match flag_text(flag, node) {
-                Ok(Some(text)) => given.set(flag, &text, origin)?,
+                Ok(Some(text)) => settings.set(flag, &text, origin)?,
                 Ok(None) => {}
                 Err(problem) => {
                     return Err(Error::Rule { origin, problem: problem.into() });
@@ -71,7 +71,7 @@ fn read_section(
             }
         } else if keys().any(|(known, _)| known.starts_with(&inner)) {
             match node {
-                Node::Mapping(section) => read_section(section, &inner, path, given)?,
+                Node::Mapping(section) => read_section(section, &inner, path, settings)?,
                 Node::Null => {}
                 _ => {
                     let problem = "must hold indented `key: value` lines".into();
@@ -80,7 +80,7 @@ fn read_section(
             }
         } else {
             let nearest = nearest(&key, keys().map(|(known, _)| known));
-            given.notices.push(Notice::Unknown { origin, nearest });
+            settings.notices.push(Notice::Unknown { origin, nearest });
         }
     }
     Ok(())

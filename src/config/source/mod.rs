@@ -24,25 +24,25 @@ pub fn read(
     args: impl IntoIterator<Item = OsString>,
     environment: impl IntoIterator<Item = (OsString, OsString)>,
 ) -> Result<Request, Error> {
-    let mut given = match args::read(args)? {
-        Request::Serve(given) => given,
+    let mut settings = match args::read(args)? {
+        Request::Serve(settings) => settings,
         other => return Ok(other),
     };
     let environment = Environment::new(environment);
-    let flag = given.get("config-file").filter(|path| !path.text.is_empty());
+    let flag = settings.get("config-file").filter(|path| !path.text.is_empty());
     let path = flag.map(|path| Path::new(&path.text));
     let Some(path) = path.or(environment.config_file()) else {
-        environment.read_into(&mut given)?;
-        if let Some(path) = given.get("config").map(|path| PathBuf::from(&path.text))
+        environment.read_into(&mut settings)?;
+        if let Some(path) = settings.get("config").map(|path| PathBuf::from(&path.text))
             && !path.as_os_str().is_empty()
         {
-            toml::read_into(&path, &mut given)?;
+            toml::read_into(&path, &mut settings)?;
         }
-        return Ok(Request::Serve(given));
+        return Ok(Request::Serve(settings));
     };
 
     let mut from_file = file::read(path)?;
-    let flags = given.settings().filter(|setting| setting.flag.name != "config-file");
+    let flags = settings.iter().filter(|setting| setting.flag.name != "config-file");
     let overridden = flags.map(|setting| setting.origin.clone()).chain(environment.origins());
     from_file.notices.extend(overridden.map(Notice::Overridden));
     Ok(Request::Serve(from_file))

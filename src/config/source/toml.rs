@@ -11,7 +11,7 @@ use crate::config::error::{Error, Notice};
 use crate::config::flag::nearest;
 use crate::config::node::as_url;
 use crate::config::origin::Origin;
-use crate::config::settings::Given;
+use crate::config::settings::Settings;
 
 /// The keys of the file, each with the flag that it stands for.
 const KEYS: &[(&str, &str)] = &[
@@ -34,7 +34,7 @@ const KEYS: &[(&str, &str)] = &[
     ("gossip.key_file", "gossip-key-file"),
 ];
 
-pub fn read_into(path: &Path, given: &mut Given) -> Result<(), Error> {
+pub fn read_into(path: &Path, settings: &mut Settings) -> Result<(), Error> {
     let text = file::read_text(path)?;
     let line_at =
         |offset: usize| text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
@@ -49,7 +49,7 @@ pub fn read_into(path: &Path, given: &mut Given) -> Result<(), Error> {
     if root.get_ref().is_empty() {
         return Err(malformed(0, "it has no settings".into()));
     }
-    given.notices.push(Notice::UsedFile(path.into()));
+    settings.notices.push(Notice::UsedFile(path.into()));
     for (section, content) in root.get_ref() {
         let entries: Vec<_> = match content.get_ref() {
             DeValue::Table(table) => {
@@ -70,7 +70,7 @@ pub fn read_into(path: &Path, given: &mut Given) -> Result<(), Error> {
             }
             let text = as_flag(flag, value.get_ref())
                 .map_err(|reason| malformed(span.start, format!("{key} {reason}")))?;
-            given.offer(
+            settings.set_if_unset(
                 flag,
                 &text,
                 Origin::File { path: path.into(), line: line_at(span.start), key },
@@ -95,10 +95,10 @@ fn as_flag(flag: &str, value: &DeValue) -> Result<String, String> {
     let items: Result<Vec<_>, _> = match (flag, value) {
         ("node-role", role) => return Ok(scalar(role)?.replace('_', "-")),
         ("initial-cluster", DeValue::Array(members)) => {
-            members.iter().map(|it| member(it.get_ref())).collect()
+            members.iter().map(|item| member(item.get_ref())).collect()
         }
         ("join" | "gossip-seeds", DeValue::Array(items)) => {
-            items.iter().map(|it| scalar(it.get_ref())).collect()
+            items.iter().map(|item| scalar(item.get_ref())).collect()
         }
         ("node-labels", DeValue::Table(labels)) => labels
             .iter()

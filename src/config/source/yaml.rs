@@ -26,19 +26,19 @@ pub enum Node {
 pub type Mapping = BTreeMap<Rc<str>, (usize, Node)>;
 
 /// An error in a file, with its line.
-pub struct Fault {
+pub struct SyntaxError {
     pub line: usize,
     pub reason: String,
 }
 
-impl Fault {
+impl SyntaxError {
     pub fn new(line: usize, reason: impl Into<String>) -> Self {
         Self { line, reason: reason.into() }
     }
 }
 
 /// Reads the first document, which must be a mapping or empty.
-pub fn parse(text: &str) -> Result<Rc<Mapping>, Fault> {
+pub fn parse(text: &str) -> Result<Rc<Mapping>, SyntaxError> {
     let mut reader =
         Reader { text, parser: Parser::new_from_str(text), anchors: HashMap::new(), aliases: 0 };
     loop {
@@ -49,7 +49,7 @@ pub fn parse(text: &str) -> Result<Rc<Mapping>, Fault> {
                 return match reader.node(event, line, 0)? {
                     Node::Mapping(mapping) => Ok(mapping),
                     Node::Null => Ok(Rc::default()),
-                    _ => Err(Fault::new(line, "expected lines of the form `key: value`")),
+                    _ => Err(SyntaxError::new(line, "expected lines of the form `key: value`")),
                 };
             }
         }
@@ -64,7 +64,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn next(&mut self) -> Result<(Event, usize), Fault> {
+    fn next(&mut self) -> Result<(Event, usize), SyntaxError> {
         match self.parser.next_token() {
             Ok((event, marker)) => Ok((event, marker.line())),
             Err(error) => {
@@ -75,14 +75,14 @@ impl Reader<'_> {
                     Some((key, _)) => format!("invalid YAML at {:?}: {}", key.trim(), error.info()),
                     None => format!("invalid YAML: {}", error.info()),
                 };
-                Err(Fault::new(line, reason))
+                Err(SyntaxError::new(line, reason))
             }
         }
     }
 
-    fn node(&mut self, event: Event, line: usize, depth: usize) -> Result<Node, Fault> {
+    fn node(&mut self, event: Event, line: usize, depth: usize) -> Result<Node, SyntaxError> {
         if depth > MAX_NESTING || self.aliases > MAX_ALIASES {
-            return Err(Fault::new(line, "too many levels of nesting or too many aliases"));
+            return Err(SyntaxError::new(line, "too many levels of nesting or too many aliases"));
         }
         let (node, anchor) = match event {
             Event::Scalar(text, TScalarStyle::Plain, anchor, _)
@@ -96,9 +96,10 @@ impl Reader<'_> {
             Event::Alias(anchor) => {
                 self.aliases += 1;
                 let node = self.anchors.get(&anchor).cloned();
-                return node.ok_or_else(|| Fault::new(line, "an alias lies inside its own anchor"));
+                return node
+                    .ok_or_else(|| SyntaxError::new(line, "an alias lies inside its own anchor"));
             }
-            _ => return Err(Fault::new(line, "expected a value")),
+            _ => return Err(SyntaxError::new(line, "expected a value")),
         };
         // The parser numbers anchors from 1.
         if anchor > 0 {
@@ -107,7 +108,7 @@ impl Reader<'_> {
         Ok(node)
     }
 
-    fn sequence(&mut self, depth: usize) -> Result<Node, Fault> {
+    fn sequence(&mut self, depth: usize) -> Result<Node, SyntaxError> {
         let mut items = Vec::new();
         loop {
             match self.next()? {
@@ -117,13 +118,13 @@ impl Reader<'_> {
         }
     }
 
-    fn mapping(&mut self, depth: usize) -> Result<Node, Fault> {
+    fn mapping(&mut self, depth: usize) -> Result<Node, SyntaxError> {
         let mut mapping = Mapping::new();
         loop {
             let (key, line) = match self.next()? {
                 (Event::MappingEnd, _) => return Ok(Node::Mapping(mapping.into())),
                 (Event::Scalar(key, ..), line) => (key, line),
-                (_, line) => return Err(Fault::new(line, "expected a plain key")),
+                (_, line) => return Err(SyntaxError::new(line, "expected a plain key")),
             };
             let (event, value_line) = self.next()?;
             let value = self.node(event, value_line, depth)?;

@@ -35,10 +35,10 @@ fn run(line: &str) -> Outcome {
         environment.push((name.into(), value.into()));
     }
     match source::read(words.map(OsString::from), environment)? {
-        source::Request::Serve(mut given) => {
+        source::Request::Serve(mut settings) => {
             let host = || Some(Ipv4Addr::new(10, 0, 0, 7).into());
-            resolve::expand_shorthands(&mut given, host)?;
-            resolve::resolve(&given, host)
+            resolve::expand_shorthands(&mut settings, host)?;
+            resolve::resolve(&settings, host)
         }
         _ => panic!("{line} does not serve"),
     }
@@ -73,7 +73,7 @@ fn defaults_are_those_of_etcd() {
         node_labels: vec![],
         role: Role::Voter,
         join: None,
-        access: Access::default(),
+        credentials: Credentials::default(),
         gossip: None,
         backend: String::new(),
         name: "default".into(),
@@ -239,7 +239,7 @@ fn a_discovery_endpoint_without_a_scheme_follows_the_tls_flags() {
     let endpoints = |flag| {
         let line = format!("--discovery-token=t --discovery-endpoints=b:1,http://a:1 {flag}");
         match config(&line).discovery {
-            Some(Discovery::Registry(registry)) => registry.endpoints,
+            Some(Discovery::V3(v3)) => v3.endpoints,
             other => panic!("{other:?}"),
         }
     };

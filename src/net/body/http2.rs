@@ -23,10 +23,7 @@ pub enum RequestData {
     /// The whole body had arrived, in at most one frame, when its stream was accepted.
     Whole(Option<Bytes>),
     /// The body is still arriving, and a [`Receiver`] fills the backlog.
-    Streaming {
-        backlog: Arc<Mutex<Backlog>>,
-        window: FlowControl,
-    },
+    Streaming { backlog: Arc<Mutex<Backlog>>, window: FlowControl },
 }
 
 /// The half of a request body that takes frames from h2. It must [run](Self::run) concurrently with

@@ -20,7 +20,7 @@ use tonic::{Code, Request, Response, Status};
 use tracing::{info, warn};
 
 use super::{InitialMembers, texts};
-use crate::config::{InitialCluster, Registry, Url, parse_members};
+use crate::config::{InitialCluster, Url, V3Discovery, parse_members};
 use crate::net::{self, Dialer};
 use crate::store;
 
@@ -65,7 +65,7 @@ impl From<Status> for Error {
 
 /// Registers this member and waits for the other founders, however long they take.
 pub(super) async fn discover(
-    registry: &Registry,
+    registry: &V3Discovery,
     name: &str,
     urls: &[Url],
 ) -> Result<InitialMembers, Error> {
@@ -118,13 +118,17 @@ fn members(initial_cluster: &[KeyValue]) -> Result<InitialCluster, Error> {
 
 /// A connection to one endpoint, logged in if need be.
 struct Session<'a> {
-    registry: &'a Registry,
+    registry: &'a V3Discovery,
     channel: Channel,
     auth_token: Option<AsciiMetadataValue>,
 }
 
 impl<'a> Session<'a> {
-    async fn open(registry: &'a Registry, dialer: &Dialer, endpoint: &Url) -> Result<Self, Error> {
+    async fn open(
+        registry: &'a V3Discovery,
+        dialer: &Dialer,
+        endpoint: &Url,
+    ) -> Result<Self, Error> {
         let channel = dialer.connect(&[endpoint.to_string()]).await;
         let channel = channel.map_err(|error| Error::Unavailable(error.to_string()))?;
         let mut session = Self { registry, channel, auth_token: None };

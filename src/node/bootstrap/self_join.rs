@@ -59,7 +59,7 @@ async fn attempt(config: &Config, endpoints: &[String], dialer: &Dialer) -> Resu
     if endpoints.is_empty() {
         return Err(Error::Unreachable("no member serves clients yet".into()));
     }
-    let client = access::client(endpoints, &config.access)?.build()?;
+    let client = access::client(endpoints, &config.credentials)?.build()?;
     let own_urls = texts(&config.initial_advertise_peer_urls);
     let (mut own_id, mut peers) = (None, Vec::new());
     for member in client.members().await? {
