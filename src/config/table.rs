@@ -31,26 +31,26 @@ const MEMBER: &[Flag] = &[
     setting("name", Text, "default", |r| &mut r.config.name,
         "What this member is called in --initial-cluster and in member lists."),
     setting("node-id", Text, "", |r| &mut r.config.node_id,
-        "A stable label for this node. It and --name each stand in for the other."),
+        "A stable label for this node. It and --name each default to the other."),
     setting("data-dir", Path, "", |r| &mut r.config.data_dir,
         "Where the member keeps its state; <name>.etcd unless given."),
     setting("wal-dir", Path, "", |r| &mut r.config.wal_dir,
-        "A separate home for the write-ahead log, such as a faster disk."),
+        "A separate directory for the write-ahead log, for example on a faster disk."),
     setting("heartbeat-interval", Millis, "100", |r| &mut r.config.heartbeat_interval,
-        "How often the leader shows that it is alive."),
+        "How often the leader sends a heartbeat."),
     setting("election-timeout", Millis, "1000", |r| &mut r.config.election_timeout,
-        "Silence after which a follower stands for election: 5 heartbeats to 50000."),
+        "How long a follower waits for the leader before it campaigns: 5 heartbeats to 50000."),
     setting("initial-election-tick-advance", Bool, "true",
         |r| &mut r.config.initial_election_tick_advance,
         "Shorten the wait for the first election after a start."),
     setting("pre-vote", Bool, "true", |r| &mut r.config.pre_vote,
-        "Poll before standing, so that a returning member cannot unseat the leader."),
+        "Run a pre-vote first, so that a returning member cannot disrupt the leader."),
 ];
 
 #[rustfmt::skip]
 const LISTENERS: &[Flag] = &[
     looked_up("api-addr", Text, "Short for the two flags of client URLs below, as host:port or a URL."),
-    looked_up("raft-addr", Text, "Short for the two flags of peer URLs below, likewise."),
+    looked_up("raft-addr", Text, "Short for the two flags of peer URLs below, as host:port or a URL."),
     setting("listen-client-urls", Urls, "http://localhost:2379",
         |r| &mut r.config.listen_client_urls,
         "Where to accept clients. Setting it requires --advertise-client-urls."),
@@ -81,9 +81,9 @@ const CLUSTER: &[Flag] = &[
         "Every member as name=peer-URL, with commas between; this one alone unless given."),
     setting("initial-cluster-state", OneOf(&["new", "existing"]), "new",
         |r| &mut r.config.initial_cluster_state,
-        "Whether a member without data founds the cluster or joins it."),
+        "Whether a member without data bootstraps a new cluster or joins one."),
     setting("initial-cluster-token", Text, "etcd-cluster", |r| &mut r.config.initial_cluster_token,
-        "Goes into the ids, to tell apart clusters founded with the same URLs."),
+        "Hashed into the ids, to distinguish clusters that start with the same URLs."),
     setting("strict-reconfig-check", Bool, "true", |r| &mut r.config.strict_reconfig_check,
         "Refuse a change of members that could cost the quorum."),
     setting("max-learners", Uint, "1", |r| &mut r.config.max_learners,
@@ -104,17 +104,17 @@ const JOINING: &[Flag] = &[
     setting("join", List, "", |r| &mut r.node.join,
         "Client URLs of a cluster to which a member without data adds itself."),
     setting("bootstrap", Bool, "true", |r| &mut r.node.bootstrap,
-        "If false, add itself likewise, through the others of --initial-cluster."),
+        "If false, a member without data adds itself through the others in --initial-cluster."),
     setting("raft-role", OneOf(&["voter", "learner", "none", ""]), "", |r| &mut r.node.raft_role,
-        "A member that adds itself takes a vote once it has caught up, unless learner."),
+        "A member that adds itself becomes a voter once it has caught up, unless this is learner."),
     setting("join-user", Text, "", |r| &mut r.config.credentials.user,
         "The user to log in as, for joining and for a worker's client."),
     setting("join-password", Text, "", |r| &mut r.config.credentials.password,
         "That user's password."),
     setting("join-cacert", Path, "", |r| &mut r.config.credentials.ca,
-        "The authorities that vouch for the client URLs; the system's unless given."),
+        "The trusted authorities for the client URLs; the system's unless given."),
     setting("join-cert", Path, "", |r| &mut r.config.credentials.cert,
-        "The certificate chain shown there."),
+        "The certificate chain presented to those URLs."),
     setting("join-key", Path, "", |r| &mut r.config.credentials.key,
         "The private key of --join-cert."),
 ];
@@ -122,11 +122,11 @@ const JOINING: &[Flag] = &[
 #[rustfmt::skip]
 const WORKERS: &[Flag] = &[
     setting("node-role", OneOf(&["control-plane", "worker", ""]), "", |r| &mut r.node.role,
-        "A worker is no member: it stores nothing, and only gossips."),
+        "A worker is not a member: it stores nothing, and only gossips."),
     setting("node-labels", List, "", |r| &mut r.config.node_labels,
-        "What a worker says of itself, each as name=value."),
+        "The labels of a worker, each as name=value."),
     setting("gossip-addr", Text, "", |r| &mut r.node.gossip_addr,
-        "Turns gossip on, at this IP address and UDP port; 2381 is the custom."),
+        "Turns gossip on, at this IP address and UDP port; 2381 is the usual port."),
     setting("gossip-advertise-addr", Text, "", |r| &mut r.node.gossip_advertise_addr,
         "Where other nodes are told to find this one, if that differs."),
     setting("gossip-seeds", List, "", |r| &mut r.node.gossip_seeds,
@@ -142,23 +142,23 @@ const REQUESTS: &[Flag] = &[
     setting("max-request-bytes", Uint, "1572864", |r| &mut r.config.max_request_bytes,
         "The size of the largest write."),
     setting("max-concurrent-streams", Uint, "4294967295", |r| &mut r.config.max_concurrent_streams,
-        "The most calls that one connection may have open."),
+        "The most streams that one connection may have open."),
     setting("max-client-connections", Uint, "65536", |r| &mut r.config.max_client_connections,
         "The most connections from clients; further ones are closed."),
     setting("max-open-calls", Uint, "100000", |r| &mut r.config.max_open_calls,
-        "The most calls of one method, such as watch streams, that may be open at once."),
+        "The most requests of one method, such as watch streams, that may be open at once."),
     setting("max-watchers", Uint, "1000000", |r| &mut r.config.max_watchers,
         "The most watchers, over all streams."),
     setting("max-response-bytes-in-flight", Uint, "536870912",
         |r| &mut r.config.max_response_bytes_in_flight,
-        "Memory for large answers that clients have yet to take; further ones wait."),
+        "Memory for large responses that clients have not read yet; further ones wait."),
     setting("grpc-keepalive-interval", Duration, "2h", |r| &mut r.config.grpc_keepalive_interval,
         "How often to ping a quiet client; 0 never does."),
     setting("grpc-keepalive-timeout", Duration, "20s", |r| &mut r.config.grpc_keepalive_timeout,
-        "How long a client has to answer a ping; 0 turns pings off."),
+        "How long a client has to acknowledge a ping; 0 turns pings off."),
     setting("watch-progress-notify-interval", Duration, "10m",
         |r| &mut r.config.watch_progress_notify_interval,
-        "How often an idle watch that asked for it hears the revision; 100ms at least.")
+        "How often an idle watch that asked for it is sent the revision; 100ms at least.")
         .formerly(&["experimental-watch-progress-notify-interval"]),
     ignored("grpc-keepalive-min-time", Duration),
 ];
@@ -181,7 +181,7 @@ const STORAGE: &[Flag] = &[
     setting("auto-compaction-retention", Text, "0", |r| &mut r.auto_compaction_retention,
         "History to keep: a duration, or a number of hours or revisions; 0 keeps all."),
     setting("compaction-batch-limit", Uint, "1000", |r| &mut r.config.compaction_batch_limit,
-        "How much a compaction removes before other work gets a turn.")
+        "How much a compaction removes before it yields to other work.")
         .formerly(&["experimental-compaction-batch-limit"]),
     setting("backend-batch-interval", Duration, "100ms", |r| &mut r.config.backend_batch_interval,
         "How long applied changes may wait to be written to the backend."),
@@ -211,15 +211,15 @@ const BACKUPS: &[Flag] = &[
     setting("backup-dir", Path, "", |r| &mut r.config.backup_dir,
         "Save snapshots here regularly, in etcd's format."),
     setting("backup-interval", Duration, "1h", |r| &mut r.config.backup_interval,
-        "How long to wait after each."),
+        "How long to wait after each backup."),
     setting("backup-keep", Uint, "24", |r| &mut r.config.backup_keep,
-        "How many of this member's to keep."),
+        "How many of this member's backups to keep."),
 ];
 
 #[rustfmt::skip]
 const LOGGING: &[Flag] = &[
     setting("log-level", Text, "info", |r| &mut r.config.log.level,
-        "The least that is logged: debug, info, warn, error, panic or fatal."),
+        "The lowest level that is logged: debug, info, warn, error, panic or fatal."),
     setting("log-format", OneOf(&["json", "console", ""]), "json", |r| &mut r.config.log.format,
         "One JSON object a line, or columns for people."),
     setting("log-outputs", List, "default", |r| &mut r.log_outputs,
@@ -234,7 +234,7 @@ const LOGGING: &[Flag] = &[
         .formerly(&["experimental-warning-apply-duration"]),
     setting("warning-unary-request-duration", Duration, "300ms",
         |r| &mut r.config.warning_unary_request_duration,
-        "Warn of a call that takes longer than this to answer.")
+        "Warn of a request that takes longer than this to serve.")
         .formerly(&["experimental-warning-unary-request-duration"]),
 ];
 
@@ -252,7 +252,7 @@ const SECURITY: &[Flag] = &[
         "The private key of --client-cert-file.")
         .in_file("client-transport-security.client-key-file"),
     setting("trusted-ca-file", Path, "", |r| &mut r.config.client_tls.trusted_ca_file,
-        "The authorities that vouch for clients, who must then show a certificate.")
+        "The trusted authorities for clients, who must then present a certificate.")
         .in_file("client-transport-security.trusted-ca-file"),
     setting("client-cert-auth", Bool, "false", |r| &mut r.config.client_tls.client_cert_auth,
         "Require a certificate from clients.")
@@ -279,7 +279,7 @@ const SECURITY: &[Flag] = &[
         "The private key of --peer-client-cert-file.")
         .in_file("peer-transport-security.client-key-file"),
     setting("peer-trusted-ca-file", Path, "", |r| &mut r.config.peer_tls.trusted_ca_file,
-        "The authorities that vouch for members, who must then show a certificate.")
+        "The trusted authorities for members, who must then present a certificate.")
         .in_file("peer-transport-security.trusted-ca-file"),
     setting("peer-client-cert-auth", Bool, "false", |r| &mut r.config.peer_tls.client_cert_auth,
         "Require a certificate from other members.")
@@ -348,7 +348,7 @@ const DISCOVERY: &[Flag] = &[
         "How long an endpoint may take to accept a connection.")
         .in_file("discovery-config.client.dial-timeout"),
     setting("discovery-request-timeout", Duration, "5s", |r| &mut r.v3.request_timeout,
-        "How long it may take to answer.").in_file("discovery-config.client.request-timeout"),
+        "How long an endpoint may take to respond.").in_file("discovery-config.client.request-timeout"),
     setting("discovery-insecure-transport", Bool, "true", |r| &mut r.v3_in_plaintext,
         "Use no TLS with an endpoint that has no scheme, unless a TLS flag is given.")
         .in_file("discovery-config.client.secure.insecure-transport"),
@@ -361,7 +361,7 @@ const DISCOVERY: &[Flag] = &[
     setting("discovery-key", Path, "", |r| &mut r.v3.key,
         "The private key of --discovery-cert.").in_file("discovery-config.client.secure.key"),
     setting("discovery-cacert", Path, "", |r| &mut r.v3.ca,
-        "The authorities that vouch for the endpoints; the system's unless given.")
+        "The trusted authorities for the endpoints; the system's unless given.")
         .in_file("discovery-config.client.secure.cacert"),
     setting("discovery-user", Text, "", |r| &mut r.v3.user,
         "The user to log in as.").in_file("discovery-config.client.auth.username"),
@@ -379,7 +379,7 @@ const TELEMETRY: &[Flag] = &[
         "basic, or extensive to add histograms of gRPC handling times."),
     ignored("enable-pprof", Bool),
     setting("enable-distributed-tracing", Bool, "false", |r| &mut r.traces.enabled,
-        "Send a span for each sampled call to an OpenTelemetry collector.")
+        "Send a span for each sampled request to an OpenTelemetry collector.")
         .formerly(&["experimental-enable-distributed-tracing"]),
     setting("distributed-tracing-address", Text, "localhost:4317", |r| &mut r.traces.address,
         "Where the collector takes OTLP over gRPC, without TLS.")
@@ -391,7 +391,7 @@ const TELEMETRY: &[Flag] = &[
         "The spans' service.instance.id, different on every member.")
         .formerly(&["experimental-distributed-tracing-instance-id"]),
     setting("distributed-tracing-sampling-rate", Int, "0", |r| &mut r.traces.sampling_rate,
-        "How many to sample of a million calls that are not part of a trace already.")
+        "How many to sample of a million requests that are not part of a trace already.")
         .formerly(&["experimental-distributed-tracing-sampling-rate"]),
 ];
 
