@@ -4,17 +4,17 @@
 //! it can wrongly report a node as failed. So it is only a hint: nothing here changes the
 //! membership or the leadership of the Raft cluster.
 //!
-//! [`swarm`] is the protocol, as a state machine with no socket and no clock. [`socket`] drives it,
+//! [`protocol`] is the protocol, as a state machine with no socket and no clock. [`socket`] drives it,
 //! and [`envelope`] rejects the packets of anyone who lacks the key.
 
 mod envelope;
+mod member_table;
+mod protocol;
 mod record;
-mod roll;
 #[cfg(test)]
 mod simulation;
 mod socket;
-mod swarm;
 
+pub use self::member_table::{GossipView, Presence, Worker};
 pub use self::record::{WORKERS_PREFIX, WorkerRecord, recorded_workers};
-pub use self::roll::{GossipView, Presence, Worker};
 pub use self::socket::{Error, Gossip, Socket};

@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::envelope::OVERHEAD;
-use super::swarm::Swarm;
+use super::protocol::Swarm;
 use super::{GossipView, Presence};
 
 const MEMBERS: usize = 3;

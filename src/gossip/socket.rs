@@ -15,7 +15,7 @@ use tracing::{debug, info, warn};
 
 use super::GossipView;
 use super::envelope::Envelope;
-use super::swarm::Swarm;
+use super::protocol::Swarm;
 use crate::config::{Config, GossipConfig};
 use crate::consensus::clock::since_1970;
 

@@ -12,12 +12,12 @@
 //! that it is given.
 
 mod body;
+mod conn_handle;
 mod connection;
 mod dial;
 mod http1;
 mod http2;
-mod inner;
-mod line;
+mod in_process;
 mod listener;
 mod rejections;
 mod serve;
@@ -28,13 +28,14 @@ pub use connection::ServeOptions;
 pub use dial::{Dialer, explain};
 #[cfg(any(test, fuzzing))]
 pub use http2::repair_frames;
-pub use inner::in_process_listener;
-pub use line::{ConnHandle, ConnLimit};
 pub use listener::{BindError, Listener};
 pub use rejections::Rejections;
 pub use serve::serve;
 pub use tls::{Error as TlsError, Side, Tls, TlsAcceptor};
 use tokio::io::{AsyncRead, AsyncWrite};
+
+pub use self::conn_handle::{ConnHandle, ConnLimit};
+pub use self::in_process::in_process_listener;
 
 /// The other end of a connection. Every request carries one as an extension.
 #[derive(Clone, Debug, Default)]

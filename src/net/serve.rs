@@ -9,8 +9,8 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, error, warn};
 
+use super::conn_handle::Seated;
 use super::connection::{Connection, HttpService, ServeOptions};
-use super::line::Seated;
 use super::{Listener, Socket, http1, http2};
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);

@@ -8,8 +8,8 @@
 //! for long. There is no server push, and a request's trailers are ignored.
 
 mod authority;
+mod corked_writer;
 mod frame;
-mod gather;
 mod hpack;
 mod keepalive;
 mod resets;
@@ -36,7 +36,7 @@ use tracing::debug;
 use self::authority::AuthorityRepair;
 #[cfg(any(test, fuzzing))]
 pub use self::authority::repair_frames;
-use self::gather::CorkedWriter;
+use self::corked_writer::CorkedWriter;
 use self::keepalive::Keepalive;
 use self::resets::ResetScanner;
 use self::streams::Streams;

@@ -19,7 +19,7 @@ use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::task::unconstrained;
 
-use super::gather::CorkedWriter;
+use super::corked_writer::CorkedWriter;
 use crate::net::Socket;
 
 /// How many times the connection and its streams are each polled before the task yields.

@@ -4,9 +4,9 @@
 //! again when they change, so a handshake never reads a file, and a bad file never replaces a good
 //! one. The handshakes themselves and the rules for certificates are in the `chainfire-tls` crate.
 
+mod acceptor;
 mod address;
 mod configs;
-mod handshake;
 mod own_certificates;
 mod protocol;
 mod reload;
@@ -20,8 +20,8 @@ use std::sync::Arc;
 use chainfire_tls::Refusal;
 use parking_lot::RwLock;
 
+pub use self::acceptor::TlsAcceptor;
 use self::configs::Configs;
-pub use self::handshake::TlsAcceptor;
 use self::reload::Stamps;
 use self::self_signed::SelfSigned;
 use self::settings::Settings;

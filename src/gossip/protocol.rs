@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use tracing::debug;
 
 use super::envelope;
-use super::roll::{GossipView, MemberTable, Presence};
+use super::member_table::{GossipView, MemberTable, Presence};
 
 /// The largest datagram that is sent. It fits the minimum MTU of IPv6, and overlay networks.
 const DATAGRAM_BYTES: usize = 1200;
