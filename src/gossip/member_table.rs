@@ -9,7 +9,7 @@ use std::time::Duration;
 use chainfire_proto::internal::{ControlPlane, GossipCard};
 use serde::{Deserialize, Serialize};
 
-use super::protocol::Identity;
+use super::identity::Identity;
 
 /// If no member confirms the known state of the control plane for this long, any other state
 /// replaces it. That lets workers follow a restored cluster, whose term is lower.

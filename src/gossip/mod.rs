@@ -8,6 +8,7 @@
 //! and [`envelope`] rejects the packets of anyone who lacks the key.
 
 mod envelope;
+mod identity;
 mod member_table;
 mod protocol;
 mod record;

@@ -19,10 +19,10 @@ use foca::{
 };
 use foca_rand::SeedableRng;
 use foca_rand::rngs::Xoshiro256PlusPlus;
-use serde::{Deserialize, Serialize};
 use tracing::debug;
 
 use super::envelope;
+use super::identity::Identity;
 use super::member_table::{GossipView, MemberTable, Presence};
 
 /// The largest datagram that is sent. It fits the minimum MTU of IPv6, and overlay networks.
@@ -41,39 +41,6 @@ const SEED_ROUNDS: usize = 10;
 /// The most requests for metadata in one round, so that the responses fit in the socket's buffer.
 const GREETINGS_PER_ROUND: usize = 100;
 const REMEMBER_DEPARTED: Duration = Duration::from_secs(600);
-
-/// The identity by which foca knows a node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Identity {
-    pub address: SocketAddr,
-    /// The generation starts as the time in milliseconds, and increases whenever the node is
-    /// wrongly declared down.
-    pub generation: u64,
-    pub is_control: bool,
-}
-
-impl foca::Identity for Identity {
-    type Addr = SocketAddr;
-
-    fn renew(&self) -> Option<Self> {
-        Some(Self { generation: self.generation.checked_add(1)?, ..*self })
-    }
-
-    fn addr(&self) -> SocketAddr {
-        self.address
-    }
-
-    fn win_addr_conflict(&self, adversary: &Self) -> bool {
-        self.generation > adversary.generation
-    }
-}
-
-impl Identity {
-    fn of(card: &GossipCard) -> Option<Self> {
-        let (generation, is_control) = (card.generation, card.control_plane.is_some());
-        Some(Self { address: card.address.parse().ok()?, generation, is_control })
-    }
-}
 
 /// The gossip state of one node.
 ///

@@ -1,5 +1,4 @@
-//! The limits on a server's connections: how many may be open, how soon each must begin, and a
-//! handle to close one.
+//! The handle to an open connection, and the socket wrapper that keeps it up to date.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -7,49 +6,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
-use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Sleep;
-use tracing::warn;
 
-use super::Socket;
+use super::socket::Socket;
 
 /// How long a client may take to send HTTP/2's preface, or the head of its first HTTP/1 request.
 const OPENING_TIME: Duration = Duration::from_secs(10);
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
-
-/// The limit on the connections that a group of listeners may have open.
-pub struct ConnLimit {
-    free: Arc<Semaphore>,
-    limit: usize,
-    /// The setting that determines the limit, which the warning names.
-    set_by: &'static str,
-    warned: Mutex<Option<Instant>>,
-}
-
-impl ConnLimit {
-    pub fn new(limit: usize, set_by: &'static str) -> Arc<Self> {
-        let free = Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS)));
-        Arc::new(Self { free, limit, set_by, warned: Mutex::default() })
-    }
-
-    /// Takes the permit for one connection. At the limit, it logs a warning and returns `None`.
-    pub(super) fn take(&self, url: &impl std::fmt::Display) -> Option<OwnedSemaphorePermit> {
-        let seat = self.free.clone().try_acquire_owned().ok();
-        if seat.is_none()
-            && let mut warned = self.warned.lock()
-            && warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL)
-        {
-            *warned = Some(Instant::now());
-            warn!(%url, limit = self.limit, set_by = self.set_by, "too many connections; closing new ones");
-        }
-        seat
-    }
-}
 
 /// A handle through which requests can observe and close their connection.
 #[derive(Debug, Default)]

@@ -17,6 +17,12 @@ use super::rejections::{Protocol, Rejections};
 /// The limit on the total size of a request's headers. It is the same as in Go's HTTP server.
 pub const MAX_HEADER_BYTES: usize = (1 << 20) + 4096;
 
+/// The HTTP/2 flow-control window of a stream. A request of etcd's default maximum size fits in it.
+pub const STREAM_WINDOW: u32 = 2 << 20;
+
+/// The HTTP/2 flow-control window of a connection. One stalled stream cannot use it up.
+pub const CONNECTION_WINDOW: u32 = 16 << 20;
+
 #[derive(Clone, Copy)]
 pub struct ServeOptions {
     pub max_concurrent_streams: u32,

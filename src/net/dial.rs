@@ -12,7 +12,10 @@ use tokio::net::{TcpSocket, TcpStream, UnixStream};
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
-use super::{CONNECTION_WINDOW, STREAM_WINDOW, Socket, Tls, TlsError};
+use super::connection::{CONNECTION_WINDOW, STREAM_WINDOW};
+use super::socket::Socket;
+use super::tls::certificate_host;
+use super::{Tls, TlsError};
 use crate::config::{Address, Url};
 
 #[derive(Clone)]
@@ -86,7 +89,11 @@ impl Dialer {
             }
             Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
         };
-        if url.is_tls() { self.tls.connect(socket, &host(url)).await } else { Ok(socket) }
+        if url.is_tls() {
+            self.tls.connect(socket, &certificate_host(url)).await
+        } else {
+            Ok(socket)
+        }
     }
 }
 
@@ -113,18 +120,6 @@ async fn connect_from(source: IpAddr, host: &str, port: u16) -> io::Result<TcpSt
         }
     }
     outcome
-}
-
-/// Returns the name that the server's certificate must have. A unix URL can give one in the form
-/// `unixs://host:1`.
-pub(super) fn host(url: &Url) -> String {
-    match url.address() {
-        Address::Tcp { host, .. } => host,
-        Address::Unix(path) => match path.to_string_lossy().split_once(':') {
-            Some((host, _)) if !host.contains('/') => host.to_owned(),
-            _ => "localhost".to_owned(),
-        },
-    }
 }
 
 /// Returns the scheme and the authority for requests to `url`. Both matter: proxies route by the

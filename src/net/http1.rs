@@ -23,10 +23,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 use tower::ServiceExt;
 use tracing::debug;
 
-use super::Socket;
 use super::body::RequestBody;
 use super::connection::{Connection, HttpService, MAX_HEADER_BYTES};
 use super::rejections::Protocol;
+use super::socket::Socket;
 
 /// The limit on the number of headers. Go limits only their total size, but hyper needs a count.
 const MAX_HEADERS: usize = 4096;

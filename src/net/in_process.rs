@@ -7,8 +7,9 @@ use tokio::io::DuplexStream;
 use tokio::sync::{Semaphore, mpsc};
 use tonic::transport::{Channel, Endpoint};
 
+use super::connection::STREAM_WINDOW;
 use super::listener::{Entrance, Source};
-use super::{ConnLimit, Listener, Rejections, STREAM_WINDOW};
+use super::{ConnLimit, Listener, Rejections};
 
 const BUFFER_BYTES: usize = 64 << 10;
 /// The connection's flow-control window is the largest possible. All RPCs share one connection, so

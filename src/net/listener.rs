@@ -12,7 +12,8 @@ use tokio::io::DuplexStream;
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::mpsc;
 
-use super::{ConnLimit, Rejections, Remote, Socket, TlsAcceptor};
+use super::socket::Socket;
+use super::{ConnLimit, Rejections, Remote, TlsAcceptor};
 use crate::config::{Address, Config, Url};
 
 const BACKLOG: i32 = 4096;

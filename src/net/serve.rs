@@ -11,7 +11,8 @@ use tracing::{debug, error, warn};
 
 use super::conn_handle::Seated;
 use super::connection::{Connection, HttpService, ServeOptions};
-use super::{Listener, Socket, http1, http2};
+use super::socket::Socket;
+use super::{Listener, http1, http2};
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::io::poll_write_buf;
 
-use crate::net::Socket;
+use crate::net::socket::Socket;
 
 /// The capacity of the buffer. Once it is full, a write waits until all of it has been sent.
 const GATHERED_BYTES: usize = 128 << 10;

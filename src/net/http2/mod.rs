@@ -42,9 +42,11 @@ use self::resets::ResetScanner;
 use self::streams::Streams;
 use super::body::RequestBody;
 use super::body::http2::RequestData;
-use super::connection::{Connection, HttpService, MAX_HEADER_BYTES, ServeOptions};
+use super::connection::{
+    CONNECTION_WINDOW, Connection, HttpService, MAX_HEADER_BYTES, STREAM_WINDOW, ServeOptions,
+};
 use super::rejections::Protocol;
-use super::{CONNECTION_WINDOW, STREAM_WINDOW, Socket};
+use super::socket::Socket;
 
 /// The connection preface, which an HTTP/2 client sends first.
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";

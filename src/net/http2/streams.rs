@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::task::unconstrained;
 
 use super::corked_writer::CorkedWriter;
-use crate::net::Socket;
+use crate::net::socket::Socket;
 
 /// How many times the connection and its streams are each polled before the task yields.
 const ROUNDS: usize = 3;

@@ -5,14 +5,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_tls::{Authorities, Certificate, ClientHello};
+use chainfire_tls::{Certificate, ClientHello};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::sync::Semaphore;
 use tracing::debug;
 
 use super::{Tls, address};
 use crate::net::rejections::Protocol;
-use crate::net::{Rejections, Remote, Socket};
+use crate::net::socket::Socket;
+use crate::net::{Rejections, Remote};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The limit on concurrent handshakes. Further clients wait, up to [`HANDSHAKE_TIMEOUT`].
@@ -82,7 +83,7 @@ impl TlsAcceptor {
         // The permit is taken after the ClientHello, so that a silent client does not hold one.
         let hello = ClientHello::read(&mut socket).await?;
         let _turn = self.turns.acquire().await.map_err(io::Error::other)?;
-        let config = self.tls.current.read().server.clone();
+        let config = self.tls.server_config();
         let stream = config.accept(socket, hello).await?;
 
         let mut remote = Remote { address, is_tls: true, ..Remote::default() };
@@ -94,23 +95,5 @@ impl TlsAcceptor {
             remote.common_name = leaf.common_name().map(Arc::from);
         }
         Ok((Box::new(stream), remote))
-    }
-}
-
-impl Tls {
-    /// Performs the client's side of the handshake on a connection to `host`.
-    pub async fn connect(
-        &self,
-        socket: Box<dyn Socket>,
-        host: &str,
-    ) -> io::Result<Box<dyn Socket>> {
-        if self.settings.ca_file.is_none() && !self.settings.trusts_any_server {
-            // Most members never need the system's authorities, so they are loaded on first use, on
-            // a thread that may block.
-            tokio::task::spawn_blocking(Authorities::of_system).await?;
-        }
-        let host = self.settings.server_name.as_deref().unwrap_or(host);
-        let config = self.current.read().client.clone();
-        Ok(Box::new(config.connect(socket, host).await?))
     }
 }

@@ -1,4 +1,5 @@
-//! Checks that a peer connects from a host that its certificate names.
+//! Matches hosts to certificates: the name that a server's certificate must have, and the address
+//! that a peer must connect from.
 
 use std::future::ready;
 use std::net::IpAddr;
@@ -8,7 +9,21 @@ use futures_util::{StreamExt, stream};
 use hickory_resolver::TokioResolver;
 use hickory_resolver::proto::rr::RData;
 
+use crate::config::{Address, Url};
+
 const LOOKUPS_AT_ONCE: usize = 4;
+
+/// Returns the name that the server's certificate must have. A unix URL can give one in the form
+/// `unixs://host:1`.
+pub fn certificate_host(url: &Url) -> String {
+    match url.address() {
+        Address::Tcp { host, .. } => host,
+        Address::Unix(path) => match path.to_string_lossy().split_once(':') {
+            Some((host, _)) if !host.contains('/') => host.to_owned(),
+            _ => "localhost".to_owned(),
+        },
+    }
+}
 
 /// Fails unless the certificate names `ip`, or a host with that address. As in etcd, a certificate
 /// that names no host is accepted from anywhere.

@@ -10,34 +10,32 @@ use chainfire_tls::{Identity, Reason, Role, Trust};
 use rustls::pki_types::UnixTime;
 use tracing::warn;
 
-use super::settings::IdentityFiles;
-use super::{Error, Tls};
+use super::Error;
+use super::address::certificate_host;
+use super::configs::Configs;
+use super::settings::{IdentityFiles, Settings};
 use crate::config::Url;
-use crate::net::dial::host;
 
-impl Tls {
-    /// Fails if other members would refuse the certificates that this member presents, either when
-    /// they dial it at `advertised_urls` or when it dials them. A member without peers does not
-    /// need to pass this check.
-    pub fn check_own_certificates(&self, advertised_urls: &[Url]) -> Result<(), Error> {
-        let (settings, configs) = (&self.settings, self.current.read());
-        // The other members try each URL, so they can connect through any URL without TLS.
-        if !advertised_urls.iter().all(Url::is_tls) {
-            return Ok(());
-        }
-        let hosts = match &settings.server_name {
-            Some(name) => vec![name.clone()],
-            None => advertised_urls.iter().map(host).collect(),
-        };
-        let (server, client) = (&configs.server, &configs.client);
-        check(&settings.identity, &server.identity, &client.trust, Role::Server, &hosts)?;
-        let files = if settings.dial_identity.is_some() {
-            &settings.dial_identity
-        } else {
-            &settings.identity
-        };
-        check(files, &client.identity, &server.trust, Role::Client, &[])
+/// Checks the certificate that this member presents as a server, and the one that it presents as a
+/// client.
+pub fn check_both(
+    settings: &Settings,
+    configs: &Configs,
+    advertised_urls: &[Url],
+) -> Result<(), Error> {
+    // The other members try each URL, so they can connect through any URL without TLS.
+    if !advertised_urls.iter().all(Url::is_tls) {
+        return Ok(());
     }
+    let hosts = match &settings.server_name {
+        Some(name) => vec![name.clone()],
+        None => advertised_urls.iter().map(certificate_host).collect(),
+    };
+    let (server, client) = (&configs.server, &configs.client);
+    check(&settings.identity, &server.identity, &client.trust, Role::Server, &hosts)?;
+    let files =
+        if settings.dial_identity.is_some() { &settings.dial_identity } else { &settings.identity };
+    check(files, &client.identity, &server.trust, Role::Client, &[])
 }
 
 /// Verifies one certificate against `trust`. If `hosts` is not empty, the certificate must also be
@@ -84,9 +82,8 @@ mod tests {
         IsCa, KeyPair,
     };
 
-    use super::*;
     use crate::config::Config;
-    use crate::net::Side;
+    use crate::net::{Side, Tls};
 
     type Edit = fn(&mut CertificateParams);
     type Authority = CertifiedIssuer<'static, KeyPair>;

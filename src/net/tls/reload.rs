@@ -8,9 +8,9 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{fs, io, thread};
 
+use parking_lot::RwLock;
 use tracing::{info, warn};
 
-use super::Tls;
 use super::configs::Configs;
 use super::settings::Settings;
 
@@ -27,34 +27,41 @@ impl Stamps {
     }
 }
 
-/// Starts the thread that reloads the files. It ends when `tls` is dropped.
-pub fn watch(tls: &Arc<Tls>) -> io::Result<()> {
-    if tls.settings.files().next().is_some() {
-        let (loaded, tls) = (tls.first_read.clone(), Arc::downgrade(tls));
-        thread::Builder::new().name("tls-reload".into()).spawn(move || follow(&tls, loaded))?;
+/// Starts the thread that reloads the files. `loaded` describes the files that `current` was
+/// read from. The thread ends when `current` is dropped.
+pub fn watch(
+    settings: &Arc<Settings>,
+    current: &Arc<RwLock<Configs>>,
+    loaded: Stamps,
+) -> io::Result<()> {
+    if settings.files().next().is_some() {
+        let (settings, current) = (settings.clone(), Arc::downgrade(current));
+        thread::Builder::new()
+            .name("tls-reload".into())
+            .spawn(move || follow(&settings, &current, loaded))?;
     }
     Ok(())
 }
 
-fn follow(tls: &Weak<Tls>, mut loaded: Stamps) {
+fn follow(settings: &Settings, current: &Weak<RwLock<Configs>>, mut loaded: Stamps) {
     let mut previous = loaded.clone();
     let mut reported = None;
     loop {
         thread::sleep(POLL_INTERVAL);
-        let Some(tls) = tls.upgrade() else { return };
-        let stamps = Stamps::of(&tls.settings);
+        let Some(current) = current.upgrade() else { return };
+        let stamps = Stamps::of(settings);
         // Files that are still changing may hold half of a bundle, or only one half of a key pair.
         // So they are loaded only once two polls agree.
         if stamps != previous || stamps == loaded {
             previous = stamps;
             continue;
         }
-        let side = tls.settings.side.name();
+        let side = settings.side.name();
         // A failed load is retried at each poll, because its cause may lie outside the files.
-        match Configs::load(&tls.settings, None).map_err(|error| error.to_string()) {
-            _ if Stamps::of(&tls.settings) != stamps => {}
+        match Configs::load(settings, None).map_err(|error| error.to_string()) {
+            _ if Stamps::of(settings) != stamps => {}
             Ok(configs) => {
-                *tls.current.write() = configs;
+                *current.write() = configs;
                 (loaded, reported) = (stamps, None);
                 info!(side, "loaded changed TLS files");
             }
