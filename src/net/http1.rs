@@ -27,11 +27,10 @@ use super::body::RequestBody;
 use super::connection::{Connection, HttpService, MAX_HEADER_BYTES};
 use super::rejections::Protocol;
 use super::socket::Socket;
+use super::tls;
 
 /// The limit on the number of headers. Go limits only their total size, but hyper needs a count.
 const MAX_HEADERS: usize = 4096;
-/// The first byte of every TLS connection.
-const TLS_HANDSHAKE_RECORD: u8 = 0x16;
 
 /// Serves a socket from which the bytes `start` have already been read.
 pub async fn serve(
@@ -40,7 +39,7 @@ pub async fn serve(
     service: impl HttpService,
     connection: Connection,
 ) {
-    if start.first() == Some(&TLS_HANDSHAKE_RECORD) {
+    if start.first() == Some(&tls::HANDSHAKE_RECORD) {
         return connection.reject(Protocol::Tls, "tls: a handshake came to a URL without TLS");
     }
     let (reader, writer) = tokio::io::split(socket);

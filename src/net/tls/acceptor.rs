@@ -19,7 +19,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The limit on concurrent handshakes. Further clients wait, up to [`HANDSHAKE_TIMEOUT`].
 const HANDSHAKES_AT_ONCE: usize = 1024;
 /// The first byte of every TLS connection. No HTTP request starts with it.
-const HANDSHAKE_RECORD: u8 = 0x16;
+pub const HANDSHAKE_RECORD: u8 = 0x16;
 
 type Admitted = (Box<dyn Socket>, Remote);
 

@@ -15,7 +15,7 @@ mod reload;
 mod self_signed;
 mod settings;
 
-pub use self::acceptor::TlsAcceptor;
+pub use self::acceptor::{HANDSHAKE_RECORD, TlsAcceptor};
 pub use self::address::certificate_host;
 pub use self::context::Tls;
 pub use self::error::Error;
