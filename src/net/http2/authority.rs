@@ -188,7 +188,7 @@ pub fn repair_frames(frames: &[u8], piece_bytes: usize) -> Vec<u8> {
 
 #[cfg(test)]
 mod tests {
-    use super::frame::{CONTINUATION, END_HEADERS, END_STREAM, HEADERS, PADDED, PRIORITY};
+    use super::frame::{CONTINUATION, END_HEADERS, END_STREAM, HEADERS, PADDED, PRIORITY, frame};
     use super::*;
 
     const DATA: u8 = 0x0;
@@ -196,12 +196,6 @@ mod tests {
     const INVALID: &[u8] = b"\x83\x01\x07a:1,b:2\x86";
     const REPAIRED: &[u8] = b"\x83\x01\x07-------\x86";
     const VALID: &[u8] = b"\x83\x01\x03a:1\x86";
-
-    fn frame(kind: u8, flags: u8, stream_id: u32, payload: &[u8]) -> Vec<u8> {
-        let mut frame = Vec::new();
-        Head { length: payload.len(), kind, flags, stream_id }.write(&mut frame);
-        [&frame, payload].concat()
-    }
 
     #[track_caller]
     fn assert_becomes(input: &[Vec<u8>], expected: &[Vec<u8>]) {

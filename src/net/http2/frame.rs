@@ -47,3 +47,11 @@ impl Head {
         self.flags & flag != 0
     }
 }
+
+/// Encodes a whole frame.
+#[cfg(test)]
+pub fn frame(kind: u8, flags: u8, stream_id: u32, payload: &[u8]) -> Vec<u8> {
+    let mut frame = Vec::new();
+    Head { length: payload.len(), kind, flags, stream_id }.write(&mut frame);
+    [&frame, payload].concat()
+}

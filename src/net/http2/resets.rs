@@ -75,27 +75,22 @@ impl<'a> ResetScanner<'a> {
 
 #[cfg(test)]
 mod tests {
+    use super::frame::{HEADERS, RST_STREAM, frame};
     use super::*;
 
-    fn frame(kind: u8, stream_id: u32, payload: &[u8]) -> Vec<u8> {
-        let mut frame = Vec::new();
-        Head { length: payload.len(), kind, flags: 0, stream_id }.write(&mut frame);
-        [&frame, payload].concat()
-    }
-
     fn reset(stream_id: u32, reason: Reason) -> Vec<u8> {
-        frame(frame::RST_STREAM, stream_id, &u32::from(reason).to_be_bytes())
+        frame(RST_STREAM, 0, stream_id, &u32::from(reason).to_be_bytes())
     }
 
     #[test]
     fn each_rejection_is_reported_once_however_the_output_is_cut() {
         let output = [
-            frame(frame::HEADERS, 1, b"ours"),
-            frame(0, 1, &reset(1, Reason::PROTOCOL_ERROR)),
-            frame(0, 1, &[]),
+            frame(HEADERS, 0, 1, b"ours"),
+            frame(0, 0, 1, &reset(1, Reason::PROTOCOL_ERROR)),
+            frame(0, 0, 1, &[]),
             reset(1, Reason::CANCEL),
             reset(3, Reason::PROTOCOL_ERROR),
-            frame(frame::HEADERS, 5, b"431"),
+            frame(HEADERS, 0, 5, b"431"),
             reset(5, Reason::PROTOCOL_ERROR),
         ]
         .concat();
