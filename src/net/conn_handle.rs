@@ -16,15 +16,15 @@ use tokio::time::Sleep;
 use super::socket::Socket;
 
 /// How long a client may take to send HTTP/2's preface, or the head of its first HTTP/1 request.
-const OPENING_TIME: Duration = Duration::from_secs(10);
+const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A handle through which requests can observe and close their connection.
 #[derive(Debug, Default)]
 pub struct ConnHandle {
     has_request: AtomicBool,
     sent_bytes: AtomicU64,
-    is_cut: AtomicBool,
-    on_cut: AtomicWaker,
+    is_closed: AtomicBool,
+    on_close: AtomicWaker,
     /// The lock that a response holds while it waits for the memory quota. Only one response of
     /// each connection waits at a time, so connections share the quota fairly, however many
     /// requests each has.
@@ -37,13 +37,13 @@ impl ConnHandle {
     }
 
     /// Closes the connection. It returns whether this was the first call to do so.
-    pub fn cut(&self) -> bool {
-        let was_cut = self.is_cut.swap(true, AcqRel);
-        self.on_cut.wake();
-        !was_cut
+    pub fn close(&self) -> bool {
+        let was_closed = self.is_closed.swap(true, AcqRel);
+        self.on_close.wake();
+        !was_closed
     }
 
-    pub(super) fn note_request(&self) {
+    pub(super) fn record_request(&self) {
         self.has_request.store(true, Relaxed);
     }
 
@@ -57,22 +57,26 @@ impl ConnHandle {
 /// A socket that counts its bytes in a [`ConnHandle`], and fails once that handle is closed or the
 /// client has taken too long to begin. It holds its permit until it is dropped, even if it becomes
 /// a WebSocket.
-pub(super) struct Seated {
+pub(super) struct TrackedSocket {
     socket: Box<dyn Socket>,
     conn: Arc<ConnHandle>,
-    opening: Option<Pin<Box<Sleep>>>,
-    _seat: OwnedSemaphorePermit,
+    opening_timer: Option<Pin<Box<Sleep>>>,
+    _permit: OwnedSemaphorePermit,
 }
 
-impl Seated {
-    pub fn new(socket: Box<dyn Socket>, conn: Arc<ConnHandle>, seat: OwnedSemaphorePermit) -> Self {
-        let opening = Some(Box::pin(tokio::time::sleep(OPENING_TIME)));
-        Self { socket, conn, opening, _seat: seat }
+impl TrackedSocket {
+    pub fn new(
+        socket: Box<dyn Socket>,
+        conn: Arc<ConnHandle>,
+        permit: OwnedSemaphorePermit,
+    ) -> Self {
+        let opening_timer = Some(Box::pin(tokio::time::sleep(OPENING_TIMEOUT)));
+        Self { socket, conn, opening_timer, _permit: permit }
     }
 
     /// Returns the outcome of an operation. If the operation is pending and the connection has
     /// timed out or been closed, it returns an error instead.
-    fn watch<T>(
+    fn unless_closed<T>(
         &mut self,
         context: &mut Context,
         poll: Poll<io::Result<T>>,
@@ -80,18 +84,19 @@ impl Seated {
         if poll.is_ready() {
             return poll;
         }
-        self.opening.take_if(|_| self.conn.has_opened());
-        if self.opening.as_mut().is_some_and(|timer| timer.as_mut().poll(context).is_ready()) {
+        self.opening_timer.take_if(|_| self.conn.has_opened());
+        if self.opening_timer.as_mut().is_some_and(|timer| timer.as_mut().poll(context).is_ready())
+        {
             return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
         }
-        self.conn.on_cut.register(context.waker());
-        match self.conn.is_cut.load(Acquire) {
+        self.conn.on_close.register(context.waker());
+        match self.conn.is_closed.load(Acquire) {
             true => Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
             false => Poll::Pending,
         }
     }
 
-    fn count(
+    fn count_written(
         &mut self,
         context: &mut Context,
         written: Poll<io::Result<usize>>,
@@ -99,29 +104,29 @@ impl Seated {
         if let Poll::Ready(Ok(bytes)) = written {
             self.conn.sent_bytes.fetch_add(bytes as u64, Relaxed);
         }
-        self.watch(context, written)
+        self.unless_closed(context, written)
     }
 }
 
-impl AsyncRead for Seated {
+impl AsyncRead for TrackedSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
         let read = Pin::new(&mut self.socket).poll_read(context, buffer);
-        self.watch(context, read)
+        self.unless_closed(context, read)
     }
 }
 
-impl AsyncWrite for Seated {
+impl AsyncWrite for TrackedSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.socket).poll_write(context, bytes);
-        self.count(context, written)
+        self.count_written(context, written)
     }
 
     fn poll_write_vectored(
@@ -130,7 +135,7 @@ impl AsyncWrite for Seated {
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.socket).poll_write_vectored(context, slices);
-        self.count(context, written)
+        self.count_written(context, written)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -139,11 +144,11 @@ impl AsyncWrite for Seated {
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
         let flushed = Pin::new(&mut self.socket).poll_flush(context);
-        self.watch(context, flushed)
+        self.unless_closed(context, flushed)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
         let closed = Pin::new(&mut self.socket).poll_shutdown(context);
-        self.watch(context, closed)
+        self.unless_closed(context, closed)
     }
 }

@@ -25,15 +25,15 @@ impl ConnLimit {
     }
 
     /// Takes the permit for one connection. At the limit, it logs a warning and returns `None`.
-    pub(super) fn take(&self, url: &impl std::fmt::Display) -> Option<OwnedSemaphorePermit> {
-        let seat = self.free.clone().try_acquire_owned().ok();
-        if seat.is_none()
+    pub(super) fn try_acquire(&self, url: &impl std::fmt::Display) -> Option<OwnedSemaphorePermit> {
+        let permit = self.free.clone().try_acquire_owned().ok();
+        if permit.is_none()
             && let mut warned = self.warned.lock()
             && warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL)
         {
             *warned = Some(Instant::now());
             warn!(%url, limit = self.limit, set_by = self.set_by, "too many connections; closing new ones");
         }
-        seat
+        permit
     }
 }

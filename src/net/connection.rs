@@ -63,7 +63,7 @@ pub struct Connection {
 impl Connection {
     /// Adds the connection's [`Remote`] to a request, as an extension.
     pub fn prepare(&self, mut request: Request<RequestBody>) -> Request<RequestBody> {
-        self.remote.conn.note_request();
+        self.remote.conn.record_request();
         request.extensions_mut().insert(self.remote.clone());
         request
     }

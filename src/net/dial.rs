@@ -140,13 +140,13 @@ mod tests {
 
     #[derive(Debug, thiserror::Error)]
     #[error("transport error")]
-    struct Vague(#[source] Box<dyn Error + Send + Sync>);
+    struct TransportError(#[source] Box<dyn Error + Send + Sync>);
 
     #[test]
     fn a_failure_is_explained_by_its_root_cause_once() {
         let of = |error: Box<dyn Error + Send + Sync>| explain(&Status::from_error(error));
         assert_eq!(
-            of(Vague(Vague("UnknownCA".into()).into()).into()),
+            of(TransportError(TransportError("UnknownCA".into()).into()).into()),
             "transport error: UnknownCA"
         );
         assert_eq!(of("UnknownCA".into()), "UnknownCA");

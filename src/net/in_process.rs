@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tonic::transport::{Channel, Endpoint};
 
 use super::connection::STREAM_WINDOW;
-use super::listener::{Entrance, Source};
+use super::listener::{Source, Transport};
 use super::{ConnLimit, Listener, Rejections};
 
 const BUFFER_BYTES: usize = 64 << 10;
@@ -19,12 +19,12 @@ const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 /// Returns a listener and the only channel that leads to it. It must be called within a Tokio
 /// runtime.
 pub fn in_process_listener() -> (Listener, Channel) {
-    let (callers, calls) = mpsc::channel::<DuplexStream>(1);
+    let (sender, receiver) = mpsc::channel::<DuplexStream>(1);
     let connector = tower::service_fn(move |_| {
-        let (callers, (near, far)) = (callers.clone(), tokio::io::duplex(BUFFER_BYTES));
+        let (sender, (client, server)) = (sender.clone(), tokio::io::duplex(BUFFER_BYTES));
         async move {
-            callers.send(far).await.map_err(|_| io::Error::other("the member has stopped"))?;
-            io::Result::Ok(TokioIo::new(near))
+            sender.send(server).await.map_err(|_| io::Error::other("the member has stopped"))?;
+            io::Result::Ok(TokioIo::new(client))
         }
     });
     let channel = Endpoint::from_static("http://member")
@@ -33,10 +33,10 @@ pub fn in_process_listener() -> (Listener, Channel) {
         .connect_with_connector_lazy(connector);
     let listener = Listener {
         url: "unix://this-process:0".parse().expect("it is well formed"),
-        entrance: Entrance::OwnProcess,
-        seats: ConnLimit::new(Semaphore::MAX_PERMITS, "nothing"),
+        transport: Transport::OwnProcess,
+        conn_limit: ConnLimit::new(Semaphore::MAX_PERMITS, "nothing"),
         rejections: Rejections::new("client", &Rejections::counters()),
-        source: Source::OwnProcess(calls),
+        source: Source::OwnProcess(receiver),
     };
     (listener, channel)
 }

@@ -31,8 +31,8 @@ pub struct BindError {
 /// A bound socket. Connections queue in the kernel until it is served.
 pub struct Listener {
     pub url: Url,
-    pub(super) entrance: Entrance,
-    pub(super) seats: Arc<ConnLimit>,
+    pub(super) transport: Transport,
+    pub(super) conn_limit: Arc<ConnLimit>,
     pub(super) rejections: Arc<Rejections>,
     pub(super) source: Source,
 }
@@ -45,7 +45,7 @@ pub(super) enum Source {
 
 /// Whether a listener's connections use TLS, or need none because they are in-process.
 #[derive(Clone)]
-pub(super) enum Entrance {
+pub(super) enum Transport {
     Plain,
     Tls(TlsAcceptor),
     /// The address was listed both with and without TLS, so each client's first byte decides.
@@ -64,20 +64,21 @@ pub(super) enum Acceptor {
 pub(super) struct SocketFile(PathBuf);
 
 impl Listener {
-    /// Binds one listener for each distinct address. `gate` performs the handshakes of those with
+    /// Binds one listener for each distinct address. `tls_acceptor` performs the handshakes of those with
     /// TLS.
     pub fn bind_all(
         urls: &[Url],
-        gate: &TlsAcceptor,
-        seats: &Arc<ConnLimit>,
+        tls_acceptor: &TlsAcceptor,
+        conn_limit: &Arc<ConnLimit>,
         rejections: &Arc<Rejections>,
         config: &Config,
     ) -> Result<Vec<Self>, BindError> {
         let mut listeners = Vec::<Self>::new();
         for url in urls {
-            if let Some(twin) = listeners.iter_mut().find(|l| l.url.address() == url.address()) {
-                if twin.url.is_tls() != url.is_tls() {
-                    twin.entrance = Entrance::Either(gate.clone());
+            if let Some(existing) = listeners.iter_mut().find(|l| l.url.address() == url.address())
+            {
+                if existing.url.is_tls() != url.is_tls() {
+                    existing.transport = Transport::Either(tls_acceptor.clone());
                 }
                 continue;
             }
@@ -88,9 +89,10 @@ impl Listener {
                 }
             };
             let source = bound.map_err(|source| BindError { url: url.clone(), source })?;
-            let entrance = if url.is_tls() { Entrance::Tls(gate.clone()) } else { Entrance::Plain };
-            let (seats, rejections) = (seats.clone(), rejections.clone());
-            listeners.push(Self { url: url.clone(), entrance, seats, rejections, source });
+            let transport =
+                if url.is_tls() { Transport::Tls(tls_acceptor.clone()) } else { Transport::Plain };
+            let (conn_limit, rejections) = (conn_limit.clone(), rejections.clone());
+            listeners.push(Self { url: url.clone(), transport, conn_limit, rejections, source });
         }
         Ok(listeners)
     }
@@ -103,7 +105,7 @@ impl Listener {
                 listener: UnixListener::from_std(unblocked(socket)?.into())?,
                 _file,
             },
-            Source::OwnProcess(calls) => Acceptor::OwnProcess(calls),
+            Source::OwnProcess(receiver) => Acceptor::OwnProcess(receiver),
         })
     }
 }
@@ -118,15 +120,15 @@ impl Acceptor {
                 Ok((Box::new(stream), Some((from.ip().to_canonical(), from.port()).into())))
             }
             Self::Unix { listener, .. } => Ok((Box::new(listener.accept().await?.0), None)),
-            Self::OwnProcess(calls) => match calls.recv().await {
-                Some(call) => Ok((Box::new(call), None)),
+            Self::OwnProcess(receiver) => match receiver.recv().await {
+                Some(stream) => Ok((Box::new(stream), None)),
                 None => std::future::pending().await,
             },
         }
     }
 }
 
-impl Entrance {
+impl Transport {
     /// Performs any handshake that the connection needs. It returns `None` if the client is
     /// rejected.
     pub async fn admit(
@@ -142,8 +144,12 @@ impl Entrance {
             }
             // The handshake is boxed because its state is large, and would otherwise take memory
             // for as long as the connection lasts.
-            Self::Tls(gate) => Box::pin(gate.admit(socket, address, false, rejections)).await,
-            Self::Either(gate) => Box::pin(gate.admit(socket, address, true, rejections)).await,
+            Self::Tls(tls_acceptor) => {
+                Box::pin(tls_acceptor.admit(socket, address, false, rejections)).await
+            }
+            Self::Either(tls_acceptor) => {
+                Box::pin(tls_acceptor.admit(socket, address, true, rejections)).await
+            }
         }
     }
 }

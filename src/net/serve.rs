@@ -9,12 +9,12 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, error, warn};
 
-use super::conn_handle::Seated;
+use super::conn_handle::TrackedSocket;
 use super::connection::{Connection, HttpService, ServeOptions};
 use super::socket::Socket;
 use super::{Listener, http1, http2};
 
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Serves a listener until `stop` is cancelled. It returns when every connection has closed, or
 /// after the drain timeout.
@@ -24,8 +24,8 @@ pub async fn serve(
     options: ServeOptions,
     stop: CancellationToken,
 ) {
-    let (url, entrance) = (listener.url.clone(), listener.entrance.clone());
-    let (seats, rejections) = (listener.seats.clone(), listener.rejections.clone());
+    let (url, transport) = (listener.url.clone(), listener.transport.clone());
+    let (conn_limit, rejections) = (listener.conn_limit.clone(), listener.rejections.clone());
     let mut acceptor = match listener.into_acceptor() {
         Ok(acceptor) => acceptor,
         Err(error) => return error!(%url, %error, "cannot serve on a listener"),
@@ -37,20 +37,20 @@ pub async fn serve(
             Ok(accepted) => accepted,
             Err(error) => {
                 warn!(%url, %error, "cannot accept a connection");
-                tokio::time::sleep(ACCEPT_RETRY).await;
+                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
                 continue;
             }
         };
         // Over the limit, the connection is simply closed. That makes a client try another member,
         // which an error response would not.
-        let Some(seat) = seats.take(&url) else { continue };
-        let (service, entrance) = (service.clone(), entrance.clone());
+        let Some(permit) = conn_limit.try_acquire(&url) else { continue };
+        let (service, transport) = (service.clone(), transport.clone());
         let (rejections, stop) = (rejections.clone(), stop.child_token());
         connections.spawn(async move {
-            let admit = entrance.admit(socket, address, &rejections);
+            let admit = transport.admit(socket, address, &rejections);
             let admitted = stop.run_until_cancelled(admit).await;
             let Some((socket, remote)) = admitted.flatten() else { return };
-            let socket = Seated::new(socket, remote.conn.clone(), seat);
+            let socket = TrackedSocket::new(socket, remote.conn.clone(), permit);
             serve_connection(socket, service, Connection { remote, options, rejections, stop })
                 .await;
         });
@@ -59,7 +59,11 @@ pub async fn serve(
     let _ = tokio::time::timeout(options.drain_timeout, connections.join_all()).await;
 }
 
-async fn serve_connection(mut socket: Seated, service: impl HttpService, connection: Connection) {
+async fn serve_connection(
+    mut socket: TrackedSocket,
+    service: impl HttpService,
+    connection: Connection,
+) {
     match connection.stop.run_until_cancelled(read_preface(&mut socket)).await {
         Some(Ok(start)) if start == http2::PREFACE => {
             http2::serve(socket, service, connection).await

@@ -111,7 +111,7 @@ impl Ledger {
             }
             let (_, sent_before) = std::mem::replace(noted, (now, conn.sent_bytes()));
             if noted.1 - sent_before < LEAST_PROGRESS || now > *since + LONGEST_HOLD {
-                cut += usize::from(conn.cut());
+                cut += usize::from(conn.close());
             }
         }
         if cut > 0 {

@@ -1,11 +1,11 @@
 //! Repairs requests whose `:authority` is not a valid URI authority.
 //!
 //! etcd never reads that field, so its clients put a list of endpoints or a socket's path there,
-//! and h2 resets such streams. [`AuthorityRepair`] sits between the socket and h2, and examines a
+//! and h2 resets such streams. [`AuthorityRepair`] sits between the socket and h2, and scans a
 //! connection's first header block. If that block needs no repair, the rest of the connection
-//! passes through unexamined. Otherwise every header block is repaired. No other frame is changed.
+//! passes through unscanned. Otherwise every header block is repaired. No other frame is changed.
 //!
-//! This module rejects nothing. At the first malformed frame it stops examining, and h2 decides
+//! This module rejects nothing. At the first malformed frame it stops scanning, and h2 decides
 //! what to do.
 
 use std::io;
@@ -27,15 +27,15 @@ const PRIORITY_BYTES: usize = 5;
 /// A reader of the frames that follow a client's preface, which repairs their authority.
 pub struct AuthorityRepair<R> {
     reader: R,
-    /// The examiner, or `None` once the rest of the connection passes through unchanged.
-    examiner: Option<Examiner>,
-    /// The examiner's output that h2 has not read yet.
+    /// The scanner, or `None` once the rest of the connection passes through unchanged.
+    scanner: Option<Scanner>,
+    /// The scanner's output that h2 has not read yet.
     output: BytesMut,
 }
 
 impl<R> AuthorityRepair<R> {
     pub fn new(reader: R) -> Self {
-        Self { reader, examiner: Some(Examiner::default()), output: BytesMut::new() }
+        Self { reader, scanner: Some(Scanner::default()), output: BytesMut::new() }
     }
 }
 
@@ -45,19 +45,19 @@ impl<R: AsyncRead + Unpin> AsyncRead for AuthorityRepair<R> {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        let Self { reader, examiner, output } = self.get_mut();
+        let Self { reader, scanner, output } = self.get_mut();
         let start = buffer.filled().len();
         while output.is_empty() {
             ready!(Pin::new(&mut *reader).poll_read(context, buffer))?;
             let input = &buffer.filled()[start..];
-            let Some(examining) = examiner.as_mut().filter(|_| !input.is_empty()) else {
+            let Some(scanning) = scanner.as_mut().filter(|_| !input.is_empty()) else {
                 return Poll::Ready(Ok(()));
             };
-            examining.input.extend_from_slice(input);
+            scanning.input.extend_from_slice(input);
             buffer.set_filled(start);
-            if examining.examine(output).is_err() {
-                output.extend_from_slice(&examining.input);
-                *examiner = None;
+            if scanning.scan(output).is_err() {
+                output.extend_from_slice(&scanning.input);
+                *scanner = None;
             }
         }
         let length = output.len().min(buffer.remaining());
@@ -72,7 +72,7 @@ impl<R: AsyncRead + Unpin> AsyncRead for AuthorityRepair<R> {
 }
 
 #[derive(Default)]
-struct Examiner {
+struct Scanner {
     /// The bytes that have been read and not yet passed on.
     input: BytesMut,
     /// The number of further bytes that belong to a frame that passes unchanged.
@@ -80,7 +80,7 @@ struct Examiner {
     has_repaired: bool,
 }
 
-/// The signal to stop examining, because the connection needs no repair or is malformed.
+/// The signal to stop scanning, because the connection needs no repair or is malformed.
 struct PassThrough;
 
 /// A HEADERS frame, with the CONTINUATION frames that follow it.
@@ -91,10 +91,10 @@ struct HeaderBlock {
     wire_bytes: usize,
 }
 
-impl Examiner {
+impl Scanner {
     /// Moves the input to `output`, repairing header blocks on the way. An incomplete frame header
     /// or header block stays in the input.
-    fn examine(&mut self, output: &mut BytesMut) -> Result<(), PassThrough> {
+    fn scan(&mut self, output: &mut BytesMut) -> Result<(), PassThrough> {
         loop {
             let passed = self.passing.min(self.input.len());
             output.extend_from_slice(&self.input[..passed]);

@@ -16,7 +16,7 @@ use tokio_util::io::poll_write_buf;
 use crate::net::socket::Socket;
 
 /// The capacity of the buffer. Once it is full, a write waits until all of it has been sent.
-const GATHERED_BYTES: usize = 128 << 10;
+const BUFFER_BYTES: usize = 128 << 10;
 
 /// A socket that buffers its writes and ignores flushes.
 ///
@@ -26,12 +26,12 @@ pub struct CorkedWriter<S>(Arc<Mutex<Inner<S>>>);
 
 struct Inner<S> {
     socket: S,
-    gathered: BytesMut,
+    buffered: BytesMut,
 }
 
 impl<S: Socket> CorkedWriter<S> {
     pub fn new(socket: S) -> Self {
-        Self(Arc::new(Mutex::new(Inner { socket, gathered: BytesMut::new() })))
+        Self(Arc::new(Mutex::new(Inner { socket, buffered: BytesMut::new() })))
     }
 
     /// Sends all buffered bytes, and flushes the socket.
@@ -39,15 +39,15 @@ impl<S: Socket> CorkedWriter<S> {
         let mut inner = self.0.lock();
         ready!(inner.poll_drain(context))?;
         // An idle connection keeps no buffer.
-        inner.gathered = BytesMut::new();
+        inner.buffered = BytesMut::new();
         Pin::new(&mut inner.socket).poll_flush(context)
     }
 }
 
 impl<S: Socket> Inner<S> {
     fn poll_drain(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        while self.gathered.has_remaining() {
-            if ready!(poll_write_buf(Pin::new(&mut self.socket), context, &mut self.gathered))? == 0
+        while self.buffered.has_remaining() {
+            if ready!(poll_write_buf(Pin::new(&mut self.socket), context, &mut self.buffered))? == 0
             {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
             }
@@ -87,16 +87,16 @@ impl<S: Socket> AsyncWrite for CorkedWriter<S> {
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
         let mut inner = self.0.lock();
-        if inner.gathered.len() >= GATHERED_BYTES {
+        if inner.buffered.len() >= BUFFER_BYTES {
             ready!(inner.poll_drain(context))?;
         }
-        let gathered = &mut inner.gathered;
-        let before = gathered.len();
+        let buffered = &mut inner.buffered;
+        let before = buffered.len();
         for slice in slices {
-            let room = GATHERED_BYTES - gathered.len();
-            gathered.extend_from_slice(&slice[..slice.len().min(room)]);
+            let free = BUFFER_BYTES - buffered.len();
+            buffered.extend_from_slice(&slice[..slice.len().min(free)]);
         }
-        Poll::Ready(Ok(gathered.len() - before))
+        Poll::Ready(Ok(buffered.len() - before))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -125,29 +125,29 @@ mod tests {
 
     #[tokio::test]
     async fn a_flush_sends_nothing() {
-        let (near, mut far) = duplex(64);
-        let mut socket = CorkedWriter::new(near);
+        let (client, mut server) = duplex(64);
+        let mut socket = CorkedWriter::new(client);
         socket.write_u8(2).await.unwrap();
         socket.flush().await.unwrap();
-        assert!(far.read_u8().now_or_never().is_none());
+        assert!(server.read_u8().now_or_never().is_none());
         poll_fn(|context| socket.poll_send(context)).await.unwrap();
-        assert_eq!(far.read_u8().await.unwrap(), 2);
+        assert_eq!(server.read_u8().await.unwrap(), 2);
     }
 
     #[tokio::test]
     async fn a_writer_waits_for_a_slow_reader_and_a_shutdown_sends_the_rest() {
-        let (near, mut far) = duplex(1000);
-        let mut socket = CorkedWriter::new(near);
-        let sent: Vec<u8> = (0..3 * GATHERED_BYTES + 7).map(|n| (n % 251) as u8).collect();
-        assert_eq!(socket.write(&sent).await.unwrap(), GATHERED_BYTES);
-        assert!(socket.write(&sent[GATHERED_BYTES..]).now_or_never().is_none());
+        let (client, mut server) = duplex(1000);
+        let mut socket = CorkedWriter::new(client);
+        let sent: Vec<u8> = (0..3 * BUFFER_BYTES + 7).map(|n| (n % 251) as u8).collect();
+        assert_eq!(socket.write(&sent).await.unwrap(), BUFFER_BYTES);
+        assert!(socket.write(&sent[BUFFER_BYTES..]).now_or_never().is_none());
 
         let mut received = Vec::new();
         let write = async {
-            socket.write_all(&sent[GATHERED_BYTES..]).await?;
+            socket.write_all(&sent[BUFFER_BYTES..]).await?;
             socket.shutdown().await
         };
-        tokio::try_join!(write, far.read_to_end(&mut received)).unwrap();
+        tokio::try_join!(write, server.read_to_end(&mut received)).unwrap();
         assert!(received == sent);
     }
 }

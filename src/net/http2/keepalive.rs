@@ -19,7 +19,7 @@ impl Keepalive {
         Self { options, last_read: Mutex::new(Instant::now()) }
     }
 
-    pub fn note_read(&self) {
+    pub fn record_read(&self) {
         *self.last_read.lock() = Instant::now();
     }
 

@@ -63,7 +63,7 @@ type H2Connection<S> = h2::server::Connection<S, Bytes>;
 pub async fn serve(socket: impl Socket, service: impl HttpService, connection: Connection) {
     let mut socket = CorkedWriter::new(socket);
     let (keepalive, last_accepted) = (Keepalive::new(connection.options), AtomicU32::new(0));
-    let frames = InspectReader::new(socket.clone(), |_| keepalive.note_read());
+    let frames = InspectReader::new(socket.clone(), |_| keepalive.record_read());
     let reader = tokio::io::AsyncReadExt::chain(PREFACE, AuthorityRepair::new(frames));
     let mut resets = ResetScanner::new(&last_accepted);
     let writer = InspectWriter::new(socket.clone(), |written| {
@@ -150,7 +150,7 @@ async fn serve_stream(
     let (data, receiver) = RequestData::new(stream);
     let request = connection.prepare(Request::from_parts(head, RequestBody::Http2(data)));
 
-    let mut receiving = pin!(OptionFuture::from(receiver.map(|it| it.run())).fuse());
+    let mut receiving = pin!(OptionFuture::from(receiver.map(|receiver| receiver.run())).fuse());
     let mut sending = pin!(response::send(service.oneshot(request), sender, is_head_request));
     // An error means that the stream or its connection is gone, so it cannot be reported to the
     // client.

@@ -47,26 +47,26 @@ impl<F: Future<Output = ()>> Streams<F> {
         connection: impl Future<Output = T>,
     ) -> io::Result<T> {
         let mut running = FuturesUnordered::new();
-        let outcome = self.run_beside(&mut running, socket, connection).await;
+        let outcome = self.run_concurrently(&mut running, socket, connection).await;
         // The streams may still read the data that arrived before the connection ended.
         running.extend(self.opened.lock().drain(..));
         running.collect::<()>().await;
         outcome
     }
 
-    async fn run_beside<T>(
+    async fn run_concurrently<T>(
         &self,
         running: &mut FuturesUnordered<F>,
         socket: CorkedWriter<impl Socket>,
         connection: impl Future<Output = T>,
     ) -> io::Result<T> {
         let mut connection = pin!(connection);
-        let (of_connection, of_streams) = (WakeFlag::new(), WakeFlag::new());
+        let (connection_flag, streams_flag) = (WakeFlag::new(), WakeFlag::new());
         poll_fn(|context| {
-            of_connection.silence();
-            of_streams.silence();
+            connection_flag.stop_forwarding();
+            streams_flag.stop_forwarding();
             for _ in 0..ROUNDS {
-                if let Some(mut context) = of_connection.answer() {
+                if let Some(mut context) = connection_flag.take() {
                     if let Poll::Ready(outcome) = connection.as_mut().poll(&mut context) {
                         return Poll::Ready(Ok(outcome));
                     }
@@ -74,10 +74,10 @@ impl<F: Future<Output = ()>> Streams<F> {
                         && !opened.is_empty()
                     {
                         running.extend(opened.drain(..));
-                        of_streams.waker.wake_by_ref();
+                        streams_flag.waker.wake_by_ref();
                     }
                 }
-                if let Some(mut context) = of_streams.answer() {
+                if let Some(mut context) = streams_flag.take() {
                     while let Poll::Ready(Some(())) = running.poll_next_unpin(&mut context) {}
                 }
             }
@@ -86,9 +86,9 @@ impl<F: Future<Output = ()>> Streams<F> {
             let send = pin!(unconstrained(poll_fn(|context| socket.poll_send(context))));
             // A socket has only one waker for writing, and the connection may be waiting to write
             // too. So the send uses the connection's waker.
-            let _ = send.poll(&mut Context::from_waker(&of_connection.waker))?;
-            of_connection.forward_to(context.waker());
-            of_streams.forward_to(context.waker());
+            let _ = send.poll(&mut Context::from_waker(&connection_flag.waker))?;
+            connection_flag.forward_to(context.waker());
+            streams_flag.forward_to(context.waker());
             Poll::Pending
         })
         .await
@@ -99,49 +99,49 @@ impl<F: Future<Output = ()>> Streams<F> {
 ///
 /// While the task runs, a wake-up only sets the flag. Waking a running task would queue it again,
 /// and wake another thread to take it. So each poll of the task begins with
-/// [`silence`](Self::silence) and ends with [`forward_to`](Self::forward_to).
+/// [`stop_forwarding`](Self::stop_forwarding) and ends with [`forward_to`](Self::forward_to).
 struct WakeFlag {
-    state: Arc<Ringing>,
+    state: Arc<WakeState>,
     waker: Waker,
 }
 
-struct Ringing {
-    has_rung: AtomicBool,
+struct WakeState {
+    is_set: AtomicBool,
     task: AtomicWaker,
 }
 
 impl WakeFlag {
     fn new() -> Self {
-        let state = Arc::new(Ringing { has_rung: true.into(), task: AtomicWaker::new() });
+        let state = Arc::new(WakeState { is_set: true.into(), task: AtomicWaker::new() });
         Self { waker: state.clone().into(), state }
     }
 
     /// Stops passing wake-ups on to the task.
-    fn silence(&self) {
+    fn stop_forwarding(&self) {
         self.state.task.take();
     }
 
     /// Clears the flag. If it was set, this returns the context with which to poll.
-    fn answer(&self) -> Option<Context<'_>> {
-        self.state.has_rung.swap(false, SeqCst).then(|| Context::from_waker(&self.waker))
+    fn take(&self) -> Option<Context<'_>> {
+        self.state.is_set.swap(false, SeqCst).then(|| Context::from_waker(&self.waker))
     }
 
     /// Passes wake-ups on to `task`, and wakes it at once if the flag is already set.
     fn forward_to(&self, task: &Waker) {
         self.state.task.register(task);
-        if self.state.has_rung.load(SeqCst) {
+        if self.state.is_set.load(SeqCst) {
             self.state.task.wake();
         }
     }
 }
 
-impl Wake for Ringing {
+impl Wake for WakeState {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.has_rung.store(true, SeqCst);
+        self.is_set.store(true, SeqCst);
         self.task.wake();
     }
 }

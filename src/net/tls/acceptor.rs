@@ -17,7 +17,7 @@ use crate::net::{Rejections, Remote};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The limit on concurrent handshakes. Further clients wait, up to [`HANDSHAKE_TIMEOUT`].
-const HANDSHAKES_AT_ONCE: usize = 1024;
+const MAX_CONCURRENT_HANDSHAKES: usize = 1024;
 /// The first byte of every TLS connection. No HTTP request starts with it.
 pub const HANDSHAKE_RECORD: u8 = 0x16;
 
@@ -28,15 +28,15 @@ type Admitted = (Box<dyn Socket>, Remote);
 pub struct TlsAcceptor {
     tls: Arc<Tls>,
     checks_address: bool,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 impl TlsAcceptor {
     /// Creates an acceptor. With `checks_address`, a client must connect from a host that its
     /// certificate names.
     pub fn new(tls: &Arc<Tls>, checks_address: bool) -> Self {
-        let turns = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
-        Self { tls: tls.clone(), checks_address, turns }
+        let permits = Arc::new(Semaphore::new(MAX_CONCURRENT_HANDSHAKES));
+        Self { tls: tls.clone(), checks_address, permits }
     }
 
     /// Performs the handshake. If the client is rejected, this records the cause and returns
@@ -82,7 +82,7 @@ impl TlsAcceptor {
     ) -> io::Result<Admitted> {
         // The permit is taken after the ClientHello, so that a silent client does not hold one.
         let hello = ClientHello::read(&mut socket).await?;
-        let _turn = self.turns.acquire().await.map_err(io::Error::other)?;
+        let _permit = self.permits.acquire().await.map_err(io::Error::other)?;
         let config = self.tls.server_config();
         let stream = config.accept(socket, hello).await?;
 

@@ -11,7 +11,7 @@ use hickory_resolver::proto::rr::RData;
 
 use crate::config::{Address, Url};
 
-const LOOKUPS_AT_ONCE: usize = 4;
+const MAX_CONCURRENT_LOOKUPS: usize = 4;
 
 /// Returns the name that the server's certificate must have. A unix URL can give one in the form
 /// `unixs://host:1`.
@@ -36,24 +36,24 @@ pub async fn check(certificate: &Certificate<'_>, ip: IpAddr) -> Result<(), Refu
     // Either a forward or a reverse lookup is enough, so a slow one must not delay the other.
     let is_named = !names.is_empty()
         && tokio::select! {
-            true = one_resolves_to(&names, ip) => true,
-            true = resolves_to_one(ip, &names) => true,
+            true = forward_lookup_matches(&names, ip) => true,
+            true = reverse_lookup_matches(ip, &names) => true,
             else => false,
         };
     is_named.then_some(()).ok_or_else(|| certificate.wrong_host(&ip.to_string()))
 }
 
-async fn one_resolves_to(names: &[String], ip: IpAddr) -> bool {
+async fn forward_lookup_matches(names: &[String], ip: IpAddr) -> bool {
     let mut names = names.to_vec();
     names.retain(|name| !name.starts_with('*'));
     let resolves = |name: String| async move {
         let found = tokio::net::lookup_host((name, 0)).await;
         found.is_ok_and(|mut found| found.any(|address| address.ip().to_canonical() == ip))
     };
-    stream::iter(names).map(resolves).buffer_unordered(LOOKUPS_AT_ONCE).any(ready).await
+    stream::iter(names).map(resolves).buffer_unordered(MAX_CONCURRENT_LOOKUPS).any(ready).await
 }
 
-async fn resolves_to_one(ip: IpAddr, names: &[String]) -> bool {
+async fn reverse_lookup_matches(ip: IpAddr, names: &[String]) -> bool {
     // Building a resolver blocks, because it reads the system's configuration files.
     let resolver = tokio::task::spawn_blocking(|| TokioResolver::builder_tokio()?.build());
     let Ok(Ok(resolver)) = resolver.await else { return false };

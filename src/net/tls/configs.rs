@@ -34,7 +34,7 @@ impl Configs {
             })
         };
         Ok(Self {
-            server: config(own.clone(), settings.verifies_callers),
+            server: config(own.clone(), settings.verifies_clients),
             client: config(dialling.or(own), !settings.trusts_any_server),
         })
     }
@@ -56,7 +56,7 @@ fn trust(settings: &Settings) -> Result<Trust, Error> {
         settings.ca_file.as_deref().map(|path| read(path, pem::authorities)).transpose()?;
     let revoked =
         settings.crl_file.as_deref().map(|path| read(path, pem::revoked_serials)).transpose()?;
-    if authorities.is_none() && settings.verifies_callers {
+    if authorities.is_none() && settings.verifies_clients {
         // The system's authorities are loaded here, so that no handshake waits for the disk.
         Authorities::of_system();
     }

@@ -8,7 +8,7 @@ use chainfire_tls::Authorities;
 use parking_lot::RwLock;
 
 use super::configs::Configs;
-use super::reload::{self, Stamps};
+use super::reload::{self, FileVersions};
 use super::self_signed::SelfSigned;
 use super::settings::{Settings, Side};
 use super::{Error, own_certificates};
@@ -24,7 +24,7 @@ pub struct Tls {
     settings: Arc<Settings>,
     current: Arc<RwLock<Configs>>,
     /// The versions of the files when they were first read.
-    first_read: Stamps,
+    first_read: FileVersions,
     /// A self-signed certificate that was generated at this start. `persist` saves it.
     unsaved: Option<SelfSigned>,
 }
@@ -53,7 +53,7 @@ impl Tls {
     }
 
     fn load(settings: Settings, unsaved: Option<SelfSigned>) -> Result<Arc<Self>, Error> {
-        let first_read = Stamps::of(&settings);
+        let first_read = FileVersions::of(&settings);
         let current = Arc::new(RwLock::new(Configs::load(&settings, unsaved.as_ref())?));
         Ok(Arc::new(Self { settings: Arc::new(settings), current, first_read, unsaved }))
     }

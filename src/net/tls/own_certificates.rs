@@ -102,7 +102,7 @@ mod tests {
 
     /// Returns the error for a certificate for 127.0.0.1 from `issuer`, or an empty string if it
     /// passes.
-    fn verdict(issuer: &Authority, trusted: &Authority, edit: Edit, url: &str) -> String {
+    fn error_text(issuer: &Authority, trusted: &Authority, edit: Edit, url: &str) -> String {
         let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
         params.distinguished_name.push(DnType::CommonName, "m1");
         edit(&mut params);
@@ -122,18 +122,19 @@ mod tests {
 
     #[test]
     fn a_certificate_that_a_member_with_these_flags_would_refuse_is_an_error() {
-        let (ca, lapsed) = (authority(|_| {}), authority(EXPIRED));
+        let (ca, expired) = (authority(|_| {}), authority(EXPIRED));
         let url = "https://127.0.0.1:2380";
-        for (verdict, words) in [
-            (verdict(&ca, &ca, EXPIRED, url), ["has expired", "CN=m1"]),
-            (verdict(&ca, &ca, SERVERS_ONLY, url), ["does not allow clientAuth", "CN=m1"]),
-            (verdict(&ca, &lapsed, |_| {}, url), ["--peer-trusted-ca-file", "CN=m1"]),
-            (verdict(&lapsed, &lapsed, |_| {}, url), ["has expired", "CN=ca"]),
-            (verdict(&ca, &ca, |_| {}, "https://m1.test:2380"), ["not m1.test", "CN=m1"]),
+        for (error_text, words) in [
+            (error_text(&ca, &ca, EXPIRED, url), ["has expired", "CN=m1"]),
+            (error_text(&ca, &ca, SERVERS_ONLY, url), ["does not allow clientAuth", "CN=m1"]),
+            (error_text(&ca, &expired, |_| {}, url), ["--peer-trusted-ca-file", "CN=m1"]),
+            (error_text(&expired, &expired, |_| {}, url), ["has expired", "CN=ca"]),
+            (error_text(&ca, &ca, |_| {}, "https://m1.test:2380"), ["not m1.test", "CN=m1"]),
         ] {
             assert!(
-                verdict.contains("peer.crt") && words.iter().all(|it| verdict.contains(it)),
-                "{verdict}"
+                error_text.contains("peer.crt")
+                    && words.iter().all(|word| error_text.contains(word)),
+                "{error_text}"
             );
         }
     }
@@ -142,8 +143,8 @@ mod tests {
     fn what_can_work_with_other_members_passes() {
         let ca = authority(|_| {});
         let url = "https://127.0.0.1:2380";
-        assert_eq!(verdict(&ca, &ca, |_| {}, url), "");
-        assert_eq!(verdict(&ca, &ca, EXPIRED, "http://127.0.0.1:2380"), "");
+        assert_eq!(error_text(&ca, &ca, |_| {}, url), "");
+        assert_eq!(error_text(&ca, &ca, EXPIRED, "http://127.0.0.1:2380"), "");
 
         let mut config = Config::default();
         config.peer_tls.auto_tls = true;

@@ -18,12 +18,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The inode, the size and the change time of each TLS file that exists.
 #[derive(Clone, PartialEq)]
-pub struct Stamps(Vec<Option<(u64, u64, i64, i64)>>);
+pub struct FileVersions(Vec<Option<(u64, u64, i64, i64)>>);
 
-impl Stamps {
+impl FileVersions {
     pub fn of(settings: &Settings) -> Self {
-        let stamp = |file: fs::Metadata| (file.ino(), file.len(), file.ctime(), file.ctime_nsec());
-        Self(settings.files().map(|path| fs::metadata(path).ok().map(stamp)).collect())
+        let version =
+            |file: fs::Metadata| (file.ino(), file.len(), file.ctime(), file.ctime_nsec());
+        Self(settings.files().map(|path| fs::metadata(path).ok().map(version)).collect())
     }
 }
 
@@ -32,37 +33,37 @@ impl Stamps {
 pub fn watch(
     settings: &Arc<Settings>,
     current: &Arc<RwLock<Configs>>,
-    loaded: Stamps,
+    loaded: FileVersions,
 ) -> io::Result<()> {
     if settings.files().next().is_some() {
         let (settings, current) = (settings.clone(), Arc::downgrade(current));
         thread::Builder::new()
             .name("tls-reload".into())
-            .spawn(move || follow(&settings, &current, loaded))?;
+            .spawn(move || poll_files(&settings, &current, loaded))?;
     }
     Ok(())
 }
 
-fn follow(settings: &Settings, current: &Weak<RwLock<Configs>>, mut loaded: Stamps) {
+fn poll_files(settings: &Settings, current: &Weak<RwLock<Configs>>, mut loaded: FileVersions) {
     let mut previous = loaded.clone();
     let mut reported = None;
     loop {
         thread::sleep(POLL_INTERVAL);
         let Some(current) = current.upgrade() else { return };
-        let stamps = Stamps::of(settings);
+        let versions = FileVersions::of(settings);
         // Files that are still changing may hold half of a bundle, or only one half of a key pair.
         // So they are loaded only once two polls agree.
-        if stamps != previous || stamps == loaded {
-            previous = stamps;
+        if versions != previous || versions == loaded {
+            previous = versions;
             continue;
         }
         let side = settings.side.name();
         // A failed load is retried at each poll, because its cause may lie outside the files.
         match Configs::load(settings, None).map_err(|error| error.to_string()) {
-            _ if Stamps::of(settings) != stamps => {}
+            _ if FileVersions::of(settings) != versions => {}
             Ok(configs) => {
                 *current.write() = configs;
-                (loaded, reported) = (stamps, None);
+                (loaded, reported) = (versions, None);
                 info!(side, "loaded changed TLS files");
             }
             Err(error) if reported.as_ref() == Some(&error) => {}

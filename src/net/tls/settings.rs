@@ -27,7 +27,7 @@ pub struct Settings {
     /// The file of trusted authorities. Without it, the system's authorities are trusted.
     pub ca_file: Option<PathBuf>,
     pub crl_file: Option<PathBuf>,
-    pub verifies_callers: bool,
+    pub verifies_clients: bool,
     pub trusts_any_server: bool,
     /// The name that a dialled server's certificate must have, in place of the URL's host.
     pub server_name: Option<String>,
@@ -42,7 +42,7 @@ pub struct IdentityFiles {
 
 impl Settings {
     pub fn new(config: &Config, side: Side) -> Result<Self, Error> {
-        let (given, protocol) = (side.flags(config), Protocol::new(config)?);
+        let (flags, protocol) = (side.flags(config), Protocol::new(config)?);
         let tls_url = side.listen_urls(config).find(|url| url.is_tls());
         if tls_url.is_none() && side == Side::Client {
             // Nothing would use the files, and etcd starts even if they are missing.
@@ -54,15 +54,15 @@ impl Settings {
             let flags = format!("--{0}{kind}cert-file and --{0}{kind}key-file", side.prefix());
             IdentityFiles::new(cert.as_deref(), key.as_deref(), &flags)
         };
-        let identity = pair(&given.cert_file, &given.key_file, "")?;
-        let is_self_signed = given.auto_tls && identity.is_none();
+        let identity = pair(&flags.cert_file, &flags.key_file, "")?;
+        let is_self_signed = flags.auto_tls && identity.is_none();
         let identity = match is_self_signed {
             true => Some(IdentityFiles::self_signed(config, side)),
             false => identity,
         };
         // A forged SRV record could lead to any host that has a certificate from a public
         // authority, so the certificate must name the discovery domain.
-        let server_name = match (&config.discovery, &given.trusted_ca_file) {
+        let server_name = match (&config.discovery, &flags.trusted_ca_file) {
             (Some(Discovery::Srv(srv)), None) => Some(srv.domain.clone()),
             _ => None,
         };
@@ -71,18 +71,18 @@ impl Settings {
             protocol,
             identity,
             is_self_signed,
-            dial_identity: pair(&given.client_cert_file, &given.client_key_file, "client-")?,
-            ca_file: given.trusted_ca_file.clone(),
-            crl_file: given.crl_file.clone(),
-            verifies_callers: given.client_cert_auth || given.trusted_ca_file.is_some(),
+            dial_identity: pair(&flags.client_cert_file, &flags.client_key_file, "client-")?,
+            ca_file: flags.trusted_ca_file.clone(),
+            crl_file: flags.crl_file.clone(),
+            verifies_clients: flags.client_cert_auth || flags.trusted_ca_file.is_some(),
             trusts_any_server: is_self_signed,
             server_name,
-            allowed_common_names: given.allowed_common_names.clone(),
-            allowed_hostnames: given.allowed_hostnames.clone(),
+            allowed_common_names: flags.allowed_common_names.clone(),
+            allowed_hostnames: flags.allowed_hostnames.clone(),
         };
         if let Some(url) = tls_url {
             settings.check_listening(url, config).map_err(Error::Flags)?;
-            settings.warn_of_surprises(given);
+            settings.warn_of_pitfalls(flags);
         }
         warn_of_plain_urls(config, side);
         Ok(settings)
@@ -133,13 +133,13 @@ impl Settings {
             return Err(format!("{names} and {hostnames} are mutually exclusive"));
         }
         if let Some((_, filter)) = filters.iter().find(|(is_set, _)| *is_set)
-            && !self.verifies_callers
+            && !self.verifies_clients
         {
             return Err(format!(
                 "{filter} needs --{prefix}trusted-ca-file, or no {side} is asked for a certificate"
             ));
         }
-        if self.side == Side::Peer && self.is_self_signed && self.verifies_callers {
+        if self.side == Side::Peer && self.is_self_signed && self.verifies_clients {
             return Err("--peer-auto-tls makes certificates that no authority vouches for, so it \
                         cannot go with --peer-trusted-ca-file or --peer-client-cert-auth"
                 .to_owned());
@@ -147,12 +147,12 @@ impl Settings {
         Ok(())
     }
 
-    fn warn_of_surprises(&self, given: &TlsConfig) {
+    fn warn_of_pitfalls(&self, flags: &TlsConfig) {
         let (side, prefix) = (self.side.name(), self.side.prefix());
-        if given.auto_tls && !self.is_self_signed {
+        if flags.auto_tls && !self.is_self_signed {
             warn!("ignoring {side} auto TLS since certs given");
         }
-        if self.verifies_callers && self.ca_file.is_none() {
+        if self.verifies_clients && self.ca_file.is_none() {
             warn!("without --{prefix}trusted-ca-file, the system's authorities vouch for {side}s");
         }
         if !self.protocol.left_out.is_empty() {
