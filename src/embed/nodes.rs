@@ -57,7 +57,7 @@ impl NodeInfo {
     fn of_worker(worker: &Worker) -> Self {
         let WorkerRecord { name, labels, .. } = worker.into();
         Self {
-            id: worker.card.id.clone(),
+            id: worker.meta.id.clone(),
             name,
             role: Role::Worker,
             client_urls: Vec::new(),

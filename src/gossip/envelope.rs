@@ -15,7 +15,7 @@ const VERSION: u8 = 1;
 pub const OVERHEAD: usize = 1 + NONCE_LEN + 8 + 16;
 /// The greatest accepted difference between a packet's time and the receiver's. A packet outside it
 /// may be a replay.
-const FRESHNESS: Duration = Duration::from_secs(60);
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 pub struct Envelope(LessSafeKey);
 
@@ -55,7 +55,7 @@ impl Envelope {
         let body = self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), body);
         let body = body.map_err(|_| Rejection::Unauthentic)?;
         let (sent_at, packet) = body.split_first_chunk().ok_or(Rejection::Foreign)?;
-        if now.abs_diff(Duration::from_secs(u64::from_le_bytes(*sent_at))) > FRESHNESS {
+        if now.abs_diff(Duration::from_secs(u64::from_le_bytes(*sent_at))) > MAX_CLOCK_SKEW {
             return Err(Rejection::Stale);
         }
         GossipPacket::decode(packet).map_err(|_| Rejection::Foreign)
@@ -75,9 +75,9 @@ mod tests {
         let sealed = ours.seal(&packet, now);
         assert_eq!(sealed.len(), OVERHEAD + packet.encoded_len());
         assert!(!sealed.windows(5).any(|bytes| bytes == b"plain"));
-        assert_eq!(ours.open(&mut sealed.clone(), now + FRESHNESS), Ok(packet));
+        assert_eq!(ours.open(&mut sealed.clone(), now + MAX_CLOCK_SKEW), Ok(packet));
 
-        assert_eq!(ours.open(&mut sealed.clone(), now + 2 * FRESHNESS), Err(Rejection::Stale));
+        assert_eq!(ours.open(&mut sealed.clone(), now + 2 * MAX_CLOCK_SKEW), Err(Rejection::Stale));
         for theirs in [Envelope::new(b"other", "one"), Envelope::new(b"key", "two")] {
             assert_eq!(theirs.open(&mut sealed.clone(), now), Err(Rejection::Unauthentic));
         }

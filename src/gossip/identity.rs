@@ -26,14 +26,14 @@ impl foca::Identity for Identity {
         self.address
     }
 
-    fn win_addr_conflict(&self, adversary: &Self) -> bool {
-        self.generation > adversary.generation
+    fn win_addr_conflict(&self, other: &Self) -> bool {
+        self.generation > other.generation
     }
 }
 
 impl Identity {
-    pub fn of(card: &GossipCard) -> Option<Self> {
-        let (generation, is_control) = (card.generation, card.control_plane.is_some());
-        Some(Self { address: card.address.parse().ok()?, generation, is_control })
+    pub fn of(meta: &GossipCard) -> Option<Self> {
+        let (generation, is_control) = (meta.generation, meta.control_plane.is_some());
+        Some(Self { address: meta.address.parse().ok()?, generation, is_control })
     }
 }

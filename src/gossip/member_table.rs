@@ -13,7 +13,7 @@ use super::identity::Identity;
 
 /// If no member confirms the known state of the control plane for this long, any other state
 /// replaces it. That lets workers follow a restored cluster, whose term is lower.
-const NEWS_LIFETIME: Duration = Duration::from_secs(10);
+const CONTROL_PLANE_TTL: Duration = Duration::from_secs(10);
 
 /// The liveness of a node, as gossip sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,7 +28,7 @@ pub enum Presence {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Worker {
-    pub card: Arc<GossipCard>,
+    pub meta: Arc<GossipCard>,
     pub presence: Presence,
 }
 
@@ -57,27 +57,27 @@ struct Entry {
     identity: Identity,
     /// The node's metadata. Until this generation has sent its own, it may be that of an earlier
     /// generation that was never declared down.
-    card: Option<Arc<GossipCard>>,
+    meta: Option<Arc<GossipCard>>,
     presence: Presence,
     since: Duration,
 }
 
 impl MemberTable {
     /// Records a node's state, unless the table has later information.
-    pub fn note(&mut self, identity: Identity, presence: Presence, now: Duration) {
-        let fresh = Entry { identity, card: None, presence, since: now };
+    pub fn record_state(&mut self, identity: Identity, presence: Presence, now: Duration) {
+        let fresh = Entry { identity, meta: None, presence, since: now };
         let entry = self.entries.entry(identity.address).or_insert(fresh);
-        let is_news = match identity.generation.cmp(&entry.identity.generation) {
+        let is_later = match identity.generation.cmp(&entry.identity.generation) {
             std::cmp::Ordering::Less => false,
             std::cmp::Ordering::Equal => entry.presence != Presence::Left,
             std::cmp::Ordering::Greater => true,
         };
-        if is_news {
+        if is_later {
             self.has_changed |= entry.presence != presence;
             // The new node at this address may be a different worker, so the old metadata is
             // dropped.
             if entry.presence != Presence::Alive && identity != entry.identity {
-                self.has_changed |= entry.card.take().is_some();
+                self.has_changed |= entry.meta.take().is_some();
             }
             (entry.identity, entry.presence, entry.since) = (identity, presence, now);
         }
@@ -90,20 +90,20 @@ impl MemberTable {
 
     /// Stores a node's metadata, and the state of the control plane that it carries if that is the
     /// latest.
-    pub fn file(&mut self, identity: Identity, mut card: GossipCard, now: Duration) {
-        let rank = |news: &ControlPlane| (news.term, news.leader != 0, news.as_of);
-        if let Some(news) = card.control_plane.take()
-            && (Some(rank(&news)) >= self.control_plane.as_ref().map(rank)
-                || now > self.confirmed_at + NEWS_LIFETIME)
+    pub fn record_meta(&mut self, identity: Identity, mut meta: GossipCard, now: Duration) {
+        let rank = |state: &ControlPlane| (state.term, state.leader != 0, state.as_of);
+        if let Some(state) = meta.control_plane.take()
+            && (Some(rank(&state)) >= self.control_plane.as_ref().map(rank)
+                || now > self.confirmed_at + CONTROL_PLANE_TTL)
         {
-            self.has_changed |= self.control_plane.as_ref() != Some(&news);
-            (self.control_plane, self.confirmed_at) = (Some(news), now);
+            self.has_changed |= self.control_plane.as_ref() != Some(&state);
+            (self.control_plane, self.confirmed_at) = (Some(state), now);
         }
         if let Some(entry) = self.entries.get_mut(&identity.address)
             && entry.identity == identity
-            && entry.card.as_deref() != Some(&card)
+            && entry.meta.as_deref() != Some(&meta)
         {
-            (entry.card, self.has_changed) = (Some(Arc::new(card)), true);
+            (entry.meta, self.has_changed) = (Some(Arc::new(meta)), true);
         }
     }
 
@@ -121,9 +121,9 @@ impl MemberTable {
     }
 
     /// Returns the workers that are alive and whose metadata has not arrived.
-    pub fn strangers(&self) -> impl Iterator<Item = SocketAddr> {
+    pub fn without_meta(&self) -> impl Iterator<Item = SocketAddr> {
         let workers = self.alive().filter(|entry| !entry.identity.is_control);
-        workers.filter(|entry| !entry.has_own_card()).map(|entry| entry.identity.address)
+        workers.filter(|entry| !entry.has_current_meta()).map(|entry| entry.identity.address)
     }
 
     pub fn forget_departed(&mut self, before: Duration) {
@@ -136,15 +136,15 @@ impl MemberTable {
     pub fn gossip_view(&mut self) -> Option<GossipView> {
         std::mem::take(&mut self.has_changed).then(|| {
             let mut entries =
-                Vec::from_iter(self.entries.values().filter(|e| !e.identity.is_control));
+                Vec::from_iter(self.entries.values().filter(|entry| !entry.identity.is_control));
             // A worker that has moved is at two addresses for a while. The live or later entry
             // sorts last, and replaces the other.
             entries.sort_by_key(|entry| {
                 (entry.presence == Presence::Alive, entry.identity.generation)
             });
             let workers = entries.into_iter().filter_map(|entry| {
-                let card = entry.card.clone()?;
-                Some((card.id.clone(), Worker { card, presence: entry.presence }))
+                let meta = entry.meta.clone()?;
+                Some((meta.id.clone(), Worker { meta, presence: entry.presence }))
             });
             let mut gossip_view =
                 GossipView { control_plane: self.control_plane.clone(), ..GossipView::default() };
@@ -159,8 +159,8 @@ impl MemberTable {
 }
 
 impl Entry {
-    fn has_own_card(&self) -> bool {
-        self.card.as_ref().is_some_and(|card| card.generation == self.identity.generation)
+    fn has_current_meta(&self) -> bool {
+        self.meta.as_ref().is_some_and(|meta| meta.generation == self.identity.generation)
     }
 }
 
@@ -173,25 +173,25 @@ mod tests {
     }
 
     #[test]
-    fn the_next_at_an_address_does_not_revive_the_last() {
-        let (mut roll, now) = (MemberTable::default(), Duration::ZERO);
-        roll.note(node(1), Presence::Left, now);
-        roll.file(node(1), GossipCard { id: "last".into(), ..Default::default() }, now);
-        assert_eq!(roll.gossip_view().unwrap().workers["last"].presence, Presence::Left);
-        roll.note(node(2), Presence::Alive, now);
-        assert!(roll.gossip_view().unwrap().workers.is_empty());
+    fn a_new_node_at_an_address_does_not_revive_the_previous_one() {
+        let (mut table, now) = (MemberTable::default(), Duration::ZERO);
+        table.record_state(node(1), Presence::Left, now);
+        table.record_meta(node(1), GossipCard { id: "last".into(), ..Default::default() }, now);
+        assert_eq!(table.gossip_view().unwrap().workers["last"].presence, Presence::Left);
+        table.record_state(node(2), Presence::Alive, now);
+        assert!(table.gossip_view().unwrap().workers.is_empty());
     }
 
     #[test]
-    fn news_of_an_earlier_term_counts_only_once_the_later_has_gone_quiet() {
-        let mut roll = MemberTable::default();
+    fn the_state_of_an_earlier_term_counts_only_once_the_later_has_expired() {
+        let mut table = MemberTable::default();
         for (term, seconds, believed) in
             [(40, 0, 40), (2, 9, 40), (40, 9, 40), (2, 18, 40), (2, 20, 2)]
         {
             let control_plane = Some(ControlPlane { term, ..Default::default() });
-            let card = GossipCard { control_plane, ..Default::default() };
-            roll.file(node(1), card, Duration::from_secs(seconds));
-            assert_eq!(roll.control_plane.as_ref().unwrap().term, believed);
+            let meta = GossipCard { control_plane, ..Default::default() };
+            table.record_meta(node(1), meta, Duration::from_secs(seconds));
+            assert_eq!(table.control_plane.as_ref().unwrap().term, believed);
         }
     }
 }

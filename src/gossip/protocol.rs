@@ -33,14 +33,14 @@ const FRAMING_BYTES: usize = 3;
 const PAGE_BYTES: usize = 1000;
 const ROUND: Duration = Duration::from_millis(500);
 /// The rounds between a worker's requests for the state of the control plane.
-const NEWS_ROUNDS: usize = 2;
+const CONTROL_PLANE_ROUNDS: usize = 2;
 /// The rounds between requests for a page of the node list.
 const PAGE_ROUNDS: usize = 4;
 /// The rounds between requests to a seed.
 const SEED_ROUNDS: usize = 10;
 /// The most requests for metadata in one round, so that the responses fit in the socket's buffer.
-const GREETINGS_PER_ROUND: usize = 100;
-const REMEMBER_DEPARTED: Duration = Duration::from_secs(600);
+const META_REQUESTS_PER_ROUND: usize = 100;
+const DEPARTED_RETENTION: Duration = Duration::from_secs(600);
 
 /// The gossip state of one node.
 ///
@@ -48,10 +48,10 @@ const REMEMBER_DEPARTED: Duration = Duration::from_secs(600);
 /// [`advance`](Self::advance) at the [`deadline`](Self::deadline). After any call, it sends what
 /// [`take_packets`](Self::take_packets) returns. All times are measured from one start, which the
 /// caller chooses.
-pub struct Swarm {
+pub struct Protocol {
     foca: Foca<Identity, PostcardCodec, Xoshiro256PlusPlus, NoCustomBroadcast>,
     effects: Effects,
-    card: GossipCard,
+    meta: GossipCard,
     pub seeds: Vec<SocketAddr>,
     /// The number of rounds so far. It starts at a random count, so that the nodes do not all
     /// contact the same member at once.
@@ -67,17 +67,17 @@ struct Effects {
     /// The pending timers, ordered by deadline and then by creation, as foca requires.
     timers: BTreeMap<(Duration, u64), Timer<Identity>>,
     timers_made: u64,
-    roll: MemberTable,
+    table: MemberTable,
 }
 
-impl Swarm {
-    /// Creates the state of a node. It returns `None` if `card` has no valid socket address.
-    pub fn new(card: GossipCard, seed: u64) -> Option<Self> {
+impl Protocol {
+    /// Creates the state of a node. It returns `None` if `meta` has no valid socket address.
+    pub fn new(meta: GossipCard, seed: u64) -> Option<Self> {
         let random = Xoshiro256PlusPlus::seed_from_u64(seed);
         Some(Self {
-            foca: Foca::new(Identity::of(&card)?, tuning(0), random, PostcardCodec),
+            foca: Foca::new(Identity::of(&meta)?, foca_config(0), random, PostcardCodec),
             effects: Effects::default(),
-            card,
+            meta,
             seeds: Vec::new(),
             rounds: (seed % 1000) as usize,
             next_round: Duration::ZERO,
@@ -89,28 +89,29 @@ impl Swarm {
         self.effects.now = now;
         match packet.kind {
             Some(Kind::Swim(message)) => {
-                routine(self.foca.handle_data(&message, &mut self.effects))
+                log_error(self.foca.handle_data(&message, &mut self.effects))
             }
-            Some(Kind::Greeting(card)) => {
+            Some(Kind::Greeting(meta)) => {
                 self.send(from, Kind::Card);
-                Identity::of(&card).inspect(|&sender| self.effects.roll.file(sender, card, now));
+                Identity::of(&meta)
+                    .inspect(|&sender| self.effects.table.record_meta(sender, meta, now));
             }
-            Some(Kind::Card(card)) => {
-                let Some(sender) = Identity::of(&card) else { return };
+            Some(Kind::Card(meta)) => {
+                let Some(sender) = Identity::of(&meta) else { return };
                 // This is how a node joins, and how the sides of a partition find each other.
-                if !self.effects.roll.is_alive(sender)
+                if !self.effects.table.is_alive(sender)
                     && sender.address != self.foca.identity().address
                 {
-                    routine(self.foca.announce(sender, &mut self.effects));
+                    log_error(self.foca.announce(sender, &mut self.effects));
                 }
-                self.effects.roll.file(sender, card, now);
+                self.effects.table.record_meta(sender, meta, now);
             }
-            Some(Kind::Farewell(card)) => {
-                let Some(sender) = Identity::of(&card) else { return };
-                self.effects.roll.note(sender, Presence::Left, now);
-                self.effects.roll.file(sender, card, now);
-                let news = std::iter::once(Member::new(sender, 0, foca::State::Down));
-                routine(self.foca.apply_many(news, true, &mut self.effects));
+            Some(Kind::Farewell(meta)) => {
+                let Some(sender) = Identity::of(&meta) else { return };
+                self.effects.table.record_state(sender, Presence::Left, now);
+                self.effects.table.record_meta(sender, meta, now);
+                let update = std::iter::once(Member::new(sender, 0, foca::State::Down));
+                log_error(self.foca.apply_many(update, true, &mut self.effects));
             }
             Some(Kind::PageRequest(request)) => self.send_page(from, &request),
             Some(Kind::Page(mut page)) => {
@@ -118,7 +119,7 @@ impl Swarm {
                     PostcardCodec.decode_member(&mut page).ok()
                 }));
                 let last = nodes.last().map(|node: &Member<Identity>| node.id().address);
-                routine(self.foca.apply_many(nodes.into_iter(), false, &mut self.effects));
+                log_error(self.foca.apply_many(nodes.into_iter(), false, &mut self.effects));
                 self.paged_to = last;
                 last.inspect(|_| self.request_page(from));
             }
@@ -138,7 +139,7 @@ impl Swarm {
             self.effects.timers.first_entry().filter(|timer| timer.key().0 <= now)
         {
             let timer = timer.remove();
-            routine(self.foca.handle_timer(timer, &mut self.effects));
+            log_error(self.foca.handle_timer(timer, &mut self.effects));
         }
         if now >= self.next_round {
             self.next_round = now + ROUND;
@@ -147,24 +148,24 @@ impl Swarm {
     }
 
     /// Sends this node's metadata to `address`, and asks for that node's in return.
-    pub fn greet(&mut self, address: SocketAddr) {
+    pub fn request_meta(&mut self, address: SocketAddr) {
         self.send(address, Kind::Greeting);
     }
 
     /// Sets the state of the control plane that this member sends with its metadata.
-    pub fn report(&mut self, news: ControlPlane) {
-        self.card.control_plane = Some(news);
+    pub fn report(&mut self, state: ControlPlane) {
+        self.meta.control_plane = Some(state);
     }
 
     /// Announces that this node is leaving. [`Self::advance`] must not be called afterwards.
     pub fn leave(&mut self) {
-        let control_plane = Vec::from_iter(self.effects.roll.control_plane());
+        let control_plane = Vec::from_iter(self.effects.table.control_plane());
         // The message is sent three times, because it is not acknowledged. If every copy is lost,
         // the worker is reported as failed.
         for &member in [&control_plane; 3].into_iter().flatten() {
             self.send(member, Kind::Farewell);
         }
-        routine(self.foca.leave_cluster(&mut self.effects));
+        log_error(self.foca.leave_cluster(&mut self.effects));
     }
 
     pub fn take_packets(&mut self) -> Vec<(SocketAddr, GossipPacket)> {
@@ -173,51 +174,52 @@ impl Swarm {
 
     /// Returns the current view, or `None` if nothing has changed since the last call.
     pub fn gossip_view(&mut self) -> Option<GossipView> {
-        self.effects.roll.gossip_view()
+        self.effects.table.gossip_view()
     }
 
     /// Returns the number of other nodes that this node believes to be alive.
-    pub fn company(&self) -> usize {
+    pub fn alive_count(&self) -> usize {
         self.foca.num_members()
     }
 
     fn round(&mut self, now: Duration) {
         self.rounds += 1;
-        routine(self.foca.set_config(tuning(self.company())));
+        log_error(self.foca.set_config(foca_config(self.alive_count())));
         let nth = |period: usize, among: &[SocketAddr]| {
             let nth = (self.rounds / period).checked_rem(among.len())?;
             self.rounds.is_multiple_of(period).then(|| among[nth])
         };
-        let roll = &mut self.effects.roll;
-        let members = Vec::from_iter(roll.control_plane());
-        let pager = nth(PAGE_ROUNDS, &members);
-        let mut greeted = match self.card.control_plane {
-            Some(_) => roll.strangers().take(GREETINGS_PER_ROUND).collect(),
-            None => Vec::from_iter(nth(NEWS_ROUNDS, &members)),
+        let table = &mut self.effects.table;
+        let members = Vec::from_iter(table.control_plane());
+        let page_source = nth(PAGE_ROUNDS, &members);
+        let mut targets = match self.meta.control_plane {
+            Some(_) => table.without_meta().take(META_REQUESTS_PER_ROUND).collect(),
+            None => Vec::from_iter(nth(CONTROL_PLANE_ROUNDS, &members)),
         };
         match self.foca.num_members() {
-            0 => greeted.extend(&self.seeds),
-            _ => greeted.extend(nth(SEED_ROUNDS, &self.seeds)),
+            0 => targets.extend(&self.seeds),
+            _ => targets.extend(nth(SEED_ROUNDS, &self.seeds)),
         }
         if self.rounds.is_multiple_of(SEED_ROUNDS) {
-            roll.forget_departed(now.saturating_sub(REMEMBER_DEPARTED));
+            table.forget_departed(now.saturating_sub(DEPARTED_RETENTION));
         }
-        greeted.into_iter().for_each(|address| self.greet(address));
-        pager.inspect(|&member| self.request_page(member));
+        targets.into_iter().for_each(|address| self.request_meta(address));
+        page_source.inspect(|&member| self.request_page(member));
     }
 
     fn request_page(&mut self, member: SocketAddr) {
         let after = self.paged_to.map(|address| address.to_string()).unwrap_or_default();
-        let kind = Some(Kind::PageRequest(PageRequest { company: self.company() as u32, after }));
+        let kind =
+            Some(Kind::PageRequest(PageRequest { company: self.alive_count() as u32, after }));
         self.effects.outbox.push((member, GossipPacket { kind }));
     }
 
     fn send_page(&mut self, to: SocketAddr, request: &PageRequest) {
-        if self.company() <= request.company as usize {
+        if self.alive_count() <= request.company as usize {
             return;
         }
         let mut page = Vec::new();
-        for node in self.effects.roll.alive_after(request.after.parse().ok()) {
+        for node in self.effects.table.alive_after(request.after.parse().ok()) {
             if page.len() >= PAGE_BYTES
                 || PostcardCodec.encode_member(&Member::alive(node), &mut page).is_err()
             {
@@ -228,20 +230,24 @@ impl Swarm {
     }
 
     fn send(&mut self, to: SocketAddr, kind: fn(GossipCard) -> Kind) {
-        let card = GossipCard { generation: self.foca.identity().generation, ..self.card.clone() };
-        self.effects.outbox.push((to, GossipPacket { kind: Some(kind(card)) }));
+        let meta = GossipCard { generation: self.foca.identity().generation, ..self.meta.clone() };
+        self.effects.outbox.push((to, GossipPacket { kind: Some(kind(meta)) }));
     }
 }
 
 impl foca::Runtime<Identity> for Effects {
     fn notify(&mut self, notification: Notification<'_, Identity>) {
         match notification {
-            Notification::MemberUp(&node) => self.roll.note(node, Presence::Alive, self.now),
-            Notification::MemberDown(&node) => self.roll.note(node, Presence::Failed, self.now),
+            Notification::MemberUp(&node) => {
+                self.table.record_state(node, Presence::Alive, self.now)
+            }
+            Notification::MemberDown(&node) => {
+                self.table.record_state(node, Presence::Failed, self.now)
+            }
             // foca follows a rename with `MemberUp` or `MemberDown` only if the state differs from
             // that of the earlier identity.
-            Notification::Rename(&before, &after) if self.roll.is_alive(before) => {
-                self.roll.note(after, Presence::Alive, self.now);
+            Notification::Rename(&before, &after) if self.table.is_alive(before) => {
+                self.table.record_state(after, Presence::Alive, self.now);
             }
             _ => {}
         }
@@ -260,7 +266,7 @@ impl foca::Runtime<Identity> for Effects {
 
 /// Returns foca's configuration for a number of other nodes. An update takes longer to spread among
 /// many nodes, so it is retransmitted more often, and a suspected node gets more time.
-fn tuning(company: usize) -> foca::Config {
+fn foca_config(alive_count: usize) -> foca::Config {
     let count = |count| NonZero::new(count).expect("none of these is 0");
     let every = |millis, members| {
         Some(PeriodicParams {
@@ -268,14 +274,14 @@ fn tuning(company: usize) -> foca::Config {
             num_members: count(members),
         })
     };
-    let scale = (company.max(1) as f64).log10();
+    let scale = (alive_count.max(1) as f64).log10();
     foca::Config {
         probe_period: ROUND,
         probe_rtt: Duration::from_millis(200),
         num_indirect_probes: count(4),
         max_transmissions: NonZero::new((4.0 * scale).max(6.0) as u8).expect("it is 6 or more"),
         suspect_to_down_after: Duration::from_secs_f64((2.5 * scale).max(3.5)),
-        remove_down_after: Some(REMEMBER_DEPARTED),
+        remove_down_after: Some(DEPARTED_RETENTION),
         max_packet_size: count(DATAGRAM_BYTES - envelope::OVERHEAD - FRAMING_BYTES),
         notify_down_members: true,
         periodic_announce: every(30_000, 1),
@@ -286,8 +292,8 @@ fn tuning(company: usize) -> foca::Config {
 
 /// Logs an error of foca's. Each concerns one packet or one timer, and foca recovers from all of
 /// them.
-fn routine(outcome: Result<(), foca::Error>) {
+fn log_error(outcome: Result<(), foca::Error>) {
     if let Err(error) = outcome {
-        debug!(%error, "gossip hit a snag");
+        debug!(%error, "the gossip protocol reported an error");
     }
 }

@@ -22,10 +22,10 @@ pub struct WorkerRecord {
 }
 
 impl From<&Worker> for WorkerRecord {
-    fn from(Worker { card, presence }: &Worker) -> Self {
-        let labels = card.labels.iter().filter_map(|label| label.split_once('='));
+    fn from(Worker { meta, presence }: &Worker) -> Self {
+        let labels = meta.labels.iter().filter_map(|label| label.split_once('='));
         let labels = labels.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-        Self { state: *presence, name: card.name.clone(), address: card.address.clone(), labels }
+        Self { state: *presence, name: meta.name.clone(), address: meta.address.clone(), labels }
     }
 }
 

@@ -15,7 +15,7 @@ use tracing::{debug, info, warn};
 
 use super::GossipView;
 use super::envelope::Envelope;
-use super::protocol::Swarm;
+use super::protocol::Protocol;
 use crate::config::{Config, GossipConfig};
 use crate::consensus::clock::since_1970;
 
@@ -23,7 +23,7 @@ const KEY_BYTES: std::ops::RangeInclusive<usize> = 32..=1024;
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 /// The least time between two published views, because building a view of many workers is costly.
-const SIGHT_INTERVAL: Duration = Duration::from_millis(100);
+const PUBLISH_INTERVAL: Duration = Duration::from_millis(100);
 const COMMAND_QUEUE: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
@@ -38,7 +38,7 @@ pub enum Error {
 pub struct Socket {
     udp: std::net::UdpSocket,
     envelope: Envelope,
-    card: GossipCard,
+    meta: GossipCard,
     seeds: Vec<String>,
 }
 
@@ -51,20 +51,20 @@ pub struct Gossip {
 
 enum Command {
     Seeds(Vec<SocketAddr>),
-    Greet(SocketAddr),
+    RequestMeta(SocketAddr),
     Report(ControlPlane),
 }
 
 impl Gossip {
     /// Asks the node at `address` for its metadata, in order to discover it. The request is dropped
     /// if the queue is full.
-    pub fn greet(&self, address: SocketAddr) {
-        let _ = self.commands.try_send(Command::Greet(address));
+    pub fn request_meta(&self, address: SocketAddr) {
+        let _ = self.commands.try_send(Command::RequestMeta(address));
     }
 
     /// Sets the state of the control plane that this member reports to other nodes.
-    pub async fn report(&self, news: ControlPlane) {
-        let _ = self.commands.send(Command::Report(news)).await;
+    pub async fn report(&self, state: ControlPlane) {
+        let _ = self.commands.send(Command::Report(state)).await;
     }
 }
 
@@ -84,7 +84,7 @@ impl Socket {
             }
             udp.set_nonblocking(true).map(|()| udp)
         });
-        let card = GossipCard {
+        let meta = GossipCard {
             address: advertise.to_string(),
             generation: since_1970().as_millis() as u64,
             id: config.node_id.clone(),
@@ -95,7 +95,7 @@ impl Socket {
         Ok(Some(Self {
             udp: udp.map_err(|error| Error::Bind(listen, error))?,
             envelope,
-            card,
+            meta,
             seeds,
         }))
     }
@@ -103,20 +103,20 @@ impl Socket {
     /// Returns a handle, and a future that gossips until `stop` is cancelled and then announces
     /// that the node is leaving. It must be called within a Tokio runtime.
     pub fn serve(self, stop: CancellationToken) -> io::Result<(Gossip, impl Future<Output = ()>)> {
-        let Self { udp, envelope, card, seeds } = self;
-        info!(address = card.address, id = card.id, "gossiping");
+        let Self { udp, envelope, meta, seeds } = self;
+        info!(address = meta.address, id = meta.id, "gossiping");
         let (commands, requested) = mpsc::channel(COMMAND_QUEUE);
-        let (sights, gossip_view) = watch::channel(Arc::default());
-        let swarm = Swarm::new(card, rand::random()).expect("the card has a socket's address");
+        let (views, gossip_view) = watch::channel(Arc::default());
+        let protocol =
+            Protocol::new(meta, rand::random()).expect("the metadata has a socket's address");
         let is_ipv4 = udp.local_addr()?.is_ipv4();
-        let mut driver = Driver { udp: UdpSocket::from_std(udp)?, envelope, swarm, warned: None };
-        let lookups = look_up(seeds, is_ipv4, commands.clone());
+        let mut driver =
+            Driver { udp: UdpSocket::from_std(udp)?, envelope, protocol, warned: None };
+        let lookups = resolve_seeds(seeds, is_ipv4, commands.clone());
         let work = async move {
-            stop.run_until_cancelled(async {
-                tokio::join!(driver.run(requested, sights), lookups)
-            })
-            .await;
-            driver.swarm.leave();
+            stop.run_until_cancelled(async { tokio::join!(driver.run(requested, views), lookups) })
+                .await;
+            driver.protocol.leave();
             driver.send().await;
         };
         Ok((Gossip { gossip_view, commands }, work))
@@ -126,7 +126,7 @@ impl Socket {
 struct Driver {
     udp: UdpSocket,
     envelope: Envelope,
-    swarm: Swarm,
+    protocol: Protocol,
     warned: Option<Instant>,
 }
 
@@ -134,10 +134,10 @@ impl Driver {
     async fn run(
         &mut self,
         mut commands: mpsc::Receiver<Command>,
-        sights: watch::Sender<Arc<GossipView>>,
+        views: watch::Sender<Arc<GossipView>>,
     ) {
         let (start, mut buffer) = (Instant::now(), vec![0; u16::MAX.into()]);
-        let mut next_sight = start;
+        let mut next_publish = start;
         loop {
             tokio::select! {
                 received = self.udp.recv_from(&mut buffer) => match received {
@@ -145,25 +145,25 @@ impl Driver {
                     Err(error) => debug!(%error, "cannot receive gossip"),
                 },
                 Some(command) = commands.recv() => match command {
-                    Command::Seeds(seeds) => self.swarm.seeds = seeds,
-                    Command::Greet(address) => self.swarm.greet(address),
-                    Command::Report(news) => self.swarm.report(news),
+                    Command::Seeds(seeds) => self.protocol.seeds = seeds,
+                    Command::RequestMeta(address) => self.protocol.request_meta(address),
+                    Command::Report(state) => self.protocol.report(state),
                 },
-                () = sleep_until(start + self.swarm.deadline()) => self.swarm.advance(start.elapsed()),
+                () = sleep_until(start + self.protocol.deadline()) => self.protocol.advance(start.elapsed()),
             }
             self.send().await;
-            if Instant::now() >= next_sight
-                && let Some(gossip_view) = self.swarm.gossip_view()
+            if Instant::now() >= next_publish
+                && let Some(gossip_view) = self.protocol.gossip_view()
             {
-                sights.send_replace(Arc::new(gossip_view));
-                next_sight = Instant::now() + SIGHT_INTERVAL;
+                views.send_replace(Arc::new(gossip_view));
+                next_publish = Instant::now() + PUBLISH_INTERVAL;
             }
         }
     }
 
     fn receive(&mut self, from: SocketAddr, datagram: &mut [u8], now: Duration) {
         match self.envelope.open(datagram, since_1970()) {
-            Ok(packet) => self.swarm.receive(from, packet, now),
+            Ok(packet) => self.protocol.receive(from, packet, now),
             Err(_) if self.warned.is_some_and(|at| at.elapsed() < WARNING_INTERVAL) => {}
             Err(reason) => {
                 self.warned = Some(Instant::now());
@@ -173,7 +173,7 @@ impl Driver {
     }
 
     async fn send(&mut self) {
-        for (to, packet) in self.swarm.take_packets() {
+        for (to, packet) in self.protocol.take_packets() {
             if let Err(error) =
                 self.udp.send_to(&self.envelope.seal(&packet, since_1970()), to).await
             {
@@ -185,7 +185,7 @@ impl Driver {
 
 /// Resolves the seeds repeatedly, because a name's addresses can change, and may not exist at
 /// first.
-async fn look_up(seeds: Vec<String>, is_ipv4: bool, commands: mpsc::Sender<Command>) {
+async fn resolve_seeds(seeds: Vec<String>, is_ipv4: bool, commands: mpsc::Sender<Command>) {
     loop {
         let mut addresses = Vec::new();
         for seed in &seeds {

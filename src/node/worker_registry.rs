@@ -57,7 +57,9 @@ pub async fn record_workers(consensus: &Consensus, gossip: &Gossip, halt: &Halt)
         let changes = worker_registry.changes(&gossip_view, Instant::now());
         let missing =
             worker_registry.missing_since.keys().map(|id| &worker_registry.recorded[id].1.address);
-        missing.flat_map(|address| address.parse()).for_each(|address| gossip.greet(address));
+        missing
+            .flat_map(|address| address.parse())
+            .for_each(|address| gossip.request_meta(address));
         if !changes.is_empty()
             && let Err(error) =
                 consensus.propose_reserved(Kind::Txn(worker_registry.txn(changes))).await
@@ -141,7 +143,7 @@ mod tests {
     use crate::gossip::Worker;
 
     fn worker(presence: Presence) -> Worker {
-        Worker { card: Default::default(), presence }
+        Worker { meta: Default::default(), presence }
     }
 
     fn states(changes: BTreeMap<String, Option<WorkerRecord>>) -> Vec<(String, Option<Presence>)> {
