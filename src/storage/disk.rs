@@ -1,4 +1,4 @@
-//! The few file operations that the log needs, so that tests can crash and damage a disk.
+//! The file operations that the log needs, behind traits so that tests can crash and damage a disk.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
@@ -17,15 +17,15 @@ const READ_BUFFER_BYTES: usize = 64 << 10;
 
 /// One directory of files.
 pub trait Disk: Send + Sync {
-    /// Where the directory is, for messages.
+    /// Returns the directory's path, for error messages.
     fn path(&self) -> &Path;
-    /// The names of the files, in order.
+    /// Returns the names of the files, sorted.
     fn list(&self) -> io::Result<Vec<String>>;
     /// Reads a file from its start, up to `limit` bytes.
     fn read(&self, name: &str, limit: u64) -> io::Result<Vec<u8>>;
-    /// Opens a file for reading in sequence from `offset`.
+    /// Opens a file for sequential reading from `offset`.
     fn read_from(&self, name: &str, offset: u64) -> io::Result<Box<dyn Read>>;
-    /// Makes a file durably. After a crash it is there whole, or not at all.
+    /// Creates a file durably. After a crash, the file is either complete or absent.
     fn create(&self, name: &str, content: &[u8]) -> io::Result<()>;
     fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
     /// Removes a file durably.
@@ -35,7 +35,7 @@ pub trait Disk: Send + Sync {
 /// A file open for writing. Until a sync, a crash may keep or lose each written sector.
 pub trait DiskFile: Send {
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    /// Extends the file with zeros, which spares later syncs a change of size.
+    /// Extends the file with zeros, so that later syncs do not have to record a change of size.
     fn reserve(&mut self, length: u64) -> io::Result<()>;
     fn truncate(&mut self, length: u64) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
@@ -96,7 +96,8 @@ impl DiskFile for RealFile {
 
     fn reserve(&mut self, length: u64) -> io::Result<()> {
         match fallocate(&self.file, FallocateFlags::empty(), 0, length) {
-            // Only speed depends on it, and a write that finds no room reports that itself.
+            // Preallocation only improves speed. If the disk is full, the write itself reports
+            // that.
             Err(Errno::OPNOTSUPP | Errno::NOSPC | Errno::INTR) => Ok(()),
             result => Ok(result?),
         }

@@ -1,4 +1,5 @@
-//! The header that opens a file: its kind, its format version, a message and a checksum.
+//! The header at the start of a file, which holds its kind, its format version, a message and a
+//! checksum.
 
 use std::path::Path;
 

@@ -1,10 +1,12 @@
+//! The errors of the storage layer.
+
 use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// A storage failure. Each names its file, and reads as one line.
+/// A storage failure. Each error names its file and is displayed as one line.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot {action} {path:?}: {source}")]
@@ -47,7 +49,7 @@ impl Error {
     }
 }
 
-/// Adds to an I/O error what was being done, and to which file.
+/// Adds the failed action and its file to an I/O error.
 pub trait Context<T> {
     fn cannot(self, action: &'static str, path: &Path) -> Result<T>;
 }

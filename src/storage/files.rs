@@ -1,11 +1,12 @@
-//! Changes to files and directories that outlast a power cut, and that only their owner can read.
+//! File and directory operations that survive a power cut. What they create is readable only by its
+//! owner.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
-/// The names in a directory, sorted. A missing directory has none.
+/// Returns the names in a directory, sorted. A missing directory gives an empty list.
 pub fn list(directory: &Path) -> io::Result<Vec<String>> {
     let entries = match fs::read_dir(directory) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
@@ -18,7 +19,7 @@ pub fn list(directory: &Path) -> io::Result<Vec<String>> {
     Ok(names)
 }
 
-/// Makes a directory and any missing parents durably, for their owner only.
+/// Durably creates a directory and any missing parents, accessible only to their owner.
 pub fn create_directory(path: &Path) -> io::Result<()> {
     if path.is_dir() {
         return Ok(());
@@ -28,7 +29,7 @@ pub fn create_directory(path: &Path) -> io::Result<()> {
     sync_directory(parent(path))
 }
 
-/// Makes an empty file for its owner only, replacing any that is there.
+/// Creates an empty file that only its owner can access. An existing file is truncated.
 pub fn create_file(path: &Path) -> io::Result<File> {
     OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)
 }
@@ -41,13 +42,13 @@ pub fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
     rename(&temporary, path)
 }
 
-/// Syncs the directory that the file arrives in, and not the one that it leaves.
+/// Renames a file and syncs the destination directory. The source directory is not synced.
 pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)?;
     sync_directory(parent(to))
 }
 
-/// The space that this process could still use on the file system of `path`.
+/// Returns the space that this process can still use on the file system of `path`.
 pub fn free_bytes(path: &Path) -> io::Result<u64> {
     let space = rustix::fs::statvfs(path)?;
     Ok(space.f_bavail.saturating_mul(space.f_frsize))

@@ -1,11 +1,15 @@
-//! Everything on disk: the data directory, the write-ahead log and the backend.
+//! A member's files: the data directory, the write-ahead log and the backend.
 //!
-//! The log makes a write durable; the backend holds the applied state and is written behind, in
-//! large batches. Opening either changes nothing on disk until the caller has checked both and
-//! says so, which lets a member refuse a bad directory and leave it as it was found. The
-//! exception is sled, which tidies its own files as it opens.
+//! The [`wal`] makes a write durable. The [`backend`] holds the applied state, and is written
+//! later, in large batches. Every frame of the log and every row of the backend has a checksum, so
+//! damage is reported as an error that names the file.
 //!
-//! `docs/internals/storage-format.md` gives the bytes.
+//! Opening the log or the backend changes nothing on disk until the caller has checked both and
+//! accepts them. A member can therefore refuse a bad directory and leave it as it was found. The
+//! exception is sled, which rewrites its own files as it opens.
+//!
+//! This module does not interpret commands or rows, and it blocks on the disk.
+//! `docs/internals/storage-format.md` describes the formats.
 
 pub mod backend;
 mod data_dir;
@@ -20,7 +24,7 @@ pub use data_dir::{DataDir, DiskUse, Footprint, Occupant};
 pub use error::{Context, Error, Result};
 pub use state_files::{Scratch, StateFiles};
 
-/// The version that every file carries. A file of any other version is refused.
+/// The format version that every file carries. A file of any other version is refused.
 const FORMAT: u32 = 1;
 
 /// Whether a sync reaches the disk.
@@ -28,6 +32,7 @@ const FORMAT: u32 = 1;
 pub enum Durability {
     #[default]
     Synced,
-    /// `--unsafe-no-fsync`: data survives the process, but not the machine.
+    /// Syncs are skipped, as `--unsafe-no-fsync` asks. Data survives a crash of the process, but
+    /// not of the machine.
     Unsynced,
 }

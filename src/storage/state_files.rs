@@ -1,4 +1,4 @@
-//! The live backend's file, and the files that replace it.
+//! The live backend's file, and the files that are built to replace it.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,7 +9,10 @@ use super::{Error, Result};
 
 pub(super) const LIVE: &str = "live.db";
 
-/// The folder of the live backend, and of any file that may come to replace it.
+/// The directory of the live backend, and of any backend that may replace it.
+///
+/// A replacement is built as a [`Scratch`] and then renamed over the live file, so a crash leaves
+/// one or the other complete.
 #[derive(Clone)]
 pub struct StateFiles {
     kind: Arc<dyn StorageBackend>,
@@ -29,7 +32,8 @@ impl StateFiles {
         Backend::open(self.kind.clone(), &self.folder.join(LIVE))
     }
 
-    /// Opens the snapshot at `index`, if a crash came between logging and installing it.
+    /// Opens the received Raft snapshot at `index`. It exists only if a crash came after the
+    /// snapshot was logged and before it was installed.
     pub fn open_snapshot(&self, index: u64) -> Result<Option<Scratch>> {
         let name = snapshot_name(index);
         let open = || Backend::open(self.kind.clone(), &self.folder.join(&name));
@@ -37,7 +41,8 @@ impl StateFiles {
         Ok(engine.map(|engine| Scratch { engine: Some(engine), files: self.clone(), kept: true }))
     }
 
-    /// Makes an empty backend beside the live one. Only one of each `purpose` may exist.
+    /// Creates an empty backend beside the live one. Only one may exist for each `purpose` at a
+    /// time.
     pub fn scratch(&self, purpose: &str) -> Result<Scratch> {
         let path = self.folder.join(format!("{purpose}.tmp"));
         let engine = Backend::create(self.kind.clone(), &path)
@@ -45,7 +50,8 @@ impl StateFiles {
         Ok(Scratch { engine: Some(engine), files: self.clone(), kept: false })
     }
 
-    /// Removes what interrupted work left behind. Nothing else may be under way.
+    /// Removes the temporary files and snapshots that interrupted work left behind. No [`Scratch`]
+    /// may be in use.
     pub fn sweep(&self) -> Result<()> {
         for name in self.list()? {
             if name.ends_with(".tmp") || name.ends_with(".snapshot") {
@@ -60,13 +66,14 @@ impl StateFiles {
         self.kind.list(&self.folder).cannot("list", self.directory())
     }
 
-    /// What stays is swept up at the next start.
+    /// Removes a backend and ignores a failure, because the next start removes whatever remains.
     fn remove_quietly(&self, path: &Path) {
         let _ = self.kind.remove(path);
     }
 }
 
-/// A backend that is not live yet. Dropping it removes its file, unless it was kept.
+/// A backend that is not live yet. Dropping it removes its file, unless [`keep`](Self::keep) was
+/// called.
 pub struct Scratch {
     engine: Option<Backend>,
     files: StateFiles,
@@ -78,18 +85,19 @@ impl Scratch {
         self.engine.as_mut().expect("it is taken only by `into_live`")
     }
 
-    /// Gives it the name under which a restart looks for the snapshot at `index`.
+    /// Renames the file to the name under which a restart looks for the Raft snapshot at `index`.
     pub fn name_as_snapshot(&mut self, index: u64) -> Result<()> {
         let path = self.files.folder.join(snapshot_name(index));
         self.engine().rename(&path)
     }
 
-    /// An error that blames this file.
+    /// Returns an error that reports this file as damaged.
     pub fn damaged(&mut self, detail: &str) -> Error {
         Error::damaged(self.engine().path(), detail)
     }
 
-    /// To be called before the log comes to depend on this file.
+    /// Keeps the file when this value is dropped. It must be called before the log depends on the
+    /// file.
     pub fn keep(&mut self) {
         self.kept = true;
     }

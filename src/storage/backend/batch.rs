@@ -1,4 +1,7 @@
-//! The tables, and changes to their rows. Each row ends in a checksum of its table, key and value.
+//! The tables, and batches of changes to their rows.
+//!
+//! Each stored row ends in a checksum of its table, key and value. A value together with that
+//! checksum is called sealed.
 
 use bytes::Bytes;
 use prost::Message;
@@ -40,7 +43,8 @@ impl Table {
         Self::Tokens,
     ];
 
-    /// A word in lower case that never changes, to store it under.
+    /// Returns the name under which to store the table. It is one lower-case word, and never
+    /// changes.
     pub fn name(self) -> &'static str {
         match self {
             Self::Meta => "meta",
@@ -58,25 +62,26 @@ impl Table {
     }
 }
 
-/// Changes to make together. Those to one table take effect in order.
+/// A set of changes that are committed atomically. The changes to one table take effect in order.
 #[derive(Default)]
 pub struct Batch {
     writes: [Vec<Write>; Table::ALL.len()],
     bytes: usize,
 }
 
-/// A row's key. A revision fits inline.
+/// A row's key. A revision fits inline, without an allocation.
 pub(super) type Key = SmallVec<[u8; 16]>;
 
 #[derive(Clone)]
 pub(crate) struct Write {
     pub key: Key,
-    /// The row with its checksum, or `None` to delete it.
+    /// The row's value with its checksum, or `None` to delete the row.
     pub sealed: Option<Bytes>,
 }
 
 impl Batch {
-    /// Each change, as a table, a key, and the row's new value or `None` to delete it.
+    /// Returns each change as a table, a key, and either the row's new value or `None` to delete
+    /// the row.
     pub fn changes(&self) -> impl Iterator<Item = (Table, &[u8], Option<&[u8]>)> {
         Table::ALL.into_iter().flat_map(move |table| {
             self.writes(table)
@@ -85,7 +90,7 @@ impl Batch {
         })
     }
 
-    /// The first batch of a new backend.
+    /// Returns the first batch of a new backend, which stores the format version.
     pub(crate) fn formatted() -> Self {
         let mut batch = Self::default();
         batch.put(Table::Meta, FORMAT_KEY, &FORMAT.to_le_bytes());
@@ -99,7 +104,7 @@ impl Batch {
         self.push(table, Write { key: SmallVec::from_slice(key), sealed: Some(row.into()) });
     }
 
-    /// Returns the batch's own copy of `value`, which the caller may share.
+    /// Sets a row. It returns the batch's own copy of `value`, which the caller may share.
     pub(crate) fn put(&mut self, table: Table, key: &[u8], value: &[u8]) -> Bytes {
         let sealed = Bytes::from([value, &checksum(table, key, value)].concat());
         let copy = sealed.slice(..value.len());
@@ -111,7 +116,8 @@ impl Batch {
         self.push(table, Write { key: SmallVec::from_slice(key), sealed: None });
     }
 
-    /// Adds a row that was sealed elsewhere, unless it fails its checksum.
+    /// Adds a row that already has its checksum. If the checksum is wrong, it adds nothing and
+    /// returns false.
     #[must_use]
     pub(crate) fn put_sealed(&mut self, table: Table, key: &[u8], sealed: Bytes) -> bool {
         let sound = unseal(table, key, &sealed).is_some();
@@ -133,7 +139,7 @@ impl Batch {
         self.len() == 0
     }
 
-    /// About how much memory the batch holds.
+    /// Returns roughly how much memory the batch holds.
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }

@@ -1,4 +1,5 @@
-//! What a storage engine must do. This is public, so that a program can bring its own.
+//! The traits that a storage engine implements. They are public, so that a program can supply its
+//! own engine.
 
 use std::ops::{Bound, ControlFlow};
 use std::path::Path;
@@ -9,31 +10,34 @@ use bytes::Bytes;
 use super::{Batch, Table};
 use crate::storage::files;
 
-/// A kind of [`Store`], which keeps a member's applied state. The log is never kept in one.
+/// A storage engine, which creates and opens the [`Store`]s that hold a member's applied state. The
+/// log is never kept in a store.
 ///
-/// An error of the kind `InvalidData` is reported as damage. Any error from the live store stops
-/// the member. Each store lives at a path, which by default is that of an ordinary file.
+/// Each store has a path, which by default names an ordinary file. An error of the kind
+/// `InvalidData` is reported as damage. Any error from the live store stops the member.
 pub trait StorageBackend: Send + Sync {
-    /// A data directory records it, and is not opened with another.
+    /// Returns the engine's name. A data directory records the name, and cannot be opened with
+    /// another engine.
     fn name(&self) -> &str;
 
-    /// Makes an empty store, in place of any that is there.
+    /// Creates an empty store, which replaces any store at that path.
     fn create(&self, path: &Path) -> io::Result<Box<dyn Store>>;
 
     /// Opens a store as of its last commit.
     fn open(&self, path: &Path) -> io::Result<Box<dyn Store>>;
 
-    /// The names of the stores in a folder. Others may be among them.
+    /// Returns the names of the stores in a directory. The list may include other files.
     fn list(&self, folder: &Path) -> io::Result<Vec<String>> {
         files::list(folder)
     }
 
-    /// Moves a store over any other, atomically and durably. Both may be open, and stay usable.
+    /// Renames a store atomically and durably, replacing any store at `to`. Both stores may be
+    /// open, and must remain usable.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         files::rename(from, to)
     }
 
-    /// Removes a store. It may be open, and stays usable.
+    /// Removes a store. It may be open, and must remain usable.
     fn remove(&self, path: &Path) -> io::Result<()> {
         fs::remove_file(path)
     }
@@ -41,25 +45,30 @@ pub trait StorageBackend: Send + Sync {
 
 /// Ordered tables of bytes, written in atomic batches.
 pub trait Store: Send {
-    /// Makes all of the changes or none, and returns once they would survive a power cut.
+    /// Applies all of the changes or none of them, and returns once they would survive a power cut.
     fn commit(&mut self, batch: &Batch) -> io::Result<()>;
 
-    /// How large a batch the store commits in well under a second, if the member's own limit of
-    /// 64 MiB is too much. Writes then wait for the store, so a restart has little to replay.
+    /// Returns the size of the largest batch that the store commits in well under a second.
+    ///
+    /// An engine overrides this if the member's own limit of 64 MiB is too large for it. Writes
+    /// then wait for the store, so that a restart has little to replay.
     fn max_batch_bytes(&self) -> usize {
         usize::MAX
     }
 
-    /// The tables as of the last commit. Later ones leave it as it is, and it outlives the store.
+    /// Returns the tables as of the last commit. Later commits must not change the snapshot, and it
+    /// must remain usable after the store is dropped.
     fn snapshot(&self) -> io::Result<Box<dyn Snapshot>>;
 
-    /// The member has checked a store that it opened, and will now commit to it. Until then, the
-    /// store should change nothing on disk, so that a refused directory stays as it was.
+    /// Is called when the member has checked a store that it opened, and is about to commit to it.
+    /// Until then, the store should change nothing on disk, so that a directory that the member
+    /// refuses stays as it was.
     fn accept(&self) -> io::Result<()> {
         Ok(())
     }
 
-    /// Checks the engine's own structures, for `chainfire verify`. No snapshot exists yet.
+    /// Checks the engine's own structures, for `chainfire verify`. It is called before any snapshot
+    /// is taken.
     fn verify(&mut self) -> io::Result<()> {
         Ok(())
     }
@@ -68,14 +77,14 @@ pub trait Store: Send {
     fn retire(self: Box<Self>) {}
 }
 
-/// A store's tables at one moment.
+/// A read-only view of a store's tables at one moment.
 pub trait Snapshot: Send + Sync {
-    /// The value of one row.
+    /// Returns the value of one row, if the row exists.
     fn get(&self, table: Table, key: &[u8]) -> io::Result<Option<Bytes>>;
 
-    /// Shows `visit` the rows from `from` on, in the order of their keys, until it breaks.
+    /// Calls `visit` with each row from `from` on, in key order, until `visit` breaks.
     fn scan(&self, table: Table, from: Bound<&[u8]>, visit: &mut Visitor) -> io::Result<()>;
 }
 
-/// Takes the key and the value of a row.
+/// A function that receives the key and the value of each row of a scan.
 pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;

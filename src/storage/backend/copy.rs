@@ -1,4 +1,4 @@
-//! Walking a whole backend in slices, for a snapshot or a defragmented copy.
+//! Copies a whole backend in slices, for a Raft snapshot or for defragmentation.
 
 use std::ops::{Bound, ControlFlow};
 
@@ -7,12 +7,12 @@ use bytes::Bytes;
 use super::{Batch, Reader, Table, Write};
 use crate::storage::Result;
 
-/// How far a walk over every table has come.
+/// The position of a copy that goes through every table in key order.
 #[derive(Default)]
 pub struct Cursor {
     /// An index into `Table::ALL`.
     table: usize,
-    /// The last key taken from that table.
+    /// The last key that was copied from that table.
     after: Option<Vec<u8>>,
 }
 
@@ -21,7 +21,8 @@ impl Cursor {
         self.table == Table::ALL.len()
     }
 
-    /// Adds the next rows to `batch`, checked, until they fill `budget` bytes or none is left.
+    /// Verifies the next rows and adds them to `batch`, until they fill `budget` bytes or no row is
+    /// left.
     pub fn fill(&mut self, batch: &mut Batch, reader: &Reader, budget: usize) -> Result<()> {
         let limit = batch.bytes() + budget;
         while let Some(&table) = Table::ALL.get(self.table) {
@@ -45,8 +46,10 @@ impl Cursor {
         Ok(())
     }
 
-    /// The part of `batch` that changes rows the walk has passed. A copy that applies this for
-    /// each commit to its source, and takes each slice from the latest reader, ends up equal.
+    /// Returns the changes in `batch` to rows that the cursor has already passed.
+    ///
+    /// A copy ends up equal to its source if it applies these changes for each commit to the
+    /// source, and takes each slice from the latest reader.
     pub fn behind(&self, batch: &Batch) -> Batch {
         let mut passed = Batch::default();
         for (nth, table) in Table::ALL.into_iter().enumerate().take(self.table + 1) {

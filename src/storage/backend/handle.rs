@@ -1,4 +1,5 @@
-//! A store and its snapshots as the member uses them: rows are checked, and errors name the file.
+//! Wraps an engine's store and snapshots for the member, so that every row is verified and every
+//! error names the file.
 
 use std::cell::RefCell;
 use std::fmt::Display;
@@ -17,6 +18,10 @@ use crate::storage::{Error, FORMAT, Result};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
+/// An open store of any engine, with the readers that were made from it.
+///
+/// A backend from [`open`](Self::open) must be [accepted](Self::accept) before its first commit.
+/// One thread commits, and any thread may use a [`Reader`].
 pub struct Backend {
     kind: Arc<dyn StorageBackend>,
     store: Box<dyn Store>,
@@ -65,7 +70,8 @@ impl Backend {
         })
     }
 
-    /// Takes over the readers of a backend with the same rows, so that they do not keep its file.
+    /// Takes over the readers of a backend that has the same rows, so that they do not keep its
+    /// file open.
     pub fn take_readers_of(&mut self, original: &mut Self) -> Result<()> {
         self.readers = original.readers.take().into();
         self.rebase_readers()
@@ -97,7 +103,8 @@ impl Backend {
     }
 }
 
-/// The tables at one moment. It may live long, at the cost of a copy of those rows that change.
+/// A view of the tables at one moment, which later commits do not change. A reader may live for
+/// long, at the cost of one copy of each row that changes meanwhile.
 #[derive(Clone)]
 pub struct Reader {
     pub(super) rows: Arc<Overlay>,
@@ -122,8 +129,8 @@ impl Reader {
         Ok(Some(row))
     }
 
-    /// Visits a whole table in key order. `visit` may take as long as it likes, since the rows are
-    /// copied out a chunk at a time.
+    /// Visits a whole table in key order. The rows are copied out a chunk at a time, so a slow
+    /// `visit` delays no commit.
     pub fn for_each(
         &self,
         table: Table,
@@ -157,12 +164,13 @@ impl Reader {
         }
     }
 
-    /// An error that blames this backend's file.
+    /// Returns an error that reports this backend's file as damaged.
     pub fn damaged(&self, detail: impl Display) -> Error {
         Error::damaged(&self.path, detail)
     }
 
-    /// Shows each row's key, its value, and its value with the checksum. A commit may wait for it.
+    /// Calls `visit` with each row's key, value and sealed value. A commit may wait for the scan,
+    /// so `visit` must be quick.
     pub(super) fn scan(
         &self,
         table: Table,

@@ -1,11 +1,11 @@
-//! The file under redb, with a way to open it and leave no trace.
+//! The file under redb, which can be opened without changing it.
 //!
-//! redb writes as it opens: it marks the file as in use, and repairs it after a crash. A member
-//! that then refuses its data must leave that data as it was. So writes can be held in memory,
+//! redb writes as it opens a file: it marks the file as in use, and repairs it after a crash. A
+//! member that then refuses its data must leave that data as it was. So writes are held in memory,
 //! where reads see them, until the member decides to start.
 //!
 //! redb also rounds the page of a large value up to a power of two, and fills the rest with zeros.
-//! Those are left as a hole in the file, which reads the same and takes no space.
+//! Those zeros are written as a hole in the file, which reads the same and takes no space.
 
 use std::fs::File;
 use std::io;
@@ -17,7 +17,7 @@ use redb::{BackendError, StorageBackend};
 
 use crate::storage::Durability;
 
-/// The unit in which file systems commonly give out space.
+/// The usual block size of a file system.
 const BLOCK_BYTES: usize = 4096;
 
 #[derive(Clone, Debug)]
@@ -27,7 +27,7 @@ pub struct HeldFile(Arc<Inner>);
 struct Inner {
     file: File,
     durability: Durability,
-    /// `None` once released.
+    /// The operations that are being held, or `None` once the file has been released.
     held: RwLock<Option<Vec<Operation>>>,
 }
 
@@ -43,7 +43,7 @@ impl HeldFile {
         Self(Arc::new(Inner { file, durability, held: RwLock::new(Some(Vec::new())) }))
     }
 
-    /// Carries out what was held, in order, and lets everything through from then on.
+    /// Performs the held operations in order. Later operations go straight to the file.
     pub fn release(&self) -> io::Result<()> {
         let mut held = self.0.held.write();
         for operation in held.iter().flatten() {
@@ -64,7 +64,8 @@ impl HeldFile {
         }
     }
 
-    /// Returns whether the operation was held. If not, the caller carries it out.
+    /// Holds an operation unless the file has been released. If it returns false, the caller
+    /// performs the operation.
     fn hold(&self, operation: impl FnOnce() -> Operation) -> bool {
         self.0.held.read().is_some()
             && self.0.held.write().as_mut().map(|held| held.push(operation())).is_some()
@@ -143,7 +144,8 @@ fn write_sparsely(file: &File, offset: u64, data: &[u8]) -> io::Result<()> {
     let zeros = data.rchunks_exact(BLOCK_BYTES).take_while(|block| **block == [0; BLOCK_BYTES]);
     let hole = zeros.count() * BLOCK_BYTES;
     let content = &data[..data.len() - hole];
-    // Not every file system has holes. Any real fault shows when the zeros are written instead.
+    // Not every file system supports holes. After any failure the zeros are written instead, which
+    // reports a real fault.
     let is_punched =
         hole > 0 && punch_hole(file, offset + content.len() as u64, hole as u64).is_ok();
     file.write_all_at(if is_punched { content } else { data }, offset)

@@ -1,4 +1,4 @@
-//! The engine in memory.
+//! The in-memory storage engine.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -11,10 +11,12 @@ use parking_lot::Mutex;
 
 use super::{Batch, Snapshot, StorageBackend, Store, Table, Visitor, Write};
 
-/// Keeps stores in memory, for tests. Clones share them, so a member can be started again with a
-/// clone. Once the last is gone, its data directory is useless.
+/// A storage engine that keeps its stores in memory, for tests.
 ///
-/// A commit copies each table that it changes, so this suits only small stores.
+/// Clones share their stores, so a member can be restarted with a clone. Once the last clone is
+/// dropped, the member's data directory cannot be opened again.
+///
+/// A commit copies each table that it changes, so this engine suits only small stores.
 #[derive(Clone, Default)]
 pub struct Memory(Arc<Mutex<BTreeMap<PathBuf, Shared>>>);
 
@@ -27,7 +29,8 @@ struct Tables([Arc<Rows>; Table::ALL.len()]);
 type Rows = BTreeMap<Arc<[u8]>, Bytes>;
 
 impl Memory {
-    /// The same stores, out of the reach of whoever renames or removes these.
+    /// Returns an engine with the same stores, which is not affected by renames and removals in
+    /// this one.
     #[cfg(test)]
     pub(crate) fn duplicate(&self) -> Self {
         Self(Arc::new(Mutex::new(self.0.lock().clone())))

@@ -1,8 +1,10 @@
-//! The applied state on disk: a few ordered tables, written in atomic batches.
+//! The applied state on disk, as a few ordered tables that are written in atomic batches.
 //!
-//! An engine stores bytes, by the [`contract`]. This layer adds a checksum to every row, and checks
-//! it on every read. It also keeps a slow reader from holding an engine's old pages: see
-//! [`open_readers`].
+//! An engine only stores bytes, through the traits in [`contract`]. This layer adds a checksum to
+//! every row and verifies it on every read, so a damaged row is never returned. It also keeps a
+//! slow reader from holding on to an engine's old pages, as [`open_readers`] explains.
+//!
+//! The meaning of the rows, and the decision when to commit, are left to the callers.
 
 mod batch;
 mod contract;
@@ -37,7 +39,7 @@ use super::{Durability, Result};
 
 const CLOSING_TIME: Duration = Duration::from_secs(10);
 
-/// The engine of this name, among those that keep their data on disk.
+/// Returns the built-in engine of this name, among those that keep their data on disk.
 pub fn built_in(name: &str, durability: Durability) -> Result<Option<Arc<dyn StorageBackend>>> {
     match name {
         "redb" => Ok(Some(Arc::new(Redb(durability)))),
@@ -49,7 +51,8 @@ pub fn built_in(name: &str, durability: Durability) -> Result<Option<Arc<dyn Sto
     }
 }
 
-/// Locks an engine's file. A member that this process ran before may still be closing it.
+/// Locks an engine's file, waiting if necessary. A member that this process ran earlier may still
+/// be closing it.
 fn once_unlocked(file: &File) -> io::Result<()> {
     let deadline = Instant::now() + CLOSING_TIME;
     loop {
@@ -62,7 +65,8 @@ fn once_unlocked(file: &File) -> io::Result<()> {
     }
 }
 
-/// Freeing a large store takes long, so it must not fall to whoever happens to read it last.
+/// Drops a database on a background thread once nothing else uses it. Freeing a large store is
+/// slow, and its last reader should not have to do that.
 fn close_once_unread(database: Arc<impl Send + Sync + 'static>) {
     std::thread::spawn(move || {
         while Arc::strong_count(&database) > 1 {

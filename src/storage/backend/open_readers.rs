@@ -1,11 +1,11 @@
-//! The bound on what a slow reader costs.
+//! Bounds the cost of a slow reader.
 //!
-//! redb reuses no page that was freed after its oldest snapshot began, and a snapshot of sled
-//! gathers every later change in memory. So no reader keeps its snapshot for long. Once the backend
-//! has moved on by [`MAX_LAG_BYTES`], the reader is given the latest one, with a copy of those of
-//! its own rows that have changed meanwhile.
+//! redb reuses no page that was freed after its oldest snapshot began, and a snapshot of sled keeps
+//! the old value of every later change in memory. So no reader keeps its snapshot for long. Once
+//! [`MAX_LAG_BYTES`] have been committed, the reader is rebased: it gets the latest snapshot, and a
+//! copy of each of its rows that has changed meanwhile.
 //!
-//! However long a reader lives, it therefore costs one copy of its rows at most, and it never fails
+//! However long a reader lives, it therefore costs at most one copy of its rows, and it never fails
 //! or sees a change. Readers that need the same row share one copy of it.
 
 use std::collections::VecDeque;
@@ -20,22 +20,22 @@ use super::overlay::Overlay;
 use super::spill::Spill;
 use super::{Batch, Snapshot, Table};
 
-/// About how much an engine may write before the readers of earlier snapshots are moved on.
+/// Roughly how much an engine may write before the readers of earlier snapshots are rebased.
 const MAX_LAG_BYTES: usize = 32 << 20;
-/// What an engine is taken to write for a commit, beyond the batch's own bytes.
+/// The bytes that an engine is assumed to write for each commit, in addition to the batch.
 const COMMIT_OVERHEAD: usize = 256 << 10;
 
 #[derive(Default)]
 pub struct OpenReaders {
-    /// Oldest first.
+    /// The open readers, oldest first.
     readers: Vec<OpenReader>,
-    /// Those since the oldest reader's snapshot, oldest first.
+    /// The commits since the oldest reader's snapshot, oldest first.
     commits: VecDeque<Commit>,
 }
 
 struct OpenReader {
     overlay: Weak<Overlay>,
-    /// How many commits there have been since its snapshot.
+    /// The number of commits since this reader's snapshot.
     behind: usize,
     spill: Spill,
 }
@@ -46,7 +46,7 @@ struct Commit {
 }
 
 impl OpenReaders {
-    /// Makes a reader of the latest snapshot.
+    /// Registers and returns a reader of the latest snapshot.
     pub fn open(&mut self, latest: Arc<dyn Snapshot>) -> Arc<Overlay> {
         let overlay = Arc::new(Overlay::new(latest));
         self.forget_closed();
@@ -74,11 +74,11 @@ impl OpenReaders {
         self.commits.iter().map(|commit| commit.bytes).sum::<usize>() >= MAX_LAG_BYTES
     }
 
-    /// Moves every reader to `latest`, which has the rows of the last commit. An error is one of
-    /// reading the store at `path`.
+    /// Moves every reader to `latest`, which has the rows of the last commit. It fails only if the
+    /// store at `path` cannot be read.
     pub fn rebase(&mut self, latest: &Arc<dyn Snapshot>, path: &Path) -> io::Result<()> {
         let commits = std::mem::take(&mut self.commits);
-        // If this fails, they keep their snapshots and are not moved again.
+        // If rebasing fails, the readers keep their snapshots and are never rebased again.
         let readers = std::mem::take(&mut self.readers).into_iter();
         let mut readers =
             Vec::from_iter(readers.filter_map(|it| Some((it.overlay.upgrade()?, it))));
@@ -86,7 +86,8 @@ impl OpenReaders {
         for (nth, commit) in commits.iter().enumerate() {
             let older = readers.partition_point(|(_, reader)| reader.behind >= commits.len() - nth);
             for (table, key) in &commit.keys {
-                // For each of these, this is the first change to the key, so all have the same row.
+                // For each of these readers, this is the first change to the key, so they all see
+                // the same row.
                 let mut affected =
                     readers[..older].iter_mut().filter(|(it, _)| it.depends_on(*table, key));
                 let Some((overlay, oldest)) = affected.next() else { continue };

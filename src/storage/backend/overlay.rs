@@ -1,7 +1,8 @@
 //! A reader's rows, as an engine's snapshot together with the rows that differ from it.
 //!
 //! An overlay always shows the same rows, although its snapshot may be replaced by a later one.
-//! [`OpenReaders`](super::open_readers::OpenReaders) does that, after saving each row that differs.
+//! [`OpenReaders`](super::open_readers::OpenReaders) replaces it, after saving each row that
+//! differs.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -25,9 +26,10 @@ struct State {
 
 #[derive(Default)]
 struct Differences {
-    /// `None` hides a row that the reader does not have.
+    /// The saved rows. `None` hides a row of the snapshot that the reader must not see.
     rows: BTreeMap<Key, Option<SavedRow>>,
-    /// The reader has no row from this key on. So rows that are appended need no entry.
+    /// The key from which on the reader has no rows. With it, appended rows need no entry in
+    /// `rows`.
     end: Option<Key>,
 }
 
@@ -42,13 +44,14 @@ impl Overlay {
         Self(RwLock::new(State { base, tables: Default::default() }))
     }
 
-    /// Whether it still asks its snapshot about this key.
+    /// Whether reading this key still goes to the snapshot.
     pub fn depends_on(&self, table: Table, key: &[u8]) -> bool {
         let differences = &self.0.read().tables[table as usize];
         !differences.is_past_end(key) && !differences.rows.contains_key(key)
     }
 
-    /// Takes what its snapshot has under `key`, so that a later snapshot may have something else.
+    /// Saves the snapshot's row for `key`, or its absence, so that a later snapshot may differ
+    /// there.
     pub fn preserve(&self, table: Table, key: &Key, row: Option<SavedRow>) -> io::Result<()> {
         let has_more = row.is_some() || self.may_have_rows_after(table, key)?;
         let differences = &mut self.0.write().tables[table as usize];
@@ -60,7 +63,8 @@ impl Overlay {
         Ok(())
     }
 
-    /// Takes one seek, however many hidden rows follow.
+    /// Whether the reader may have a row after `key`. This takes one seek, however many hidden rows
+    /// follow.
     fn may_have_rows_after(&self, table: Table, key: &[u8]) -> io::Result<bool> {
         let (state, after) = (self.0.read(), Bound::Excluded(key));
         let differences = &state.tables[table as usize];
@@ -73,12 +77,14 @@ impl Overlay {
         Ok(found)
     }
 
-    /// Every key in which `base` differs from the present snapshot must have been preserved.
+    /// Replaces the snapshot. Every key in which `base` differs from the current snapshot must have
+    /// been preserved.
     pub fn rebase(&self, base: Arc<dyn Snapshot>) {
         let _dropped_unlocked = std::mem::replace(&mut self.0.write().base, base);
     }
 
-    /// Stops hiding a row that has come and gone, so that such rows do not pile up.
+    /// Drops the entry that hides a row once the snapshot no longer has that row, so that such
+    /// entries do not accumulate.
     pub fn forget_if_absent(&self, table: Table, key: &[u8]) -> io::Result<()> {
         let state = self.0.upgradable_read();
         if matches!(state.tables[table as usize].rows.get(key), Some(None))
@@ -89,7 +95,7 @@ impl Overlay {
         Ok(())
     }
 
-    /// How many keys it has an entry for.
+    /// Returns the number of keys that have an entry.
     #[cfg(test)]
     pub fn differences(&self) -> usize {
         self.0.read().tables.iter().map(|table| table.rows.len()).sum()
@@ -107,12 +113,13 @@ impl Snapshot for Overlay {
         }
     }
 
-    /// The backend's next commit may wait for it, so `visit` must be quick.
+    /// The backend's next commit may wait for this scan, so `visit` must be quick.
     fn scan(&self, table: Table, from: Bound<&[u8]>, visit: &mut Visitor) -> io::Result<()> {
         let state = self.0.read();
         let differences = &state.tables[table as usize];
         let mut saved = differences.rows.range::<[u8], _>((from, Bound::Unbounded)).peekable();
-        // Visits the saved rows up to the snapshot's next row, and then that row unless it differs.
+        // This closure visits the saved rows up to the snapshot's next row, and then that row
+        // unless a saved row replaces it.
         let mut advance_to = |next: Option<(&[u8], &[u8])>| -> io::Result<ControlFlow<()>> {
             let next = next.filter(|(key, _)| !differences.is_past_end(key));
             while let Some((key, row)) =

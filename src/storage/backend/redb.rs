@@ -1,4 +1,4 @@
-//! The redb engine.
+//! The redb storage engine.
 
 use std::cell::Cell;
 use std::fs::OpenOptions;
@@ -18,13 +18,14 @@ use super::{
 };
 use crate::storage::{Durability, files};
 
-/// Small, since hot values sit in the value cache and the kernel caches the file too.
+/// The size of redb's page cache. It is small, because hot values are in the value cache and the
+/// kernel caches the file too.
 const PAGE_CACHE_BYTES: usize = 16 << 20;
 
 type Raw = &'static [u8];
 type RedbResult<T> = Result<T, redb::Error>;
 
-/// Keeps each store in a [redb](https://www.redb.org) file. It is the default.
+/// The default storage engine, which keeps each store in a [redb](https://www.redb.org) file.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Redb(pub(crate) Durability);
 
@@ -33,7 +34,8 @@ struct RedbStore {
     file: HeldFile,
 }
 
-/// Closing a database writes to it, which can meet damage like any other use.
+/// A database that is closed under [`guard`]. Closing writes to it, and so can hit a damaged page
+/// like any other use.
 struct Shared(Option<Database>);
 
 impl StorageBackend for Redb {
@@ -77,7 +79,7 @@ impl Store for RedbStore {
     fn commit(&mut self, batch: &Batch) -> io::Result<()> {
         guard(|| {
             let mut transaction = self.database().begin_write()?;
-            // Without it, opening after a crash reads the whole file.
+            // Without quick repair, opening the file after a crash would read all of it.
             transaction.set_quick_repair(true);
             for table in Table::ALL {
                 write(&mut transaction.open_table(definition(table))?, batch.writes(table))?;
@@ -149,7 +151,7 @@ fn write(table: &mut redb::Table<Raw, Raw>, mut writes: &[Write]) -> RedbResult<
 
 struct RedbSnapshot {
     tables: Vec<ReadOnlyTable<Raw, Raw>>,
-    /// The tables stop working when their database closes.
+    /// Keeps the database open, because the tables stop working when it closes.
     _database: Arc<Shared>,
 }
 
@@ -181,12 +183,13 @@ thread_local! {
     static GUARDING: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Whether a panic on this thread, now, will be caught and reported as damage.
+/// Whether a panic on this thread would currently be caught and reported as damage.
 pub fn is_guarding() -> bool {
     GUARDING.get()
 }
 
-/// Runs redb, which verifies nothing as it reads and may panic on a damaged page.
+/// Runs a redb operation, and reports a panic as damage. redb verifies nothing as it reads, and may
+/// panic on a damaged page.
 fn guard<T>(run: impl FnOnce() -> RedbResult<T>) -> io::Result<T> {
     let outer = GUARDING.replace(true);
     let outcome = catch_unwind(AssertUnwindSafe(run));

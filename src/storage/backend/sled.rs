@@ -1,9 +1,10 @@
-//! The sled engine, with the three things that sled lacks.
-//!
-//! - It never calls fsync on Linux, not even before it deletes what it has rewritten. So its files
-//!   get the attribute that makes every write synchronous, and each commit syncs as well.
-//! - It has no snapshots, so a commit first gives each of ours the rows that it will change.
-//! - Its folder cannot be renamed while open, so a store is a small file that names the folder.
+//! The sled storage engine, with workarounds for three things that sled lacks.
+//! - sled never calls fsync on Linux, not even before it deletes data that it has rewritten. So its
+//!   files get the attribute that makes every write synchronous, and each commit syncs as well.
+//! - sled has no snapshots. So a commit first gives each open snapshot the old values of the rows
+//!   that it will change.
+//! - sled's directory cannot be renamed while it is open. So a store is a small pointer file that
+//!   names the directory.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -30,13 +31,14 @@ use crate::storage::{Durability, files};
 const MAGIC: &Magic = b"chainfire sled\0\0";
 const FOLDER_PREFIX: &str = "sled-";
 const CACHE_BYTES: u64 = 16 << 20;
-/// sled frees no memory during a batch, and blocks every read until its end.
+/// The size limit of a batch. sled frees no memory during a batch, and blocks every read until the
+/// batch ends.
 const BATCH_BYTES: usize = 2 << 20;
-/// A scan reads this much before it looks at what has changed meanwhile.
+/// The bytes that a scan reads before it looks up what has changed since its snapshot.
 const CHUNK_BYTES: usize = 256 << 10;
 
-/// Keeps stores in [sled](https://sled.rs) 0.34. It is slower than [`Redb`](super::Redb), takes
-/// more room, and calls itself a beta.
+/// A storage engine that keeps its stores in [sled](https://sled.rs) 0.34. It is slower than
+/// [`Redb`](super::Redb) and uses more disk space, and sled describes itself as a beta.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sled(pub(crate) Durability);
 
@@ -47,19 +49,20 @@ struct SledStore {
     snapshots: Mutex<Vec<Weak<Undo>>>,
 }
 
-/// All tables are in one tree, since a batch is atomic only there.
+/// A sled database. All tables share one tree, because a batch is atomic only within a tree.
 struct Database {
     tree: sled::Db,
     folder: Folder,
 }
 
-/// Goes when it is closed with no file left to name it.
+/// A database's directory. Dropping this removes the directory if its pointer file has been
+/// deleted.
 struct Folder {
     path: PathBuf,
     pointer: File,
 }
 
-/// The rows that have changed since a snapshot, as they were in it.
+/// The rows that have changed since a snapshot, with the values that they had in it.
 type Undo = RwLock<Rows>;
 type Rows = BTreeMap<IVec, Option<IVec>>;
 
@@ -86,7 +89,7 @@ impl StorageBackend for Sled {
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn Store>> {
         let folder = folder_of(path)?;
-        // sled would start an empty database.
+        // Without this check, sled would create an empty database.
         if !folder.join("db").exists() {
             return Err(damage(format!("its database in {folder:?} is missing")));
         }
@@ -143,7 +146,8 @@ impl Store for SledStore {
             let log = File::open(folder.path.join("db"))?;
             log.sync_data()?;
             if !self.is_synchronous {
-                // Large pages are files of their own, and sled does not say which it has written.
+                // Large pages are separate files, and sled does not report which of them it has
+                // written.
                 syncfs(&log)?;
             }
         }
@@ -160,13 +164,13 @@ impl Store for SledStore {
         Ok(Box::new(SledSnapshot { database: self.database.clone(), undo }))
     }
 
-    /// Removes the folders that a crash left without a name.
+    /// Removes the directories that a crash left without a pointer file.
     fn accept(&self) -> io::Result<()> {
         let own = &self.database.folder.path;
         let parent = own.parent().unwrap_or(own);
         for name in files::list(parent)? {
             if name.starts_with(FOLDER_PREFIX) && parent.join(&name) != *own {
-                // One that has just been replaced may be going already.
+                // A directory that has just been replaced may already be in the course of removal.
                 let _ = fs::remove_dir_all(parent.join(name));
             }
         }
@@ -182,7 +186,8 @@ impl Store for SledStore {
     }
 }
 
-/// Each looks at the tree first. If it sees a later commit there, it finds that undone too.
+/// Each read looks at the tree first and at the undo rows second. If it sees a later commit in the
+/// tree, that commit's old values are already in the undo rows.
 impl Snapshot for SledSnapshot {
     fn get(&self, table: Table, key: &[u8]) -> io::Result<Option<Bytes>> {
         let key = row_key(table, key);
@@ -227,13 +232,13 @@ impl Snapshot for SledSnapshot {
 impl Drop for Folder {
     fn drop(&mut self) {
         if self.pointer.metadata().is_ok_and(|pointer| pointer.nlink() == 0) {
-            // What stays is removed at the next start.
+            // If this fails, the next start removes the directory.
             let _ = fs::remove_dir_all(&self.path);
         }
     }
 }
 
-/// Takes a chunk's worth, and gives its last key if there may be more.
+/// Takes rows up to [`CHUNK_BYTES`], and also returns the last key if more rows may follow.
 fn chunk(
     rows: impl Iterator<Item = sled::Result<(IVec, Option<IVec>)>>,
 ) -> io::Result<(Rows, Option<IVec>)> {
@@ -249,7 +254,8 @@ fn chunk(
     Ok((taken, None))
 }
 
-/// As `chattr +SD` does. New files inherit it from their folder.
+/// Makes all writes in a directory synchronous, as `chattr +SD` does. New files inherit the
+/// attribute from their directory.
 fn make_synchronous(folder: &Path) -> io::Result<()> {
     files::create_directory(&folder.join("blobs"))?;
     File::options().append(true).create(true).mode(0o600).open(folder.join("db"))?;
@@ -257,7 +263,7 @@ fn make_synchronous(folder: &Path) -> io::Result<()> {
     for (name, wanted) in [("", of_folder), ("blobs", of_folder), ("db", IFlags::SYNC)] {
         let file = File::open(folder.join(name))?;
         let flags = ioctl_getflags(&file)?;
-        // XFS has only the first, which there covers folders too.
+        // XFS has only the SYNC attribute, which covers directories there too.
         ioctl_setflags(&file, flags | wanted)
             .or_else(|_| ioctl_setflags(&file, flags | IFlags::SYNC))?;
         file.sync_all()?;

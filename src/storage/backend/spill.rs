@@ -1,7 +1,7 @@
-//! Keeping rows that the backend has dropped, and that a reader still needs.
+//! Holds the rows that the backend has overwritten or deleted, and that a reader still needs.
 //!
-//! The first few stay in memory. The rest go to a file with no name, which is never synced, and
-//! whose space returns when the last reader of it ends, or the process does.
+//! The first few rows stay in memory. The rest go to an unlinked file, which is never synced. Its
+//! space is freed when its last reader ends, or when the process does.
 
 use std::fs::{self, File};
 use std::io;
@@ -29,7 +29,7 @@ pub enum SavedRow {
 }
 
 impl Spill {
-    /// Any file is made in the folder of `backend`.
+    /// Saves a row. If that needs a file, it is created in the same directory as `backend`.
     pub fn save(&mut self, row: Bytes, backend: &Path) -> io::Result<SavedRow> {
         if self.in_memory + row.len() <= MEMORY_BYTES {
             self.in_memory += row.len();

@@ -32,7 +32,7 @@ fn rows_in(reader: &Reader) -> Result<Rows> {
     Ok(rows)
 }
 
-/// Ascending runs, as revisions make, mixed with overwrites and deletions.
+/// Returns ascending runs of keys, like those of revisions, mixed with overwrites and deletions.
 fn random_batch(random: &mut StdRng, highest: &mut u16) -> Batch {
     let mut batch = Batch::default();
     for _ in 0..random.gen_range(0..60) {
@@ -100,7 +100,8 @@ fn check_contract(kind: Arc<dyn StorageBackend>) {
     }
 }
 
-/// Gives a reader after some of the commits, with the rows that a map would then have.
+/// Commits random batches. It returns readers from after some of them, each with the rows that it
+/// should see.
 fn commit_randomly(store: &mut Backend, seed: u64) -> Vec<(Reader, Rows)> {
     let (mut random, mut highest) = (StdRng::seed_from_u64(seed), 0);
     let (mut model, mut moments) = (BTreeMap::new(), Vec::new());
@@ -165,7 +166,7 @@ fn a_copy_made_under_writes_ends_up_equal() {
     assert_eq!(rows(&copy).unwrap(), rows(&model).unwrap());
 }
 
-/// Its bytes push the readers before it past their greatest lag.
+/// Returns a batch that is large enough to make all earlier readers be rebased.
 fn heavy_batch() -> Batch {
     static ROW: LazyLock<Batch> = LazyLock::new(|| {
         let mut batch = Batch::default();
@@ -188,7 +189,7 @@ fn readers_see_no_change_while_their_snapshots_are_replaced() {
         let (mut store, mut moments) = (create(), Vec::<(Reader, Rows)>::new());
         for round in 0..80u16 {
             let mut batch = random_batch(&mut random, &mut highest);
-            // Enough for the longest readers to spill to a file.
+            // This is enough for the oldest readers to spill to a file.
             batch.put(Table::Values, &(round % 8).to_be_bytes(), &vec![round as u8; 200_000]);
             store.commit(&batch).unwrap();
             match random.gen_range(0..10) {

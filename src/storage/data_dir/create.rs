@@ -1,8 +1,8 @@
-//! Creating a member, in an empty directory or beside etcd's files.
+//! Creates a member, in an empty directory or beside etcd's files.
 //!
-//! Writing the marker is the one step that decides. Before it, etcd's files are as they were, etcd
-//! may even run again, and the next attempt starts from nothing. After it, etcd cannot start, and
-//! what is left to do can be repeated.
+//! Writing the marker file is the commit point. Before it, etcd's files are unchanged, etcd may
+//! even run again, and the next attempt starts from the beginning. After it, etcd cannot start, and
+//! the remaining steps can be repeated after a crash.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -19,12 +19,12 @@ use crate::storage::error::Context;
 use crate::storage::wal::{self, Log, Wal};
 use crate::storage::{Error, Result, envelope, files};
 
-/// What an adoption must leave free, since the member stops if it cannot write. It is enough for a
-/// segment of the log.
+/// The disk space that an adoption must leave free, because the member stops if it cannot write. It
+/// is enough for one segment of the log.
 const SPARE_BYTES: u64 = 32 << 20;
 
 impl DataDir {
-    /// Creates a member with this log, and the state that `fill` commits. If that fails, the
+    /// Creates a member with this log and with the state that `fill` commits. If that fails, the
     /// directory is left as it was.
     pub fn create<T>(
         &mut self,
@@ -35,8 +35,8 @@ impl DataDir {
         self.create_and_open(identity, log, fill, |_| Ok(())).map(|(filled, ())| filled)
     }
 
-    /// Like [`Self::create`], but `open` gets the new files before the marker is written. If it
-    /// fails, the directory is left as it was too.
+    /// Works like [`Self::create`], but also calls `open` on the new files before the marker is
+    /// written. If `open` fails, the directory is left as it was.
     pub fn create_and_open<T, U, E: From<Error>>(
         &mut self,
         identity: Identity,
@@ -50,7 +50,7 @@ impl DataDir {
         files::create_directory(&self.root).cannot("create", &self.root)?;
         self.take_locks()?;
         let is_adoption = match self.occupant()? {
-            // Another process may have come and gone while there was nothing to lock.
+            // Another process may have created a member while there was no directory to lock.
             Occupant::Member(_) => return Err(Error::Locked { path: self.root.clone() }.into()),
             Occupant::Etcd => self.check_no_earlier_adoption().map(|()| true)?,
             Occupant::Nobody => false,
@@ -72,7 +72,8 @@ impl DataDir {
         Ok(outcome)
     }
 
-    /// Moves etcd's files aside, if a creation has been decided and not finished.
+    /// Completes a creation that has passed its commit point, by moving etcd's files aside.
+    /// Otherwise it does nothing.
     pub fn finish_creation(&self) -> Result<()> {
         let incomplete = self.member.join(INCOMPLETE);
         if !incomplete.exists() || !self.has_marker() {
@@ -85,8 +86,9 @@ impl DataDir {
         for name in later_etcd_segments(&self.wal)? {
             move_into(&self.wal.join(name), &make(self.etcd_log_refuge()?)?)?;
         }
-        // The marker stops etcd wherever its database is. So a link stays, since it may be relative,
-        // and so does a folder that cannot be renamed, such as a mount point.
+        // The marker stops etcd wherever its database is, so moving the database is optional. A
+        // symbolic link is left in place, because it may be relative. So is a directory that cannot
+        // be renamed, such as a mount point.
         let snapshots = self.etcd_snapshots();
         if snapshots.is_dir()
             && !snapshots.is_symlink()
@@ -99,7 +101,8 @@ impl DataDir {
         sync_parent(&incomplete)
     }
 
-    /// Old and new files in one folder would be of no use for going back to etcd.
+    /// Refuses an adoption if etcd's files from an earlier one are still there. A mix of old and
+    /// new files would be useless for going back to etcd.
     fn check_no_earlier_adoption(&self) -> Result<()> {
         let (log, snapshots) = (self.etcd_log_refuge()?, self.member.join("etcd/snap"));
         for (path, names) in [(&log, later_etcd_segments(&log)?), (&snapshots, list(&snapshots)?)] {
@@ -113,8 +116,8 @@ impl DataDir {
         Ok(())
     }
 
-    /// Checks what the steps after the marker need, and keeps etcd's first segment, whose name the
-    /// marker takes.
+    /// Checks that the steps after the marker can succeed. It also saves etcd's first segment,
+    /// because the marker replaces that file.
     fn prepare_for_marker(&self) -> Result<()> {
         for folder in [self.state_files().directory(), &self.wal] {
             let free = files::free_bytes(folder).cannot("measure", folder)?;
@@ -172,11 +175,12 @@ impl DataDir {
         unless_missing(fs::remove_dir_all(&state)).cannot("remove", &state)
     }
 
-    /// Where etcd's segments go, on the file system that they are on.
+    /// Returns the directory to which etcd's segments are moved. It is on the same file system as
+    /// they are.
     fn etcd_log_refuge(&self) -> Result<PathBuf> {
         let device = |path: &Path| path.metadata().map(|found| found.dev()).cannot("open", path);
-        // Two mounts can share a device. Linux refuses to rename between them before it looks for
-        // the file.
+        // Two mounts can share a device, so the mounts are tested too. Linux refuses a rename
+        // between mounts before it looks for the file, so no file has to exist.
         let crosses_mounts = fs::rename(self.wal.join("absent"), self.member.join("absent"))
             .is_err_and(|error| error.kind() == ErrorKind::CrossesDevices);
         let is_separate = self.wal != self.member.join("wal")
@@ -186,7 +190,7 @@ impl DataDir {
     }
 }
 
-/// The names of etcd's segments in a folder, but for the name that the marker has.
+/// Returns the names of etcd's segments in a directory, except the name that the marker has.
 fn later_etcd_segments(folder: &Path) -> Result<Vec<String>> {
     let mut names = list(folder)?;
     names.retain(|name| name.ends_with(".wal") && name != ETCD_MARKER);

@@ -1,4 +1,4 @@
-//! Measuring a member's files, and the space that is left for them.
+//! Measures the disk space that a member's files use, and the space that remains for them.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
-/// The folders that hold a member's data.
+/// Measures the directories that hold a member's data, and remembers the last result.
 #[derive(Default)]
 pub struct Footprint {
     backend: PathBuf,
@@ -20,12 +20,12 @@ pub struct DiskUse {
     pub log: FolderUse,
 }
 
-/// In bytes.
+/// The disk usage of one directory, in bytes.
 #[derive(Clone, Copy, Default)]
 pub struct FolderUse {
-    /// What the files take on disk, which for a sparse one is less than its length.
+    /// The space that the files take on disk. A sparse file takes less than its length.
     pub used: u64,
-    /// What its file system has left, if it tells.
+    /// The free space of the directory's file system, if that reports it.
     pub free: Option<u64>,
 }
 
@@ -34,14 +34,14 @@ impl Footprint {
         Self { backend, log, last: Mutex::default() }
     }
 
-    /// Waits for the disk.
+    /// Measures both directories. This blocks on the disk.
     pub fn measure(&self) -> DiskUse {
         let now = DiskUse { backend: FolderUse::of(&self.backend), log: FolderUse::of(&self.log) };
         *self.last.lock() = now;
         now
     }
 
-    /// The last measurement, for a thread that must not wait.
+    /// Returns the last measurement, without blocking.
     pub fn last_measured(&self) -> DiskUse {
         *self.last.lock()
     }
@@ -52,7 +52,7 @@ impl DiskUse {
         self.backend.used + self.log.used
     }
 
-    /// The lesser, if the log has a disk of its own.
+    /// Returns the free space. If the log has its own disk, this is the smaller of the two amounts.
     pub fn free(&self) -> Option<u64> {
         self.backend.free.into_iter().chain(self.log.free).min()
     }
@@ -68,7 +68,8 @@ impl FolderUse {
     }
 }
 
-/// Leaves out the files that an adoption has moved aside.
+/// Returns the disk space that a directory uses, without the files that an adoption has moved
+/// aside.
 fn bytes_in(folder: &Path) -> u64 {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     let sizes = entries.filter(|entry| entry.file_name() != "etcd").filter_map(|entry| {

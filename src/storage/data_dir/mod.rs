@@ -1,4 +1,8 @@
-//! The data directory: its layout, its lock, and whose it is.
+//! The data directory: its layout, its lock, and the identity of the member that owns it.
+//!
+//! At most one process uses a directory at a time. A new member is never created over files that
+//! may be another member's data, and a creation that is interrupted is either discarded or
+//! completed at the next start.
 
 mod create;
 mod footprint;
@@ -22,22 +26,31 @@ use super::{Durability, Error, Result, files};
 
 const MAGIC: &Magic = b"chainfire member";
 const IDENTITY: &str = "identity";
-/// Present while a member is being created. Until the marker is there too, it has never served.
+/// A file that exists while a member is being created. Until the marker exists too, the member has
+/// never served.
 const INCOMPLETE: &str = "incomplete";
-/// etcd would take a directory without its log for a new one, and serve an empty store from it.
-/// It refuses to start on finding this name and failing to read the file.
+/// The name of the marker file, which keeps etcd from starting in this directory.
+///
+/// etcd would treat a directory without its log as a new one, and serve an empty store from it.
+/// This is the name of etcd's first segment, and etcd refuses to start when it cannot parse the
+/// file.
 const ETCD_MARKER: &str = "0000000000000000-0000000000000000.wal";
 const ETCD_MARKER_TEXT: &[u8] =
     b"This is a Chainfire data directory. This file stops etcd from starting in it.\n";
 
+/// What a data directory holds.
 pub enum Occupant {
     Nobody,
-    /// An etcd member, which can be adopted.
+    /// The directory holds an etcd member's data, which can be adopted.
     Etcd,
     Member(Identity),
 }
 
-/// A data directory, locked against other processes for as long as this lives.
+/// A data directory, which is locked against other processes until this value is dropped.
+///
+/// After [`lock`](Self::lock), the caller checks the [`occupant`](Self::occupant). It then either
+/// [creates](Self::create) a member, or opens the existing one through
+/// [`state_files`](Self::state_files) and [`read_log`](Self::read_log).
 pub struct DataDir {
     root: PathBuf,
     member: PathBuf,
@@ -48,8 +61,8 @@ pub struct DataDir {
 }
 
 impl DataDir {
-    /// Locks what exists of the directory, and creates nothing. Unless a `backend` is chosen, it
-    /// is the one that the directory names, or for a new member redb.
+    /// Locks the parts of the directory that exist, and creates nothing. Without a `backend`, the
+    /// engine is the one that the directory names, or redb for a new member.
     pub fn lock(
         root: &Path,
         wal: Option<&Path>,
@@ -89,7 +102,7 @@ impl DataDir {
         identity.map(Occupant::Member).ok_or_else(nameless)
     }
 
-    /// Reads the log after `applied`, and some of the `spare` entries before it.
+    /// Reads the log entries after `applied`, and up to `spare` entries before it.
     pub fn read_log(&self, identity: Identity, applied: u64, spare: u64) -> Result<Replay> {
         Replay::read(Box::new(self.log_disk()), identity, applied, spare)
     }
@@ -102,13 +115,14 @@ impl DataDir {
         StateFiles::new(self.backend.clone(), self.member.join("state"))
     }
 
-    /// The folder of etcd's database.
+    /// Returns `member/snap`, the directory of etcd's database.
     pub fn etcd_snapshots(&self) -> PathBuf {
         self.member.join("snap")
     }
 
-    /// Leaves etcd's folder of snapshots there, empty. Without it, OpenShift's start script takes the
-    /// member's data for lost. The member itself has no need of it, so a failure is only logged.
+    /// Makes sure that `member/snap` exists, even if it is empty. Without it, OpenShift's start
+    /// script concludes that the member's data is lost. The member itself does not need it, so a
+    /// failure is only logged.
     pub fn mark_as_used(&self) {
         if let Err(error) = files::create_directory(&self.etcd_snapshots()) {
             warn!(%error, folder = %self.etcd_snapshots().display(), "cannot create a folder");
@@ -127,7 +141,8 @@ impl DataDir {
         Directory { path: self.wal.clone(), durability: self.durability }
     }
 
-    /// Refuses to make a new member over anything that may be an old one's data.
+    /// Classifies a directory that has no identity file. It fails for anything that may be an old
+    /// member's data, so that no new member is created over it.
     fn occupant_without_identity(&self, names: &[String]) -> Result<Occupant> {
         if self.member.join("state").join(LIVE).exists() {
             Err(Error::damaged(&self.member, "its identity file is missing"))

@@ -1,4 +1,4 @@
-//! A disk in memory that fails when told to, and loses unsynced sectors in a crash.
+//! An in-memory disk for tests, which fails on demand and loses unsynced sectors in a crash.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -13,13 +13,14 @@ use super::{Disk, DiskFile};
 
 const SECTOR: usize = 512;
 
-/// Makes a durable change fail, just before or just after it takes effect, and all later ones.
+/// Injects failures into durable changes. Once it is armed, one change fails, just before or just
+/// after it takes effect, and so does every later change.
 #[derive(Clone, Default)]
 pub struct Fuse(Arc<Mutex<Wire>>);
 
 #[derive(Default)]
 struct Wire {
-    /// Each change takes two.
+    /// The steps that remain before the failure. Each change takes two steps.
     steps_left: Option<u64>,
     has_blown: bool,
 }
@@ -38,7 +39,7 @@ impl Fuse {
         self.0.lock().steps_left = None;
     }
 
-    /// Also forgets that it has blown.
+    /// Lets changes succeed again, and forgets that one has failed.
     pub fn replace(&self) {
         *self.0.lock() = Wire::default();
     }
@@ -73,7 +74,7 @@ pub struct MemoryDisk {
 struct Content {
     written: Vec<u8>,
     synced: Vec<u8>,
-    /// What the next sync takes to the disk. As on Linux, one that fails forgets it all the same.
+    /// The ranges that the next sync writes. As on Linux, a failed sync clears them too.
     dirty: Vec<Range<usize>>,
 }
 
@@ -87,8 +88,8 @@ impl MemoryDisk {
         self.fuse.blow_after(0);
     }
 
-    /// Cuts the power: each unsynced sector, and each unsynced change of size, may be lost.
-    /// Returns whether some sectors were and some were not.
+    /// Simulates a power cut, in which each unsynced sector and each unsynced change of size may be
+    /// lost. It returns whether some sectors were lost and others were kept.
     pub fn crash(&self, random: &mut impl Rng) -> bool {
         self.fuse.replace();
         let (mut kept, mut lost) = (false, false);
@@ -112,7 +113,7 @@ impl MemoryDisk {
         kept && lost
     }
 
-    /// Changes a file behind its writer's back.
+    /// Changes a file without its writer's knowledge.
     pub fn tamper(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
         let mut files = self.files.lock();
         let content = files.get_mut(name).unwrap();
@@ -204,7 +205,7 @@ impl DiskFile for MemoryFile {
     }
 }
 
-/// `Vec::resize` goes a byte at a time in a debug build.
+/// Resizes a vector. `Vec::resize` would write one byte at a time in a debug build.
 fn resize(bytes: &mut Vec<u8>, length: usize) {
     bytes.truncate(length);
     bytes.extend_from_slice(&vec![0; length - bytes.len()]);

@@ -1,8 +1,9 @@
-//! Frames: the unit of one write and one sync, laid out so that a tear is told from damage.
+//! The frames of the log. A frame is the unit of one write and one sync.
 //!
-//! A frame starts and ends on a sector boundary, and is written over zeros. A crash can only
-//! leave some of its sectors still zero. The header counts the sectors that were zero on
-//! purpose, so a bad frame with no more zero sectors than that was whole once: it is damaged.
+//! Its layout distinguishes a torn write from corruption. A frame starts and ends on a sector
+//! boundary and is written over zeros, so a crash can only leave some of its sectors still zero.
+//! The header counts the sectors whose real content is zero. A frame that fails its checksum and
+//! has more zero sectors than that is torn. Any other such frame was once complete, and is damaged.
 
 use bytes::{Buf, BufMut};
 use chainfire_proto::internal::LogFrame;
@@ -10,21 +11,22 @@ use prost::Message;
 
 pub const SECTOR: usize = 512;
 const HEADER: usize = 16;
-/// Not zero, so that a last sector with little in it cannot look unwritten.
+/// The byte that fills a frame's last sector. It is not zero, so that a nearly empty sector cannot
+/// look unwritten.
 pub const PADDING: u8 = 0xff;
 
-/// What lies at some offset of a segment.
+/// The result of decoding the bytes at some offset of a segment.
 pub enum Found<'a> {
     Frame {
         payload: &'a [u8],
         length: usize,
     },
-    /// Nothing, or a frame that was never written whole.
+    /// There is no frame, or only a torn one.
     Unwritten,
     Damage(&'static str),
 }
 
-/// Lays out in `buffer` the frame to write at `offset` of the segment with this `salt`.
+/// Encodes into `buffer` the frame to write at `offset` of the segment that has this `salt`.
 pub fn encode(frame: &LogFrame, salt: u64, offset: u64, buffer: &mut Vec<u8>) {
     let length = frame.encoded_len();
     buffer.clear();
@@ -41,12 +43,12 @@ pub fn encode(frame: &LogFrame, salt: u64, offset: u64, buffer: &mut Vec<u8>) {
     buffer[..HEADER].copy_from_slice(&header.encode(salt, offset));
 }
 
-/// The length of the frame that begins with this sector, if one does.
+/// Returns the length of the frame that begins with this sector, if one does.
 pub fn length(sector: &[u8], salt: u64, offset: u64) -> Option<usize> {
     Header::decode(sector, salt, offset).map(|header| header.frame_length())
 }
 
-/// `bytes` are those of the segment from `offset` on.
+/// Decodes one frame. `bytes` is the segment's content from `offset` on.
 pub fn decode(bytes: &[u8], salt: u64, offset: u64) -> Found<'_> {
     let Some(sector) = bytes.get(..SECTOR).filter(|sector| !is_zero(sector)) else {
         return Found::Unwritten;
@@ -64,8 +66,8 @@ pub fn decode(bytes: &[u8], salt: u64, offset: u64) -> Found<'_> {
     }
 }
 
-/// Whether a frame starts anywhere after `offset`. A frame is begun only when the one before it
-/// is synced, so that would prove that whatever lies at `offset` is no torn tail.
+/// Whether a frame starts anywhere after `offset`. A frame is written only after the one before it
+/// has been synced, so a later frame proves that the bytes at `offset` are not a torn write.
 pub fn any_after(segment: &[u8], salt: u64, offset: usize) -> bool {
     let mut sectors = segment.chunks_exact(SECTOR).enumerate().skip(offset / SECTOR + 1);
     sectors.any(|(n, sector)| {

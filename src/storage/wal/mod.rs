@@ -1,7 +1,11 @@
-//! The write-ahead log: Raft's entries and hard state, in a sequence of segment files.
+//! The write-ahead log, which holds Raft's entries and hard state in a sequence of segment files.
 //!
-//! [`Wal::append`] makes a whole group of records durable with one write and one sync, and they
-//! survive a crash together or not at all. A log can start at any index and term.
+//! [`Wal::append`] makes a group of records durable with one write and one sync. They survive a
+//! crash together or not at all. When the log is read back, a torn last write is dropped, and any
+//! other damage is an error. A log can start at any index and term.
+//!
+//! Records are only ever appended. An entry is overwritten by a later record with the same index,
+//! which [`Replay`] and [`Reader`] both take into account. The log does not interpret entries.
 
 mod frame;
 mod reader;
@@ -25,14 +29,15 @@ use super::envelope::{self, Magic};
 use super::error::{Context, Result};
 
 const MAGIC: &Magic = b"chainfire log\0\0\0";
-/// Room kept for the next write; a larger buffer is freed once it has been used.
+/// The buffer capacity that is kept for the next write. Any more is freed after use.
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Copy)]
 pub struct Options {
     /// A segment is closed once it has grown to this size.
     pub segment_bytes: u64,
-    /// How many segments stay on disk when the backend no longer needs them; 0 keeps all.
+    /// The number of segments to keep even when the backend no longer needs them. 0 keeps all of
+    /// them.
     pub max_segments: usize,
 }
 
@@ -42,7 +47,7 @@ impl Options {
     }
 }
 
-/// What an append cost.
+/// The size and the duration of an append, for the metrics.
 #[derive(Debug)]
 pub struct Appended {
     pub bytes: u64,
@@ -50,7 +55,14 @@ pub struct Appended {
     pub sync_time: Duration,
 }
 
-/// The log, open for appending. After an error it must not be used again.
+/// The log, open for appending.
+///
+/// [`create`](Self::create) writes a new log. To open one, [`Replay::read`](super::Replay::read)
+/// checks it and [`Replay::resume`](super::Replay::resume) then opens it for appending.
+/// - Only the newest segment is written to, and every frame before `length` has been synced.
+/// - Segments are numbered consecutively. Each header records the length of the previous segment,
+///   and the last position and the hard state at that point, so reading can start at any segment.
+/// - After an error, the state of the file is unknown, and the `Wal` must not be used again.
 pub struct Wal {
     disk: Arc<dyn Disk>,
     options: Options,
@@ -59,7 +71,9 @@ pub struct Wal {
     header: SegmentHeader,
     path: PathBuf,
     file: Box<dyn DiskFile>,
+    /// The end of the last frame in the newest segment.
     length: u64,
+    /// The length to which the newest segment has been preallocated.
     reserved: u64,
     last: Position,
     hard_state: HardState,
@@ -80,12 +94,12 @@ impl Wal {
         create_segment(disk, &header, log.entries)
     }
 
-    /// A reader for another thread, which sees every append that has returned.
+    /// Returns a reader for another thread. It sees every append that has returned.
     pub fn reader(&self) -> Reader {
         Reader::new(self.disk.clone(), self.header.identity.unwrap_or_default())
     }
 
-    /// Returns once `records` are durable.
+    /// Appends `records` as one frame, and returns once they are durable.
     pub fn append(&mut self, records: Vec<LogRecord>) -> Result<Appended> {
         let began = Instant::now();
         if self.length >= self.options.segment_bytes {
@@ -112,8 +126,8 @@ impl Wal {
         Ok(Appended { bytes, write_time: written - began, sync_time: written.elapsed() })
     }
 
-    /// Removes the segments beyond `max_segments` that hold no entry after `index`. The backend
-    /// must be synced up to that index.
+    /// Removes the oldest segments beyond `max_segments`, as long as they hold no entry after
+    /// `index`. The backend must have been flushed up to that index.
     pub fn release(&mut self, index: u64) -> Result<()> {
         while self.options.max_segments != 0 && self.closed.len() >= self.options.max_segments {
             let successor = self.closed.get(1).unwrap_or(&self.header);
@@ -163,7 +177,7 @@ fn segment_name(sequence: u64) -> String {
     format!("{sequence:016x}.log")
 }
 
-/// The sequence number in a file's name, if it is a segment's.
+/// Returns the sequence number in a file's name, if the file is a segment.
 pub(super) fn segment_sequence(name: &str) -> Option<u64> {
     let sequence = u64::from_str_radix(name.strip_suffix(".log")?, 16).ok()?;
     (segment_name(sequence) == name).then_some(sequence)

@@ -1,8 +1,8 @@
-//! Reading entries back from a log that is being written.
+//! Reads entries back from a log while it is being written.
 //!
-//! A reader shares nothing with the writer but the files, so neither waits for the other. It checks
-//! every frame's checksums, and never returns an entry that a later leader has overwritten: the
-//! caller names the term, and an index and a term identify one entry.
+//! A reader shares nothing with the writer but the files, so neither waits for the other. It
+//! verifies every frame's checksums. It never returns an entry that a later leader has overwritten,
+//! because the caller gives the term, and an index and a term identify one entry.
 
 use std::collections::VecDeque;
 use std::io::{ErrorKind, Read};
@@ -20,17 +20,18 @@ use crate::storage::disk::Disk;
 use crate::storage::error::Context;
 use crate::storage::{Error, Result};
 
-/// How many sequences of reads can each go on where they stopped, without a search.
+/// The number of sequential readers, such as lagging followers, that can each continue without a
+/// new search.
 const CURSORS: usize = 8;
 
 pub struct Reader {
     disk: Arc<dyn Disk>,
     identity: Identity,
-    /// Where the latest reads stopped, oldest first.
+    /// The positions at which the latest reads stopped, oldest first.
     cursors: VecDeque<Cursor>,
 }
 
-/// A frame at or before the one that holds entry `index`.
+/// The position of a frame at or before the one that holds the entry `index`.
 struct Cursor {
     index: u64,
     segment: SegmentHeader,
@@ -42,8 +43,8 @@ impl Reader {
         Self { disk, identity, cursors: VecDeque::new() }
     }
 
-    /// Reads the entries from `first` through `last`, which must be durable and all of one term.
-    /// It stops early at the end of the frame that brings it to `max_bytes`.
+    /// Reads the entries from `first` through `last`, which must be durable and all of one term. It
+    /// stops early after the frame with which it reaches `max_bytes`.
     pub fn read(&mut self, first: u64, last: Position, max_bytes: usize) -> Result<Vec<Entry>> {
         let known = self.cursors.iter().position(|cursor| cursor.index == first);
         // A cursor may be at the end of a segment that has been removed since.
@@ -55,7 +56,7 @@ impl Reader {
         self.read_from(self.seek(first)?, last, max_bytes)
     }
 
-    /// Finds the newest segment that was begun before the log had reached `index`.
+    /// Finds the newest segment that was started before the log reached `index`.
     fn seek(&self, index: u64) -> Result<Cursor> {
         let names = self.disk.list().cannot("list", self.disk.path())?;
         let mut found = None;

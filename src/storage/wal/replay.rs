@@ -1,4 +1,4 @@
-//! Reading the log back after a stop or a crash.
+//! Reads the log back after a stop or a crash.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -15,10 +15,12 @@ use crate::storage::disk::Disk;
 use crate::storage::error::Context;
 use crate::storage::{Error, Result, envelope};
 
-/// Bounds the memory that a start spends on entries that only followers may want.
+/// The most segments to read before the one that holds the applied index. It bounds the memory that
+/// start-up spends on entries that only followers may need.
 const SPARE_SEGMENTS: usize = 2;
 
-/// What Raft needs of a log in order to start.
+/// The part of the log that Raft needs in order to start. Its entries have consecutive indexes,
+/// beginning just after `base`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Log {
     /// The position just before the first entry.
@@ -28,9 +30,9 @@ pub struct Log {
 }
 
 impl Log {
-    /// The empty log of a new member whose state is at `base`.
+    /// Returns the empty log of a new member whose state is at `base`.
     pub fn at(base: Position) -> Self {
-        // raft cannot answer a vote in term 0.
+        // raft-rs cannot respond to a vote request in term 0.
         let hard_state = HardState { term: base.term.max(1), vote: 0, commit: base.index };
         Self { base, entries: VecDeque::new(), hard_state }
     }
@@ -48,7 +50,7 @@ impl Log {
         }
     }
 
-    /// Takes the next record, unless it leaves a gap.
+    /// Applies the next record. It fails if the record would leave a gap in the indexes.
     pub fn take(&mut self, record: LogRecord) -> std::result::Result<(), String> {
         if let Some(restart) = record.restart {
             self.base = restart;
@@ -56,7 +58,7 @@ impl Log {
         }
         for entry in record.entries {
             if entry.index <= self.base.index {
-                // It replaces an entry from before the part that is being read.
+                // This entry overwrites one from before the part of the log that is being read.
                 self.base = Position { index: entry.index, term: entry.term };
                 self.entries.clear();
             } else if entry.index - 1 <= self.last().index {
@@ -71,7 +73,7 @@ impl Log {
     }
 }
 
-/// A log that has been read and checked, but not yet touched.
+/// A log that has been read and checked. Nothing on disk has been changed yet.
 pub struct Replay {
     pub log: Log,
     disk: Box<dyn Disk>,
@@ -81,7 +83,8 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// Reads the entries after `applied`, and `spare` before it if a few segments hold them.
+    /// Reads the entries after `applied`. It also reads up to `spare` entries before it, as far as
+    /// they are within [`SPARE_SEGMENTS`].
     pub fn read(disk: Box<dyn Disk>, identity: Identity, applied: u64, spare: u64) -> Result<Self> {
         let mut headers = read_headers(&*disk, identity)?;
         let holding = |index| {
@@ -103,20 +106,21 @@ impl Replay {
         Ok(Self { log, disk, closed: headers.into(), header, last_frame })
     }
 
-    /// The newest segment, for messages about the end of the log.
+    /// Returns the path of the newest segment, for messages about the end of the log.
     pub fn path(&self) -> PathBuf {
         self.disk.path().join(segment_name(self.header.sequence))
     }
 
-    /// Drops any torn tail and opens the log for appending.
+    /// Drops any torn write at the end of the log, and opens the log for appending.
     pub fn resume(self, options: Options) -> Result<(Wal, Log)> {
         let (name, path) = (segment_name(self.header.sequence), self.path());
         let Range { start, end: length } = self.last_frame;
         let segment = self.disk.read(&name, length).cannot("read", &path)?;
         let mut file = self.disk.open(&name).cannot("open", &path)?;
         file.truncate(length).cannot("truncate", &path)?;
-        // The last frame may be only in the kernel's cache. If that is because its sync failed,
-        // the kernel has since marked it as clean, and only a new write gets it to the disk.
+        // The last frame is written again, because it may be only in the page cache. If its sync
+        // failed, the kernel has marked its pages as clean, and only a new write takes them to the
+        // disk.
         file.write_at(start, segment.get(start as usize..).unwrap_or_default())
             .cannot("write", &path)?;
         file.sync().cannot("sync", &path)?;
@@ -137,8 +141,8 @@ impl Replay {
     }
 }
 
-/// Reads every segment on disk. Each snapshot that the member installed begins another `Log`, so
-/// the hard state of all but the last is from just before that.
+/// Reads every segment on disk. Each Raft snapshot that the member installed starts another `Log`.
+/// Every `Log` but the last has the hard state from just before that snapshot.
 pub fn read_all(disk: &dyn Disk, identity: Identity) -> Result<Vec<Log>> {
     let headers = read_headers(disk, identity)?;
     let first = headers.first().ok_or_else(|| Error::damaged(disk.path(), "it holds no log"))?;
@@ -196,7 +200,8 @@ pub(super) fn read_header(
     Ok(header)
 }
 
-/// Hands a segment's records to `take`, which objects to a gap. Returns where its last frame is.
+/// Passes a segment's records to `take`, which may refuse one that leaves a gap. It returns the
+/// byte range of the last frame. `closed_at` is the segment's length, unless it is the newest.
 fn read_segment(
     disk: &dyn Disk,
     header: &SegmentHeader,

@@ -28,7 +28,8 @@ fn record(index: u64, term: u64, command: Vec<u8>) -> LogRecord {
     LogRecord { entries: vec![entry], ..Default::default() }
 }
 
-/// Mostly appends; sometimes an overwrite, a snapshot or a vote; often whole sectors of zeros.
+/// Returns mostly appends, and sometimes an overwrite, a snapshot or a vote. Many commands have
+/// whole sectors of zeros.
 fn random_record(random: &mut StdRng, log: &Log) -> LogRecord {
     let last = log.last();
     let command = vec![random.gen_range(0..2); random.gen_range(0..2000)];
