@@ -1,4 +1,4 @@
-//! A running node, as the program that runs it sees it.
+//! The handle by which a program uses and stops its embedded node.
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use crate::config::Config;
 use crate::node::{self, Running};
 use crate::storage::backend::StorageBackend;
 
-/// Why a node did not start, or has stopped. It reads as one line that names the cause.
+/// The reason why a node did not start, or has stopped. It is displayed as one line that names the
+/// cause.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);
@@ -33,7 +34,7 @@ pub struct Cluster {
     end: End,
 }
 
-/// How the node ended, once it has.
+/// A receiver of the node's result, which is `None` while the node runs.
 struct End(watch::Receiver<Option<Result<(), Error>>>);
 
 impl Cluster {
@@ -66,13 +67,16 @@ impl Cluster {
         }
     }
 
-    /// A client of the cluster. A member's uses no socket, and acts as root if auth is on.
-    /// A worker's follows the members that gossip tells of.
+    /// Returns a client of the cluster.
+    ///
+    /// A member's client uses no socket, and acts as root if authentication is enabled. A worker's
+    /// client connects to the members that it learns of through gossip.
     pub fn kv(&self) -> &Client {
         &self.node.client
     }
 
-    /// Waits until a member has caught up with a quorum and serves, or a worker knows the leader.
+    /// Waits until the node is ready. A member is ready once it has caught up with a quorum and
+    /// serves clients. A worker is ready once it knows the leader.
     pub async fn ready(&self) -> Result<(), Error> {
         if self
             .node
@@ -87,28 +91,29 @@ impl Cluster {
         Err(self.end.cause().await)
     }
 
-    /// The members, and on a member that gossips, the workers that are alive.
+    /// Returns the members. On a member that gossips, it also returns the workers that are alive.
     pub fn nodes(&self) -> Vec<NodeInfo> {
         NodeInfo::all(&self.node.cluster_view.borrow()).collect()
     }
 
-    /// The leader, as far as this node knows.
+    /// Returns the leader, if this node knows of one.
     pub fn leader(&self) -> Option<NodeInfo> {
         NodeInfo::leader(&self.node.cluster_view.borrow())
     }
 
-    /// Whether this node takes itself for the leader. It can be wrong for a moment, so exclude
-    /// others with a [lock](Client::lock).
+    /// Whether this node believes that it is the leader. That can be wrong for a moment, so use a
+    /// [lock](Client::lock) for mutual exclusion.
     pub fn is_leader(&self) -> bool {
         self.node.cluster_view.borrow().leads()
     }
 
-    /// Waits until the node stops by itself: it was removed, or it failed.
+    /// Waits until the node stops by itself, because it was removed from the cluster or has failed.
     pub async fn stopped(&self) -> Result<(), Error> {
         self.end.outcome().await
     }
 
-    /// Hands over any leadership, says farewell, and waits until all is on disk and closed.
+    /// Stops the node. It transfers any leadership, tells the gossip nodes that it is leaving, and
+    /// waits until its state is on disk and its files are closed.
     pub async fn shutdown(self) -> Result<(), Error> {
         drop(self.stop);
         self.end.outcome().await
@@ -121,6 +126,7 @@ impl End {
         outcome.unwrap_or_else(|| Err(Error::new("the node panicked")))
     }
 
+    /// Returns the error with which the node ended, or a generic one if it ended cleanly.
     async fn cause(&self) -> Error {
         self.outcome().await.err().unwrap_or_else(|| Error::new("the node has stopped"))
     }

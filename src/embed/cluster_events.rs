@@ -1,4 +1,4 @@
-//! Telling a program how the cluster has changed since it was last told.
+//! Delivers changes in the cluster to a program's handler, by comparing successive views.
 
 use std::collections::BTreeMap;
 
@@ -11,51 +11,56 @@ use crate::config::Role;
 use crate::gossip::Presence;
 use crate::node::ClusterView;
 
-/// Hears of changes to the cluster, once the node is ready. Its first calls describe what is there.
+/// A handler for changes to the cluster. It is first called when the node is ready, and those first
+/// calls describe the cluster as it is then.
 ///
-/// It has a thread of its own, and may block it. Nothing queues meanwhile: it is next told the
-/// difference from what it last heard, so a slow handler can miss a change that was undone.
+/// The handler has its own thread, and may block it. Events are not queued meanwhile. The next
+/// calls report the difference from the state that was last reported, so a slow handler can miss a
+/// change that was undone.
 #[allow(unused_variables)]
 pub trait ClusterEventHandler: Send + 'static {
-    /// A member has been added and has started, or a worker has appeared.
-    /// Only members that gossip hear of workers.
+    /// A member has been added and has started, or a worker has appeared. Only members that gossip
+    /// learn of workers.
     fn on_node_joined(&mut self, node: &NodeInfo) {}
 
-    /// A node that had joined is gone.
+    /// A node that had joined is no longer in the cluster.
     fn on_node_left(&mut self, node: &NodeInfo, reason: LeaveReason) {}
 
-    /// The members or their roles have changed, and are now these.
+    /// The members or their roles have changed. `members` is the new list.
     fn on_membership_changed(&mut self, members: &[NodeInfo]) {}
 
-    /// Another member leads, or none is known to.
+    /// The leader has changed. `leader` is `None` if no leader is known.
     fn on_leader_changed(&mut self, leader: Option<&NodeInfo>) {}
 
     /// This member has become the leader of a term.
     fn on_became_leader(&mut self, term: u64) {}
 
-    /// This member leads that term no more, or has stopped.
+    /// This member is no longer the leader of that term, or has stopped.
     fn on_lost_leadership(&mut self) {}
 
-    /// This member has had no connection to these voters for an election timeout, and one of them
-    /// is new among them. It cannot tell whether they are cut off or dead.
+    /// This member has had no connection to these voters for an election timeout, and at least one
+    /// of them has newly become unreachable. The member cannot tell whether they are partitioned
+    /// from it or dead.
     fn on_partition_detected(&mut self, unreachable: &[NodeInfo]) {}
 
-    /// The node is [ready](super::Cluster::ready). It is called once, after the first description.
+    /// The node is [ready](super::Cluster::ready). This is called once, after the calls that
+    /// describe the initial state.
     fn on_cluster_ready(&mut self) {}
 }
 
-/// Why a node is gone.
+/// The reason why a node has left the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LeaveReason {
-    /// A worker said that it was stopping.
+    /// A worker announced that it was stopping.
     Left,
-    /// A worker stopped answering.
+    /// A worker stopped responding.
     Failed,
     /// A member was removed from the cluster.
     Removed,
 }
 
+/// Calls `handler` for each change of the view, until the node stops.
 pub fn deliver(
     waiter: &Runtime,
     mut outlooks: watch::Receiver<ClusterView>,

@@ -1,4 +1,5 @@
-//! Running each of a program's handlers on a thread of its own, where it can hold up no one.
+//! Runs each of a program's event handlers on its own thread, where it cannot delay the node or
+//! another handler.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
@@ -11,21 +12,22 @@ use tracing::error;
 use super::{ClusterEventHandler, KvEventHandler, cluster_events, kv_events};
 use crate::node::Running;
 
-/// How long a shutdown waits for handlers that are still at work.
+/// How long a shutdown waits for handlers that are still running.
 const FINISHING_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Handlers {
     pub of_cluster: Vec<Box<dyn ClusterEventHandler>>,
-    /// Each with its prefix.
+    /// The handlers for keys, each with its prefix.
     pub of_keys: Vec<(Vec<u8>, Box<dyn KvEventHandler>)>,
 }
 
-/// Nothing is ever sent: the channel closes when the last handler has ended.
+/// The running handler threads. Nothing is ever sent on the channel, which closes when the last
+/// thread has ended.
 pub struct Handling(mpsc::Receiver<()>);
 
 impl Handlers {
-    /// They run until the node has stopped.
+    /// Starts a thread for each handler. The threads run until the node has stopped.
     pub fn start(self, node: &Running) -> Handling {
         let (alive, ended) = mpsc::channel();
         for handler in self.of_cluster {
@@ -41,12 +43,14 @@ impl Handlers {
 }
 
 impl Handling {
+    /// Waits for the threads to end, for at most [`FINISHING_TIME`].
     pub fn finish(&self) {
         let _ = self.0.recv_timeout(FINISHING_TIME);
     }
 }
 
-/// The runtime is only for waiting. A handler is called outside it, so that it may block on another.
+/// Spawns a handler's thread. Its runtime is used only to wait for events. The handler is called
+/// outside that runtime, so it may block on another one.
 fn spawn(alive: mpsc::Sender<()>, work: impl FnOnce(&Runtime) + Send + 'static) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
     let thread = runtime.and_then(|runtime| {
@@ -60,7 +64,7 @@ fn spawn(alive: mpsc::Sender<()>, work: impl FnOnce(&Runtime) + Send + 'static) 
     }
 }
 
-/// A handler that panics misses nothing else.
+/// Calls a handler and logs any panic, so that the handler still gets later events.
 pub fn call(handle: impl FnOnce()) {
     if catch_unwind(AssertUnwindSafe(handle)).is_err() {
         error!("a handler of events panicked");

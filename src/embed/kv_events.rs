@@ -1,4 +1,4 @@
-//! Telling a program of changes to keys. It is a watch like any client's.
+//! Delivers changes to keys to a program's handler, through an ordinary watch.
 
 use chainfire_client::{Error, Event, EventKind, KeyValue, Keys};
 use futures_util::StreamExt;
@@ -8,30 +8,33 @@ use tracing::error;
 use super::handlers::call;
 use crate::node::Running;
 
-/// The most changes that one call about a prefix stands for.
+/// The most changes that one call of `on_prefix_changed` covers.
 const BATCH_EVENTS: usize = 1024;
 
-/// Hears of every change under a prefix, once and in order, from when the node is ready.
+/// A handler for changes to the keys under a prefix. It gets every change once and in order, from
+/// the time when the node is ready.
 ///
-/// It has a thread of its own, and may block it. It then falls behind, at no cost to the node, and
-/// catches up from the store's history.
+/// The handler has its own thread, and may block it. It then falls behind, at no cost to the node,
+/// and catches up from the store's history.
 #[allow(unused_variables)]
 pub trait KvEventHandler: Send + 'static {
-    /// A key was set, and is now this.
+    /// A key was created or updated. `key` is its new state.
     fn on_key_changed(&mut self, key: &KeyValue) {}
 
     /// A key was deleted.
     fn on_key_deleted(&mut self, key: &[u8], revision: i64) {}
 
-    /// Follows one or more of the calls above, whose last had this revision. It suits a handler
-    /// that reads the whole prefix again.
+    /// This is called after one or more calls of the two methods above, with the revision of the
+    /// last. It suits a handler that reads the whole prefix again.
     fn on_prefix_changed(&mut self, prefix: &[u8], revision: i64) {}
 
-    /// The handler was so far behind that changes before this revision were compacted away
-    /// unheard. It goes on from there, and hears of the prefix as changed.
+    /// The handler fell so far behind that the changes before this revision were compacted before
+    /// it got them. Delivery continues from this revision, beginning with a call of
+    /// [`on_prefix_changed`](Self::on_prefix_changed).
     fn on_changes_missed(&mut self, revision: i64) {}
 }
 
+/// Calls `handler` for each change under `prefix`, until the node stops.
 pub fn deliver(
     waiter: &Runtime,
     node: Running,
@@ -49,7 +52,8 @@ pub fn deliver(
                 call(|| handler.on_changes_missed(oldest));
                 call(|| handler.on_prefix_changed(prefix, oldest));
             }
-            // Only the start of a watch can end so.
+            // This error occurs only while a watch is being created, so no change has been
+            // delivered and the loop can retry.
             Err(Error::Unavailable(_)) => {}
             Err(error) => return error!(%error, "a handler of keys cannot watch them"),
             Ok(()) => return,

@@ -1,4 +1,11 @@
-//! Running a node inside a program. The binary is one such program.
+//! Runs a node inside a program. The `chainfire` binary is one such program.
+//!
+//! A [`ClusterBuilder`] starts the node on its own threads and returns a [`Cluster`]. The node does
+//! not run on the program's async runtime, and an event handler that blocks or panics cannot delay
+//! it.
+//!
+//! This module reads no environment variables, and installs no signal handlers or log subscriber.
+//! The binary does those things in `cli`.
 
 mod builder;
 mod cluster;

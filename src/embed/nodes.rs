@@ -1,4 +1,4 @@
-//! Members and workers, described alike.
+//! The description of a node, which is the same for members and workers.
 
 use std::collections::BTreeMap;
 
@@ -12,15 +12,15 @@ use crate::node::ClusterView;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NodeInfo {
-    /// A worker's id, or a member's Raft id in hexadecimal, as etcdctl shows it.
+    /// The id of a worker, or the Raft id of a member in hexadecimal, as etcdctl shows it.
     pub id: String,
-    /// Empty for a member that has been added and has not started yet.
+    /// The node's name. It is empty for a member that has been added and has not started yet.
     pub name: String,
-    /// Its part in the cluster.
+    /// The node's role in the cluster.
     pub role: Role,
-    /// Where a member serves clients.
+    /// The URLs at which a member serves clients.
     pub client_urls: Vec<String>,
-    /// A worker's labels.
+    /// The labels of a worker.
     pub labels: BTreeMap<String, String>,
 }
 
