@@ -6,7 +6,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::watch;
 
 use super::NodeInfo;
-use super::handlers::call;
+use super::panics::call;
 use crate::config::Role;
 use crate::gossip::Presence;
 use crate::node::ClusterView;

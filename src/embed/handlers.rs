@@ -1,7 +1,6 @@
 //! Runs each of a program's event handlers on its own thread, where it cannot delay the node or
 //! another handler.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
@@ -61,12 +60,5 @@ fn spawn(alive: mpsc::Sender<()>, work: impl FnOnce(&Runtime) + Send + 'static) 
     });
     if let Err(error) = thread {
         error!(%error, "cannot start a handler of events");
-    }
-}
-
-/// Calls a handler and logs any panic, so that the handler still gets later events.
-pub fn call(handle: impl FnOnce()) {
-    if catch_unwind(AssertUnwindSafe(handle)).is_err() {
-        error!("a handler of events panicked");
     }
 }

@@ -5,7 +5,7 @@ use futures_util::StreamExt;
 use tokio::runtime::Runtime;
 use tracing::error;
 
-use super::handlers::call;
+use super::panics::call;
 use crate::node::Running;
 
 /// The most changes that one call of `on_prefix_changed` covers.

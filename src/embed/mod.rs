@@ -13,6 +13,7 @@ mod cluster_events;
 mod handlers;
 mod kv_events;
 mod nodes;
+mod panics;
 
 pub use self::builder::ClusterBuilder;
 pub use self::cluster::{Cluster, Error};

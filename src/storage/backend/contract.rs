@@ -88,3 +88,8 @@ pub trait Snapshot: Send + Sync {
 
 /// A function that receives the key and the value of each row of a scan.
 pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
+
+/// Returns an error that is reported as damage.
+pub(super) fn damage(detail: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, detail.to_string())
+}

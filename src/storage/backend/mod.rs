@@ -7,6 +7,7 @@
 //! The meaning of the rows, and the decision when to commit, are left to the callers.
 
 mod batch;
+mod closing;
 mod contract;
 mod copy;
 mod handle;
@@ -21,10 +22,7 @@ mod spill;
 #[cfg(test)]
 mod tests;
 
-use std::fs::{File, TryLockError};
-use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 pub(crate) use self::batch::Write;
 pub use self::batch::{Batch, Table};
@@ -37,8 +35,6 @@ pub use self::redb::{Redb, is_guarding};
 pub use self::sled::Sled;
 use super::{Durability, Result};
 
-const CLOSING_TIME: Duration = Duration::from_secs(10);
-
 /// Returns the built-in engine of this name, among those that keep their data on disk.
 pub fn built_in(name: &str, durability: Durability) -> Result<Option<Arc<dyn StorageBackend>>> {
     match name {
@@ -49,32 +45,4 @@ pub fn built_in(name: &str, durability: Durability) -> Result<Option<Arc<dyn Sto
         "sled" => Err(super::Error::BuiltWithoutSled),
         _ => Ok(None),
     }
-}
-
-/// Locks an engine's file, waiting if necessary. A member that this process ran earlier may still
-/// be closing it.
-fn once_unlocked(file: &File) -> io::Result<()> {
-    let deadline = Instant::now() + CLOSING_TIME;
-    loop {
-        match file.try_lock() {
-            Err(TryLockError::WouldBlock) if Instant::now() < deadline => {
-                std::thread::sleep(Duration::from_millis(10));
-            }
-            outcome => return Ok(outcome?),
-        }
-    }
-}
-
-/// Drops a database on a background thread once nothing else uses it. Freeing a large store is
-/// slow, and its last reader should not have to do that.
-fn close_once_unread(database: Arc<impl Send + Sync + 'static>) {
-    std::thread::spawn(move || {
-        while Arc::strong_count(&database) > 1 {
-            std::thread::sleep(Duration::from_millis(100));
-        }
-    });
-}
-
-fn damage(detail: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, detail.to_string())
 }

@@ -11,11 +11,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
+use super::closing::{close_once_unread, once_unlocked};
+use super::contract::damage;
 use super::held_file::HeldFile;
-use super::{
-    Batch, Snapshot, StorageBackend, Store, Table, Visitor, Write, close_once_unread, damage,
-    once_unlocked,
-};
+use super::{Batch, Snapshot, StorageBackend, Store, Table, Visitor, Write};
 use crate::storage::{Durability, files};
 
 /// The size of redb's page cache. It is small, because hot values are in the value cache and the

@@ -21,10 +21,9 @@ use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags, syncfs};
 use sled::IVec;
 use tracing::warn;
 
-use super::{
-    Batch, Snapshot, StorageBackend, Store, Table, Visitor, Write, close_once_unread, damage,
-    once_unlocked,
-};
+use super::closing::{close_once_unread, once_unlocked};
+use super::contract::damage;
+use super::{Batch, Snapshot, StorageBackend, Store, Table, Visitor, Write};
 use crate::storage::envelope::{self, Magic};
 use crate::storage::{Durability, files};
 

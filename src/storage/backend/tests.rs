@@ -3,10 +3,12 @@ use std::ops::{Bound, ControlFlow};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::LazyLock;
+use std::time::Instant;
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+use super::closing::CLOSING_TIME;
 use super::*;
 use crate::storage::Durability::Unsynced;
 use crate::storage::Result;

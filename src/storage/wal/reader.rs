@@ -14,8 +14,7 @@ use chainfire_proto::internal::{Entry, Identity, LogFrame, Position, SegmentHead
 use prost::Message;
 
 use super::frame::{self, Found, SECTOR};
-use super::replay::read_header;
-use super::{segment_name, segment_sequence};
+use super::segment::{read_header, segment_name, segment_sequence};
 use crate::storage::disk::Disk;
 use crate::storage::error::Context;
 use crate::storage::{Error, Result};

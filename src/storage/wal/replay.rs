@@ -4,74 +4,19 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use chainfire_proto::internal::{
-    Entry, HardState, Identity, LogFrame, LogRecord, Position, SegmentHeader,
-};
+use chainfire_proto::internal::{Identity, LogFrame, LogRecord, SegmentHeader};
 use prost::Message;
 
-use super::frame::{self, Found, PADDING, SECTOR};
-use super::{MAGIC, Options, Wal, segment_name, segment_sequence};
+use super::frame::{self, Found, SECTOR};
+use super::log::Log;
+use super::segment::{read_header, segment_name, segment_sequence};
+use super::writer::{Options, Wal};
 use crate::storage::disk::Disk;
-use crate::storage::error::Context;
-use crate::storage::{Error, Result, envelope};
+use crate::storage::error::{Context, Error, Result};
 
 /// The most segments to read before the one that holds the applied index. It bounds the memory that
 /// start-up spends on entries that only followers may need.
 const SPARE_SEGMENTS: usize = 2;
-
-/// The part of the log that Raft needs in order to start. Its entries have consecutive indexes,
-/// beginning just after `base`.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Log {
-    /// The position just before the first entry.
-    pub base: Position,
-    pub entries: VecDeque<Entry>,
-    pub hard_state: HardState,
-}
-
-impl Log {
-    /// Returns the empty log of a new member whose state is at `base`.
-    pub fn at(base: Position) -> Self {
-        // raft-rs cannot respond to a vote request in term 0.
-        let hard_state = HardState { term: base.term.max(1), vote: 0, commit: base.index };
-        Self { base, entries: VecDeque::new(), hard_state }
-    }
-
-    pub fn last(&self) -> Position {
-        self.entries
-            .back()
-            .map_or(self.base, |last| Position { index: last.index, term: last.term })
-    }
-
-    pub fn term_at(&self, index: u64) -> Option<u64> {
-        match index.checked_sub(self.base.index)? {
-            0 => Some(self.base.term),
-            nth => self.entries.get(nth as usize - 1).map(|entry| entry.term),
-        }
-    }
-
-    /// Applies the next record. It fails if the record would leave a gap in the indexes.
-    pub fn take(&mut self, record: LogRecord) -> std::result::Result<(), String> {
-        if let Some(restart) = record.restart {
-            self.base = restart;
-            self.entries.clear();
-        }
-        for entry in record.entries {
-            if entry.index <= self.base.index {
-                // This entry overwrites one from before the part of the log that is being read.
-                self.base = Position { index: entry.index, term: entry.term };
-                self.entries.clear();
-            } else if entry.index - 1 <= self.last().index {
-                self.entries.truncate((entry.index - 1 - self.base.index) as usize);
-                self.entries.push_back(entry);
-            } else {
-                return Err(format!("entry {} follows entry {}", entry.index, self.last().index));
-            }
-        }
-        self.hard_state = record.hard_state.unwrap_or(self.hard_state);
-        Ok(())
-    }
-}
 
 /// A log that has been read and checked. Nothing on disk has been changed yet.
 pub struct Replay {
@@ -113,30 +58,8 @@ impl Replay {
 
     /// Drops any torn write at the end of the log, and opens the log for appending.
     pub fn resume(self, options: Options) -> Result<(Wal, Log)> {
-        let (name, path) = (segment_name(self.header.sequence), self.path());
-        let Range { start, end: length } = self.last_frame;
-        let segment = self.disk.read(&name, length).cannot("read", &path)?;
-        let mut file = self.disk.open(&name).cannot("open", &path)?;
-        file.truncate(length).cannot("truncate", &path)?;
-        // The last frame is written again, because it may be only in the page cache. If its sync
-        // failed, the kernel has marked its pages as clean, and only a new write takes them to the
-        // disk.
-        file.write_at(start, segment.get(start as usize..).unwrap_or_default())
-            .cannot("write", &path)?;
-        file.sync().cannot("sync", &path)?;
-        let wal = Wal {
-            disk: self.disk.into(),
-            options,
-            closed: self.closed,
-            header: self.header,
-            path,
-            file,
-            length,
-            reserved: 0,
-            last: self.log.last(),
-            hard_state: self.log.hard_state,
-            buffer: Vec::new(),
-        };
+        let wal =
+            Wal::reopen(self.disk, options, self.closed, self.header, self.last_frame, &self.log)?;
         Ok((wal, self.log))
     }
 }
@@ -174,30 +97,6 @@ fn read_headers(disk: &dyn Disk, identity: Identity) -> Result<Vec<SegmentHeader
         headers.push(header);
     }
     Ok(headers)
-}
-
-pub(super) fn read_header(
-    disk: &dyn Disk,
-    identity: Identity,
-    sequence: u64,
-) -> Result<SegmentHeader> {
-    let name = segment_name(sequence);
-    let path = disk.path().join(&name);
-    let sector = disk.read(&name, SECTOR as u64).cannot("read", &path)?;
-    let header: SegmentHeader = envelope::open(MAGIC, &sector, &path)?;
-    let padding = sector.get(envelope::seal(MAGIC, &header).len()..).unwrap_or_default();
-    if sector.len() < SECTOR || padding.iter().any(|&byte| byte != PADDING) {
-        return Err(Error::damaged(&path, "its first sector is not as it was written"));
-    }
-    if header.identity != Some(identity) {
-        let Identity { member_id, cluster_id } = header.identity.unwrap_or_default();
-        let detail = format!("it is the log of member {member_id:x} of cluster {cluster_id:x}");
-        return Err(Error::foreign(&path, detail));
-    }
-    if header.sequence != sequence {
-        return Err(Error::damaged(&path, "it was written under another name"));
-    }
-    Ok(header)
 }
 
 /// Passes a segment's records to `take`, which may refuse one that leaves a gap. It returns the

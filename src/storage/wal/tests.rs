@@ -1,9 +1,11 @@
+use chainfire_proto::internal::{Entry, HardState, Identity, LogRecord, Position};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::*;
-use crate::storage::Error;
+use crate::storage::disk::Disk;
 use crate::storage::disk::memory::{Fuse, MemoryDisk};
+use crate::storage::{Error, Result};
 
 const IDENTITY: Identity = Identity { member_id: 1, cluster_id: 2 };
 const START: Position = Position { index: 70, term: 3 };
