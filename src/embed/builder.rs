@@ -20,7 +20,7 @@ use crate::storage::backend::StorageBackend;
 pub struct ClusterBuilder {
     flags: Vec<OsString>,
     labels: Vec<String>,
-    founders: Vec<String>,
+    initial_cluster: Vec<String>,
     backend: Option<Arc<dyn StorageBackend>>,
     handlers: Handlers,
 }
@@ -29,8 +29,9 @@ impl ClusterBuilder {
     /// Creates a builder. `id` is a stable label for the node. It is not the Raft member id, which
     /// is derived as etcd derives it.
     pub fn new(id: impl Display) -> Self {
-        let (flags, labels, founders, handlers) = Default::default();
-        Self { flags, labels, founders, backend: None, handlers }.flag("node-id", id.to_string())
+        let (flags, labels, initial_cluster, handlers) = Default::default();
+        Self { flags, labels, initial_cluster, backend: None, handlers }
+            .flag("node-id", id.to_string())
     }
 
     /// Sets the node's name in member lists. The default is the id.
@@ -82,7 +83,7 @@ impl ClusterBuilder {
 
     /// Sets the gossip addresses of some other nodes, through which this node finds the rest.
     pub fn gossip_seeds(self, seeds: impl IntoIterator<Item: Display>) -> Self {
-        self.flag("gossip-seeds", listed(seeds))
+        self.flag("gossip-seeds", comma_separated(seeds))
     }
 
     /// Sets the file that holds the cluster's gossip key. Without a key, gossip is restricted to
@@ -100,14 +101,14 @@ impl ClusterBuilder {
     /// Adds one of the initial members of a new cluster. Each initial member must list all of them,
     /// including itself.
     pub fn initial_member(mut self, id: impl Display, raft_addr: impl Display) -> Self {
-        self.founders.push(format!("{id}={}", config::as_url(&raft_addr.to_string())));
+        self.initial_cluster.push(format!("{id}={}", config::as_url(&raft_addr.to_string())));
         self
     }
 
     /// Joins the cluster that serves clients at these endpoints, instead of bootstrapping a new
     /// one.
     pub fn join(self, endpoints: impl IntoIterator<Item: Display>) -> Self {
-        self.flag("join", listed(endpoints))
+        self.flag("join", comma_separated(endpoints))
     }
 
     /// Sets any flag of the binary, such as `cert-file`. The logging and tracing flags have no
@@ -119,13 +120,13 @@ impl ClusterBuilder {
 
     /// Adds a handler for changes to the cluster.
     pub fn on_cluster_event(mut self, handler: impl ClusterEventHandler) -> Self {
-        self.handlers.of_cluster.push(Box::new(handler));
+        self.handlers.cluster.push(Box::new(handler));
         self
     }
 
     /// Adds a handler for changes to the keys with this prefix.
     pub fn on_kv_event(mut self, prefix: impl AsRef<[u8]>, handler: impl KvEventHandler) -> Self {
-        self.handlers.of_keys.push((prefix.as_ref().to_vec(), Box::new(handler)));
+        self.handlers.kv.push((prefix.as_ref().to_vec(), Box::new(handler)));
         self
     }
 
@@ -135,9 +136,12 @@ impl ClusterBuilder {
         if let Some(label) = self.labels.iter().find(|label| label.contains(',')) {
             return Err(Error::new(format!("the label {label:?} has a comma")));
         }
-        for (flag, items) in [("node-labels", &self.labels), ("initial-cluster", &self.founders)] {
-            self.flags
-                .extend((!items.is_empty()).then(|| format!("--{flag}={}", listed(items)).into()));
+        for (flag, items) in
+            [("node-labels", &self.labels), ("initial-cluster", &self.initial_cluster)]
+        {
+            self.flags.extend(
+                (!items.is_empty()).then(|| format!("--{flag}={}", comma_separated(items)).into()),
+            );
         }
         let Command::Serve { config, notices } =
             config::parse_embedded(self.flags).map_err(Error::new)?
@@ -153,6 +157,6 @@ impl ClusterBuilder {
     }
 }
 
-fn listed(items: impl IntoIterator<Item: Display>) -> String {
+fn comma_separated(items: impl IntoIterator<Item: Display>) -> String {
     Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(",")
 }

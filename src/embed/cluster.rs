@@ -31,11 +31,11 @@ impl Error {
 pub struct Cluster {
     node: Running,
     stop: DropGuard,
-    end: End,
+    exit: Exit,
 }
 
 /// A receiver of the node's result, which is `None` while the node runs.
-struct End(watch::Receiver<Option<Result<(), Error>>>);
+struct Exit(watch::Receiver<Option<Result<(), Error>>>);
 
 impl Cluster {
     /// Runs a node without handlers, as the binary does.
@@ -50,20 +50,20 @@ impl Cluster {
     ) -> Result<Self, Error> {
         let stop = CancellationToken::new();
         let (guard, (report_start, started)) = (stop.clone().drop_guard(), oneshot::channel());
-        let (report_end, end) = watch::channel(None);
+        let (report_exit, exit) = watch::channel(None);
         let run = move || {
-            let mut handling = None;
+            let mut threads = None;
             let outcome = node::run(config, backend, stop, |node| {
-                handling = Some(handlers.start(&node));
+                threads = Some(handlers.start(&node));
                 let _ = report_start.send(node);
             });
-            handling.inspect(|handling| handling.finish());
-            report_end.send_replace(Some(outcome.map_err(Error::new)));
+            threads.inspect(|threads| threads.finish());
+            report_exit.send_replace(Some(outcome.map_err(Error::new)));
         };
         thread::Builder::new().name("node".into()).spawn(run).map_err(Error::new)?;
         match started.await {
-            Ok(node) => Ok(Self { node, stop: guard, end: End(end) }),
-            Err(_) => Err(End(end).cause().await),
+            Ok(node) => Ok(Self { node, stop: guard, exit: Exit(exit) }),
+            Err(_) => Err(Exit(exit).cause().await),
         }
     }
 
@@ -78,17 +78,10 @@ impl Cluster {
     /// Waits until the node is ready. A member is ready once it has caught up with a quorum and
     /// serves clients. A worker is ready once it knows the leader.
     pub async fn ready(&self) -> Result<(), Error> {
-        if self
-            .node
-            .cluster_view
-            .clone()
-            .wait_for(|cluster_view| cluster_view.is_ready)
-            .await
-            .is_ok()
-        {
+        if self.node.cluster_view.clone().wait_for(|view| view.is_ready).await.is_ok() {
             return Ok(());
         }
-        Err(self.end.cause().await)
+        Err(self.exit.cause().await)
     }
 
     /// Returns the members. On a member that gossips, it also returns the workers that are alive.
@@ -109,20 +102,21 @@ impl Cluster {
 
     /// Waits until the node stops by itself, because it was removed from the cluster or has failed.
     pub async fn stopped(&self) -> Result<(), Error> {
-        self.end.outcome().await
+        self.exit.outcome().await
     }
 
     /// Stops the node. It transfers any leadership, tells the gossip nodes that it is leaving, and
     /// waits until its state is on disk and its files are closed.
     pub async fn shutdown(self) -> Result<(), Error> {
         drop(self.stop);
-        self.end.outcome().await
+        self.exit.outcome().await
     }
 }
 
-impl End {
+impl Exit {
     async fn outcome(&self) -> Result<(), Error> {
-        let outcome = self.0.clone().wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+        let outcome =
+            self.0.clone().wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
         outcome.unwrap_or_else(|| Err(Error::new("the node panicked")))
     }
 

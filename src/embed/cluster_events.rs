@@ -6,7 +6,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::watch;
 
 use super::NodeInfo;
-use super::panics::call;
+use super::panics::catch_panic;
 use crate::config::Role;
 use crate::gossip::Presence;
 use crate::node::ClusterView;
@@ -62,72 +62,85 @@ pub enum LeaveReason {
 
 /// Calls `handler` for each change of the view, until the node stops.
 pub fn deliver(
-    waiter: &Runtime,
-    mut outlooks: watch::Receiver<ClusterView>,
+    runtime: &Runtime,
+    mut views: watch::Receiver<ClusterView>,
     mut handler: Box<dyn ClusterEventHandler>,
 ) {
-    let mut told = ClusterView::default();
-    outlooks.mark_changed();
-    while waiter.block_on(outlooks.changed()).is_ok() {
-        let now = outlooks.borrow_and_update().clone();
-        if now.is_ready {
-            tell_of_nodes(&mut *handler, &told, &now);
-            tell_of_leaders(&mut *handler, &told, &now);
-            if !told.is_ready {
-                call(|| handler.on_cluster_ready());
+    let mut reported = ClusterView::default();
+    views.mark_changed();
+    while runtime.block_on(views.changed()).is_ok() {
+        let current = views.borrow_and_update().clone();
+        if current.is_ready {
+            report_nodes(&mut *handler, &reported, &current);
+            report_leaders(&mut *handler, &reported, &current);
+            if !reported.is_ready {
+                catch_panic(|| handler.on_cluster_ready());
             }
-            told = now;
+            reported = current;
         }
     }
-    if told.leads() {
-        call(|| handler.on_lost_leadership());
+    if reported.leads() {
+        catch_panic(|| handler.on_lost_leadership());
     }
 }
 
-fn tell_of_nodes(handler: &mut dyn ClusterEventHandler, told: &ClusterView, now: &ClusterView) {
-    let [before, after] = [told, now].map(|cluster_view| {
+fn report_nodes(
+    handler: &mut dyn ClusterEventHandler,
+    reported: &ClusterView,
+    current: &ClusterView,
+) {
+    let [before, after] = [reported, current].map(|cluster_view| {
         let started = NodeInfo::all(cluster_view).filter(|node| !node.name.is_empty());
         BTreeMap::from_iter(
             started.map(|node| ((node.role == Role::Worker, node.id.clone()), node)),
         )
     });
     for (_, node) in before.iter().filter(|(key, _)| !after.contains_key(key)) {
-        let reason = match now.gossip_view.workers.get(&node.id) {
+        let reason = match current.gossip_view.workers.get(&node.id) {
             _ if node.role != Role::Worker => LeaveReason::Removed,
             Some(worker) if worker.presence == Presence::Left => LeaveReason::Left,
             _ => LeaveReason::Failed,
         };
-        call(|| handler.on_node_left(node, reason));
+        catch_panic(|| handler.on_node_left(node, reason));
     }
     for (_, node) in after.iter().filter(|(key, _)| !before.contains_key(key)) {
-        call(|| handler.on_node_joined(node));
+        catch_panic(|| handler.on_node_joined(node));
     }
 
-    let [before, members] = [told, now].map(|cluster_view| &cluster_view.control_plane.members);
-    if !before.iter().map(|it| (it.id, it.learner)).eq(members.iter().map(|it| (it.id, it.learner)))
+    let [before, members] =
+        [reported, current].map(|cluster_view| &cluster_view.control_plane.members);
+    if !before
+        .iter()
+        .map(|member| (member.id, member.learner))
+        .eq(members.iter().map(|member| (member.id, member.learner)))
     {
-        call(|| {
+        catch_panic(|| {
             handler.on_membership_changed(&Vec::from_iter(members.iter().map(NodeInfo::of_member)))
         });
     }
-    if now.unreachable.iter().any(|id| !told.unreachable.contains(id)) {
-        let unreachable = members.iter().filter(|member| now.unreachable.contains(&member.id));
-        call(|| {
+    if current.unreachable.iter().any(|id| !reported.unreachable.contains(id)) {
+        let unreachable = members.iter().filter(|member| current.unreachable.contains(&member.id));
+        catch_panic(|| {
             handler.on_partition_detected(&Vec::from_iter(unreachable.map(NodeInfo::of_member)))
         });
     }
 }
 
-fn tell_of_leaders(handler: &mut dyn ClusterEventHandler, told: &ClusterView, now: &ClusterView) {
-    let [before, after] = [told, now].map(|it| it.leads().then_some(it.control_plane.term));
+fn report_leaders(
+    handler: &mut dyn ClusterEventHandler,
+    reported: &ClusterView,
+    current: &ClusterView,
+) {
+    let [before, after] =
+        [reported, current].map(|view| view.leads().then_some(view.control_plane.term));
     if before.is_some() && before != after {
-        call(|| handler.on_lost_leadership());
+        catch_panic(|| handler.on_lost_leadership());
     }
-    let [earlier, leader] = [told, now].map(NodeInfo::leader);
+    let [earlier, leader] = [reported, current].map(NodeInfo::leader);
     if earlier.map(|node| node.id) != leader.as_ref().map(|node| node.id.clone()) {
-        call(|| handler.on_leader_changed(leader.as_ref()));
+        catch_panic(|| handler.on_leader_changed(leader.as_ref()));
     }
     if let Some(term) = after.filter(|_| before != after) {
-        call(|| handler.on_became_leader(term));
+        catch_panic(|| handler.on_became_leader(term));
     }
 }

@@ -12,39 +12,41 @@ use super::{ClusterEventHandler, KvEventHandler, cluster_events, kv_events};
 use crate::node::Running;
 
 /// How long a shutdown waits for handlers that are still running.
-const FINISHING_TIME: Duration = Duration::from_secs(1);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Handlers {
-    pub of_cluster: Vec<Box<dyn ClusterEventHandler>>,
+    pub cluster: Vec<Box<dyn ClusterEventHandler>>,
     /// The handlers for keys, each with its prefix.
-    pub of_keys: Vec<(Vec<u8>, Box<dyn KvEventHandler>)>,
+    pub kv: Vec<(Vec<u8>, Box<dyn KvEventHandler>)>,
 }
 
 /// The running handler threads. Nothing is ever sent on the channel, which closes when the last
 /// thread has ended.
-pub struct Handling(mpsc::Receiver<()>);
+pub struct HandlerThreads(mpsc::Receiver<()>);
 
 impl Handlers {
     /// Starts a thread for each handler. The threads run until the node has stopped.
-    pub fn start(self, node: &Running) -> Handling {
+    pub fn start(self, node: &Running) -> HandlerThreads {
         let (alive, ended) = mpsc::channel();
-        for handler in self.of_cluster {
+        for handler in self.cluster {
             let cluster_view = node.cluster_view.clone();
-            spawn(alive.clone(), |waiter| cluster_events::deliver(waiter, cluster_view, handler));
+            spawn(alive.clone(), |runtime| cluster_events::deliver(runtime, cluster_view, handler));
         }
-        for (prefix, handler) in self.of_keys {
+        for (prefix, handler) in self.kv {
             let node = node.clone();
-            spawn(alive.clone(), move |waiter| kv_events::deliver(waiter, node, &prefix, handler));
+            spawn(alive.clone(), move |runtime| {
+                kv_events::deliver(runtime, node, &prefix, handler)
+            });
         }
-        Handling(ended)
+        HandlerThreads(ended)
     }
 }
 
-impl Handling {
-    /// Waits for the threads to end, for at most [`FINISHING_TIME`].
+impl HandlerThreads {
+    /// Waits for the threads to end, for at most [`SHUTDOWN_TIMEOUT`].
     pub fn finish(&self) {
-        let _ = self.0.recv_timeout(FINISHING_TIME);
+        let _ = self.0.recv_timeout(SHUTDOWN_TIMEOUT);
     }
 }
 

@@ -5,7 +5,7 @@ use futures_util::StreamExt;
 use tokio::runtime::Runtime;
 use tracing::error;
 
-use super::panics::call;
+use super::panics::catch_panic;
 use crate::node::Running;
 
 /// The most changes that one call of `on_prefix_changed` covers.
@@ -36,21 +36,21 @@ pub trait KvEventHandler: Send + 'static {
 
 /// Calls `handler` for each change under `prefix`, until the node stops.
 pub fn deliver(
-    waiter: &Runtime,
+    runtime: &Runtime,
     node: Running,
     prefix: &[u8],
     mut handler: Box<dyn KvEventHandler>,
 ) {
-    let ready = waiter
-        .block_on(node.cluster_view.clone().wait_for(|it| it.is_ready))
-        .map(|it| it.first_revision);
+    let ready = runtime
+        .block_on(node.cluster_view.clone().wait_for(|view| view.is_ready))
+        .map(|view| view.first_revision);
     let Ok(mut from) = ready else { return };
     loop {
-        match tell(waiter, &node, prefix, from, &mut *handler) {
+        match deliver_from(runtime, &node, prefix, from, &mut *handler) {
             Err(Error::Compacted { oldest: Some(oldest), .. }) => {
                 from = oldest;
-                call(|| handler.on_changes_missed(oldest));
-                call(|| handler.on_prefix_changed(prefix, oldest));
+                catch_panic(|| handler.on_changes_missed(oldest));
+                catch_panic(|| handler.on_prefix_changed(prefix, oldest));
             }
             // This error occurs only while a watch is being created, so no change has been
             // delivered and the loop can retry.
@@ -61,27 +61,27 @@ pub fn deliver(
     }
 }
 
-fn tell(
-    waiter: &Runtime,
+fn deliver_from(
+    runtime: &Runtime,
     node: &Running,
     prefix: &[u8],
     from: i64,
     handler: &mut dyn KvEventHandler,
 ) -> Result<(), Error> {
     let watching = node.client.watch_from(Keys::prefix(prefix), from);
-    let Some(watch) = waiter.block_on(unless_stopped(node, watching)) else { return Ok(()) };
+    let Some(watch) = runtime.block_on(unless_stopped(node, watching)) else { return Ok(()) };
     let mut batches = watch?.ready_chunks(BATCH_EVENTS);
-    while let Some(batch) = waiter.block_on(unless_stopped(node, batches.next())).flatten() {
+    while let Some(batch) = runtime.block_on(unless_stopped(node, batches.next())).flatten() {
         let mut revision = 0;
         for event in batch {
             let Event { kind, kv, .. } = event?;
             revision = kv.mod_revision;
             match kind {
-                EventKind::Put => call(|| handler.on_key_changed(&kv)),
-                EventKind::Delete => call(|| handler.on_key_deleted(&kv.key, revision)),
+                EventKind::Put => catch_panic(|| handler.on_key_changed(&kv)),
+                EventKind::Delete => catch_panic(|| handler.on_key_deleted(&kv.key, revision)),
             }
         }
-        call(|| handler.on_prefix_changed(prefix, revision));
+        catch_panic(|| handler.on_prefix_changed(prefix, revision));
     }
     Ok(())
 }

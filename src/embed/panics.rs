@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use tracing::error;
 
 /// Calls a handler and logs any panic, so that the handler still gets later events.
-pub fn call(handle: impl FnOnce()) {
+pub fn catch_panic(handle: impl FnOnce()) {
     if catch_unwind(AssertUnwindSafe(handle)).is_err() {
         error!("a handler of events panicked");
     }

@@ -120,11 +120,11 @@ impl Batch {
     /// returns false.
     #[must_use]
     pub(crate) fn put_sealed(&mut self, table: Table, key: &[u8], sealed: Bytes) -> bool {
-        let sound = unseal(table, key, &sealed).is_some();
-        if sound {
+        let is_valid = unseal(table, key, &sealed).is_some();
+        if is_valid {
             self.push(table, Write { key: SmallVec::from_slice(key), sealed: Some(sealed) });
         }
-        sound
+        is_valid
     }
 
     pub(crate) fn writes(&self, table: Table) -> &[Write] {

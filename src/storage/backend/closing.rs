@@ -5,12 +5,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub const CLOSING_TIME: Duration = Duration::from_secs(10);
+pub const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Locks an engine's file, waiting if necessary. A member that this process ran earlier may still
 /// be closing it.
-pub fn once_unlocked(file: &File) -> io::Result<()> {
-    let deadline = Instant::now() + CLOSING_TIME;
+pub fn lock_when_free(file: &File) -> io::Result<()> {
+    let deadline = Instant::now() + LOCK_TIMEOUT;
     loop {
         match file.try_lock() {
             Err(TryLockError::WouldBlock) if Instant::now() < deadline => {
@@ -23,7 +23,7 @@ pub fn once_unlocked(file: &File) -> io::Result<()> {
 
 /// Drops a database on a background thread once nothing else uses it. Freeing a large store is
 /// slow, and its last reader should not have to do that.
-pub fn close_once_unread(database: Arc<impl Send + Sync + 'static>) {
+pub fn close_when_unused(database: Arc<impl Send + Sync + 'static>) {
     std::thread::spawn(move || {
         while Arc::strong_count(&database) > 1 {
             std::thread::sleep(Duration::from_millis(100));

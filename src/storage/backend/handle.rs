@@ -31,12 +31,12 @@ pub struct Backend {
 
 impl Backend {
     pub fn create(kind: Arc<dyn StorageBackend>, path: &Path) -> Result<Self> {
-        let store = kind.create(path).map_err(blame("create", path))?;
+        let store = kind.create(path).map_err(with_path("create", path))?;
         Ok(Self { kind, store, path: path.into(), readers: RefCell::default() })
     }
 
     pub fn open(kind: Arc<dyn StorageBackend>, path: &Path) -> Result<Self> {
-        let store = kind.open(path).map_err(blame("open", path))?;
+        let store = kind.open(path).map_err(with_path("open", path))?;
         Ok(Self { kind, store, path: path.into(), readers: RefCell::default() })
     }
 
@@ -57,13 +57,13 @@ impl Backend {
         if self.readers.get_mut().lag_too_far() {
             self.rebase_readers()?;
         }
-        self.store.commit(batch).map_err(blame("write", &self.path))?;
+        self.store.commit(batch).map_err(with_path("write", &self.path))?;
         self.readers.get_mut().record(batch);
         Ok(())
     }
 
     pub fn reader(&self) -> Result<Reader> {
-        let snapshot = self.store.snapshot().map_err(blame("read", &self.path))?;
+        let snapshot = self.store.snapshot().map_err(with_path("read", &self.path))?;
         Ok(Reader {
             rows: self.readers.borrow_mut().open(snapshot.into()),
             path: self.path.clone(),
@@ -81,19 +81,19 @@ impl Backend {
         let latest = self.store.snapshot();
         let rebased =
             latest.and_then(|latest| self.readers.get_mut().rebase(&latest.into(), &self.path));
-        rebased.map_err(blame("read", &self.path))
+        rebased.map_err(with_path("read", &self.path))
     }
 
     pub fn accept(&self) -> Result<()> {
-        self.store.accept().map_err(blame("write", &self.path))
+        self.store.accept().map_err(with_path("write", &self.path))
     }
 
     pub fn verify(&mut self) -> Result<()> {
-        self.store.verify().map_err(blame("read", &self.path))
+        self.store.verify().map_err(with_path("read", &self.path))
     }
 
     pub fn rename(&mut self, to: &Path) -> Result<()> {
-        self.kind.rename(&self.path, to).map_err(blame("rename", &self.path))?;
+        self.kind.rename(&self.path, to).map_err(with_path("rename", &self.path))?;
         self.path = to.into();
         Ok(())
     }
@@ -122,7 +122,7 @@ impl Reader {
     }
 
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<Bytes>> {
-        let row = self.rows.get(table, key).map_err(blame("read", &self.path))?;
+        let row = self.rows.get(table, key).map_err(with_path("read", &self.path))?;
         let Some(mut row) = row else { return Ok(None) };
         let length = self.check(table, key, &row)?.len();
         row.truncate(length);
@@ -185,7 +185,7 @@ impl Reader {
                 ControlFlow::Break(())
             })
         });
-        outcome.and(scanned.map_err(blame("read", &self.path)))
+        outcome.and(scanned.map_err(with_path("read", &self.path)))
     }
 
     fn check<'a>(&self, table: Table, key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8]> {
@@ -196,7 +196,7 @@ impl Reader {
     }
 }
 
-fn blame(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
+fn with_path(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
     move |source| match source.kind() {
         io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof => {
             Error::damaged(path, source.to_string().escape_debug())

@@ -81,15 +81,16 @@ impl OpenReaders {
         // If rebasing fails, the readers keep their snapshots and are never rebased again.
         let readers = std::mem::take(&mut self.readers).into_iter();
         let mut readers =
-            Vec::from_iter(readers.filter_map(|it| Some((it.overlay.upgrade()?, it))));
+            Vec::from_iter(readers.filter_map(|reader| Some((reader.overlay.upgrade()?, reader))));
 
         for (nth, commit) in commits.iter().enumerate() {
             let older = readers.partition_point(|(_, reader)| reader.behind >= commits.len() - nth);
             for (table, key) in &commit.keys {
                 // For each of these readers, this is the first change to the key, so they all see
                 // the same row.
-                let mut affected =
-                    readers[..older].iter_mut().filter(|(it, _)| it.depends_on(*table, key));
+                let mut affected = readers[..older]
+                    .iter_mut()
+                    .filter(|(overlay, _)| overlay.depends_on(*table, key));
                 let Some((overlay, oldest)) = affected.next() else { continue };
                 let saved = overlay.get(*table, key)?.map(|row| oldest.spill.save(row, path));
                 let saved = match saved.transpose() {
@@ -106,7 +107,9 @@ impl OpenReaders {
 
         for (overlay, reader) in readers {
             overlay.rebase(latest.clone());
-            for (table, key) in commits.iter().rev().take(reader.behind).flat_map(|it| &it.keys) {
+            for (table, key) in
+                commits.iter().rev().take(reader.behind).flat_map(|commit| &commit.keys)
+            {
                 overlay.forget_if_absent(*table, key)?;
             }
             self.readers.push(OpenReader { behind: 0, ..reader });

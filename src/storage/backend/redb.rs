@@ -11,7 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::closing::{close_once_unread, once_unlocked};
+use super::closing::{close_when_unused, lock_when_free};
 use super::contract::damage;
 use super::held_file::HeldFile;
 use super::{Batch, Snapshot, StorageBackend, Store, Table, Visitor, Write};
@@ -44,7 +44,7 @@ impl StorageBackend for Redb {
 
     fn create(&self, path: &Path) -> io::Result<Box<dyn Store>> {
         let file = files::create_file(path)?;
-        once_unlocked(&file)?;
+        lock_when_free(&file)?;
         let file = HeldFile::new(file, self.0);
         file.release()?;
         RedbStore::over(file)
@@ -52,7 +52,7 @@ impl StorageBackend for Redb {
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn Store>> {
         let file = OpenOptions::new().read(true).write(true).open(path)?;
-        once_unlocked(&file)?;
+        lock_when_free(&file)?;
         if file.metadata()?.len() == 0 {
             return Err(damage("it is empty"));
         }
@@ -102,14 +102,14 @@ impl Store for RedbStore {
     fn verify(&mut self) -> io::Result<()> {
         let database = Arc::get_mut(&mut self.database).and_then(|shared| shared.0.as_mut());
         let database = database.ok_or_else(|| io::Error::other("it is being read"))?;
-        let is_sound = guard(|| Ok(database.check_integrity()?))?;
-        is_sound.then_some(()).ok_or_else(|| damage("its pages fail their checksums"))
+        let is_valid = guard(|| Ok(database.check_integrity()?))?;
+        is_valid.then_some(()).ok_or_else(|| damage("its pages fail their checksums"))
     }
 
     fn retire(self: Box<Self>) {
         let Self { database, file } = *self;
         drop(file);
-        close_once_unread(database);
+        close_when_unused(database);
     }
 }
 

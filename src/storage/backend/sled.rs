@@ -21,7 +21,7 @@ use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags, syncfs};
 use sled::IVec;
 use tracing::warn;
 
-use super::closing::{close_once_unread, once_unlocked};
+use super::closing::{close_when_unused, lock_when_free};
 use super::contract::damage;
 use super::{Batch, Snapshot, StorageBackend, Store, Table, Visitor, Write};
 use crate::storage::envelope::{self, Magic};
@@ -101,7 +101,7 @@ impl Sled {
         let config =
             sled::Config::new().path(&path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
         if let Ok(file) = File::open(path.join("db")) {
-            once_unlocked(&file)?;
+            lock_when_free(&file)?;
             file.unlock()?;
         }
         let is_synchronous = self.0 == Durability::Unsynced || make_synchronous(&path).inspect_err(|error| {
@@ -181,7 +181,7 @@ impl Store for SledStore {
     }
 
     fn retire(self: Box<Self>) {
-        close_once_unread(self.database);
+        close_when_unused(self.database);
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Instant;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use super::closing::CLOSING_TIME;
+use super::closing::LOCK_TIMEOUT;
 use super::*;
 use crate::storage::Durability::Unsynced;
 use crate::storage::Result;
@@ -72,16 +72,16 @@ fn check_contract(kind: Arc<dyn StorageBackend>) {
     let [live, next] = ["live", "next"].map(|name| directory.path().join(name));
     assert!(Backend::open(kind.clone(), &live).is_err());
     let mut replaced = Backend::create(kind.clone(), &live).unwrap();
-    let mut moments = commit_randomly(&mut replaced, 3);
+    let mut readers = commit_randomly(&mut replaced, 3);
 
     let mut store = Backend::create(kind.clone(), &next).unwrap();
-    moments.extend(commit_randomly(&mut store, 4));
+    readers.extend(commit_randomly(&mut store, 4));
     store.rename(&live).unwrap();
     replaced.retire();
     store.commit(&Batch::formatted()).unwrap();
     let latest = rows(&store).unwrap();
     drop(store);
-    for (reader, expected) in moments {
+    for (reader, expected) in readers {
         check_reads(&reader, &expected);
     }
 
@@ -95,7 +95,7 @@ fn check_contract(kind: Arc<dyn StorageBackend>) {
     kind.remove(&live).unwrap();
     assert!(!is_listed(&live) && rows(&reopened).unwrap() == latest);
     drop(reopened);
-    let deadline = Instant::now() + CLOSING_TIME;
+    let deadline = Instant::now() + LOCK_TIMEOUT;
     while let [name, ..] = &kind.list(directory.path()).unwrap()[..] {
         assert!(Instant::now() < deadline, "{name} stays");
         std::thread::yield_now();
@@ -106,7 +106,7 @@ fn check_contract(kind: Arc<dyn StorageBackend>) {
 /// should see.
 fn commit_randomly(store: &mut Backend, seed: u64) -> Vec<(Reader, Rows)> {
     let (mut random, mut highest) = (StdRng::seed_from_u64(seed), 0);
-    let (mut model, mut moments) = (BTreeMap::new(), Vec::new());
+    let (mut model, mut readers) = (BTreeMap::new(), Vec::new());
     for round in 0..12u16 {
         let mut batch = random_batch(&mut random, &mut highest);
         batch.put(Table::Values, &(round % 5 * 20).to_be_bytes(), &vec![round as u8; 150_000]);
@@ -121,10 +121,10 @@ fn commit_randomly(store: &mut Backend, seed: u64) -> Vec<(Reader, Rows)> {
         }
         if round % 3 == 0 {
             let rows = model.clone().into_iter().map(|((table, key), value)| (table, key, value));
-            moments.push((store.reader().unwrap(), rows.collect()));
+            readers.push((store.reader().unwrap(), rows.collect()));
         }
     }
-    moments
+    readers
 }
 
 fn check_reads(reader: &Reader, expected: &Rows) {
@@ -188,16 +188,16 @@ fn readers_see_no_change_while_their_snapshots_are_replaced() {
         || Backend::create(Arc::new(Memory::default()), &directory.path().join("live")).unwrap();
     for seed in 0..4 {
         let (mut random, mut highest) = (StdRng::seed_from_u64(seed), 0);
-        let (mut store, mut moments) = (create(), Vec::<(Reader, Rows)>::new());
+        let (mut store, mut readers) = (create(), Vec::<(Reader, Rows)>::new());
         for round in 0..80u16 {
             let mut batch = random_batch(&mut random, &mut highest);
             // This is enough for the oldest readers to spill to a file.
             batch.put(Table::Values, &(round % 8).to_be_bytes(), &vec![round as u8; 200_000]);
             store.commit(&batch).unwrap();
             match random.gen_range(0..10) {
-                0..=2 => moments.push((store.reader().unwrap(), rows(&store).unwrap())),
-                3 if !moments.is_empty() => {
-                    drop(moments.remove(random.gen_range(0..moments.len())))
+                0..=2 => readers.push((store.reader().unwrap(), rows(&store).unwrap())),
+                3 if !readers.is_empty() => {
+                    drop(readers.remove(random.gen_range(0..readers.len())))
                 }
                 4 | 5 => store.commit(&heavy_batch()).unwrap(),
                 6 => {
@@ -210,8 +210,8 @@ fn readers_see_no_change_while_their_snapshots_are_replaced() {
                 _ => {}
             }
         }
-        assert!(moments.iter().any(|(reader, _)| reader.rows.differences() > 0));
-        moments.iter().for_each(|(reader, expected)| check_reads(reader, expected));
+        assert!(readers.iter().any(|(reader, _)| reader.rows.differences() > 0));
+        readers.iter().for_each(|(reader, expected)| check_reads(reader, expected));
     }
     assert_eq!(directory.path().read_dir().unwrap().count(), 0);
 }

@@ -84,7 +84,7 @@ impl DataDir {
             write(&default_marker, ETCD_MARKER_TEXT)?;
         }
         for name in later_etcd_segments(&self.wal)? {
-            move_into(&self.wal.join(name), &make(self.etcd_log_refuge()?)?)?;
+            move_into(&self.wal.join(name), &create_dir(self.etcd_log_destination()?)?)?;
         }
         // The marker stops etcd wherever its database is, so moving the database is optional. A
         // symbolic link is left in place, because it may be relative. So is a directory that cannot
@@ -93,7 +93,7 @@ impl DataDir {
         if snapshots.is_dir()
             && !snapshots.is_symlink()
             && let Err(error) =
-                make(self.member.join("etcd")).and_then(|to| move_into(&snapshots, &to))
+                create_dir(self.member.join("etcd")).and_then(|to| move_into(&snapshots, &to))
         {
             info!(%error, "etcd's database stays where it is");
         }
@@ -104,7 +104,7 @@ impl DataDir {
     /// Refuses an adoption if etcd's files from an earlier one are still there. A mix of old and
     /// new files would be useless for going back to etcd.
     fn check_no_earlier_adoption(&self) -> Result<()> {
-        let (log, snapshots) = (self.etcd_log_refuge()?, self.member.join("etcd/snap"));
+        let (log, snapshots) = (self.etcd_log_destination()?, self.member.join("etcd/snap"));
         for (path, names) in [(&log, later_etcd_segments(&log)?), (&snapshots, list(&snapshots)?)] {
             if !names.is_empty() {
                 let reason = format!(
@@ -128,11 +128,11 @@ impl DataDir {
                 return Err(Error::Unadoptable { path: self.root.clone(), reason });
             }
         }
-        let refuge = make(self.etcd_log_refuge()?)?;
-        for folder in [&refuge, &self.member.join("wal")] {
+        let destination = create_dir(self.etcd_log_destination()?)?;
+        for folder in [&destination, &self.member.join("wal")] {
             access(folder, Access::WRITE_OK).map_err(io::Error::from).cannot("write to", folder)?;
         }
-        let (segment, kept) = (self.wal.join(ETCD_MARKER), refuge.join(ETCD_MARKER));
+        let (segment, kept) = (self.wal.join(ETCD_MARKER), destination.join(ETCD_MARKER));
         remove(&kept)?;
         if segment.exists() {
             let copy = |_| files::write_atomically(&kept, &fs::read(&segment)?);
@@ -147,16 +147,16 @@ impl DataDir {
         log: Log,
         fill: impl FnOnce(&mut Backend) -> Result<T>,
     ) -> Result<T> {
-        let incomplete = make(self.member.clone())?.join(INCOMPLETE);
+        let incomplete = create_dir(self.member.clone())?.join(INCOMPLETE);
         files::create_file(&incomplete).cannot("create", &incomplete)?;
         sync_parent(&incomplete)?;
-        make(self.member.join("wal"))?;
-        make(self.wal.clone())?;
+        create_dir(self.member.join("wal"))?;
+        create_dir(self.wal.clone())?;
         self.take_locks()?;
         self.discard_attempt()?;
 
         let files = self.state_files();
-        make(files.directory().to_owned())?;
+        create_dir(files.directory().to_owned())?;
         let mut backend = files.scratch("first")?;
         let filled = fill(backend.engine())?;
         backend.into_live()?;
@@ -177,7 +177,7 @@ impl DataDir {
 
     /// Returns the directory to which etcd's segments are moved. It is on the same file system as
     /// they are.
-    fn etcd_log_refuge(&self) -> Result<PathBuf> {
+    fn etcd_log_destination(&self) -> Result<PathBuf> {
         let device = |path: &Path| path.metadata().map(|found| found.dev()).cannot("open", path);
         // Two mounts can share a device, so the mounts are tested too. Linux refuses a rename
         // between mounts before it looks for the file, so no file has to exist.
@@ -197,7 +197,7 @@ fn later_etcd_segments(folder: &Path) -> Result<Vec<String>> {
     Ok(names)
 }
 
-fn make(folder: PathBuf) -> Result<PathBuf> {
+fn create_dir(folder: PathBuf) -> Result<PathBuf> {
     files::create_directory(&folder).cannot("create", &folder).map(|()| folder)
 }
 

@@ -63,7 +63,7 @@ impl FolderUse {
         let space = rustix::fs::statvfs(folder).ok().filter(|space| space.f_blocks > 0);
         Self {
             used: bytes_in(folder),
-            free: space.map(|it| it.f_bavail.saturating_mul(it.f_frsize)),
+            free: space.map(|space| space.f_bavail.saturating_mul(space.f_frsize)),
         }
     }
 }

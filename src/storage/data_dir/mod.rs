@@ -98,8 +98,8 @@ impl DataDir {
             let (path, chosen) = (self.root.clone(), self.backend.name().to_owned());
             return Err(Error::OtherBackend { path, backend, chosen });
         }
-        let nameless = || Error::damaged(&self.member.join(IDENTITY), "it names no member");
-        identity.map(Occupant::Member).ok_or_else(nameless)
+        let no_member = || Error::damaged(&self.member.join(IDENTITY), "it names no member");
+        identity.map(Occupant::Member).ok_or_else(no_member)
     }
 
     /// Reads the log entries after `applied`, and up to `spare` entries before it.

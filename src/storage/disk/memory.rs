@@ -195,7 +195,9 @@ impl DiskFile for MemoryFile {
             let dirty = std::mem::take(dirty);
             self.disk.fuse.guard(|| {
                 resize(synced, written.len());
-                for range in dirty.into_iter().map(|it| it.start..it.end.min(written.len())) {
+                for range in
+                    dirty.into_iter().map(|range| range.start..range.end.min(written.len()))
+                {
                     if !range.is_empty() {
                         synced[range.clone()].copy_from_slice(&written[range]);
                     }

@@ -16,7 +16,7 @@ const HEADER: usize = 16;
 pub const PADDING: u8 = 0xff;
 
 /// The result of decoding the bytes at some offset of a segment.
-pub enum Found<'a> {
+pub enum Decoded<'a> {
     Frame {
         payload: &'a [u8],
         length: usize,
@@ -49,20 +49,20 @@ pub fn length(sector: &[u8], salt: u64, offset: u64) -> Option<usize> {
 }
 
 /// Decodes one frame. `bytes` is the segment's content from `offset` on.
-pub fn decode(bytes: &[u8], salt: u64, offset: u64) -> Found<'_> {
+pub fn decode(bytes: &[u8], salt: u64, offset: u64) -> Decoded<'_> {
     let Some(sector) = bytes.get(..SECTOR).filter(|sector| !is_zero(sector)) else {
-        return Found::Unwritten;
+        return Decoded::Unwritten;
     };
     let Some(header) = Header::decode(sector, salt, offset) else {
-        return Found::Damage("has a header that fails its checksum");
+        return Decoded::Damage("has a header that fails its checksum");
     };
-    let Some(frame) = bytes.get(..header.frame_length()) else { return Found::Unwritten };
+    let Some(frame) = bytes.get(..header.frame_length()) else { return Decoded::Unwritten };
     if crc32fast::hash(&frame[HEADER..]) == header.checksum {
-        Found::Frame { payload: &frame[HEADER..][..header.length as usize], length: frame.len() }
+        Decoded::Frame { payload: &frame[HEADER..][..header.length as usize], length: frame.len() }
     } else if zero_sectors(frame) > header.zero_sectors {
-        Found::Unwritten
+        Decoded::Unwritten
     } else {
-        Found::Damage("fails its checksum")
+        Decoded::Damage("fails its checksum")
     }
 }
 

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use chainfire_proto::internal::{Entry, Identity, LogFrame, Position, SegmentHeader};
 use prost::Message;
 
-use super::frame::{self, Found, SECTOR};
+use super::frame::{self, Decoded, SECTOR};
 use super::segment::{read_header, segment_name, segment_sequence};
 use crate::storage::disk::Disk;
 use crate::storage::error::Context;
@@ -80,7 +80,8 @@ impl Reader {
             };
             let mut found = frame.records.into_iter().flat_map(|record| record.entries);
             while at.index <= last.index
-                && let Some(entry) = found.find(|it| (it.index, it.term) == (at.index, last.term))
+                && let Some(entry) =
+                    found.find(|entry| (entry.index, entry.term) == (at.index, last.term))
             {
                 at.index += 1;
                 entries.push(entry);
@@ -120,12 +121,14 @@ impl Reader {
         file.take((length - SECTOR) as u64).read_to_end(&mut bytes).map_err(failed)?;
         let bytes = Bytes::from(bytes);
         match frame::decode(&bytes, at.segment.salt, at.offset) {
-            Found::Frame { payload, length } => match LogFrame::decode(bytes.slice_ref(payload)) {
-                Ok(frame) => Ok(Some((frame, length))),
-                Err(_) => Err(damaged("is malformed")),
-            },
-            Found::Unwritten => Ok(None),
-            Found::Damage(what) => Err(damaged(what)),
+            Decoded::Frame { payload, length } => {
+                match LogFrame::decode(bytes.slice_ref(payload)) {
+                    Ok(frame) => Ok(Some((frame, length))),
+                    Err(_) => Err(damaged("is malformed")),
+                }
+            }
+            Decoded::Unwritten => Ok(None),
+            Decoded::Damage(what) => Err(damaged(what)),
         }
     }
 

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use chainfire_proto::internal::{Identity, LogFrame, LogRecord, SegmentHeader};
 use prost::Message;
 
-use super::frame::{self, Found, SECTOR};
+use super::frame::{self, Decoded, SECTOR};
 use super::log::Log;
 use super::segment::{read_header, segment_name, segment_sequence};
 use super::writer::{Options, Wal};
@@ -115,15 +115,15 @@ fn read_segment(
         let damaged =
             |what: &str| Error::damaged(&path, format!("the frame at byte {offset} {what}"));
         match frame::decode(segment.get(offset..).unwrap_or_default(), header.salt, offset as u64) {
-            Found::Frame { payload, length } => {
+            Decoded::Frame { payload, length } => {
                 let frame = LogFrame::decode(payload).map_err(|_| damaged("is malformed"))?;
                 for record in frame.records {
                     take(record).map_err(|gap| damaged(&format!("has a gap: {gap}")))?;
                 }
                 (previous, offset) = (offset, offset + length);
             }
-            Found::Damage(what) => return Err(damaged(what)),
-            Found::Unwritten => {
+            Decoded::Damage(what) => return Err(damaged(what)),
+            Decoded::Unwritten => {
                 let synced = match closed_at {
                     Some(length) => length != offset as u64,
                     None => frame::any_after(&segment, header.salt, offset),

@@ -131,8 +131,8 @@ fn a_missing_segment_another_member_and_a_later_format_are_each_named() {
     for index in 71..=73 {
         wal.append(vec![record(index, 3, vec![1; 9000])]).unwrap();
     }
-    let stranger = Identity { member_id: 7, ..IDENTITY };
-    let foreign = Replay::read(Box::new(disk.clone()), stranger, 0, 0).err().unwrap();
+    let other = Identity { member_id: 7, ..IDENTITY };
+    let foreign = Replay::read(Box::new(disk.clone()), other, 0, 0).err().unwrap();
     assert!(foreign.to_string().ends_with("it is the log of member 1 of cluster 2"));
 
     disk.remove("0000000000000002.log").unwrap();
@@ -183,13 +183,14 @@ fn a_reader_gets_the_entries_that_stand_despite_overwrites_snapshots_and_removal
             let Some(term) = model.term_at(first).filter(|_| random.gen_bool(0.5)) else {
                 continue;
             };
-            let standing = model.entries.iter().filter(|it| it.index >= first && it.term == term);
-            let standing = Vec::from_iter(standing.take(random.gen_range(1..6)).cloned());
-            let last = Position { index: first + standing.len() as u64 - 1, term };
+            let expected =
+                model.entries.iter().filter(|entry| entry.index >= first && entry.term == term);
+            let expected = Vec::from_iter(expected.take(random.gen_range(1..6)).cloned());
+            let last = Position { index: first + expected.len() as u64 - 1, term };
             let max_bytes = [1, usize::MAX][random.gen_range(0..2)];
             let read = reader.read(first, last, max_bytes).unwrap();
-            assert!(!read.is_empty() && standing.starts_with(&read), "seed {seed}");
-            assert!(max_bytes == 1 || read == standing, "seed {seed}");
+            assert!(!read.is_empty() && expected.starts_with(&read), "seed {seed}");
+            assert!(max_bytes == 1 || read == expected, "seed {seed}");
             entries_read += read.len();
             next = next.max(first + read.len() as u64);
             if random.gen_bool(0.3) {
