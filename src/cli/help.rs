@@ -1,4 +1,4 @@
-//! The text of `--help`, made from the table of flags.
+//! The text of `--help`, which is generated from the table of flags.
 
 use super::tools;
 use crate::config::{Flag, TOPICS};
@@ -30,14 +30,15 @@ pub fn text() -> String {
     }
     text += CONVENTIONS;
     text += &flags(|_, _| true);
-    text += "\nAccepted for etcd's sake, with no effect:\n";
+    text += "\nAccepted for compatibility with etcd, with no effect:\n";
     text += &names(Flag::is_ignored);
     text += "\nGone from etcd with its v2 API, and refused unless left at the default:\n";
     text += &names(Flag::is_refused);
     text
 }
 
-/// The commands and flags whose name, help or topic has a word. `None` if there is none.
+/// Describes the commands and flags whose name, help or topic contains `word`. It returns `None` if
+/// there are none.
 pub fn about(word: &str) -> Option<String> {
     let word = word.trim_start_matches('-').to_lowercase();
     let has_word = |text: &str| text.to_lowercase().contains(&word);
@@ -51,7 +52,7 @@ pub fn about(word: &str) -> Option<String> {
     Some(text.trim_start().to_owned()).filter(|text| !text.is_empty())
 }
 
-/// The chosen flags that have an effect, under their topics' titles.
+/// Describes the chosen flags that have an effect, under the titles of their topics.
 fn flags(chosen: impl Fn(&str, &Flag) -> bool) -> String {
     let mut text = String::new();
     for topic in TOPICS {
@@ -73,7 +74,7 @@ fn entry(flag: &Flag) -> String {
     format!("  --{}{value}{default}\n      {}\n", flag.name, flag.help)
 }
 
-/// The names of the chosen flags, as a filled paragraph.
+/// Lists the names of the chosen flags, wrapped to [`WIDTH`].
 fn names(chosen: fn(&Flag) -> bool) -> String {
     let mut text = String::new();
     let mut line = String::new();

@@ -1,7 +1,11 @@
-//! The command line: reads the configuration, sets up the log and runs the member.
+//! The command line, which either runs a subcommand, or reads the configuration, sets up logging
+//! and runs a node.
 //!
-//! Whatever stops the program is reported in a last line on stderr. The exit status is 2 for a
-//! command line that cannot be parsed and 1 for any other failure, as with etcd.
+//! Whatever error stops the program is reported in a last line on stderr. As with etcd, the exit
+//! status is 2 for a command line that cannot be parsed, and 1 for any other failure.
+//!
+//! Everything that affects the whole process is set up here and nowhere else: the log subscriber,
+//! the signal handlers and the panic hook.
 
 mod help;
 mod logging;
@@ -23,7 +27,8 @@ use crate::config::{self, Command, Config, LogOutput, Notice};
 
 const USAGE_ERROR: u8 = 2;
 
-/// Runs the program with the process's arguments and environment.
+/// Runs the `chainfire` program with the process's arguments and environment, and returns its exit
+/// status.
 pub fn main() -> ExitCode {
     match env::args_os().nth(1) {
         Some(word) if tools::exists(&word) => return tools::main(),
@@ -48,7 +53,7 @@ fn help(word: Option<OsString>) -> ExitCode {
 }
 
 fn serve(config: Config, notices: &[Notice]) -> ExitCode {
-    // Lives until the member has stopped, and then sends the last spans.
+    // The exporter lives until the member has stopped, and then sends the last spans.
     let _exporter = match observe(&config) {
         Ok(exporter) => exporter,
         Err(error) => return fail(error, ExitCode::FAILURE),
@@ -61,8 +66,9 @@ fn serve(config: Config, notices: &[Notice]) -> ExitCode {
     match run::run(config) {
         Ok(()) => ExitCode::SUCCESS,
         Err(cause) => {
-            // Start scripts wait for a fatal line. Some then remove the member's data, so a start
-            // that they have interrupted themselves gets none. A terminal needs the cause only once.
+            // Start scripts wait for a fatal line in the log, and some then remove the member's
+            // data. So no fatal line is logged for a start that a signal interrupted. None is
+            // logged to a terminal either, which would show the cause twice.
             let is_on_terminal = logs_to_stream && io::stderr().is_terminal();
             if !cause.is::<run::Interrupted>() && !is_on_terminal {
                 error!(target: logging::FATAL, error = %cause, "stopped");
@@ -72,14 +78,15 @@ fn serve(config: Config, notices: &[Notice]) -> ExitCode {
     }
 }
 
-/// Sets up the log and, if asked for, the export of traces.
+/// Sets up logging and, if it is enabled, the export of traces.
 fn observe(config: &Config) -> io::Result<Option<traces::Exporter>> {
     let (spans, exporter) = config.traces.as_ref().map(traces::start).transpose()?.unzip();
     logging::init(&config.log, spans)?;
     Ok(exporter)
 }
 
-/// A member that has lost a thread or a task to a bug could serve wrong answers, or none.
+/// Makes any panic abort the process, except one that the backend reports as damage. A member that
+/// has lost a thread or a task to a bug could serve wrong responses, or none.
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -90,7 +97,7 @@ fn abort_on_panic() {
     }));
 }
 
-/// Tools find out what the server can do from the first line.
+/// Returns the text of `--version`. Tools read its first line to find out what the server supports.
 fn version() -> String {
     format!(
         "etcd Version: {}\nChainfire Version: {}\nOS/Arch: {}/{}\n",
@@ -101,7 +108,8 @@ fn version() -> String {
     )
 }
 
-/// Unlike `print!`, does not panic when the reader has gone, as `head` does.
+/// Writes to stdout. Unlike `print!`, it does not panic when the reader has closed the pipe, as
+/// `head` does.
 fn print(text: &str) -> ExitCode {
     match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
@@ -113,7 +121,7 @@ fn print(text: &str) -> ExitCode {
 
 fn fail(cause: impl Display, status: ExitCode) -> ExitCode {
     let line = format!("chainfire: {}\n", logging::one_line(&cause.to_string()));
-    // Without stderr, the status is all that is left to report with.
+    // If stderr cannot be written, only the exit status reports the failure.
     let _ = io::stderr().write_all(line.as_bytes());
     status
 }

@@ -1,4 +1,4 @@
-//! Puts into the log what was noticed while the configuration was read.
+//! Logs the notices that arose while the configuration was read.
 
 use tracing::{info, warn};
 
@@ -26,7 +26,8 @@ pub fn log(notice: &Notice) {
     }
 }
 
-/// Where etcd has a line about the setting that holds here too, scripts find it in etcd's words.
+/// Logs that a setting has no effect. Where etcd logs a line about the setting that is true here
+/// too, the line includes etcd's text, so that scripts find it.
 fn log_no_effect(setting: &Origin, name: &str) {
     match name {
         "socket-reuse-address" => info!(%setting, "{NO_EFFECT}: SO_REUSEADDR is always on"),
@@ -38,7 +39,7 @@ fn log_no_effect(setting: &Origin, name: &str) {
             "{NO_EFFECT}. In etcd, --max-snapshots is deprecated in 3.6 and will be \
              decommissioned in 3.8."
         ),
-        // The default stage is the one that admits no v2 data.
+        // `write-only` is etcd's default stage, which allows no v2 data.
         "v2-deprecation" => warn!(
             %setting,
             v2_deprecation = "write-only",

@@ -1,4 +1,4 @@
-//! Running a node as a process: under signals, and perhaps under systemd.
+//! Runs a node as a process, which handles signals and notifies systemd.
 
 use std::error::Error;
 use std::pin::pin;
@@ -15,7 +15,7 @@ use crate::progress;
 #[error("a signal interrupted the start")]
 pub struct Interrupted;
 
-/// Returns once the node has been signalled, has been removed from its cluster, or has failed.
+/// Runs the node until a signal arrives, it is removed from its cluster, or it fails.
 #[tokio::main(flavor = "current_thread")]
 pub async fn run(config: Config) -> Result<(), Box<dyn Error>> {
     let (mut terminate, mut interrupt) =
@@ -27,12 +27,12 @@ pub async fn run(config: Config) -> Result<(), Box<dyn Error>> {
         };
         info!(signal, "received signal; shutting down");
     });
-    // The start may be the adoption of a large directory.
+    // Start-up shows progress, because it may have to adopt a large etcd directory.
     progress::show(true);
     let cluster = tokio::select! {
         biased;
         cluster = Cluster::from_config(config) => cluster?,
-        // Every step of a start survives being cut short.
+        // Every step of start-up is safe to interrupt.
         () = &mut signalled => return Err(Interrupted.into()),
     };
     progress::show(false);

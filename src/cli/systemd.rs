@@ -1,4 +1,4 @@
-//! Telling systemd how a service of `Type=notify` stands.
+//! Reports the state of a `Type=notify` service to systemd.
 
 use std::ffi::OsStr;
 use std::io;
@@ -17,7 +17,8 @@ pub fn notify(state: &str) {
     }
 }
 
-/// A name that begins with `@` is in Linux's abstract namespace, and any other is a path.
+/// Parses the socket's name. One that begins with `@` is in Linux's abstract namespace, and any
+/// other is a path.
 fn address(name: &OsStr) -> io::Result<SocketAddr> {
     #[cfg(target_os = "linux")]
     if let Some(name) = name.as_encoded_bytes().strip_prefix(b"@") {

@@ -1,7 +1,7 @@
-//! Turns an event into one line of text.
+//! Formats a `tracing` event as one line of the log.
 //!
-//! Clients choose keys and names that end up in the log, so every control character is escaped:
-//! nobody can forge a line or send codes to the operator's terminal.
+//! Clients choose keys and names that end up in the log, so every control character is escaped.
+//! Nobody can forge a line, or send escape codes to the operator's terminal.
 
 use std::fmt;
 
@@ -14,7 +14,7 @@ use crate::config::LogFormat;
 pub struct Record {
     metadata: &'static Metadata<'static>,
     message: String,
-    /// Names and values, both as JSON.
+    /// The name and the value of each field, both encoded as JSON.
     fields: Vec<(String, String)>,
 }
 
@@ -26,7 +26,7 @@ impl Record {
         record
     }
 
-    /// The line, with its line end.
+    /// Returns the formatted line, including its newline.
     pub fn line(&self, format: LogFormat, time: &Zoned) -> String {
         let (level, time, caller) = (self.level(), timestamp(time), self.caller());
         let fields = self.fields.iter();
@@ -61,14 +61,15 @@ impl Record {
         }
     }
 
-    /// The file with its folder, and the line.
+    /// Returns the source location, as `directory/file:line`.
     fn caller(&self) -> String {
         let path = self.metadata.file().unwrap_or(self.metadata.target());
         let start = path.rmatch_indices('/').nth(1).map_or(0, |(slash, _)| slash + 1);
         format!("{}:{}", &path[start..], self.metadata.line().unwrap_or(0))
     }
 
-    /// etcd's field names have hyphens, which Rust's identifiers cannot.
+    /// Adds a field. Underscores in its name become hyphens, which etcd's field names have and
+    /// Rust's identifiers cannot.
     fn push(&mut self, field: &Field, json: String) {
         self.fields.push((quoted(&field.name().replace('_', "-")), json));
     }
@@ -103,7 +104,7 @@ impl Visit for Record {
     }
 }
 
-/// The text with its control characters written as JSON escapes.
+/// Returns the text with its control characters written as JSON escapes.
 pub fn one_line(text: &str) -> String {
     let mut line = String::with_capacity(text.len());
     for c in text.chars() {

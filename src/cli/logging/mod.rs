@@ -1,7 +1,7 @@
-//! Writes `tracing` events in the shape of etcd's log, so that existing pipelines can read them.
+//! Writes `tracing` events in the format of etcd's log, so that existing pipelines can read them.
 //!
-//! A line is written by the thread that logs it, so none is lost at an exit. An output that fails
-//! loses its lines but never stops the member.
+//! Each line is written by the thread that logs it, so no line is lost at an exit. An output that
+//! fails loses its lines, but never stops the member.
 
 mod format;
 mod rotation;
@@ -24,7 +24,7 @@ use crate::config::{LogConfig, LogFormat, LogLevel};
 /// The target of the error that ends the program, which is logged at etcd's level `fatal`.
 pub const FATAL: &str = "fatal";
 
-/// Opens the outputs and makes them the log of the whole process.
+/// Opens the outputs and installs the log for the whole process.
 pub fn init(config: &LogConfig, spans: Option<Spans>) -> io::Result<()> {
     tracing::subscriber::set_global_default(subscriber(config, spans)?).map_err(io::Error::other)
 }
@@ -40,9 +40,11 @@ pub(super) fn subscriber(
         LogLevel::Error => LevelFilter::ERROR,
         LogLevel::Fatal => LevelFilter::OFF,
     };
-    // A span that is filtered out is never built, and the log level has no say in tracing.
+    // The spans of requests are enabled only for tracing, whatever the log level. A span that is
+    // filtered out is never built.
     let calls = if spans.is_some() { LevelFilter::TRACE } else { LevelFilter::OFF };
-    // Below warnings, the HTTP libraries log every frame.
+    // Other libraries log only warnings and errors, because at lower levels the HTTP libraries log
+    // every frame.
     let filter = Targets::new()
         .with_target(env!("CARGO_CRATE_NAME"), level)
         .with_target("raft", level)
@@ -63,7 +65,7 @@ impl<S: Subscriber> Layer<S> for Log {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let line = Record::new(event).line(self.format, &Zoned::now());
         for sink in &self.sinks {
-            // The log is where a failure would be reported.
+            // A failure to write the log has nowhere to be reported.
             let _ = sink.write(*event.metadata().level(), &line);
         }
     }
@@ -76,7 +78,8 @@ mod tests {
     use super::*;
     use crate::config::LogOutput;
 
-    /// The log of a few events, one of them with hostile text, and the line that logged that one.
+    /// Logs a few events, one of them with control characters. It returns the log, and the source
+    /// line of that event.
     fn sample(format: LogFormat) -> (String, u32) {
         let file = tempfile::NamedTempFile::new().unwrap();
         let outputs = vec![LogOutput::File(file.path().into())];

@@ -1,8 +1,8 @@
-//! A log file that is set aside when it is full.
+//! A log file that is rotated when it is full.
 //!
 //! Old files are named as etcd names them: `etcd.log` becomes `etcd-2030-01-02T03-04-05.000.log`,
-//! with `.gz` added once compressed. A thread of its own compresses and deletes them, so that
-//! whoever logs never waits for that.
+//! with `.gz` added once it is compressed. A background thread compresses and deletes them, so
+//! logging never waits for that.
 
 use std::cmp::Reverse;
 use std::fs::{self, File, OpenOptions};
@@ -28,7 +28,8 @@ pub struct RotatingFile {
     file: File,
     size: u64,
     backups: Backups,
-    /// Holds one request at most, since one round of tidying does the work of many.
+    /// Wakes the cleanup thread. The channel holds at most one request, because one cleanup covers
+    /// any number of rotations.
     tidy: SyncSender<()>,
 }
 
@@ -52,7 +53,8 @@ impl RotatingFile {
         Ok(Self { path: path.into(), file, size, backups, tidy })
     }
 
-    /// If rotation fails, the line still goes to the full file, and the next one tries again.
+    /// Writes a line, after rotating the file if it is full. If rotation fails, the line still goes
+    /// to the full file, and the next write tries again.
     pub fn write(&mut self, line: &[u8], now: Timestamp) -> io::Result<()> {
         let length = line.len() as u64;
         let is_full = self.size > 0 && self.size + length > self.backups.policy.max_bytes;
@@ -64,7 +66,7 @@ impl RotatingFile {
 
     fn rotate(&mut self, now: Timestamp) -> io::Result<()> {
         match fs::rename(&self.path, self.backups.path_at(now)) {
-            // A file that someone has moved away needs only its successor.
+            // If someone has already moved the file away, only the new file has to be created.
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => {}
         }
@@ -75,7 +77,7 @@ impl RotatingFile {
     }
 }
 
-/// The old files of one log.
+/// The rotated files of one log.
 #[derive(Clone)]
 struct Backups {
     dir: PathBuf,
@@ -112,7 +114,8 @@ impl Backups {
         zone.to_datetime(time)
     }
 
-    /// Deletes what is too old or too many, and compresses the rest if that is wanted.
+    /// Deletes the files that exceed the limits on age and count, and compresses the rest if the
+    /// policy asks for that.
     fn tidy(&self, now: Timestamp) -> io::Result<()> {
         let mut backups = Vec::new();
         for entry in fs::read_dir(&self.dir)? {
@@ -121,7 +124,8 @@ impl Backups {
                 backups.push((time, entry.path()));
             }
         }
-        // An interrupted compression leaves two files of one time. The original is the one to keep.
+        // An interrupted compression leaves two files with the same time. Only the original is
+        // considered, so it is compressed again.
         backups.sort_by_key(|(time, path)| (Reverse(*time), path.clone()));
         backups.dedup_by_key(|(time, _)| *time);
 

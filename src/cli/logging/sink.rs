@@ -1,4 +1,4 @@
-//! The places that log lines go to.
+//! The outputs to which log lines are written.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -53,7 +53,8 @@ impl Sink {
         match self {
             Self::Stderr => io::stderr().write_all(bytes),
             Self::Stdout => io::stdout().write_all(bytes),
-            // Under systemd, stderr usually leads to the journal too.
+            // If the journal fails, the line goes to stderr, which under systemd usually leads to
+            // the journal too.
             Self::Journal(journal) => {
                 journal.send(level, line).or_else(|_| io::stderr().write_all(bytes))
             }
@@ -67,7 +68,8 @@ fn explain(action: &str, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{action}: {error}"))
 }
 
-/// A client of journald's native protocol: one datagram of `FIELD=value` lines for each entry.
+/// A client of journald's native protocol, which sends one datagram of `FIELD=value` lines for each
+/// entry.
 pub struct Journal {
     socket: UnixDatagram,
     path: PathBuf,
@@ -76,9 +78,11 @@ pub struct Journal {
 
 impl Journal {
     fn open(path: PathBuf) -> io::Result<Self> {
-        // Only a probe: a socket that stayed connected would go deaf when journald restarts.
+        // This connection is only a probe. A socket that stayed connected would stop working when
+        // journald restarts.
         UnixDatagram::unbound()?.connect(&path)?;
-        // Installed under the name `etcd`, the program stays visible to `journalctl -t etcd`.
+        // The identifier is the program's file name, so that `journalctl -t etcd` still works when
+        // it is installed as `etcd`.
         let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
         let identifier =
             super::one_line(&program.file_name().unwrap_or_default().to_string_lossy());

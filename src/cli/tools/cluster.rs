@@ -1,4 +1,5 @@
-//! `chainfire workers` and `chainfire leader-lease`.
+//! `chainfire workers` lists the recorded workers, and `chainfire leader-lease` shows or sets the
+//! leader lease.
 
 use chainfire_client::Client;
 use clap::ValueEnum;

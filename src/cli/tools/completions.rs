@@ -1,4 +1,4 @@
-//! `chainfire completions`: what a shell needs to complete subcommands and flags.
+//! `chainfire completions` prints a shell's script for completing subcommands and flags.
 
 use clap::{Arg, ArgAction, CommandFactory};
 use clap_complete::Shell;

@@ -1,4 +1,4 @@
-//! `chainfire mount` and `chainfire fs`: file-system metadata, by paths.
+//! `chainfire mount` and `chainfire fs` read and change file-system metadata by path.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -15,12 +15,12 @@ use super::output::{Format, Table, follow, row, text};
 pub enum MountAction {
     /// List the mounts and their snapshots
     List,
-    /// Make a mount, with an empty root
+    /// Create a mount with an empty root directory
     Register { name: String },
-    /// Close a mount for good
+    /// Close a mount permanently
     Retire {
         name: String,
-        /// Delete all that is in it too
+        /// Also delete everything in it
         #[arg(long)]
         purge: bool,
     },
@@ -42,10 +42,11 @@ enum Action {
     Ls {
         #[arg(default_value = "/")]
         path: OsString,
-        /// Read this snapshot; the path then starts at its directory
+        /// Read from this snapshot; the path then starts at the snapshot's directory
         #[arg(long)]
         snapshot: Option<u64>,
-        /// Start the path at this inode; with it, a snapshot needs no right to list mounts
+        /// Start the path at this inode; a snapshot can then be read without the right to list
+        /// mounts
         #[arg(long)]
         directory: Option<u64>,
     },
@@ -87,22 +88,22 @@ enum Action {
     Watch {
         #[arg(default_value = "/")]
         path: OsString,
-        /// Begin after this cursor or revision, and not now
+        /// Begin after this cursor or revision, instead of now
         #[arg(long, default_value = "0")]
         cursor: i64,
     },
-    /// Keep a directory readable as it is now
+    /// Take a snapshot, which keeps a directory readable as it is now
     Snapshot { path: OsString },
-    /// Free what a snapshot has kept
+    /// Delete a snapshot, and free what it kept
     RetireSnapshot { id: u64 },
-    /// Show what is below a directory, or limit it
+    /// Show the usage below a directory, or set its quota
     Quota {
         #[arg(default_value = "/")]
         path: OsString,
-        /// 0 for no limit
+        /// The most bytes; 0 for no limit
         #[arg(long)]
         max_bytes: Option<u64>,
-        /// 0 for no limit
+        /// The most inodes; 0 for no limit
         #[arg(long)]
         max_inodes: Option<u64>,
     },
@@ -207,7 +208,8 @@ async fn list(mount: &Mount, snapshot: u64, top: u64, path: &[u8]) -> Outcome<Ta
     Ok(inodes(found))
 }
 
-/// A limit that is not given stays.
+/// Shows a directory's usage, after setting any limits that are given. A limit that is not given is
+/// unchanged.
 async fn quota(
     mount: &Mount,
     directory: u64,

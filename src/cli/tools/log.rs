@@ -1,4 +1,4 @@
-//! `chainfire log dump`: a cluster's committed commands, as lines of JSON.
+//! `chainfire log dump` prints a cluster's committed commands as lines of JSON.
 
 use std::io::{self, BufWriter, Write};
 
@@ -20,7 +20,7 @@ pub enum Action {
     Dump {
         #[arg(required = true)]
         data_dirs: Vec<String>,
-        /// If the logs have separate homes: once for each data directory, in the same order
+        /// The write-ahead log of each data directory, in the same order, if the logs are separate
         #[arg(long)]
         wal_dir: Vec<String>,
     },
@@ -70,7 +70,7 @@ fn hide_credentials(command: &mut Command) {
         Change::IssueToken(issue) => {
             issue.token.iter_mut().for_each(|token| token.digest.clear());
         }
-        // Named one by one, so that a new kind of change has to be considered here.
+        // These are listed one by one, so that a new kind of change has to be considered here.
         Change::SetEnabled(_)
         | Change::DeleteUser(_)
         | Change::GrantRole(_)

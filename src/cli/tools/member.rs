@@ -1,7 +1,7 @@
-//! `chainfire member replace`: a new member in the place of a dead one.
+//! `chainfire member replace` replaces a dead member with a new one.
 //!
-//! The old one goes first, and the new one gets its vote only once it has caught up. So the quorum
-//! never counts on a member that is not there.
+//! The old member is removed first, and the new one is promoted to voter only once it has caught
+//! up. So the quorum never depends on a member that is not running.
 
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
@@ -17,7 +17,8 @@ use crate::progress;
 
 const RETRY: Duration = Duration::from_millis(250);
 const ELECTION_TIME: Duration = Duration::from_secs(5);
-/// Peers that have only just connected count as unhealthy for some seconds.
+/// How long adding the learner is retried. Peers that have only just connected count as unhealthy
+/// for some seconds.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Subcommand)]
@@ -30,7 +31,7 @@ pub enum Action {
 pub struct Replace {
     /// The dead member's name, or its id in hexadecimal
     member: String,
-    /// Where the others will find the new member [default: where the old one was]
+    /// The peer URLs of the new member [default: those of the old one]
     #[arg(long, value_delimiter = ',')]
     peer_urls: Vec<String>,
     /// How long to wait for the new member; with 0s, promote it later yourself
@@ -64,7 +65,8 @@ pub async fn run(client: Client, Action::Replace(flags): Action) -> Outcome<Stri
 
     let by_hand = format!("once it runs, give it its vote with `etcdctl member promote {new:x}`");
     match flags.wait {
-        // A learner that never started was the successor of an earlier attempt.
+        // A learner without a name never started. It was added by an earlier attempt to replace a
+        // voter, so its replacement is promoted.
         _ if old.learner && !old.name.is_empty() => {
             Ok("\nIt stays a learner, as the old one was.\n".into())
         }
@@ -78,7 +80,8 @@ pub async fn run(client: Client, Action::Replace(flags): Action) -> Outcome<Stri
     }
 }
 
-/// The dead member may have led until a moment ago.
+/// Returns the overview once the cluster has a running leader, or after [`ELECTION_TIME`]. The dead
+/// member may have been the leader until a moment ago.
 async fn settled_overview(client: &Client) -> Result<OverviewResponse, Error> {
     let deadline = Instant::now() + ELECTION_TIME;
     loop {
@@ -105,7 +108,8 @@ fn find<'a>(overview: &'a OverviewResponse, wanted: &str) -> Outcome<&'a MemberS
     }
 }
 
-/// Whatever could refuse the new member is checked while the old one is still there.
+/// Checks everything that could make the cluster refuse the new member, before the old one is
+/// removed.
 fn check(overview: &OverviewResponse, old: &MemberState, urls: &[String]) -> Outcome<()> {
     let others = || overview.members.iter().filter(|member| member.id != old.id);
     if old.connected {
@@ -148,7 +152,8 @@ async fn add_learner(client: &Client, urls: &[String]) -> Result<u64, Error> {
     }
 }
 
-/// One that was started with `--join` promotes itself.
+/// Waits until the learner is a voter, and promotes it once it has started. A member that was
+/// started with `--join` promotes itself.
 async fn promote(client: &Client, id: u64) -> Outcome<()> {
     let _progress = progress::spinner("Waiting for it");
     loop {
@@ -164,7 +169,7 @@ async fn promote(client: &Client, id: u64) -> Outcome<()> {
     }
 }
 
-/// The work goes on even if nobody reads.
+/// Prints a line and ignores errors, so that the replacement continues even if stdout is closed.
 fn say(line: &str) {
     let _ = writeln!(io::stdout(), "{line}");
 }

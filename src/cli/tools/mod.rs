@@ -1,4 +1,7 @@
-//! The operator's subcommands.
+//! The subcommands for operators.
+//!
+//! Each one either is a client of a running cluster, or works on the files of a stopped member.
+//! None of them starts a server.
 
 mod cluster;
 mod completions;
@@ -28,11 +31,11 @@ use crate::progress;
 
 type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 
-/// As `--help` lists them.
+/// The groups in which `--help` lists the subcommands.
 pub const GROUPS: [(&str, &[&str]); 4] = [
     ("Look after a running cluster", &["status", "member", "workers", "leader-lease"]),
     ("Back up, restore and check", &["snapshot", "verify", "log"]),
-    ("Use the namespaces", &["tso", "store", "region", "mount", "fs", "tenant"]),
+    ("Use the services", &["tso", "store", "region", "mount", "fs", "tenant"]),
     ("Set up a shell", &["completions"]),
 ];
 
@@ -45,9 +48,9 @@ enum Tool {
     Member(Asking<member::Action>),
     /// List the workers that a cluster has recorded
     Workers(Remote),
-    /// Show or set whether the leader answers reads under a lease
+    /// Show or set whether the leader serves reads under a lease
     LeaderLease {
-        /// Without this, it only shows the setting
+        /// The new setting; without it, the current one is shown
         turn: Option<cluster::Switch>,
         #[command(flatten)]
         remote: Remote,
@@ -59,11 +62,11 @@ enum Tool {
     /// Print stopped members' committed commands
     #[command(subcommand)]
     Log(log::Action),
-    /// Take timestamps or ids
+    /// Allocate timestamps or ids
     Tso(Asking<tso::Action>),
     /// List or register the stores of a sharded data plane
     Store(Asking<regions::StoreAction>),
-    /// Look up, split, merge or watch its regions
+    /// Look up, split, merge or watch the regions of a data plane
     Region(Asking<regions::RegionAction>),
     /// List, register or retire trees of file-system metadata
     Mount(Asking<fs::MountAction>),
@@ -74,7 +77,7 @@ enum Tool {
         #[command(flatten)]
         remote: Remote,
     },
-    /// Give users keyspaces of their own, with quotas
+    /// Give users their own keyspaces, with quotas
     Tenant(Asking<tenant::Action>),
     /// Print a shell's script for completing this command
     Completions { shell: clap_complete::Shell },
@@ -93,7 +96,7 @@ struct Stopped {
     /// The data directory of a member that is not running
     #[arg(long)]
     data_dir: String,
-    /// Its write-ahead log, if that has a separate home
+    /// The directory of its write-ahead log, if that is separate
     #[arg(long)]
     wal_dir: Option<String>,
 }
@@ -102,7 +105,7 @@ pub fn exists(name: &OsStr) -> bool {
     name.to_str().is_some_and(Tool::has_subcommand)
 }
 
-/// The line of help for each.
+/// Returns the name and the one-line summary of each subcommand.
 pub fn summaries() -> Vec<(String, String)> {
     let summary =
         |tool: &clap::Command| Some((tool.get_name().into(), tool.get_about()?.to_string()));
@@ -151,7 +154,7 @@ impl Stopped {
     }
 }
 
-/// These flags mean what the server's do.
+/// Builds a configuration from these flags, which mean the same as the server's.
 fn config<const N: usize>(flags: [(&str, Option<String>); N]) -> Outcome<Config> {
     let args =
         flags.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?).into()));

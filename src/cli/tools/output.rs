@@ -1,4 +1,4 @@
-//! Answers as tables for people, or as JSON for programs.
+//! Prints results as tables for people, or as JSON for programs.
 
 use std::io::{self, Write};
 
@@ -13,7 +13,7 @@ use serde_json::Value;
 use super::Outcome;
 use crate::cli::logging::one_line;
 
-/// A longer cell pushes the rest of its own row along, and no other.
+/// The greatest width of a column. A longer cell shifts the rest of its own row, and no other row.
 const WIDEST: usize = 60;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -22,14 +22,15 @@ pub enum Format {
     Json,
 }
 
-/// In JSON it is a list of objects, whose keys are the titles. The default prints nothing.
+/// A table of results. In JSON it is a list of objects whose keys are the titles. The default table
+/// prints nothing.
 #[derive(Default)]
 pub struct Table {
     titles: Vec<&'static str>,
     rows: Vec<Vec<Value>>,
 }
 
-/// A row, of anything that JSON can hold.
+/// Builds a row from any values that can be serialized as JSON.
 macro_rules! row {
     ($($cell:expr),+ $(,)?) => { [$(serde_json::json!($cell)),+] };
 }
@@ -68,7 +69,7 @@ impl Table {
     }
 }
 
-/// Prints each event on a line as it comes, until the feed fails or nobody reads.
+/// Prints each event on a line as it arrives, until the feed fails or stdout is closed.
 pub async fn follow<E>(
     mut feed: Feed<E>,
     format: Format,
@@ -92,7 +93,7 @@ pub async fn follow<E>(
     Ok(Table::default())
 }
 
-/// Bytes that are not UTF-8 come out as escapes.
+/// Converts bytes to text, with escapes if they are not UTF-8.
 pub fn text(bytes: &[u8]) -> String {
     str::from_utf8(bytes).map_or_else(|_| bytes.escape_ascii().to_string(), str::to_owned)
 }
@@ -102,7 +103,7 @@ pub fn descriptor(name: &str) -> MessageDescriptor {
     pool.and_then(|pool| pool.get_message_by_name(name)).expect("it is compiled in")
 }
 
-/// In protobuf's JSON form, with the names that the gateway gives.
+/// Encodes a message in protobuf's JSON form, with the same field names as the gateway.
 pub fn to_json(descriptor: &MessageDescriptor, message: &impl Message) -> io::Result<String> {
     let message = DynamicMessage::decode(descriptor.clone(), &message.encode_to_vec()[..])?;
     let (options, mut json) = (SerializeOptions::new().use_proto_field_name(true), Vec::new());

@@ -1,4 +1,4 @@
-//! `chainfire store` and `chainfire region`: the placement driver.
+//! `chainfire store` and `chainfire region` are clients of the placement driver.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -21,11 +21,11 @@ pub enum StoreAction {
         /// The store to move
         #[arg(long)]
         id: Option<u64>,
-        /// It counts as down after this long without a heartbeat
+        /// How long the store may go without a heartbeat before it counts as down
         #[arg(long, default_value = "10s", value_parser = duration)]
         timeout: Duration,
     },
-    /// Say once that a store is up
+    /// Send one heartbeat for a store
     Heartbeat { id: u64 },
 }
 
@@ -47,11 +47,11 @@ pub enum RegionAction {
     },
     /// Give a region's keys to its neighbour
     Merge { source: u64, target: u64 },
-    /// Remove a region for good
+    /// Remove a region permanently
     Remove { id: u64 },
     /// Print each change to the routes
     Watch {
-        /// Begin after this cursor or revision, and not now
+        /// Begin after this cursor or revision, instead of now
         #[arg(long, default_value = "0")]
         cursor: i64,
     },

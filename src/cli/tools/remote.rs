@@ -1,4 +1,4 @@
-//! How a subcommand reaches a running cluster, by etcdctl's flags.
+//! The flags by which a subcommand connects to a running cluster. They are the same as etcdctl's.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -14,16 +14,16 @@ use crate::node::access;
 #[derive(Args)]
 #[command(next_help_heading = "Reaching the cluster")]
 pub struct Remote {
-    /// Where members serve clients, with commas between
+    /// The client URLs of the members, separated by commas
     #[arg(long, global = true, env = "ETCDCTL_ENDPOINTS", default_value = "localhost:2379")]
     endpoints: String,
-    /// The authorities that vouch for the members
+    /// The trusted authorities for the members' certificates
     #[arg(long, global = true, env = "ETCDCTL_CACERT")]
     cacert: Option<PathBuf>,
-    /// The certificate chain to show them
+    /// The certificate chain to present to the members
     #[arg(long, global = true, env = "ETCDCTL_CERT")]
     cert: Option<PathBuf>,
-    /// Its private key
+    /// The private key of --cert
     #[arg(long, global = true, env = "ETCDCTL_KEY")]
     key: Option<PathBuf>,
     /// The user to log in as, or user:password
@@ -32,10 +32,10 @@ pub struct Remote {
     /// That user's password
     #[arg(long, global = true, env = "ETCDCTL_PASSWORD", hide_env_values = true)]
     password: Option<String>,
-    /// How long each call may take
+    /// How long each request may take
     #[arg(long, global = true, env = "ETCDCTL_COMMAND_TIMEOUT", default_value = "5s", value_parser = duration)]
     command_timeout: Duration,
-    /// How to print the answer
+    /// How to print the result
     #[arg(long, short, global = true, default_value = "table", help_heading = "Options")]
     pub write_out: Format,
 }

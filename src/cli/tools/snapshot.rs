@@ -1,4 +1,4 @@
-//! `chainfire snapshot`: saving, checking and restoring snapshots, with etcdutl's flags.
+//! `chainfire snapshot` saves, checks and restores snapshots, with etcdutl's flags.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -43,7 +43,7 @@ struct RestoreFlags {
     /// The directory to make [default: <name>.etcd]
     #[arg(long)]
     data_dir: Option<String>,
-    /// A separate home for the write-ahead log
+    /// A separate directory for the write-ahead log
     #[arg(long)]
     wal_dir: Option<String>,
     /// The engine to keep the state in: redb or sled [default: redb]
@@ -52,28 +52,30 @@ struct RestoreFlags {
     /// Every member of the new cluster, as name=peer-URL with commas between
     #[arg(long)]
     initial_cluster: Option<String>,
-    /// Goes into the ids, to tell the new cluster from the old [default: etcd-cluster]
+    /// A token that goes into the ids, to distinguish the new cluster from the old [default:
+    /// etcd-cluster]
     #[arg(long)]
     initial_cluster_token: Option<String>,
-    /// Where the others find this member [default: http://localhost:2380]
+    /// The peer URLs of this member [default: http://localhost:2380]
     #[arg(long)]
     initial_advertise_peer_urls: Option<String>,
-    /// Take a file without a valid SHA-256, such as one copied from etcd's data directory
+    /// Accept a file without a valid SHA-256, such as one copied from etcd's data directory
     #[arg(long, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true")]
     skip_hash_check: Option<bool>,
-    /// Move the revision on by this much, past any that clients have seen
+    /// Increase the revision by this much, past any that clients have seen
     #[arg(long, default_value = "0")]
     bump_revision: u64,
-    /// Mark the new revision as compacted, so that watchers start afresh; goes with --bump-revision
+    /// Mark the new revision as compacted, so that watchers start again; required with
+    /// --bump-revision
     #[arg(long, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true")]
     mark_compacted: Option<bool>,
-    /// Move timestamps on by this much, past any given out since the backup [default: 2h, if in use]
+    /// Advance timestamps by this much, past any issued since the backup [default: 2h, if in use]
     #[arg(long, value_parser = duration)]
     timestamp_margin: Option<Duration>,
-    /// Move ids on by this much [default: 2^40, if in use]
+    /// Advance ids by this much [default: 2^40, if in use]
     #[arg(long)]
     id_margin: Option<u64>,
-    /// Accepted for etcdutl's sake
+    /// Accepted for compatibility with etcdutl
     #[arg(long, hide = true)]
     initial_memory_map_size: Option<u64>,
 }

@@ -1,4 +1,4 @@
-//! `chainfire status`: the cluster at a glance.
+//! `chainfire status` summarizes the members of a cluster and its problems.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! `chainfire tenant`: keyspaces of their own.
+//! `chainfire tenant` manages tenants, each of which has its own keyspace.
 
 use chainfire_client::{Client, Quota};
 use clap::Subcommand;
@@ -20,7 +20,7 @@ pub enum Action {
         #[arg(long, default_value = "0")]
         max_keys: u64,
     },
-    /// Change a tenant's limits; one that is not given stays
+    /// Change a tenant's limits; a limit that is not given is unchanged
     Quota {
         name: String,
         /// The most bytes of keys and values; 0 for no limit

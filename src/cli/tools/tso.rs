@@ -1,4 +1,4 @@
-//! `chainfire tso`: timestamps and ids.
+//! `chainfire tso` allocates timestamps and ids.
 
 use chainfire_client::Client;
 use clap::Subcommand;
@@ -9,19 +9,20 @@ use crate::services::tso::LOGICAL_BITS;
 
 #[derive(Subcommand)]
 pub enum Action {
-    /// Take some timestamps, and print the first
+    /// Allocate some timestamps, and print the first
     Timestamp {
         #[arg(default_value = "1")]
         count: u32,
     },
-    /// Take some ids, and print the first
+    /// Allocate some ids, and print the first
     Id {
         #[arg(default_value = "1")]
         count: u32,
     },
 }
 
-/// The numbers are text in JSON, whose readers often round large ones.
+/// Runs the subcommand. The numbers are strings in JSON, because many JSON readers round large
+/// numbers.
 pub async fn run(client: Client, action: Action) -> Outcome<Table> {
     Ok(match action {
         Action::Timestamp { count } => {

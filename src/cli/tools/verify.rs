@@ -1,4 +1,4 @@
-//! `chainfire verify`: checking a stopped member.
+//! `chainfire verify` checks the data of a stopped member.
 
 use super::{Outcome, Stopped};
 use crate::node::offline::{self, Verified};

@@ -1,4 +1,4 @@
-//! One call as a span, by OpenTelemetry's conventions for a gRPC server.
+//! Records one RPC as a span, by OpenTelemetry's conventions for a gRPC server.
 
 use std::fmt;
 use std::num::{NonZeroU64, NonZeroU128};
@@ -29,7 +29,8 @@ impl Call {
         Self { began: Instant::now(), service, method, parent: None, code: None }
     }
 
-    /// A caller that traces has decided already.
+    /// Whether to export this span. If the client sent a parent span, the client's decision is
+    /// followed.
     pub fn is_sampled(&self, rate: u32) -> bool {
         match &self.parent {
             Some(parent) => parent.sampled,
@@ -87,7 +88,7 @@ impl Visit for Call {
     }
 }
 
-/// The caller's span, from a W3C `traceparent` header.
+/// The client's span, from a W3C `traceparent` header.
 struct Parent {
     trace: NonZeroU128,
     span: NonZeroU64,
@@ -103,7 +104,7 @@ impl Parent {
             u128::from_str_radix(field, 16).ok().filter(|_| is_hex)
         };
         let (version, trace, span, flags) = (hex(2)?, hex(32)?, hex(16)?, hex(2)?);
-        // Only later versions may add fields.
+        // Version 0xff is invalid, and only versions after 0 may add fields.
         if version == 0xff || (version == 0 && fields.next().is_some()) {
             return None;
         }

@@ -23,10 +23,10 @@ use crate::net;
 
 pub const QUEUE_SPANS: usize = 4096;
 const BATCH_SPANS: usize = 512;
-/// How long a batch that is not full waits for more.
+/// How long a batch that is not full waits for more spans.
 const LINGER: Duration = Duration::from_millis(100);
 pub const EXPORT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the last spans may hold up an exit.
+/// How long sending the last spans may delay the exit.
 const LAST_CHANCE: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -43,14 +43,15 @@ impl Queue {
     }
 }
 
-/// Dropping it sends what is queued and ends the thread.
+/// The handle to the export thread. Dropping it sends the queued spans and ends the thread.
 pub struct Exporter {
     stop: CancellationToken,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Exporter {
-    /// The collector need not be up: it is dialled whenever there is something to send.
+    /// Starts the thread. The collector need not be up yet, because it is dialled whenever there is
+    /// something to send.
     pub(super) fn start(config: &TraceConfig) -> io::Result<(Queue, Self)> {
         let endpoint = Endpoint::from_shared(config.collector.to_string()).map_err(|error| {
             io::Error::other(format!("cannot send traces to {}: {error}", config.collector))
@@ -70,7 +71,7 @@ impl Exporter {
                     () = async { stopping.cancelled().await; sleep(LAST_CHANCE).await } => {}
                 }
             });
-            // A name lookup may still be under way.
+            // The runtime does not wait for its tasks, because a name lookup may still be running.
             runtime.shutdown_background();
         })?;
         Ok((queue, Self { stop, thread: Some(thread) }))
@@ -97,7 +98,7 @@ fn resource(config: &TraceConfig) -> Resource {
 struct Sender {
     client: TraceServiceClient<Channel>,
     resource: Resource,
-    /// Since the last warning.
+    /// The number of spans that were dropped since the last warning.
     dropped: Arc<AtomicUsize>,
     warned: Option<Instant>,
 }

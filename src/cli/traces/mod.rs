@@ -1,8 +1,8 @@
-//! Exports the spans of gRPC calls to an OpenTelemetry collector.
+//! Exports the spans of gRPC requests to an OpenTelemetry collector.
 //!
-//! The router opens a `tracing` span for each call. `Spans` turns the sampled ones into OTLP as
-//! they close and queues them for the `Exporter`'s thread. No call ever waits for the collector:
-//! when the queue is full, spans are dropped and counted.
+//! The API opens a `tracing` span for each request. [`Spans`] converts the sampled ones to OTLP as
+//! they close, and queues them for the [`Exporter`]'s thread. No request ever waits for the
+//! collector. When the queue is full, spans are dropped and counted.
 
 mod call;
 mod export;
@@ -21,7 +21,7 @@ pub use self::export::Exporter;
 use self::export::Queue;
 use crate::config::TraceConfig;
 
-/// The target of the spans that stand for calls.
+/// The `tracing` target of the spans that represent RPCs.
 pub const TARGET: &str = "rpc";
 
 pub fn start(config: &TraceConfig) -> io::Result<(Spans, Exporter)> {

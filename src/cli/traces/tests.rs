@@ -1,4 +1,4 @@
-//! Spans from the `tracing` macros to a collector on loopback.
+//! Tests that send spans from the `tracing` macros to a collector on loopback.
 
 use std::net::SocketAddr;
 use std::sync::mpsc;
@@ -129,7 +129,7 @@ fn a_malformed_parent_counts_as_none() {
 #[test]
 fn calls_without_a_parent_are_sampled_at_the_rate() {
     let spans = collect(100_000, || (0..4000).for_each(|_| call("Put", None, Code::Ok)));
-    // Seven standard deviations either way.
+    // The range allows seven standard deviations either way.
     assert!((267..533).contains(&spans.len()), "{}", spans.len());
 }
 
