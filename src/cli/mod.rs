@@ -7,6 +7,7 @@
 //! Everything that affects the whole process is set up here and nowhere else: the log subscriber,
 //! the signal handlers and the panic hook.
 
+mod console;
 mod help;
 mod logging;
 mod notices;
@@ -17,12 +18,12 @@ mod traces;
 
 use std::env;
 use std::ffi::OsString;
-use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use tracing::error;
 
+use self::console::{fail, print};
 use crate::config::{self, Command, Config, LogOutput, Notice};
 
 const USAGE_ERROR: u8 = 2;
@@ -106,22 +107,4 @@ fn version() -> String {
         env::consts::OS,
         env::consts::ARCH,
     )
-}
-
-/// Writes to stdout. Unlike `print!`, it does not panic when the reader has closed the pipe, as
-/// `head` does.
-fn print(text: &str) -> ExitCode {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            fail(format!("cannot write to stdout: {error}"), ExitCode::FAILURE)
-        }
-        _ => ExitCode::SUCCESS,
-    }
-}
-
-fn fail(cause: impl Display, status: ExitCode) -> ExitCode {
-    let line = format!("chainfire: {}\n", logging::one_line(&cause.to_string()));
-    // If stderr cannot be written, only the exit status reports the failure.
-    let _ = io::stderr().write_all(line.as_bytes());
-    status
 }

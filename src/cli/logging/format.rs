@@ -11,6 +11,9 @@ use tracing::{Event, Level, Metadata};
 
 use crate::config::LogFormat;
 
+/// The target of the error that ends the program, which is logged at etcd's level `fatal`.
+pub const FATAL: &str = "fatal";
+
 pub struct Record {
     metadata: &'static Metadata<'static>,
     message: String,
@@ -53,7 +56,7 @@ impl Record {
 
     fn level(&self) -> &'static str {
         match *self.metadata.level() {
-            Level::ERROR if self.metadata.target() == super::FATAL => "fatal",
+            Level::ERROR if self.metadata.target() == FATAL => "fatal",
             Level::ERROR => "error",
             Level::WARN => "warn",
             Level::INFO => "info",

@@ -16,13 +16,10 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use self::format::Record;
-pub use self::format::one_line;
+pub use self::format::{FATAL, one_line};
 use self::sink::Sink;
 use super::traces::{self, Spans};
 use crate::config::{LogConfig, LogFormat, LogLevel};
-
-/// The target of the error that ends the program, which is logged at etcd's level `fatal`.
-pub const FATAL: &str = "fatal";
 
 /// Opens the outputs and installs the log for the whole process.
 pub fn init(config: &LogConfig, spans: Option<Spans>) -> io::Result<()> {

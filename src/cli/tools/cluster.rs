@@ -5,7 +5,7 @@ use chainfire_client::Client;
 use clap::ValueEnum;
 use serde_json::{Value, json};
 
-use super::Outcome;
+use super::error::Outcome;
 use super::output::{Format, Table, row, text};
 use crate::consensus::LEADER_LEASE_KEY;
 use crate::gossip::{WORKERS_PREFIX, WorkerRecord};

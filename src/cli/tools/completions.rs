@@ -1,12 +1,12 @@
 //! `chainfire completions` prints a shell's script for completing subcommands and flags.
 
-use clap::{Arg, ArgAction, CommandFactory};
+use clap::{Arg, ArgAction, Command};
 use clap_complete::Shell;
 
-use super::Tool;
 use crate::config::TOPICS;
 
-pub fn script(shell: Shell) -> String {
+/// Returns the script that completes `subcommands` and the server's flags.
+pub fn script(subcommands: Command, shell: Shell) -> String {
     let flags = TOPICS.iter().flat_map(|topic| topic.flags);
     let flags = flags
         .filter(|flag| !flag.is_ignored() && !flag.is_refused() && flag.name != "help")
@@ -16,6 +16,6 @@ pub fn script(shell: Shell) -> String {
             Arg::new(flag.name).long(flag.name).help(flag.help).action(action)
         });
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Tool::command().args(flags), "chainfire", &mut script);
+    clap_complete::generate(shell, &mut subcommands.args(flags), "chainfire", &mut script);
     String::from_utf8_lossy(&script).into_owned()
 }

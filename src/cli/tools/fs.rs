@@ -8,7 +8,7 @@ use chainfire_client::fs::{Attributes, FsEvent, Inode, Mount, Place, ROOT};
 use chainfire_client::{Client, Quota};
 use clap::{Args, Subcommand};
 
-use super::Outcome;
+use super::error::Outcome;
 use super::output::{Format, Table, follow, row, text};
 
 #[derive(Subcommand)]

@@ -9,8 +9,9 @@ use clap::Subcommand;
 use prost::Message;
 use prost_reflect::MessageDescriptor;
 
+use super::args::Stopped;
+use super::error::Outcome;
 use super::output::{descriptor, to_json};
-use super::{Outcome, Stopped};
 use crate::node::offline;
 
 #[derive(Subcommand)]

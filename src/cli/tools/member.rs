@@ -10,7 +10,8 @@ use chainfire_client::{Client, Error};
 use chainfire_proto::v1::{MemberState, OverviewResponse};
 use clap::{Args, Subcommand};
 
-use super::{Outcome, duration};
+use super::args::duration;
+use super::error::Outcome;
 use crate::cli::logging::one_line;
 use crate::config::Url;
 use crate::progress;

@@ -3,8 +3,10 @@
 //! Each one either is a client of a running cluster, or works on the files of a stopped member.
 //! None of them starts a server.
 
+mod args;
 mod cluster;
 mod completions;
+mod error;
 mod fs;
 mod log;
 mod member;
@@ -19,17 +21,15 @@ mod verify;
 
 use std::ffi::OsStr;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use chainfire_client::Client;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
+use self::args::Stopped;
+use self::error::Outcome;
 use self::remote::Remote;
-use super::{fail, print};
-use crate::config::{self, Command, Config};
+use super::console::{fail, print};
 use crate::progress;
-
-type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 
 /// The groups in which `--help` lists the subcommands.
 pub const GROUPS: [(&str, &[&str]); 4] = [
@@ -91,16 +91,6 @@ struct Asking<A: Subcommand> {
     remote: Remote,
 }
 
-#[derive(Args)]
-struct Stopped {
-    /// The data directory of a member that is not running
-    #[arg(long)]
-    data_dir: String,
-    /// The directory of its write-ahead log, if that is separate
-    #[arg(long)]
-    wal_dir: Option<String>,
-}
-
 pub fn exists(name: &OsStr) -> bool {
     name.to_str().is_some_and(Tool::has_subcommand)
 }
@@ -143,27 +133,7 @@ fn run(tool: Tool) -> Outcome<ExitCode> {
         Tool::Tenant(Asking { action, remote }) => {
             remote.show(|client| tenant::run(client, action))
         }
-        Tool::Completions { shell } => Ok(completions::script(shell)),
+        Tool::Completions { shell } => Ok(completions::script(Tool::command(), shell)),
     };
     Ok(print(&text?))
-}
-
-impl Stopped {
-    fn config(self) -> Outcome<Config> {
-        config([("data-dir", Some(self.data_dir)), ("wal-dir", self.wal_dir)])
-    }
-}
-
-/// Builds a configuration from these flags, which mean the same as the server's.
-fn config<const N: usize>(flags: [(&str, Option<String>); N]) -> Outcome<Config> {
-    let args =
-        flags.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?).into()));
-    match config::parse(args, [])? {
-        Command::Serve { config, .. } => Ok(*config),
-        Command::Help | Command::Version => unreachable!("neither is among the flags"),
-    }
-}
-
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    config::parse_duration(text).ok_or("a duration is like 500ms, 10s or 1h30m")
 }

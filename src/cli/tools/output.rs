@@ -10,7 +10,7 @@ use prost::Message;
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor, SerializeOptions};
 use serde_json::Value;
 
-use super::Outcome;
+use super::error::Outcome;
 use crate::cli::logging::one_line;
 
 /// The greatest width of a column. A longer cell shifts the rest of its own row, and no other row.

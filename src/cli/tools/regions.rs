@@ -8,8 +8,9 @@ use bytes::Bytes;
 use chainfire_client::regions::{Region, Regions, Route, RouteEvent};
 use clap::Subcommand;
 
+use super::args::duration;
+use super::error::Outcome;
 use super::output::{Format, Table, follow, row, text};
-use super::{Outcome, duration};
 
 #[derive(Subcommand)]
 pub enum StoreAction {

@@ -6,8 +6,9 @@ use std::time::Duration;
 use chainfire_client::Client;
 use clap::Args;
 
+use super::args::duration;
+use super::error::Outcome;
 use super::output::{Format, Table};
-use super::{Outcome, duration};
 use crate::config::{Credentials, Password};
 use crate::node::access;
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand, ValueEnum};
 
-use super::{Outcome, Stopped, config, duration};
+use super::args::{Stopped, config, duration};
+use super::error::Outcome;
 use crate::etcd;
 use crate::etcd::{Advance, Status};
 use crate::node::offline::{self, Restore};

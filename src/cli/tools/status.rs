@@ -5,7 +5,7 @@ use std::time::Duration;
 use chainfire_proto::v1::{MemberState, OverviewResponse};
 use indicatif::{HumanBytes, HumanDuration};
 
-use super::Outcome;
+use super::error::Outcome;
 use super::output::{Format, Table, descriptor, row, to_json};
 use crate::cli::logging::one_line;
 

@@ -3,7 +3,7 @@
 use chainfire_client::{Client, Quota};
 use clap::Subcommand;
 
-use super::Outcome;
+use super::error::Outcome;
 use super::output::{Table, row};
 
 #[derive(Subcommand)]

@@ -3,7 +3,7 @@
 use chainfire_client::Client;
 use clap::Subcommand;
 
-use super::Outcome;
+use super::error::Outcome;
 use super::output::{Table, row};
 use crate::services::tso::LOGICAL_BITS;
 

@@ -1,6 +1,7 @@
 //! `chainfire verify` checks the data of a stopped member.
 
-use super::{Outcome, Stopped};
+use super::args::Stopped;
+use super::error::Outcome;
 use crate::node::offline::{self, Verified};
 
 pub fn run(member: Stopped) -> Outcome<String> {

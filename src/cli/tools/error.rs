@@ -1,0 +1,4 @@
+//! The result of a subcommand.
+
+/// A result whose error is only ever printed.
+pub type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
