@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 use tracing::warn;
 
-use super::call::text;
+use super::rpc_span::text;
 use crate::config::TraceConfig;
 use crate::net;
 

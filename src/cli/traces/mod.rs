@@ -4,8 +4,8 @@
 //! they close, and queues them for the [`Exporter`]'s thread. No request ever waits for the
 //! collector. When the queue is full, spans are dropped and counted.
 
-mod call;
 mod export;
+mod rpc_span;
 #[cfg(test)]
 mod tests;
 
@@ -16,9 +16,9 @@ use tracing::span::{Attributes, Id, Record};
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::registry::LookupSpan;
 
-use self::call::Call;
 pub use self::export::Exporter;
 use self::export::Queue;
+use self::rpc_span::Call;
 use crate::config::TraceConfig;
 
 /// The `tracing` target of the spans that represent RPCs.

@@ -18,8 +18,8 @@ use tokio::net::TcpListener;
 use tonic::{Code, Request, Response, Status};
 use tracing::field::Empty;
 
-use super::call::text;
 use super::export::QUEUE_SPANS;
+use super::rpc_span::text;
 use super::*;
 use crate::cli::logging;
 use crate::config::Config;
