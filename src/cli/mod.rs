@@ -55,7 +55,7 @@ fn help(word: Option<OsString>) -> ExitCode {
 
 fn serve(config: Config, notices: &[Notice]) -> ExitCode {
     // The exporter lives until the member has stopped, and then sends the last spans.
-    let _exporter = match observe(&config) {
+    let _exporter = match init_telemetry(&config) {
         Ok(exporter) => exporter,
         Err(error) => return fail(error, ExitCode::FAILURE),
     };
@@ -80,7 +80,7 @@ fn serve(config: Config, notices: &[Notice]) -> ExitCode {
 }
 
 /// Sets up logging and, if it is enabled, the export of traces.
-fn observe(config: &Config) -> io::Result<Option<traces::Exporter>> {
+fn init_telemetry(config: &Config) -> io::Result<Option<traces::Exporter>> {
     let (spans, exporter) = config.traces.as_ref().map(traces::start).transpose()?.unzip();
     logging::init(&config.log, spans)?;
     Ok(exporter)

@@ -39,13 +39,13 @@ pub(super) fn subscriber(
     };
     // The spans of requests are enabled only for tracing, whatever the log level. A span that is
     // filtered out is never built.
-    let calls = if spans.is_some() { LevelFilter::TRACE } else { LevelFilter::OFF };
+    let rpc_level = if spans.is_some() { LevelFilter::TRACE } else { LevelFilter::OFF };
     // Other libraries log only warnings and errors, because at lower levels the HTTP libraries log
     // every frame.
     let filter = Targets::new()
         .with_target(env!("CARGO_CRATE_NAME"), level)
         .with_target("raft", level)
-        .with_target(traces::TARGET, calls)
+        .with_target(traces::TARGET, rpc_level)
         .with_default(level.min(LevelFilter::WARN));
 
     let sinks = config.outputs.iter().map(|output| Sink::open(output, config.rotation));

@@ -30,7 +30,7 @@ pub struct RotatingFile {
     backups: Backups,
     /// Wakes the cleanup thread. The channel holds at most one request, because one cleanup covers
     /// any number of rotations.
-    tidy: SyncSender<()>,
+    cleanup: SyncSender<()>,
 }
 
 impl RotatingFile {
@@ -40,17 +40,17 @@ impl RotatingFile {
         let file = private().append(true).open(path)?;
         let size = file.metadata()?.len();
 
-        let (tidy, requests) = mpsc::sync_channel(1);
+        let (cleanup, requests) = mpsc::sync_channel(1);
         let old = backups.clone();
         thread::Builder::new().name("log-rotation".into()).spawn(move || {
             for () in requests {
-                if let Err(error) = old.tidy(Timestamp::now()) {
+                if let Err(error) = old.cleanup(Timestamp::now()) {
                     tracing::warn!(%error, "cannot tidy old log files");
                 }
             }
         })?;
-        let _ = tidy.try_send(());
-        Ok(Self { path: path.into(), file, size, backups, tidy })
+        let _ = cleanup.try_send(());
+        Ok(Self { path: path.into(), file, size, backups, cleanup })
     }
 
     /// Writes a line, after rotating the file if it is full. If rotation fails, the line still goes
@@ -72,7 +72,7 @@ impl RotatingFile {
         }
         self.file = private().append(true).open(&self.path)?;
         self.size = 0;
-        let _ = self.tidy.try_send(());
+        let _ = self.cleanup.try_send(());
         Ok(())
     }
 }
@@ -116,7 +116,7 @@ impl Backups {
 
     /// Deletes the files that exceed the limits on age and count, and compresses the rest if the
     /// policy asks for that.
-    fn tidy(&self, now: Timestamp) -> io::Result<()> {
+    fn cleanup(&self, now: Timestamp) -> io::Result<()> {
         let mut backups = Vec::new();
         for entry in fs::read_dir(&self.dir)? {
             let entry = entry?;
@@ -186,7 +186,7 @@ mod tests {
     }
 
     #[test]
-    fn a_full_file_is_set_aside_between_lines() {
+    fn a_full_file_is_rotated_between_lines() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("a.log");
         fs::write(&path, "one\n").unwrap();
@@ -200,7 +200,7 @@ mod tests {
     }
 
     #[test]
-    fn old_files_are_deleted_or_compressed_and_strangers_left_alone() {
+    fn old_files_are_deleted_or_compressed_and_other_files_left_alone() {
         let dir = tempfile::tempdir().unwrap();
         let backups = |policy| Backups::of(&dir.path().join("a.log"), policy);
         fs::write(dir.path().join("a-notes.log"), "").unwrap();
@@ -211,13 +211,13 @@ mod tests {
             ("a-2030-01-02T03-04-05.000.log.gz", "a-2030-01-03T03-04-05.000.log.gz");
 
         let two_packed = LogRotation { max_backups: Some(2), compress: true, ..KEEP_ALL };
-        backups(two_packed).tidy(day(4)).unwrap();
+        backups(two_packed).cleanup(day(4)).unwrap();
         assert_eq!(names(dir.path()), [second, third, "a-notes.log"]);
         let packed = GzDecoder::new(File::open(dir.path().join(third)).unwrap());
         assert_eq!(io::read_to_string(packed).unwrap(), "day 3");
 
         let one_day = LogRotation { max_age: Some(Duration::from_secs(86_400)), ..KEEP_ALL };
-        backups(one_day).tidy(day(4)).unwrap();
+        backups(one_day).cleanup(day(4)).unwrap();
         assert_eq!(names(dir.path()), [third, "a-notes.log"]);
     }
 }

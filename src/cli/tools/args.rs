@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::error::Outcome;
+use super::error::ToolResult;
 use crate::config::{self, Command, Config};
 
 #[derive(Args)]
-pub struct Stopped {
+pub struct StoppedMember {
     /// The data directory of a member that is not running
     #[arg(long)]
     pub data_dir: String,
@@ -17,14 +17,14 @@ pub struct Stopped {
     pub wal_dir: Option<String>,
 }
 
-impl Stopped {
-    pub fn config(self) -> Outcome<Config> {
+impl StoppedMember {
+    pub fn config(self) -> ToolResult<Config> {
         config([("data-dir", Some(self.data_dir)), ("wal-dir", self.wal_dir)])
     }
 }
 
 /// Builds a configuration from these flags, which mean the same as the server's.
-pub fn config<const N: usize>(flags: [(&str, Option<String>); N]) -> Outcome<Config> {
+pub fn config<const N: usize>(flags: [(&str, Option<String>); N]) -> ToolResult<Config> {
     let args =
         flags.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?).into()));
     match config::parse(args, [])? {

@@ -5,7 +5,7 @@ use chainfire_client::Client;
 use clap::ValueEnum;
 use serde_json::{Value, json};
 
-use super::error::Outcome;
+use super::error::ToolResult;
 use super::output::{Format, Table, row, text};
 use crate::consensus::LEADER_LEASE_KEY;
 use crate::gossip::{WORKERS_PREFIX, WorkerRecord};
@@ -16,7 +16,7 @@ pub enum Switch {
     Off,
 }
 
-pub async fn workers(client: Client, format: Format) -> Outcome<String> {
+pub async fn workers(client: Client, format: Format) -> ToolResult<String> {
     let keys = client.get_prefix(WORKERS_PREFIX).await?;
     let workers = keys.iter().filter_map(|kv| {
         Some((
@@ -37,7 +37,11 @@ pub async fn workers(client: Client, format: Format) -> Outcome<String> {
     Ok(Table::new(["id", "name", "state", "address", "labels"], rows).render(format))
 }
 
-pub async fn leader_lease(client: Client, turn: Option<Switch>, format: Format) -> Outcome<String> {
+pub async fn leader_lease(
+    client: Client,
+    turn: Option<Switch>,
+    format: Format,
+) -> ToolResult<String> {
     if let Some(turn) = turn {
         client.set_leader_lease(turn == Switch::On).await?;
     }

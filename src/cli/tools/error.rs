@@ -1,4 +1,4 @@
 //! The result of a subcommand.
 
 /// A result whose error is only ever printed.
-pub type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
+pub type ToolResult<T> = Result<T, Box<dyn std::error::Error>>;

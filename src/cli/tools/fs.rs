@@ -8,7 +8,7 @@ use chainfire_client::fs::{Attributes, FsEvent, Inode, Mount, Place, ROOT};
 use chainfire_client::{Client, Quota};
 use clap::{Args, Subcommand};
 
-use super::error::Outcome;
+use super::error::ToolResult;
 use super::output::{Format, Table, follow, row, text};
 
 #[derive(Subcommand)]
@@ -28,7 +28,7 @@ pub enum MountAction {
 
 #[derive(Args)]
 #[group(skip)]
-pub struct Fs {
+pub struct FsArgs {
     /// The mount to work in
     #[arg(long, short, global = true)]
     mount: Option<String>,
@@ -109,14 +109,14 @@ enum Action {
     },
 }
 
-pub async fn mount(client: Client, action: MountAction) -> Outcome<Table> {
+pub async fn mount(client: Client, action: MountAction) -> ToolResult<Table> {
     match action {
         MountAction::Register { name } => client.mount(name).register().await?,
         MountAction::Retire { name, purge } => client.mount(name).retire(purge).await?,
         MountAction::List => {
-            let rows = client.mounts().await?.into_iter().map(|it| {
-                let snapshots = Vec::from_iter(it.snapshots.iter().map(|&(id, _)| id));
-                row![it.name, if it.is_retired { "retired" } else { "active" }, snapshots]
+            let rows = client.mounts().await?.into_iter().map(|mount| {
+                let snapshots = Vec::from_iter(mount.snapshots.iter().map(|&(id, _)| id));
+                row![mount.name, if mount.is_retired { "retired" } else { "active" }, snapshots]
             });
             return Ok(Table::new(["name", "state", "snapshots"], rows));
         }
@@ -124,11 +124,16 @@ pub async fn mount(client: Client, action: MountAction) -> Outcome<Table> {
     Ok(Table::default())
 }
 
-pub async fn run(client: Client, Fs { mount: name, action }: Fs, format: Format) -> Outcome<Table> {
+pub async fn run(
+    client: Client,
+    FsArgs { mount: name, action }: FsArgs,
+    format: Format,
+) -> ToolResult<Table> {
     let name = name.ok_or("give --mount; `chainfire mount list` shows them")?;
     let mount = client.mount(&name);
-    let id =
-        async |path: &OsString| mount.tree().resolve(ROOT, path.as_bytes()).await.map(|it| it.id);
+    let id = async |path: &OsString| {
+        mount.tree().resolve(ROOT, path.as_bytes()).await.map(|inode| inode.id)
+    };
     let at = async |path: &OsString| place(&mount, path.as_bytes()).await;
     let (inode, path) = match action {
         Action::Ls { path, snapshot, directory } => {
@@ -185,13 +190,13 @@ async fn place(mount: &Mount, path: &[u8]) -> chainfire_client::Result<Place> {
     Ok(Place::new(mount.tree().resolve(ROOT, folder).await?.id, name))
 }
 
-async fn directory_of(client: &Client, mount: &str, snapshot: u64) -> Outcome<u64> {
-    let mounts = client.mounts().await?.into_iter().filter(|it| it.name == mount);
-    let found = mounts.flat_map(|it| it.snapshots).find(|&(id, _)| id == snapshot);
+async fn directory_of(client: &Client, mount: &str, snapshot: u64) -> ToolResult<u64> {
+    let mounts = client.mounts().await?.into_iter().filter(|listed| listed.name == mount);
+    let found = mounts.flat_map(|listed| listed.snapshots).find(|&(id, _)| id == snapshot);
     Ok(found.ok_or(format!("there is no snapshot {snapshot}"))?.1)
 }
 
-async fn list(mount: &Mount, snapshot: u64, top: u64, path: &[u8]) -> Outcome<Table> {
+async fn list(mount: &Mount, snapshot: u64, top: u64, path: &[u8]) -> ToolResult<Table> {
     let tree = mount.tree_at(snapshot);
     let inode = tree.resolve(top, path).await?;
     if !inode.is_directory {
@@ -215,7 +220,7 @@ async fn quota(
     directory: u64,
     bytes: Option<u64>,
     inodes: Option<u64>,
-) -> Outcome<Table> {
+) -> ToolResult<Table> {
     let mut usage = mount.usage(directory).await?;
     if bytes.or(inodes).is_some() {
         let quota =
@@ -228,23 +233,25 @@ async fn quota(
 }
 
 fn inodes(named: impl IntoIterator<Item = (String, Inode)>) -> Table {
-    let rows = named.into_iter().map(|(name, it)| {
-        let modified = jiff::Timestamp::try_from(it.modified).ok().map(|time| format!("{time:.0}"));
-        let kind = if it.is_directory { "directory" } else { "file" };
-        row![it.id, kind, format!("{:o}", it.mode), it.links, it.size, modified, name]
+    let rows = named.into_iter().map(|(name, inode)| {
+        let modified =
+            jiff::Timestamp::try_from(inode.modified).ok().map(|time| format!("{time:.0}"));
+        let kind = if inode.is_directory { "directory" } else { "file" };
+        row![inode.id, kind, format!("{:o}", inode.mode), inode.links, inode.size, modified, name]
     });
     Table::new(["inode", "type", "mode", "links", "size", "modified", "name"], rows)
 }
 
 fn events(cursor: i64, events: Vec<FsEvent>) -> Table {
-    let name = |place: Option<Place>| place.map(|it| format!("{}/{}", it.parent, text(&it.name)));
-    let rows = events.into_iter().map(|it| {
+    let name =
+        |place: Option<Place>| place.map(|place| format!("{}/{}", place.parent, text(&place.name)));
+    let rows = events.into_iter().map(|event| {
         row![
             cursor,
-            format!("{:?}", it.kind).to_lowercase(),
-            it.inode.id,
-            name(it.from),
-            name(it.to)
+            format!("{:?}", event.kind).to_lowercase(),
+            event.inode.id,
+            name(event.from),
+            name(event.to)
         ]
     });
     Table::new(["cursor", "event", "inode", "from", "to"], rows)

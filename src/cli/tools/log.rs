@@ -9,8 +9,8 @@ use clap::Subcommand;
 use prost::Message;
 use prost_reflect::MessageDescriptor;
 
-use super::args::Stopped;
-use super::error::Outcome;
+use super::args::StoppedMember;
+use super::error::ToolResult;
 use super::output::{descriptor, to_json};
 use crate::node::offline;
 
@@ -27,15 +27,15 @@ pub enum Action {
     },
 }
 
-pub fn run(Action::Dump { data_dirs, wal_dir }: Action) -> Outcome<()> {
+pub fn run(Action::Dump { data_dirs, wal_dir }: Action) -> ToolResult<()> {
     if ![0, data_dirs.len()].contains(&wal_dir.len()) {
         return Err("give --wal-dir once for each data directory, or not at all".into());
     }
     let mut wal_dirs = wal_dir.into_iter();
     let members = data_dirs
         .into_iter()
-        .map(|data_dir| Stopped { data_dir, wal_dir: wal_dirs.next() }.config());
-    let entries = offline::committed_entries(&members.collect::<Outcome<Vec<_>>>()?)?;
+        .map(|data_dir| StoppedMember { data_dir, wal_dir: wal_dirs.next() }.config());
+    let entries = offline::committed_entries(&members.collect::<ToolResult<Vec<_>>>()?)?;
 
     let descriptor = descriptor("chainfire.internal.Command");
     let mut out = BufWriter::new(io::stdout().lock());

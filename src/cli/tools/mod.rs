@@ -25,9 +25,9 @@ use std::process::ExitCode;
 use chainfire_client::Client;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::args::Stopped;
-use self::error::Outcome;
-use self::remote::Remote;
+use self::args::StoppedMember;
+use self::error::ToolResult;
+use self::remote::RemoteArgs;
 use super::console::{fail, print};
 use crate::progress;
 
@@ -43,52 +43,52 @@ pub const GROUPS: [(&str, &[&str]); 4] = [
 #[command(bin_name = "chainfire")]
 enum Tool {
     /// Show the members, their lag, size and backups, and what is wrong
-    Status(Remote),
+    Status(RemoteArgs),
     /// Replace a dead member
-    Member(Asking<member::Action>),
+    Member(RemoteAction<member::Action>),
     /// List the workers that a cluster has recorded
-    Workers(Remote),
+    Workers(RemoteArgs),
     /// Show or set whether the leader serves reads under a lease
     LeaderLease {
         /// The new setting; without it, the current one is shown
         turn: Option<cluster::Switch>,
         #[command(flatten)]
-        remote: Remote,
+        remote: RemoteArgs,
     },
     /// Restore or check a snapshot, or save one of a stopped member
-    Snapshot(snapshot::Snapshot),
+    Snapshot(snapshot::SnapshotArgs),
     /// Check all of a stopped member's data, and change nothing
-    Verify(Stopped),
+    Verify(StoppedMember),
     /// Print stopped members' committed commands
     #[command(subcommand)]
     Log(log::Action),
     /// Allocate timestamps or ids
-    Tso(Asking<tso::Action>),
+    Tso(RemoteAction<tso::Action>),
     /// List or register the stores of a sharded data plane
-    Store(Asking<regions::StoreAction>),
+    Store(RemoteAction<regions::StoreAction>),
     /// Look up, split, merge or watch the regions of a data plane
-    Region(Asking<regions::RegionAction>),
+    Region(RemoteAction<regions::RegionAction>),
     /// List, register or retire trees of file-system metadata
-    Mount(Asking<fs::MountAction>),
+    Mount(RemoteAction<fs::MountAction>),
     /// Read and change a mount's files, snapshots and quotas
     Fs {
         #[command(flatten)]
-        fs: fs::Fs,
+        fs: fs::FsArgs,
         #[command(flatten)]
-        remote: Remote,
+        remote: RemoteArgs,
     },
     /// Give users their own keyspaces, with quotas
-    Tenant(Asking<tenant::Action>),
+    Tenant(RemoteAction<tenant::Action>),
     /// Print a shell's script for completing this command
     Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
-struct Asking<A: Subcommand> {
+struct RemoteAction<A: Subcommand> {
     #[command(subcommand)]
     action: A,
     #[command(flatten)]
-    remote: Remote,
+    remote: RemoteArgs,
 }
 
 pub fn exists(name: &OsStr) -> bool {
@@ -107,14 +107,16 @@ pub fn main() -> ExitCode {
     run(Tool::parse()).unwrap_or_else(|error| fail(error, ExitCode::FAILURE))
 }
 
-fn run(tool: Tool) -> Outcome<ExitCode> {
+fn run(tool: Tool) -> ToolResult<ExitCode> {
     let text = match tool {
         Tool::Status(remote) => {
             let overview = remote.run(async |client| Ok(client.overview().await?))?;
             let printed = print(&status::describe(&overview, remote.write_out)?);
             return Ok(if overview.problems.is_empty() { printed } else { ExitCode::FAILURE });
         }
-        Tool::Member(Asking { action, remote }) => remote.run(|client| member::run(client, action)),
+        Tool::Member(RemoteAction { action, remote }) => {
+            remote.run(|client| member::run(client, action))
+        }
         Tool::Workers(remote) => remote.run(|client| cluster::workers(client, remote.write_out)),
         Tool::LeaderLease { turn, remote } => {
             remote.run(|client| cluster::leader_lease(client, turn, remote.write_out))
@@ -122,15 +124,19 @@ fn run(tool: Tool) -> Outcome<ExitCode> {
         Tool::Snapshot(snapshot) => snapshot::run(snapshot),
         Tool::Verify(member) => verify::run(member),
         Tool::Log(action) => log::run(action).map(|()| String::new()),
-        Tool::Tso(Asking { action, remote }) => remote.show(|client| tso::run(client, action)),
-        Tool::Store(Asking { action, remote }) => {
+        Tool::Tso(RemoteAction { action, remote }) => {
+            remote.show(|client| tso::run(client, action))
+        }
+        Tool::Store(RemoteAction { action, remote }) => {
             remote.show(|client: Client| regions::store(client.regions(), action))
         }
-        Tool::Region(Asking { action, remote }) => remote
+        Tool::Region(RemoteAction { action, remote }) => remote
             .show(|client: Client| regions::region(client.regions(), action, remote.write_out)),
-        Tool::Mount(Asking { action, remote }) => remote.show(|client| fs::mount(client, action)),
+        Tool::Mount(RemoteAction { action, remote }) => {
+            remote.show(|client| fs::mount(client, action))
+        }
         Tool::Fs { fs, remote } => remote.show(|client| fs::run(client, fs, remote.write_out)),
-        Tool::Tenant(Asking { action, remote }) => {
+        Tool::Tenant(RemoteAction { action, remote }) => {
             remote.show(|client| tenant::run(client, action))
         }
         Tool::Completions { shell } => Ok(completions::script(Tool::command(), shell)),

@@ -10,11 +10,11 @@ use prost::Message;
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor, SerializeOptions};
 use serde_json::Value;
 
-use super::error::Outcome;
+use super::error::ToolResult;
 use crate::cli::logging::one_line;
 
 /// The greatest width of a column. A longer cell shifts the rest of its own row, and no other row.
-const WIDEST: usize = 60;
+const MAX_COLUMN_WIDTH: usize = 60;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Format {
@@ -54,8 +54,9 @@ impl Table {
         let titles = self.titles.iter().map(|title| title.to_uppercase().replace('_', " "));
         let mut lines = vec![Vec::from_iter(titles)];
         lines.extend(self.rows.iter().map(|row| Vec::from_iter(row.iter().map(cell))));
-        let width =
-            |column: usize| lines.iter().map(|line| line[column].chars().count().min(WIDEST)).max();
+        let width = |column: usize| {
+            lines.iter().map(|line| line[column].chars().count().min(MAX_COLUMN_WIDTH)).max()
+        };
         let widths = Vec::from_iter((0..self.titles.len()).filter_map(width));
         let aligned = |line: &Vec<String>| {
             let cells = line.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  "));
@@ -74,7 +75,7 @@ pub async fn follow<E>(
     mut feed: Feed<E>,
     format: Format,
     describe: fn(i64, Vec<E>) -> Table,
-) -> Outcome<Table> {
+) -> ToolResult<Table> {
     while let Some(changes) = feed.try_next().await? {
         let table = describe(changes.cursor, changes.events);
         let lines: Vec<String> = match format {

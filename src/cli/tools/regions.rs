@@ -9,7 +9,7 @@ use chainfire_client::regions::{Region, Regions, Route, RouteEvent};
 use clap::Subcommand;
 
 use super::args::duration;
-use super::error::Outcome;
+use super::error::ToolResult;
 use super::output::{Format, Table, follow, row, text};
 
 #[derive(Subcommand)]
@@ -58,7 +58,7 @@ pub enum RegionAction {
     },
 }
 
-pub async fn store(regions: Regions, action: StoreAction) -> Outcome<Table> {
+pub async fn store(regions: Regions, action: StoreAction) -> ToolResult<Table> {
     let stores = match action {
         StoreAction::List => regions.stores().await?,
         StoreAction::Register { address, id, timeout } => {
@@ -69,17 +69,17 @@ pub async fn store(regions: Regions, action: StoreAction) -> Outcome<Table> {
             vec![regions.store(id).await?]
         }
     };
-    let rows = stores
-        .into_iter()
-        .map(|it| row![it.id, it.address, if it.is_up { "up" } else { "down" }, it.leaders]);
+    let rows = stores.into_iter().map(|store| {
+        row![store.id, store.address, if store.is_up { "up" } else { "down" }, store.leaders]
+    });
     Ok(Table::new(["id", "address", "state", "leaders"], rows))
 }
 
-pub async fn region(regions: Regions, action: RegionAction, format: Format) -> Outcome<Table> {
-    let by_id = async |id| -> Outcome<Route> {
+pub async fn region(regions: Regions, action: RegionAction, format: Format) -> ToolResult<Table> {
+    let by_id = async |id| -> ToolResult<Route> {
         Ok(regions.route_by_id(id).await?.ok_or(format!("there is no region {id}"))?)
     };
-    let by_key = async |key: &OsString| -> Outcome<Route> {
+    let by_key = async |key: &OsString| -> ToolResult<Route> {
         Ok(regions.route(key.as_bytes()).await?.ok_or("no region holds that key")?)
     };
     let routes = match action {
@@ -102,9 +102,18 @@ pub async fn region(regions: Regions, action: RegionAction, format: Format) -> O
             return follow(regions.watch(cursor).await?, format, events).await;
         }
     };
-    let rows = routes.into_iter().map(|Route { region: it, leader_address, .. }| {
-        let [start, end] = bounds(&it);
-        row![it.id, start, end, it.version, it.conf_version, it.stores, it.leader, leader_address]
+    let rows = routes.into_iter().map(|Route { region, leader_address, .. }| {
+        let [start, end] = bounds(&region);
+        row![
+            region.id,
+            start,
+            end,
+            region.version,
+            region.conf_version,
+            region.stores,
+            region.leader,
+            leader_address
+        ]
     });
     Ok(Table::new(
         ["id", "start", "end", "version", "conf_version", "stores", "leader", "address"],
@@ -112,7 +121,7 @@ pub async fn region(regions: Regions, action: RegionAction, format: Format) -> O
     ))
 }
 
-async fn all(regions: &Regions) -> Outcome<Vec<Route>> {
+async fn all(regions: &Regions) -> ToolResult<Vec<Route>> {
     let (mut routes, mut next) = (Vec::new(), Some(Bytes::new()));
     while let Some(start) = next {
         let page = regions.list(start, 0).await?;
@@ -125,8 +134,8 @@ async fn all(regions: &Regions) -> Outcome<Vec<Route>> {
 fn events(cursor: i64, events: Vec<RouteEvent>) -> Table {
     let rows = events.into_iter().filter_map(|event| {
         let (kind, id, [start, end], address) = match event {
-            RouteEvent::Routed(it) => {
-                ("routed", it.region.id, bounds(&it.region), Some(it.leader_address))
+            RouteEvent::Routed(route) => {
+                ("routed", route.region.id, bounds(&route.region), Some(route.leader_address))
             }
             RouteEvent::Removed(region) => ("removed", region.id, bounds(&region), None),
             RouteEvent::Store { id, address, .. } => ("store", id, [None, None], Some(address)),

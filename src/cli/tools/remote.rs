@@ -7,14 +7,14 @@ use chainfire_client::Client;
 use clap::Args;
 
 use super::args::duration;
-use super::error::Outcome;
+use super::error::ToolResult;
 use super::output::{Format, Table};
 use crate::config::{Credentials, Password};
 use crate::node::access;
 
 #[derive(Args)]
 #[command(next_help_heading = "Reaching the cluster")]
-pub struct Remote {
+pub struct RemoteArgs {
     /// The client URLs of the members, separated by commas
     #[arg(long, global = true, env = "ETCDCTL_ENDPOINTS", default_value = "localhost:2379")]
     endpoints: String,
@@ -41,17 +41,17 @@ pub struct Remote {
     pub write_out: Format,
 }
 
-impl Remote {
+impl RemoteArgs {
     #[tokio::main(flavor = "current_thread")]
-    pub async fn run<T>(&self, work: impl AsyncFnOnce(Client) -> Outcome<T>) -> Outcome<T> {
+    pub async fn run<T>(&self, work: impl AsyncFnOnce(Client) -> ToolResult<T>) -> ToolResult<T> {
         work(self.client()?).await
     }
 
-    pub fn show(&self, work: impl AsyncFnOnce(Client) -> Outcome<Table>) -> Outcome<String> {
+    pub fn show(&self, work: impl AsyncFnOnce(Client) -> ToolResult<Table>) -> ToolResult<String> {
         Ok(self.run(work)?.render(self.write_out))
     }
 
-    fn client(&self) -> Outcome<Client> {
+    fn client(&self) -> ToolResult<Client> {
         if self.cert.is_some() != self.key.is_some() {
             return Err("--cert and --key go together".into());
         }
@@ -62,8 +62,8 @@ impl Remote {
             (None, None) => ("", ""),
         };
         let (ca, cert, key) = (self.cacert.clone(), self.cert.clone(), self.key.clone());
-        let access =
+        let credentials =
             Credentials { ca, cert, key, user: user.into(), password: Password(password.into()) };
-        Ok(access::client(&self.endpoints, &access)?.timeout(self.command_timeout).build()?)
+        Ok(access::client(&self.endpoints, &credentials)?.timeout(self.command_timeout).build()?)
     }
 }

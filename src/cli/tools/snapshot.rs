@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand, ValueEnum};
 
-use super::args::{Stopped, config, duration};
-use super::error::Outcome;
+use super::args::{StoppedMember, config, duration};
+use super::error::ToolResult;
 use crate::etcd;
 use crate::etcd::{Advance, Status};
 use crate::node::offline::{self, Restore};
 use crate::services::tso::Margins;
 
 #[derive(Args)]
-pub struct Snapshot {
+pub struct SnapshotArgs {
     #[command(subcommand)]
     action: Action,
     /// How to print a snapshot's figures
@@ -27,7 +27,7 @@ enum Action {
     Save {
         file: PathBuf,
         #[command(flatten)]
-        member: Stopped,
+        member: StoppedMember,
     },
     /// Check a snapshot, and print its hash, revision, number of keys, size and version
     Status { file: PathBuf },
@@ -88,7 +88,7 @@ enum Format {
     Table,
 }
 
-pub fn run(Snapshot { action, write_out }: Snapshot) -> Outcome<String> {
+pub fn run(SnapshotArgs { action, write_out }: SnapshotArgs) -> ToolResult<String> {
     match action {
         Action::Save { file, member } => {
             Ok(describe(&offline::save(&member.config()?, &file)?, write_out))
@@ -98,7 +98,7 @@ pub fn run(Snapshot { action, write_out }: Snapshot) -> Outcome<String> {
     }
 }
 
-fn restore(flags: RestoreFlags) -> Outcome<String> {
+fn restore(flags: RestoreFlags) -> ToolResult<String> {
     if (flags.bump_revision > 0) != (flags.mark_compacted == Some(true)) {
         return Err("--mark-compacted and a --bump-revision above 0 go together".into());
     }

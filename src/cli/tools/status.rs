@@ -5,11 +5,11 @@ use std::time::Duration;
 use chainfire_proto::v1::{MemberState, OverviewResponse};
 use indicatif::{HumanBytes, HumanDuration};
 
-use super::error::Outcome;
+use super::error::ToolResult;
 use super::output::{Format, Table, descriptor, row, to_json};
 use crate::cli::logging::one_line;
 
-pub fn describe(overview: &OverviewResponse, format: Format) -> Outcome<String> {
+pub fn describe(overview: &OverviewResponse, format: Format) -> ToolResult<String> {
     if format == Format::Json {
         return Ok(to_json(&descriptor("chainfire.v1.OverviewResponse"), overview)? + "\n");
     }
@@ -36,21 +36,21 @@ fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 9] {
         _ if member.id == leader => "leader",
         _ => "follower",
     };
-    let vitals = member.vitals.as_ref();
-    let size = vitals.map(|it| match it.quota {
-        0 => HumanBytes(it.size).to_string(),
-        quota => format!("{} of {}", HumanBytes(it.size), HumanBytes(quota)),
+    let status = member.vitals.as_ref();
+    let size = status.map(|status| match status.quota {
+        0 => HumanBytes(status.size).to_string(),
+        quota => format!("{} of {}", HumanBytes(status.size), HumanBytes(quota)),
     });
-    let disk = vitals.filter(|it| it.disk_used > 0).map(|it| match it.disk_free {
-        Some(free) => format!("{}, {} free", HumanBytes(it.disk_used), HumanBytes(free)),
-        None => HumanBytes(it.disk_used).to_string(),
+    let disk = status.filter(|status| status.disk_used > 0).map(|status| match status.disk_free {
+        Some(free) => format!("{}, {} free", HumanBytes(status.disk_used), HumanBytes(free)),
+        None => HumanBytes(status.disk_used).to_string(),
     });
-    let backup = vitals.map(|it| match it.backup_age_seconds {
+    let backup = status.map(|status| match status.backup_age_seconds {
         Some(age) => format!("{} ago", HumanDuration(Duration::from_secs(age))),
-        None if it.backup_interval_seconds == 0 => "not scheduled".into(),
+        None if status.backup_interval_seconds == 0 => "not scheduled".into(),
         None => "none yet".into(),
     });
     let alarms = Some(&member.alarms).filter(|alarms| !alarms.is_empty());
-    let (lag, version) = (vitals.map(|_| member.lag), vitals.map(|it| &it.version));
+    let (lag, version) = (status.map(|_| member.lag), status.map(|status| &status.version));
     row![format!("{:x}", member.id), member.name, role, lag, size, disk, alarms, backup, version]
 }

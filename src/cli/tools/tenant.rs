@@ -3,7 +3,7 @@
 use chainfire_client::{Client, Quota};
 use clap::Subcommand;
 
-use super::error::Outcome;
+use super::error::ToolResult;
 use super::output::{Table, row};
 
 #[derive(Subcommand)]
@@ -40,7 +40,7 @@ pub enum Action {
     Delete { name: String },
 }
 
-pub async fn run(client: Client, action: Action) -> Outcome<Table> {
+pub async fn run(client: Client, action: Action) -> ToolResult<Table> {
     let changed = match action {
         Action::List => None,
         Action::Create { name, max_bytes, max_keys } => client
@@ -63,9 +63,16 @@ pub async fn run(client: Client, action: Action) -> Outcome<Table> {
     let mut tenants = client.tenants().await?;
     tenants.retain(|tenant| changed.iter().all(|name| *name == tenant.name));
     let limit = |limit: u64| (limit > 0).then_some(limit);
-    let rows = tenants.into_iter().map(|it| {
-        let (usage, quota) = (it.usage, it.usage.quota);
-        row![it.name, usage.count, limit(quota.count), usage.bytes, limit(quota.bytes), it.users]
+    let rows = tenants.into_iter().map(|tenant| {
+        let (usage, quota) = (tenant.usage, tenant.usage.quota);
+        row![
+            tenant.name,
+            usage.count,
+            limit(quota.count),
+            usage.bytes,
+            limit(quota.bytes),
+            tenant.users
+        ]
     });
     Ok(Table::new(["name", "keys", "max_keys", "bytes", "max_bytes", "users"], rows))
 }

@@ -3,7 +3,7 @@
 use chainfire_client::Client;
 use clap::Subcommand;
 
-use super::error::Outcome;
+use super::error::ToolResult;
 use super::output::{Table, row};
 use crate::services::tso::LOGICAL_BITS;
 
@@ -23,20 +23,20 @@ pub enum Action {
 
 /// Runs the subcommand. The numbers are strings in JSON, because many JSON readers round large
 /// numbers.
-pub async fn run(client: Client, action: Action) -> Outcome<Table> {
+pub async fn run(client: Client, action: Action) -> ToolResult<Table> {
     Ok(match action {
         Action::Timestamp { count } => {
-            let taken = client.timestamps(count).await?;
-            let time = jiff::Timestamp::from_millisecond((taken.start >> LOGICAL_BITS) as i64).ok();
+            let range = client.timestamps(count).await?;
+            let time = jiff::Timestamp::from_millisecond((range.start >> LOGICAL_BITS) as i64).ok();
             let time = time.map(|time| time.to_string());
             Table::new(
                 ["first", "count", "time"],
-                [row![taken.start.to_string(), taken.end - taken.start, time]],
+                [row![range.start.to_string(), range.end - range.start, time]],
             )
         }
         Action::Id { count } => {
-            let taken = client.alloc_ids(count).await?;
-            Table::new(["first", "count"], [row![taken.start.to_string(), taken.end - taken.start]])
+            let range = client.alloc_ids(count).await?;
+            Table::new(["first", "count"], [row![range.start.to_string(), range.end - range.start]])
         }
     })
 }

@@ -1,10 +1,10 @@
 //! `chainfire verify` checks the data of a stopped member.
 
-use super::args::Stopped;
-use super::error::Outcome;
+use super::args::StoppedMember;
+use super::error::ToolResult;
 use crate::node::offline::{self, Verified};
 
-pub fn run(member: Stopped) -> Outcome<String> {
+pub fn run(member: StoppedMember) -> ToolResult<String> {
     let Verified { identity, state, hash, last_entry } = offline::verify(&member.config()?)?;
     Ok(format!(
         "The data of member {:x} of cluster {:x} is sound.\n\

@@ -27,7 +27,7 @@ const BATCH_SPANS: usize = 512;
 const LINGER: Duration = Duration::from_millis(100);
 pub const EXPORT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long sending the last spans may delay the exit.
-const LAST_CHANCE: Duration = Duration::from_secs(1);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Queue {
@@ -68,7 +68,7 @@ impl Exporter {
                 let sender = Sender { client, resource, dropped, warned: None };
                 tokio::select! {
                     () = sender.run(spans, &stopping) => {}
-                    () = async { stopping.cancelled().await; sleep(LAST_CHANCE).await } => {}
+                    () = async { stopping.cancelled().await; sleep(SHUTDOWN_TIMEOUT).await } => {}
                 }
             });
             // The runtime does not wait for its tasks, because a name lookup may still be running.
@@ -134,11 +134,11 @@ impl Sender {
             scope_spans: vec![ScopeSpans { scope, spans, ..ScopeSpans::default() }],
             ..ResourceSpans::default()
         }];
-        let call = self.client.export(ExportTraceServiceRequest { resource_spans });
-        match timeout(EXPORT_TIMEOUT, call).await {
+        let request = self.client.export(ExportTraceServiceRequest { resource_spans });
+        match timeout(EXPORT_TIMEOUT, request).await {
             Ok(Ok(_)) => Ok(()),
             Ok(Err(status)) => Err(format!("{:?}: {}", status.code(), net::explain(&status))),
-            Err(_) => Err("the collector did not answer".into()),
+            Err(_) => Err("the collector did not respond".into()),
         }
     }
 

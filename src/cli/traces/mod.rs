@@ -18,7 +18,7 @@ use tracing_subscriber::registry::LookupSpan;
 
 pub use self::export::Exporter;
 use self::export::Queue;
-use self::rpc_span::Call;
+use self::rpc_span::RpcSpan;
 use crate::config::TraceConfig;
 
 /// The `tracing` target of the spans that represent RPCs.
@@ -39,24 +39,24 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Spans {
         if attributes.metadata().target() == TARGET
             && let Some(span) = context.span(id)
         {
-            let mut call = Call::begin();
-            attributes.record(&mut call);
-            span.extensions_mut().insert(call);
+            let mut rpc = RpcSpan::begin();
+            attributes.record(&mut rpc);
+            span.extensions_mut().insert(rpc);
         }
     }
 
     fn on_record(&self, id: &Id, values: &Record<'_>, context: Context<'_, S>) {
         if let Some(span) = context.span(id)
-            && let Some(call) = span.extensions_mut().get_mut::<Call>()
+            && let Some(rpc) = span.extensions_mut().get_mut::<RpcSpan>()
         {
-            values.record(call);
+            values.record(rpc);
         }
     }
 
     fn on_close(&self, id: Id, context: Context<'_, S>) {
-        let call = context.span(&id).and_then(|span| span.extensions_mut().remove::<Call>());
-        if let Some(call) = call.filter(|call| call.is_sampled(self.sampling_rate)) {
-            self.queue.push(call.end());
+        let rpc = context.span(&id).and_then(|span| span.extensions_mut().remove::<RpcSpan>());
+        if let Some(rpc) = rpc.filter(|rpc| rpc.is_sampled(self.sampling_rate)) {
+            self.queue.push(rpc.end());
         }
     }
 }

@@ -15,7 +15,7 @@ use tracing::field::{Field, Visit};
 
 use crate::config::TraceConfig;
 
-pub struct Call {
+pub struct RpcSpan {
     began: Instant,
     service: String,
     method: String,
@@ -23,7 +23,7 @@ pub struct Call {
     code: Option<i32>,
 }
 
-impl Call {
+impl RpcSpan {
     pub fn begin() -> Self {
         let (service, method) = Default::default();
         Self { began: Instant::now(), service, method, parent: None, code: None }
@@ -72,7 +72,7 @@ impl Call {
     }
 }
 
-impl Visit for Call {
+impl Visit for RpcSpan {
     fn record_str(&mut self, field: &Field, value: &str) {
         match field.name() {
             "rpc.service" => self.service = value.into(),

@@ -42,8 +42,8 @@ impl TraceService for Collector {
     }
 }
 
-/// Runs `calls` with tracing on and the log off, and stops the exporter.
-fn trace(collector: SocketAddr, rate: u32, calls: impl FnOnce()) {
+/// Runs `requests` with tracing on and the log off, and stops the exporter.
+fn trace(collector: SocketAddr, rate: u32, requests: impl FnOnce()) {
     let config = Config::from_args(&[
         "--log-level=fatal",
         "--enable-distributed-tracing",
@@ -54,10 +54,10 @@ fn trace(collector: SocketAddr, rate: u32, calls: impl FnOnce()) {
     .unwrap();
     let (spans, _exporter) = start(&config.traces.unwrap()).unwrap();
     let subscriber = logging::subscriber(&config.log, Some(spans)).unwrap();
-    tracing::subscriber::with_default(subscriber, calls);
+    tracing::subscriber::with_default(subscriber, requests);
 }
 
-fn collect(rate: u32, calls: impl FnOnce()) -> Vec<Span> {
+fn collect(rate: u32, requests: impl FnOnce()) -> Vec<Span> {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
     let address = listener.local_addr().unwrap();
@@ -67,7 +67,7 @@ fn collect(rate: u32, calls: impl FnOnce()) -> Vec<Span> {
         let service = TowerToHyperService::new(TraceServiceServer::new(Collector(sender)));
         http2::Builder::new(TokioExecutor::new()).serve_connection(socket, service).await
     });
-    trace(address, rate, calls);
+    trace(address, rate, requests);
 
     let mut spans = Vec::new();
     for batch in batches.try_iter() {
@@ -78,7 +78,7 @@ fn collect(rate: u32, calls: impl FnOnce()) -> Vec<Span> {
     spans
 }
 
-fn call(method: &str, traceparent: Option<&str>, code: Code) {
+fn trace_rpc(method: &str, traceparent: Option<&str>, code: Code) {
     let span = tracing::info_span!(
         target: TARGET,
         "call",
@@ -91,11 +91,11 @@ fn call(method: &str, traceparent: Option<&str>, code: Code) {
 }
 
 #[test]
-fn a_span_continues_its_callers_trace() {
+fn a_span_continues_its_clients_trace() {
     let spans = collect(0, || {
-        call("Put", Some(SAMPLED), Code::Unavailable);
-        call("Range", Some(SAMPLED), Code::NotFound);
-        call("Txn", None, Code::Ok);
+        trace_rpc("Put", Some(SAMPLED), Code::Unavailable);
+        trace_rpc("Range", Some(SAMPLED), Code::NotFound);
+        trace_rpc("Txn", None, Code::Ok);
     });
     let [put, range] = &spans[..] else { panic!("{spans:?}") };
     assert_eq!(put.name, "etcdserverpb.KV/Put");
@@ -119,26 +119,26 @@ fn a_malformed_parent_counts_as_none() {
         SAMPLED.replace("0a", "é"),
     ];
     let spans = collect(TraceConfig::OUT_OF, || {
-        call("Put", Some(UNSAMPLED), Code::Ok);
-        malformed.iter().for_each(|header| call("Put", Some(header), Code::Ok));
+        trace_rpc("Put", Some(UNSAMPLED), Code::Ok);
+        malformed.iter().for_each(|header| trace_rpc("Put", Some(header), Code::Ok));
     });
     assert_eq!(spans.len(), malformed.len());
     assert!(spans.iter().all(|span| span.parent_span_id.is_empty() && span.trace_id.len() == 16));
 }
 
 #[test]
-fn calls_without_a_parent_are_sampled_at_the_rate() {
-    let spans = collect(100_000, || (0..4000).for_each(|_| call("Put", None, Code::Ok)));
+fn requests_without_a_parent_are_sampled_at_the_rate() {
+    let spans = collect(100_000, || (0..4000).for_each(|_| trace_rpc("Put", None, Code::Ok)));
     // The range allows seven standard deviations either way.
     assert!((267..533).contains(&spans.len()), "{}", spans.len());
 }
 
 #[test]
-fn a_silent_collector_holds_up_neither_calls_nor_the_exit() {
+fn a_silent_collector_delays_neither_requests_nor_the_exit() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let began = std::time::Instant::now();
     trace(silent.local_addr().unwrap(), TraceConfig::OUT_OF, || {
-        (0..2 * QUEUE_SPANS).for_each(|_| call("Put", None, Code::Ok));
+        (0..2 * QUEUE_SPANS).for_each(|_| trace_rpc("Put", None, Code::Ok));
     });
     assert!(began.elapsed() < export::EXPORT_TIMEOUT);
 }
