@@ -106,7 +106,7 @@ const JOINING: &[Flag] = &[
     setting("bootstrap", Bool, "true", |r| &mut r.node.bootstrap,
         "If false, a new member adds itself through the others in --initial-cluster."),
     setting("raft-role", OneOf(&["voter", "learner", "none", ""]), "", |r| &mut r.node.raft_role,
-        "A member that adds itself becomes a voter once it has caught up, unless this is learner."),
+        "A member that adds itself is promoted once caught up, unless this is learner."),
     setting("join-user", Text, "", |r| &mut r.config.credentials.user,
         "The user to log in as, for joining and for a worker's client."),
     setting("join-password", Text, "", |r| &mut r.config.credentials.password,
