@@ -8,6 +8,7 @@
 
 mod command_line;
 mod rust_api;
+#[expect(dead_code, reason = "tests/layers.rs uses the rest")]
 #[path = "../sources/mod.rs"]
 mod sources;
 
