@@ -4,7 +4,7 @@ set positional-arguments := true
 
 # List these commands
 help:
-    @just --list --unsorted
+    @{{ just_executable() }} --list --unsorted
 
 # Format the Rust and Go code
 fmt:
