@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use chainfire_proto::internal::GossipCard;
+use chainfire_proto::internal::NodeMeta;
 use serde::{Deserialize, Serialize};
 
 /// The identity by which foca knows a node.
@@ -32,7 +32,7 @@ impl foca::Identity for Identity {
 }
 
 impl Identity {
-    pub fn of(meta: &GossipCard) -> Option<Self> {
+    pub fn of(meta: &NodeMeta) -> Option<Self> {
         let (generation, is_control) = (meta.generation, meta.control_plane.is_some());
         Some(Self { address: meta.address.parse().ok()?, generation, is_control })
     }

@@ -6,7 +6,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_proto::internal::{ControlPlane, GossipCard};
+use chainfire_proto::internal::{ControlPlane, NodeMeta};
 use serde::{Deserialize, Serialize};
 
 use super::identity::Identity;
@@ -28,7 +28,7 @@ pub enum Presence {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Worker {
-    pub meta: Arc<GossipCard>,
+    pub meta: Arc<NodeMeta>,
     pub presence: Presence,
 }
 
@@ -57,7 +57,7 @@ struct Entry {
     identity: Identity,
     /// The node's metadata. Until this generation has sent its own, it may be that of an earlier
     /// generation that was never declared down.
-    meta: Option<Arc<GossipCard>>,
+    meta: Option<Arc<NodeMeta>>,
     presence: Presence,
     since: Duration,
 }
@@ -90,7 +90,7 @@ impl MemberTable {
 
     /// Stores a node's metadata, and the state of the control plane that it carries if that is the
     /// latest.
-    pub fn record_meta(&mut self, identity: Identity, mut meta: GossipCard, now: Duration) {
+    pub fn record_meta(&mut self, identity: Identity, mut meta: NodeMeta, now: Duration) {
         let rank = |state: &ControlPlane| (state.term, state.leader != 0, state.as_of);
         if let Some(state) = meta.control_plane.take()
             && (Some(rank(&state)) >= self.control_plane.as_ref().map(rank)
@@ -176,7 +176,7 @@ mod tests {
     fn a_new_node_at_an_address_does_not_revive_the_previous_one() {
         let (mut table, now) = (MemberTable::default(), Duration::ZERO);
         table.record_state(node(1), Presence::Left, now);
-        table.record_meta(node(1), GossipCard { id: "last".into(), ..Default::default() }, now);
+        table.record_meta(node(1), NodeMeta { id: "last".into(), ..Default::default() }, now);
         assert_eq!(table.gossip_view().unwrap().workers["last"].presence, Presence::Left);
         table.record_state(node(2), Presence::Alive, now);
         assert!(table.gossip_view().unwrap().workers.is_empty());
@@ -189,7 +189,7 @@ mod tests {
             [(40, 0, 40), (2, 9, 40), (40, 9, 40), (2, 18, 40), (2, 20, 2)]
         {
             let control_plane = Some(ControlPlane { term, ..Default::default() });
-            let meta = GossipCard { control_plane, ..Default::default() };
+            let meta = NodeMeta { control_plane, ..Default::default() };
             table.record_meta(node(1), meta, Duration::from_secs(seconds));
             assert_eq!(table.control_plane.as_ref().unwrap().term, believed);
         }

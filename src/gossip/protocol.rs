@@ -13,7 +13,7 @@ use std::num::NonZero;
 use std::time::Duration;
 
 use chainfire_proto::internal::gossip_packet::Kind;
-use chainfire_proto::internal::{ControlPlane, GossipCard, GossipPacket, PageRequest};
+use chainfire_proto::internal::{ControlPlane, GossipPacket, NodeMeta, PageRequest};
 use foca::{
     Codec, Foca, Member, NoCustomBroadcast, Notification, PeriodicParams, PostcardCodec, Timer,
 };
@@ -51,7 +51,7 @@ const DEPARTED_RETENTION: Duration = Duration::from_secs(600);
 pub struct Protocol {
     foca: Foca<Identity, PostcardCodec, Xoshiro256PlusPlus, NoCustomBroadcast>,
     effects: Effects,
-    meta: GossipCard,
+    meta: NodeMeta,
     pub seeds: Vec<SocketAddr>,
     /// The number of rounds so far. It starts at a random count, so that the nodes do not all
     /// contact the same member at once.
@@ -72,7 +72,7 @@ struct Effects {
 
 impl Protocol {
     /// Creates the state of a node. It returns `None` if `meta` has no valid socket address.
-    pub fn new(meta: GossipCard, seed: u64) -> Option<Self> {
+    pub fn new(meta: NodeMeta, seed: u64) -> Option<Self> {
         let random = Xoshiro256PlusPlus::seed_from_u64(seed);
         Some(Self {
             foca: Foca::new(Identity::of(&meta)?, foca_config(0), random, PostcardCodec),
@@ -91,12 +91,12 @@ impl Protocol {
             Some(Kind::Swim(message)) => {
                 log_error(self.foca.handle_data(&message, &mut self.effects))
             }
-            Some(Kind::Greeting(meta)) => {
-                self.send(from, Kind::Card);
+            Some(Kind::MetaRequest(meta)) => {
+                self.send(from, Kind::Meta);
                 Identity::of(&meta)
                     .inspect(|&sender| self.effects.table.record_meta(sender, meta, now));
             }
-            Some(Kind::Card(meta)) => {
+            Some(Kind::Meta(meta)) => {
                 let Some(sender) = Identity::of(&meta) else { return };
                 // This is how a node joins, and how the sides of a partition find each other.
                 if !self.effects.table.is_alive(sender)
@@ -106,7 +106,7 @@ impl Protocol {
                 }
                 self.effects.table.record_meta(sender, meta, now);
             }
-            Some(Kind::Farewell(meta)) => {
+            Some(Kind::Leave(meta)) => {
                 let Some(sender) = Identity::of(&meta) else { return };
                 self.effects.table.record_state(sender, Presence::Left, now);
                 self.effects.table.record_meta(sender, meta, now);
@@ -149,7 +149,7 @@ impl Protocol {
 
     /// Sends this node's metadata to `address`, and asks for that node's in return.
     pub fn request_meta(&mut self, address: SocketAddr) {
-        self.send(address, Kind::Greeting);
+        self.send(address, Kind::MetaRequest);
     }
 
     /// Sets the state of the control plane that this member sends with its metadata.
@@ -163,7 +163,7 @@ impl Protocol {
         // The message is sent three times, because it is not acknowledged. If every copy is lost,
         // the worker is reported as failed.
         for &member in [&control_plane; 3].into_iter().flatten() {
-            self.send(member, Kind::Farewell);
+            self.send(member, Kind::Leave);
         }
         log_error(self.foca.leave_cluster(&mut self.effects));
     }
@@ -210,12 +210,12 @@ impl Protocol {
     fn request_page(&mut self, member: SocketAddr) {
         let after = self.paged_to.map(|address| address.to_string()).unwrap_or_default();
         let kind =
-            Some(Kind::PageRequest(PageRequest { company: self.alive_count() as u32, after }));
+            Some(Kind::PageRequest(PageRequest { alive_count: self.alive_count() as u32, after }));
         self.effects.outbox.push((member, GossipPacket { kind }));
     }
 
     fn send_page(&mut self, to: SocketAddr, request: &PageRequest) {
-        if self.alive_count() <= request.company as usize {
+        if self.alive_count() <= request.alive_count as usize {
             return;
         }
         let mut page = Vec::new();
@@ -229,8 +229,8 @@ impl Protocol {
         self.effects.outbox.push((to, GossipPacket { kind: Some(Kind::Page(page.into())) }));
     }
 
-    fn send(&mut self, to: SocketAddr, kind: fn(GossipCard) -> Kind) {
-        let meta = GossipCard { generation: self.foca.identity().generation, ..self.meta.clone() };
+    fn send(&mut self, to: SocketAddr, kind: fn(NodeMeta) -> Kind) {
+        let meta = NodeMeta { generation: self.foca.identity().generation, ..self.meta.clone() };
         self.effects.outbox.push((to, GossipPacket { kind: Some(kind(meta)) }));
     }
 }

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_proto::internal::{ControlPlane, GossipCard, GossipPacket};
+use chainfire_proto::internal::{ControlPlane, GossipPacket, NodeMeta};
 use prost::Message;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -68,7 +68,7 @@ impl Network {
     }
 
     fn launch(&mut self, nth: usize) {
-        let meta = GossipCard {
+        let meta = NodeMeta {
             address: address(nth).to_string(),
             generation: (1 << 41) + self.now.as_millis() as u64,
             id: nth.to_string(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io};
 
-use chainfire_proto::internal::{ControlPlane, GossipCard};
+use chainfire_proto::internal::{ControlPlane, NodeMeta};
 use tokio::net::{UdpSocket, lookup_host};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -38,7 +38,7 @@ pub enum Error {
 pub struct Socket {
     udp: std::net::UdpSocket,
     envelope: Envelope,
-    meta: GossipCard,
+    meta: NodeMeta,
     seeds: Vec<String>,
 }
 
@@ -84,7 +84,7 @@ impl Socket {
             }
             udp.set_nonblocking(true).map(|()| udp)
         });
-        let meta = GossipCard {
+        let meta = NodeMeta {
             address: advertise.to_string(),
             generation: since_1970().as_millis() as u64,
             id: config.node_id.clone(),
