@@ -4,8 +4,8 @@
 //! Whatever error stops the program is reported in a last line on stderr. As with etcd, the exit
 //! status is 2 for a command line that cannot be parsed, and 1 for any other failure.
 //!
-//! Everything that affects the whole process is set up here and nowhere else: the log subscriber,
-//! the signal handlers and the panic hook.
+//! The log subscriber, the signal handlers and the panic hook are installed only here, so a program
+//! that embeds a node keeps its own.
 
 mod console;
 mod help;

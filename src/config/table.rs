@@ -1,8 +1,9 @@
 //! The table of every flag and feature gate of etcd 3.5 to 3.7, and of Chainfire's own flags.
 //!
-//! A row is built by `setting`, `looked_up`, `ignored` or `refused`, one for each [`Effect`]. To add a
-//! flag, or to give an ignored flag an effect, add a field to `Config` and write a `setting` row
-//! that points at it. The variable, the file key, the default and the help all follow from the row.
+//! A row is built by `setting`, `looked_up`, `ignored` or `refused`, one for each [`Effect`]. To
+//! add a flag, or to give an ignored flag an effect, add a field to `Config` and write a `setting`
+//! row that points at it. The variable, the file key, the default and the help all follow from the
+//! row.
 
 use super::flag::{Effect, FieldSelector, Flag, Topic};
 use super::value::Kind::{self, *};

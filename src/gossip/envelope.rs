@@ -42,7 +42,7 @@ impl Envelope {
         let nonce: [u8; NONCE_LEN] = rand::random();
         let mut body = Vec::with_capacity(OVERHEAD + packet.encoded_len());
         body.extend(now.as_secs().to_le_bytes());
-        packet.encode(&mut body).expect("a vector has room");
+        packet.encode(&mut body).expect("a Vec grows as needed");
         self.0
             .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut body)
             .expect("it is far shorter than the cipher's limit");

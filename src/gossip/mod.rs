@@ -4,7 +4,7 @@
 //! it can wrongly report a node as failed. So it is only a hint: nothing here changes the
 //! membership or the leadership of the Raft cluster.
 //!
-//! [`protocol`] is the protocol, as a state machine with no socket and no clock. [`socket`] drives it,
+//! [`protocol`] is a state machine with no socket and no clock. [`socket`] drives it,
 //! and [`envelope`] rejects the packets of anyone who lacks the key.
 
 mod envelope;

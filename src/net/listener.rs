@@ -64,8 +64,8 @@ pub(super) enum Acceptor {
 pub(super) struct SocketFile(PathBuf);
 
 impl Listener {
-    /// Binds one listener for each distinct address. `tls_acceptor` performs the handshakes of those with
-    /// TLS.
+    /// Binds one listener for each distinct address. `tls_acceptor` performs the handshakes of
+    /// those with TLS.
     pub fn bind_all(
         urls: &[Url],
         tls_acceptor: &TlsAcceptor,

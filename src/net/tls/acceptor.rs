@@ -68,7 +68,7 @@ impl TlsAcceptor {
         match error.kind() {
             // Load balancers probe by connecting and closing at once, which is not a rejection.
             io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => {
-                debug!(?address, %error, "a caller hung up before the end of the TLS handshake");
+                debug!(?address, %error, "a client disconnected before the end of the TLS handshake");
             }
             _ => rejections.record(Protocol::Tls, address, error),
         }

@@ -99,7 +99,7 @@ impl Batch {
 
     pub(crate) fn put_message(&mut self, table: Table, key: &[u8], message: &impl Message) {
         let mut row = Vec::with_capacity(message.encoded_len() + size_of::<u32>());
-        message.encode(&mut row).expect("a vector has room");
+        message.encode(&mut row).expect("a Vec grows as needed");
         row.extend(checksum(table, key, &row));
         self.push(table, Write { key: SmallVec::from_slice(key), sealed: Some(row.into()) });
     }

@@ -1,3 +1,5 @@
+//! Tests of each engine against the contract, and of readers and copies under writes.
+
 use std::collections::BTreeMap;
 use std::ops::{Bound, ControlFlow};
 use std::os::unix::fs::MetadataExt;

@@ -1,3 +1,5 @@
+//! Tests of the log on a disk that crashes and is damaged.
+
 use chainfire_proto::internal::{Entry, HardState, Identity, LogRecord, Position};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
