@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::endpoints::{Channel, Connection, Endpoints};
-use crate::request::Login;
+use crate::login::Login;
 use crate::{Error, IntoEndpoints, ReadConsistency, Result, Tls, WriteConsistency};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);

@@ -2,12 +2,6 @@
 
 use std::time::Duration;
 
-use chainfire_proto::metadata;
-use tonic::Request;
-use tonic::metadata::MetadataValue;
-
-use crate::Client;
-
 /// How fresh a read of keys must be. etcd treats every level but [`Self::Local`] as linearizable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -33,22 +27,4 @@ pub enum WriteConsistency {
     /// Every voter must have the write. If one is down, or the server is etcd, the outcome is
     /// [unknown](crate::Error::UnknownOutcome).
     All,
-}
-
-impl Client {
-    pub(crate) fn set_read_consistency<T>(&self, request: &mut Request<T>) {
-        let level = match self.reads {
-            ReadConsistency::Linearizable => return,
-            ReadConsistency::Sequential => format!("sequential={}", self.seen_revision()),
-            ReadConsistency::Bounded(age) => format!("bounded={}ms", age.as_millis().min(1 << 40)),
-            ReadConsistency::Local => "local".to_owned(),
-        };
-        request.metadata_mut().insert(metadata::READ, level.parse().expect("it is ASCII"));
-    }
-
-    pub(crate) fn set_write_consistency<T>(&self, request: &mut Request<T>) {
-        if self.writes == WriteConsistency::All {
-            request.metadata_mut().insert(metadata::WRITE, MetadataValue::from_static("all"));
-        }
-    }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use chainfire_proto::etcdserverpb::kv_client::KvClient;
 use parking_lot::Mutex;
 use tonic::transport::Endpoint;
 
@@ -141,6 +142,11 @@ impl Endpoints {
             _ => Err("its scheme is not http, https or unix".into()),
         }
     }
+}
+
+/// Returns a client of the KV service that accepts responses of any size.
+pub fn kv_client(channel: Channel) -> KvClient<Channel> {
+    KvClient::new(channel).max_decoding_message_size(usize::MAX)
 }
 
 /// Describes an error with all of its causes, which is where tonic and hyper keep the details.

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use chainfire_proto::etcdserverpb::kv_client::KvClient;
 use chainfire_proto::etcdserverpb::{
     CompactionRequest, DeleteRangeRequest, PutRequest, RangeRequest, RangeResponse, ResponseHeader,
 };
 
-use crate::endpoints::Channel;
+use crate::endpoints::kv_client;
 use crate::keys::copy;
 use crate::request::RequestKind;
 use crate::{Client, Compare, Error, KeyValue, Keys, Lease, Op, ReadConsistency, Result, Txn};
@@ -118,7 +117,7 @@ impl Client {
     pub async fn delete(&self, keys: impl Into<Keys>) -> Result<u64> {
         let Keys { key, range_end } = keys.into();
         let request = DeleteRangeRequest { key, range_end, prev_kv: false };
-        let send = |channel, request| async { kv(channel).delete_range(request).await };
+        let send = |channel, request| async { kv_client(channel).delete_range(request).await };
         let response = self.execute(RequestKind::Write, request, send).await?;
         self.note_header(response.header);
         Ok(response.deleted.unsigned_abs())
@@ -127,7 +126,7 @@ impl Client {
     /// Discards the history before `revision`. This affects every client of the cluster.
     pub async fn compact(&self, revision: i64) -> Result<()> {
         let request = CompactionRequest { revision, physical: false };
-        let send = |channel, request| async { kv(channel).compact(request).await };
+        let send = |channel, request| async { kv_client(channel).compact(request).await };
         self.execute(RequestKind::Change, request, send).await.map(drop)
     }
 
@@ -143,7 +142,7 @@ impl Client {
             _ => self,
         };
         let serializable = client.reads == ReadConsistency::Local;
-        let send = |channel, request| async { kv(channel).range(request).await };
+        let send = |channel, request| async { kv_client(channel).range(request).await };
         let response = client
             .execute(RequestKind::Read, RangeRequest { serializable, ..request }, send)
             .await?;
@@ -166,11 +165,7 @@ impl Client {
     ) -> Result<i64> {
         let request =
             PutRequest { key: copy(key), value: copy(value), lease, ..Default::default() };
-        let send = |channel, request| async { kv(channel).put(request).await };
+        let send = |channel, request| async { kv_client(channel).put(request).await };
         Ok(self.note_header(self.execute(RequestKind::Write, request, send).await?.header))
     }
-}
-
-pub(crate) fn kv(channel: Channel) -> KvClient<Channel> {
-    KvClient::new(channel).max_decoding_message_size(usize::MAX)
 }

@@ -28,6 +28,7 @@ mod keys;
 mod kv;
 mod lease;
 mod lock;
+mod login;
 mod quota;
 pub mod regions;
 mod request;

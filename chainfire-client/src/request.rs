@@ -3,15 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use chainfire_proto::etcdserverpb::AuthenticateRequest;
 use chainfire_proto::etcdserverpb::auth_client::AuthClient;
 use chainfire_proto::metadata;
-use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::{Code, Request, Response, Status};
 
 use crate::endpoints::{Channel, causes, chain};
+use crate::login::Token;
 use crate::{Client, Error, ReadConsistency, Result, WriteConsistency};
 
 const MIN_BACKOFF: Duration = Duration::from_millis(10);
@@ -43,21 +42,6 @@ macro_rules! rpc {
     }};
 }
 pub(crate) use rpc;
-
-/// A user's credentials, and the token that they were last exchanged for.
-pub struct Login {
-    request: AuthenticateRequest,
-    /// The lock is held during a login, so that a burst of requests logs in only once.
-    token: Mutex<Token>,
-}
-
-#[derive(Clone, PartialEq)]
-enum Token {
-    Missing,
-    /// The cluster has auth turned off.
-    NotRequired,
-    Issued(AsciiMetadataValue),
-}
 
 /// What a failed attempt shows about its request.
 #[derive(Debug, PartialEq)]
@@ -200,6 +184,22 @@ impl Client {
         request
     }
 
+    fn set_read_consistency<T>(&self, request: &mut Request<T>) {
+        let level = match self.reads {
+            ReadConsistency::Linearizable => return,
+            ReadConsistency::Sequential => format!("sequential={}", self.seen_revision()),
+            ReadConsistency::Bounded(age) => format!("bounded={}ms", age.as_millis().min(1 << 40)),
+            ReadConsistency::Local => "local".to_owned(),
+        };
+        request.metadata_mut().insert(metadata::READ, level.parse().expect("it is ASCII"));
+    }
+
+    fn set_write_consistency<T>(&self, request: &mut Request<T>) {
+        if self.writes == WriteConsistency::All {
+            request.metadata_mut().insert(metadata::WRITE, AsciiMetadataValue::from_static("all"));
+        }
+    }
+
     /// Unwraps a response, unless the server ignored a request for [`WriteConsistency::All`].
     fn accept<T>(&self, kind: RequestKind, response: Response<T>) -> Result<T> {
         let wants_all = kind == RequestKind::Write && self.writes == WriteConsistency::All;
@@ -233,12 +233,6 @@ impl Client {
 impl RequestKind {
     fn is_repeatable(self) -> bool {
         !matches!(self, Self::Write | Self::Change)
-    }
-}
-
-impl Login {
-    pub fn new(name: String, password: String) -> Self {
-        Self { request: AuthenticateRequest { name, password }, token: Mutex::new(Token::Missing) }
     }
 }
 

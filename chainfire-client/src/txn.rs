@@ -11,8 +11,8 @@ use chainfire_proto::etcdserverpb::{
     self as wire, DeleteRangeRequest, PutRequest, RangeRequest, RequestOp, TxnRequest, TxnResponse,
 };
 
+use crate::endpoints::kv_client;
 use crate::keys::copy;
-use crate::kv::kv;
 use crate::request::RequestKind;
 use crate::{Client, KeyValue, Keys, Lease, Result};
 
@@ -93,7 +93,7 @@ impl Client {
     }
 
     pub(crate) async fn txn_as(&self, kind: RequestKind, txn: Txn) -> Result<TxnResult> {
-        let send = |channel, request| async { kv(channel).txn(request).await };
+        let send = |channel, request| async { kv_client(channel).txn(request).await };
         let response = self.execute(kind, txn.0, send).await?;
         let revision = self.note_header(response.header);
         Ok(TxnResult::new(response, revision))

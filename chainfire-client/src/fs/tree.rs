@@ -3,31 +3,32 @@
 use chainfire_proto::v1;
 use chainfire_proto::v1::fs_meta_client::FsMetaClient;
 
-use super::{DirPage, Inode, Mount, Place, inode};
-use crate::Result;
+use super::types::{DirPage, Inode, Place};
 use crate::keys::copy;
 use crate::request::rpc;
+use crate::{Client, Result};
 
 /// A read-only view of a mount, either of its current state or of one of its snapshots.
 #[derive(Clone, Debug)]
 pub struct Tree {
-    pub(super) mount: Mount,
+    pub(super) client: Client,
+    pub(super) mount: String,
     pub(super) snapshot: u64,
 }
 
 impl Tree {
     /// Returns the inode that a name refers to.
     pub async fn lookup(&self, place: Place) -> Result<Inode> {
-        let (mount, snapshot) = (self.mount.name.clone(), self.snapshot);
+        let (mount, snapshot) = (self.mount.clone(), self.snapshot);
         let request = v1::LookupRequest { mount, place: place.into_wire(), snapshot };
-        rpc!(&self.mount.client, Read, FsMetaClient::lookup, request).map(inode)
+        rpc!(&self.client, Read, FsMetaClient::lookup, request).map(Inode::from_response)
     }
 
     /// Returns the inode with this id.
     pub async fn inode(&self, id: u64) -> Result<Inode> {
         let request =
-            v1::GetInodeRequest { mount: self.mount.name.clone(), id, snapshot: self.snapshot };
-        rpc!(&self.mount.client, Read, FsMetaClient::get_inode, request).map(inode)
+            v1::GetInodeRequest { mount: self.mount.clone(), id, snapshot: self.snapshot };
+        rpc!(&self.client, Read, FsMetaClient::get_inode, request).map(Inode::from_response)
     }
 
     /// Follows a path from a directory, with one request for each component.
@@ -52,7 +53,7 @@ impl Tree {
         limit: u32,
     ) -> Result<DirPage> {
         let request = self.page(directory, after, limit);
-        rpc!(&self.mount.client, Read, FsMetaClient::read_dir, request).map(DirPage::from_wire)
+        rpc!(&self.client, Read, FsMetaClient::read_dir, request).map(DirPage::from_wire)
     }
 
     /// Works like [`Self::read_dir`], but also returns each entry's inode, as of the same revision.
@@ -63,11 +64,11 @@ impl Tree {
         limit: u32,
     ) -> Result<DirPage> {
         let request = self.page(directory, after, limit);
-        rpc!(&self.mount.client, Read, FsMetaClient::read_dir_plus, request).map(DirPage::from_wire)
+        rpc!(&self.client, Read, FsMetaClient::read_dir_plus, request).map(DirPage::from_wire)
     }
 
     fn page(&self, directory: u64, after: impl AsRef<[u8]>, limit: u32) -> v1::ReadDirRequest {
-        let (mount, snapshot) = (self.mount.name.clone(), self.snapshot);
+        let (mount, snapshot) = (self.mount.clone(), self.snapshot);
         v1::ReadDirRequest { mount, directory, after: copy(after), limit, snapshot }
     }
 }

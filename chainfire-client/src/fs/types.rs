@@ -167,6 +167,10 @@ impl Attributes {
 }
 
 impl Inode {
+    pub(super) fn from_response(response: v1::InodeResponse) -> Self {
+        Self::from_wire(response.inode.unwrap_or_default())
+    }
+
     pub(super) fn from_wire(inode: v1::Inode) -> Self {
         let is_directory = inode.r#type() == InodeType::Directory;
         let v1::Inode {

@@ -13,7 +13,7 @@ use x509_parser::x509::X509Version;
 
 use super::certificate::{Certificate, Role};
 use super::name_constraints::MAX_COMPARISONS;
-use super::policies;
+use super::policy_check::check_policies;
 use super::refusal::{Reason, Refusal, quote};
 
 /// Go's limit on the signature checks for one chain. It bounds the work that an unauthenticated
@@ -119,7 +119,7 @@ impl Search<'_> {
             let chain = [chain, &[issuer]].concat();
             let is_complete = match is_root {
                 true => self
-                    .record_refusal(policies::check(&chain).and_then(|()| check_names(&chain)))
+                    .record_refusal(check_policies(&chain).and_then(|()| check_names(&chain)))
                     .is_some(),
                 false => self.completes(&chain),
             };

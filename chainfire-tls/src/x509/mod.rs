@@ -14,6 +14,7 @@ mod layout;
 mod name_constraints;
 mod names;
 mod policies;
+mod policy_check;
 mod refusal;
 mod signature;
 
