@@ -305,6 +305,19 @@ mod tests {
     }
 
     #[test]
+    fn a_circle_is_found_through_a_function_with_the_name_of_its_module() {
+        assert_eq!(
+            check(&[
+                ("lib.rs", "mod net;"),
+                ("net/mod.rs", "mod dial; mod tls; pub use dial::dial;"),
+                ("net/dial.rs", "use super::tls::Tls; pub fn dial() {}"),
+                ("net/tls.rs", "use super::dial; pub struct Tls;"),
+            ]),
+            ["src/net: import circle\n    dial -> tls: Tls\n    tls -> dial: dial"]
+        );
+    }
+
+    #[test]
     fn raft_knows_only_the_members_of_the_store() {
         let raft = "use chainfire_proto::internal::{self, Entry};
             use crate::store::{Members, View};

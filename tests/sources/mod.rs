@@ -92,13 +92,17 @@ impl Crate {
         for (position, name) in path.iter().enumerate() {
             let rest = &path[position + 1..];
             let child = join(&module, std::slice::from_ref(name));
-            // `use name::name` and `use name` do not refer to the name that they bring in.
-            let import = self.modules[&module].imports.get(name).filter(|to| to[0] != *name);
+            // In `use name` and `use name::name`, the first segment is not the imported name.
+            let is_followed = |to: &&Segments| to[0] != *name || (rest.is_empty() && to.len() > 1);
+            let import = self.modules[&module].imports.get(name).filter(is_followed);
+            // A function may be re-exported under the name of its module.
+            let is_child =
+                self.modules.contains_key(&child) && (import.is_none() || !rest.is_empty());
             match (name.as_str(), import) {
                 ("crate", _) => module.clear(),
                 ("self", _) => {}
                 ("super", _) => drop(module.pop()),
-                _ if self.modules.contains_key(&child) => module = child,
+                _ if is_child => module = child,
                 (_, Some(import)) => return self.resolve(&module, &join(import, rest), visited),
                 _ if position > 0 || self.modules[&module].defines(name) => {
                     return Target::Item(module, name.clone());
