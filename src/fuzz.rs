@@ -16,9 +16,9 @@ use futures_util::FutureExt;
 use prost::Message;
 
 use crate::config::{self, Config};
-use crate::consensus::{Bounds, Replica, Settings};
 use crate::etcd;
 use crate::etcd::{Source, files};
+use crate::server::{Bounds, Replica, Settings};
 use crate::storage::backend::Backend;
 use crate::storage::disk::memory::MemoryDisk;
 use crate::storage::wal::{self, Log, Replay, Wal};

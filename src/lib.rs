@@ -30,8 +30,8 @@ mod api;
 mod archive;
 #[cfg(feature = "cli")]
 mod cli;
+mod clock;
 mod config;
-mod consensus;
 mod embed;
 mod etcd;
 #[cfg(any(test, fuzzing))]
@@ -42,10 +42,11 @@ mod halt;
 mod net;
 mod node;
 mod progress;
+mod raft;
+mod server;
 mod services;
 #[cfg(test)]
 mod simulation;
-mod status;
 mod storage;
 mod store;
 mod version;

@@ -7,7 +7,7 @@ use tonic::{Request, Status};
 use super::{Api, Reply};
 use crate::api::grpc::encode::Response;
 use crate::config;
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 
 /// Who must have a write before it is answered.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -21,6 +21,7 @@ use tonic::Status;
 pub use self::auth::SetupError;
 use self::auth::{Credentials, Logins};
 use self::chainfire::inspection::TrafficStats;
+use self::grpc::errors as status;
 use self::grpc::memory_quota::Budget;
 #[cfg(any(test, fuzzing))]
 pub use self::http::router::parse_gateway_request;
@@ -28,11 +29,11 @@ pub use self::http::router::{Router, Surface};
 use self::pool::FairPool;
 use crate::api::grpc::encode::Response;
 use crate::config::Config;
-use crate::consensus::{self, Applied, Consensus};
 use crate::halt::Halt;
+use crate::server::{Applied, Consensus};
 use crate::services::Services;
 use crate::store::{Output, ReadMode, View};
-use crate::{status, store};
+use crate::{server, store};
 
 /// etcd measures a request together with its own log entry's header, which takes this much.
 const ENTRY_OVERHEAD: usize = 13;
@@ -137,7 +138,7 @@ impl Api {
             return refusal.into();
         }
         self.halt.fail(error);
-        consensus::Error::Stopped.into()
+        server::Error::Stopped.into()
     }
 
     /// Proposes a client's command, if there is room for it. Its rights are checked as it applies.

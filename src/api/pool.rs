@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::task;
 
-use crate::consensus::Error;
+use crate::server::Error;
 
 type Job = Box<dyn FnOnce() + Send>;
 

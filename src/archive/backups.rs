@@ -13,12 +13,12 @@ use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::consensus::Consensus;
 use crate::etcd::{Export, ExportError};
 use crate::halt::Halt;
+use crate::server::Consensus;
 use crate::storage::{Context, files};
 use crate::store::View;
-use crate::{consensus, etcd};
+use crate::{etcd, server};
 
 /// A backup that shares a file system with the member's data leaves it at least this much.
 const SPARE_BYTES: u64 = 256 << 20;
@@ -78,7 +78,7 @@ pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt
 
 async fn back_up(consensus: &Consensus, backup_dir: BackupDir) -> Result<PathBuf, Failure> {
     let view = consensus.linearizable_view().await.map_err(|error| match error {
-        consensus::Error::Stopped => Failure::Stopping,
+        server::Error::Stopped => Failure::Stopping,
         _ => Failure::NoQuorum,
     })?;
     // An alarm names no member if no hash had a majority.

@@ -16,8 +16,8 @@ use tracing::{debug, info, warn};
 use super::GossipView;
 use super::envelope::Envelope;
 use super::protocol::Protocol;
+use crate::clock::since_1970;
 use crate::config::{Config, GossipConfig};
-use crate::consensus::clock::since_1970;
 
 const KEY_BYTES: std::ops::RangeInclusive<usize> = 32..=1024;
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);

@@ -10,9 +10,9 @@ use chainfire_proto::internal::Identity;
 
 use super::{Error, sockets};
 use crate::config::{Address, Config, Url};
-use crate::consensus::Recovered;
 use crate::etcd::Adoption;
 use crate::net::Tls;
+use crate::server::Recovered;
 use crate::storage::DataDir;
 
 /// If this or `open` fails, etcd's files are as they were, and etcd can start again.

@@ -14,8 +14,8 @@ use futures_util::future::join_all;
 
 pub use self::self_join::{become_voter, self_join};
 use crate::config::{Address, ClusterState, Config, Discovery, InitialCluster, Url};
-use crate::consensus::describe;
 use crate::net::Dialer;
+use crate::server::describe;
 use crate::storage::wal::Log;
 use crate::storage::{self, DataDir};
 use crate::store;

@@ -8,8 +8,8 @@ use chainfire_proto::internal::ControlPlane;
 use tokio::sync::watch;
 
 use crate::config::Config;
-use crate::consensus::{Consensus, Leadership};
 use crate::gossip::{Gossip, GossipView};
+use crate::server::{Consensus, Leadership};
 
 /// It holds nothing of the store, so it may be kept for any time.
 #[derive(Clone, Default)]

@@ -6,7 +6,7 @@ use prost::Message;
 use tracing::warn;
 
 use super::Error;
-use crate::consensus::Recovered;
+use crate::server::Recovered;
 
 /// Commits the member's whole log, and then the removal of every other member.
 ///

@@ -14,19 +14,18 @@ use tracing::{info, warn};
 
 use super::sockets::{Listeners, Network};
 use super::{
-    ClusterView, Error, Running, adoption, bootstrap, cluster_view, compaction, force, recover,
-    worker_registry,
+    ClusterView, Error, Running, adoption, bootstrap, cluster_view, force, recover, worker_registry,
 };
 use crate::api::{self, Api, Router, Surface};
 use crate::archive::backups;
 use crate::config::{Config, Role};
-use crate::consensus::{self, Consensus};
 use crate::halt::{Cause, Halt};
 use crate::net::{self, Listener, ServeOptions};
+use crate::server::{Consensus, compaction};
 use crate::storage::backend::StorageBackend;
 use crate::storage::{DataDir, Occupant};
 use crate::store::Refusal;
-use crate::{gossip, version};
+use crate::{gossip, server, version};
 
 /// How long a stop waits for reads under way. Nothing should be logged after its cause.
 const READS_TIME: Duration = Duration::from_secs(1);
@@ -172,7 +171,7 @@ async fn serve(
         // it showed them before its restart.
         match consensus.announce().await {
             Ok(()) => {}
-            Err(consensus::Error::Refused(Refusal::MemberNotFound)) => {
+            Err(server::Error::Refused(Refusal::MemberNotFound)) => {
                 return halt.stop(Cause::Removed);
             }
             Err(error) => return halt.fail(format!("cannot join the cluster: {error:?}")),

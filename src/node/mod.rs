@@ -4,7 +4,6 @@ pub mod access;
 mod adoption;
 mod bootstrap;
 mod cluster_view;
-mod compaction;
 mod force;
 mod history;
 mod member;

@@ -3,7 +3,7 @@
 use chainfire_proto::internal::Identity;
 
 use crate::config::Config;
-use crate::consensus::Recovered;
+use crate::server::Recovered;
 use crate::storage::backend::Backend;
 use crate::storage::wal::{self, Replay};
 use crate::storage::{DataDir, Error, Footprint, Result, Scratch, StateFiles};

@@ -9,9 +9,9 @@ use chainfire_proto::etcdserverpb::{Compare, TxnRequest};
 use chainfire_proto::internal::command::Kind;
 use tracing::debug;
 
-use crate::consensus::Consensus;
 use crate::gossip::{Gossip, GossipView, Presence, WORKERS_PREFIX, WorkerRecord, recorded_workers};
 use crate::halt::Halt;
+use crate::server::Consensus;
 use crate::store::{Prefix, ops};
 
 const INTERVAL: Duration = Duration::from_millis(200);

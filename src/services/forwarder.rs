@@ -8,7 +8,8 @@ use tonic::{Code, Status};
 
 use super::error::require;
 use super::{Outcome, Services};
-use crate::consensus::{Consensus, Desk, Errand, Error, clock};
+use crate::clock;
+use crate::server::{Consensus, Desk, Errand, Error};
 
 const WAITING_CALLS: usize = 65_536;
 const BATCH_CALLS: usize = 256;

@@ -26,9 +26,9 @@ pub use self::error::{Error, Result, reject};
 use self::forwarder::{Forwarder, Topic};
 pub use self::keyspace::Keyspace;
 use self::tso::{Counter, Sequence};
-use crate::consensus::{Consensus, clock};
 use crate::halt::Halt;
-use crate::version;
+use crate::server::Consensus;
+use crate::{clock, version};
 
 /// A response without its header, and the revision to put in that.
 pub type Outcome<T> = std::result::Result<(i64, T), Status>;

@@ -14,9 +14,9 @@ use tonic::Status;
 
 use super::forwarder::{CallBatch, Topic, failure, success};
 use super::{Error, Keyspace, Result, Services};
-use crate::consensus::Applied;
+use crate::server::Applied;
 use crate::store::{Access, ReadMode, Refusal, View, ops};
-use crate::{consensus, store};
+use crate::{server, store};
 
 /// A transaction ends with the call that takes it past this.
 const TXN_BYTES: usize = 512 << 10;
@@ -90,15 +90,14 @@ impl Services {
         service: &Arc<Mutex<S>>,
         calls: &Arc<[Call]>,
         first: usize,
-    ) -> consensus::Result<Vec<Answer>> {
+    ) -> server::Result<Vec<Answer>> {
         for _ in 0..ATTEMPTS {
             let view = self.consensus.linearizable_view().await?;
             let (mut revision, service, calls) = (view.revision, service.clone(), calls.clone());
             let drafting = move || draft(&mut *service.lock(), &view, &calls[first..]);
             let drafted = tokio::task::spawn_blocking(drafting).await;
-            let Draft { outcomes, command } = drafted
-                .map_err(|_| consensus::Error::Stopped)?
-                .map_err(|error| self.fail(error))?;
+            let Draft { outcomes, command } =
+                drafted.map_err(|_| server::Error::Stopped)?.map_err(|error| self.fail(error))?;
             if let Some(command) = command {
                 match self.consensus.propose_within_quota(command).await? {
                     Applied { output, revision: at } if output.has_succeeded() => revision = at,
@@ -110,13 +109,13 @@ impl Services {
             };
             return Ok(outcomes.into_iter().map(answer).collect());
         }
-        Err(consensus::Error::TooManyRequests)
+        Err(server::Error::TooManyRequests)
     }
 
     /// A member that cannot read its own data stops.
-    pub(super) fn fail(&self, error: store::Error) -> consensus::Error {
+    pub(super) fn fail(&self, error: store::Error) -> server::Error {
         self.halt.fail(error);
-        consensus::Error::Stopped
+        server::Error::Stopped
     }
 }
 

@@ -15,8 +15,8 @@ use tonic::Status;
 use super::error::{malformed, require};
 use super::forwarder::{CallBatch, Topic, failure, success};
 use super::{Error, Outcome, Services, reject};
-use crate::consensus;
 use crate::etcd::KeyRewrite;
+use crate::server;
 use crate::store::{ReadMode, View, ops};
 
 const MAX_COUNT: u32 = 1 << 16;
@@ -141,7 +141,7 @@ impl Counter {
                 Ok(applied) if applied.output.has_succeeded() => {
                     (self.end, self.reserved_at) = (end, Some(applied.revision));
                 }
-                Err(consensus::Error::Refused(refusal)) => return Err(refusal.into()),
+                Err(server::Error::Refused(refusal)) => return Err(refusal.into()),
                 _ => return Ok(None),
             }
         }

@@ -17,9 +17,9 @@ use super::host::{Running, take_time};
 use super::random::{self, percent};
 use super::world::{count, world};
 use super::{clock, executor};
-use crate::consensus::Peers;
-use crate::consensus::driver::Event;
-use crate::consensus::snapshot::Snapshot;
+use crate::raft::driver::Event;
+use crate::server::Peers;
+use crate::server::snapshot::Snapshot;
 use crate::store::{FlushedState, Members};
 
 /// How long a silent connection is trusted.

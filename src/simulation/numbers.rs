@@ -16,10 +16,8 @@ pub async fn step_clocks() {
     while !world().is_calm.get() {
         sleep(millis(0..2000)).await;
         if let Some(host) = any(world().hosts()) {
-            let write_consistency = pick(&[5, 5, 10_000]);
-            let offset = Duration::from_secs(
-                1_000_000 - write_consistency + within(0..2 * write_consistency),
-            );
+            let spread = pick(&[5, 5, 10_000]);
+            let offset = Duration::from_secs(1_000_000 - spread + within(0..2 * spread));
             if host.clock_offset.replace(offset) > offset {
                 count("clocks set back");
             }

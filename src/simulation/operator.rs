@@ -9,7 +9,7 @@ use super::clock::{sleep, timeout};
 use super::host::Host;
 use super::random::{self, millis, percent, pick};
 use super::world::{count, world};
-use crate::consensus::Consensus;
+use crate::server::Consensus;
 
 const MAX_MEMBERS: usize = 5;
 

@@ -19,7 +19,7 @@ use tracing::debug;
 use super::clock;
 use super::model::{self, Answer, State, Step};
 use super::world::{FOUNDATION, count};
-use crate::consensus::{Applied, Error};
+use crate::server::{Applied, Error};
 use crate::store;
 use crate::store::{KvHash, Members, ReadMode, Refusal, View};
 

@@ -13,8 +13,8 @@ use super::random::{millis, pick, within};
 use super::storm::every_member_writes;
 use super::workload::{any_put, large_put, read, write};
 use super::world::{self, FOUNDATION, Setup, counted, eventually, world};
-use crate::consensus::{Bounds, Error};
 use crate::halt::Cause;
+use crate::server::{Bounds, Error};
 use crate::storage::wal;
 use crate::store::testing::grant;
 

@@ -14,7 +14,7 @@ use super::clock::{self, sleep, timeout};
 use super::host::Host;
 use super::random::{self, millis, percent, pick, within};
 use super::world::{count, world};
-use crate::consensus::{Consensus, Error, ReadConsistency};
+use crate::server::{Consensus, Error, ReadConsistency};
 use crate::store::testing::grant;
 
 /// The last is only ever the end of a range.

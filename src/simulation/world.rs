@@ -13,8 +13,8 @@ use super::network::Network;
 use super::oracle::Oracle;
 use super::{clock, executor, random};
 use crate::config::Config;
-use crate::consensus::Bounds;
-use crate::consensus::metrics::Metrics;
+use crate::server::Bounds;
+use crate::server::metrics::Metrics;
 use crate::storage::wal;
 use crate::store::Members;
 

@@ -10,9 +10,9 @@ use super::Tokens;
 use super::simple::SimpleToken;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, status};
-use crate::consensus::ReadConsistency;
-use crate::consensus::clock::since_1970;
+use crate::clock::since_1970;
 use crate::net::Remote;
+use crate::server::ReadConsistency;
 use crate::services::tenants::Tenant;
 use crate::store::{Access, Refusal, View};
 

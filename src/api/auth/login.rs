@@ -9,8 +9,8 @@ use tracing::warn;
 use super::simple::SimpleToken;
 use super::{SimpleTokens, Tokens};
 use crate::api::{Api, status};
-use crate::consensus;
-use crate::consensus::clock::since_1970;
+use crate::clock::since_1970;
+use crate::server;
 use crate::store::{Output, Refusal, ops};
 
 /// A failed login is logged with at most this much of the name that was tried.
@@ -33,7 +33,7 @@ impl Api {
             let caller = Caller { user: user.clone(), auth_revision: auth.revision() };
             match &self.logins.tokens {
                 Tokens::Simple(_) => match self.issue_simple_token(caller).await {
-                    Err(consensus::Error::Refused(Refusal::OldAuthRevision)) => {}
+                    Err(server::Error::Refused(Refusal::OldAuthRevision)) => {}
                     outcome => return Ok(outcome?),
                 },
                 Tokens::Jwt(jwt) => return jwt.issue(&caller, since_1970()),
@@ -42,7 +42,7 @@ impl Api {
         }
     }
 
-    async fn issue_simple_token(&self, caller: Caller) -> consensus::Result<String> {
+    async fn issue_simple_token(&self, caller: Caller) -> server::Result<String> {
         let (secret, token) = SimpleTokens::generate(caller.user, since_1970());
         let issue = IssueToken { token: Some(token), auth_revision: caller.auth_revision };
         let applied = self.consensus.propose(ops::auth(Change::IssueToken(issue))).await?;

@@ -12,7 +12,7 @@ use tonic::{Request, Status};
 use super::Headed;
 use super::journal::{Digest, malformed};
 use crate::api::{Api, Reply};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::services;
 use crate::services::fs::{LIVE, Layout, Tree, allow_all, list_mounts, retired};
 use crate::services::{Keyspace, reject};

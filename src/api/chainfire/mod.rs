@@ -19,10 +19,10 @@ use tonic::{Request, Status};
 use super::consistency::{WriteConsistency, consistency, write_consistency};
 use super::grpc::delivery::Recipient;
 use super::{Api, Reply};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::services::{Error, Keyspace, Outcome};
 use crate::store::{Access, Refusal, View};
-use crate::{consensus, services};
+use crate::{server, services};
 
 trait Headed: Message + Default + 'static {
     fn headed(self, header: Option<ResponseHeader>) -> Self;
@@ -83,7 +83,7 @@ impl Api {
         if write_consistency == WriteConsistency::All {
             // The voters are asked about what this member has applied, and it was the leader's work.
             let caught_up = self.consensus.view(ReadConsistency::Sequential(revision)).await;
-            caught_up.map_err(|_| consensus::Error::NotOnAllVoters)?;
+            caught_up.map_err(|_| server::Error::NotOnAllVoters)?;
         }
         self.answer(response.headed(self.header(revision)), None, write_consistency).await
     }

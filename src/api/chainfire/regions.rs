@@ -11,7 +11,7 @@ use super::Headed;
 use super::journal::{Digest, malformed};
 use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::services::regions::{JOURNAL, allow, get_region, get_store, list_regions, list_stores};
 use crate::store::{Access, Refusal, Right};
 

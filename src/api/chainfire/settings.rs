@@ -5,7 +5,7 @@ use tonic::Request;
 
 use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 
 impl Api {
     pub async fn set_leader_lease(

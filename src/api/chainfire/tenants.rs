@@ -8,7 +8,7 @@ use tonic::Request;
 
 use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::services::Outcome;
 use crate::services::tenants::list_tenants;
 

@@ -12,7 +12,7 @@ use tracing::info;
 use crate::api::auth::Credentials;
 use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply, status};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::store::ops;
 
 impl Api {

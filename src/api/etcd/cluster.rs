@@ -11,8 +11,8 @@ use tonic::{Request, Status};
 use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply, status};
 use crate::config::Url;
-use crate::consensus::ReadConsistency;
 use crate::net::Remote;
+use crate::server::ReadConsistency;
 use crate::store::Members;
 
 impl Api {

@@ -23,7 +23,7 @@ use crate::api::grpc::encode::Response;
 use crate::api::grpc::memory_quota::Share;
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply, status};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::services::tenants::Outgoing;
 use crate::store;
 use crate::store::{Output, ReadMode, SizeEstimate, View};

@@ -16,7 +16,7 @@ use crate::api::grpc::decode::RequestStream;
 use crate::api::grpc::delivery::Recipient;
 use crate::api::grpc::encode::{Frame, Response};
 use crate::api::{Api, Reply};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::store::Right;
 
 /// How many of one stream's renewals may share a confirmation of the leader.

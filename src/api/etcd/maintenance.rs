@@ -14,7 +14,7 @@ use tonic::{Request, Status};
 use super::downgrade;
 use crate::api::grpc::encode::{Frame, Response};
 use crate::api::{Api, Reply, status};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::store::{KvHash, Output};
 use crate::version;
 

@@ -16,7 +16,7 @@ use tracing::info;
 use crate::api::Api;
 use crate::etcd::{Export, ExportError};
 use crate::store::View;
-use crate::{consensus, version};
+use crate::{server, version};
 
 /// Each holds a thread and pins the backend's pages. More wait their turn.
 pub const CONCURRENT_SNAPSHOTS: usize = 4;
@@ -47,7 +47,7 @@ impl Api {
         });
         // A stream that just ended would pass a part of a snapshot off as the whole.
         let failure =
-            async { sender.await.unwrap_or_else(|_| Some(consensus::Error::Stopped.into())) };
+            async { sender.await.unwrap_or_else(|_| Some(server::Error::Stopped.into())) };
         ReceiverStream::new(queue)
             .map(Ok)
             .chain(stream::once(failure).filter_map(async |failure| failure.map(Err)))

@@ -6,6 +6,7 @@ pub mod decode;
 pub mod delivery;
 pub mod dispatch;
 pub mod encode;
+pub mod errors;
 pub mod health;
 pub mod memory_quota;
 pub mod services;

@@ -12,7 +12,7 @@ use super::encode::Frame;
 use crate::api::grpc::decode::RequestStream;
 use crate::api::grpc::encode::Response;
 use crate::api::{Api, status};
-use crate::consensus;
+use crate::server;
 
 /// A stream that requires a leader outlasts an ordinary election.
 const LEADERLESS_ELECTIONS: u32 = 3;
@@ -66,7 +66,7 @@ impl Api {
         let (api, requires_leader) = (self.clone(), requires_leader(metadata.as_ref()));
         let interruption = async move {
             tokio::select! {
-                () = stop => consensus::Error::Stopped.into(),
+                () = stop => server::Error::Stopped.into(),
                 () = api.long_leaderless(), if requires_leader => status::no_leader(),
             }
         };

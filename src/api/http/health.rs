@@ -15,7 +15,7 @@ use tracing::warn;
 use super::metrics::Metrics;
 use super::reply;
 use crate::api::Api;
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 
 const GROUPS: [(&str, &[Check]); 2] = [
     ("livez", &[Check::SerializableRead]),

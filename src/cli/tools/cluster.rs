@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::error::ToolResult;
 use super::output::{Format, Table, row, text};
-use crate::consensus::LEADER_LEASE_KEY;
 use crate::gossip::{WORKERS_PREFIX, WorkerRecord};
+use crate::server::LEADER_LEASE_KEY;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Switch {

@@ -9,9 +9,9 @@ use tracing::{info, warn};
 
 use super::{Error, Plan, same_places, texts};
 use crate::config::Config;
-use crate::consensus::{Consensus, describe};
 use crate::net::Dialer;
 use crate::node::access;
+use crate::server::{Consensus, describe};
 
 /// The cluster may be starting too, or busy with another learner.
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -21,7 +21,7 @@ pub use self::mounts::{list_mounts, retired};
 pub use self::tree::Tree;
 use super::sequencer::Service;
 use super::{Keyspace, Outcome, Result, Services, reject};
-use crate::consensus::clock;
+use crate::clock;
 use crate::store::{Access, Right};
 
 impl Services {

@@ -16,7 +16,7 @@ pub use self::routes::{get_region, list_regions};
 use super::sequencer::Service;
 use super::tso::Sequence;
 use super::{Keyspace, Outcome, Result, Services, reject};
-use crate::consensus::clock;
+use crate::clock;
 use crate::store::{Access, KeyRange, Refusal, Right};
 
 const PREFIX: &str = "/_chainfire/regions/";

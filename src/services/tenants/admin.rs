@@ -18,7 +18,7 @@ use prost::Message;
 use tonic::Status;
 
 use super::{RECORDS, ROLE_PREFIX, Tenant};
-use crate::consensus::Error;
+use crate::server::Error;
 use crate::services;
 use crate::services::error::require;
 use crate::services::keyspace::decode;

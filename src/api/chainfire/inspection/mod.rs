@@ -13,7 +13,7 @@ use tonic::Request;
 pub use self::traffic_stats::{Latencies, TrafficStats};
 use crate::api::grpc::encode::Response;
 use crate::api::{Api, Reply};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::version::SERVICES_PROTOCOL;
 
 impl Api {

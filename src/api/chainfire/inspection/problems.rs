@@ -4,7 +4,7 @@ use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use chainfire_proto::v1::{MemberState, Problem};
 use indicatif::HumanBytes;
 
-use crate::consensus::is_nearly_full;
+use crate::server::is_nearly_full;
 
 /// A member that lags by more entries than this is reported. A smaller lag is ordinary replication.
 const MAX_HEALTHY_LAG: u64 = 10_000;

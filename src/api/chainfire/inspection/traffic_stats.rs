@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use chainfire_proto::v1::{Sample, Traffic};
 use parking_lot::Mutex;
 
-use crate::consensus::clock;
+use crate::clock;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// The samples cover ten minutes.

@@ -20,7 +20,7 @@ use crate::api::events::Events;
 use crate::api::grpc::encode::{Frame, Response};
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply};
-use crate::consensus::ReadConsistency;
+use crate::server::ReadConsistency;
 use crate::store::View;
 
 impl Api {

@@ -21,7 +21,7 @@ use crate::api::auth::Credentials;
 use crate::api::etcd::validate;
 use crate::api::events::Events;
 use crate::api::tenancy::Scope;
-use crate::consensus::Error;
+use crate::server::Error;
 use crate::store::ops::{delete, if_unchanged, step};
 use crate::store::{Output, View};
 

@@ -14,7 +14,7 @@ use tonic::Code;
 use crate::api::Api;
 use crate::api::chainfire::inspection::{Latencies, TrafficStats};
 use crate::api::http::metrics::Metrics;
-use crate::consensus::metrics::doubling;
+use crate::server::metrics::doubling;
 
 /// The names of the status codes as Go spells them, indexed by number.
 #[rustfmt::skip]

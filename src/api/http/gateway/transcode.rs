@@ -8,7 +8,7 @@ use tonic::Status;
 
 use super::{error, normalize};
 use crate::api::grpc::encode;
-use crate::consensus;
+use crate::server;
 
 /// A larger message is converted on a thread that may block.
 const MAX_INLINE_BYTES: usize = 64 << 10;
@@ -71,7 +71,7 @@ async fn convert(
 ) -> Result<Bytes, Status> {
     match size {
         ..=MAX_INLINE_BYTES => work(),
-        _ => tokio::task::spawn_blocking(work).await.map_err(|_| consensus::Error::Stopped)?,
+        _ => tokio::task::spawn_blocking(work).await.map_err(|_| server::Error::Stopped)?,
     }
 }
 

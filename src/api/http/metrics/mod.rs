@@ -12,8 +12,8 @@ use tokio::sync::Mutex;
 use tonic::body::Body;
 
 use super::reply;
-use crate::consensus::Consensus;
-use crate::consensus::metrics::add;
+use crate::server::Consensus;
+use crate::server::metrics::add;
 
 const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 

@@ -21,7 +21,7 @@ fn read() -> procfs::ProcResult<Vec<MetricFamily>> {
     use prometheus::{Counter, Gauge, Registry};
     use rustix::process::{Resource, getrlimit};
 
-    use crate::consensus::metrics::add;
+    use crate::server::metrics::add;
 
     let process = procfs::process::Process::myself()?;
     let (stat, open_files) = (process.stat()?, process.fd_count()? as f64);

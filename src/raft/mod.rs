@@ -1,0 +1,10 @@
+pub mod bounds;
+pub mod driver;
+pub mod leader_lease;
+pub mod log_reader;
+pub mod log_writer;
+pub mod logger;
+pub mod metrics;
+pub mod peers;
+pub mod replica;
+pub mod transport;

@@ -1,0 +1,258 @@
+//! The log, as raft reads it: the recent entries in memory, and the terms of the older ones that
+//! are retained on disk.
+//!
+//! Nothing here touches the disk. Only applied entries leave memory, and raft asks for those only
+//! to send them to a follower. It is then told to try again later, unless they have been
+//! [fetched](Window::fetched).
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use chainfire_proto::internal::{Entry, HardState, Position};
+use raft_rs::eraftpb::{self, ConfState, Snapshot};
+use raft_rs::{GetEntriesContext, RaftState, StorageError};
+
+use super::wire;
+use crate::storage::wal::Log;
+use crate::store::FlushedState;
+
+/// What an entry costs in memory, beyond its command.
+const ENTRY_OVERHEAD: usize = 96;
+
+/// Never begins after its checkpoint, so a snapshot and the window together reach the present.
+pub struct Window {
+    /// The first is just before the oldest retained entry, and the last just before `entries`.
+    /// The entries between two marks are on disk only, and have the term of the later mark.
+    marks: VecDeque<Mark>,
+    /// About how many bytes lie between two marks.
+    mark_interval: u64,
+    /// Each with its [`Mark::offset`].
+    entries: VecDeque<(Entry, u64)>,
+    /// Consecutive entries that have been read from the disk, by the follower that they are for.
+    pub fetched: BTreeMap<u64, Vec<Entry>>,
+    initial: HardState,
+    pub flushed: Arc<FlushedState>,
+}
+
+#[derive(Clone, Copy)]
+struct Mark {
+    at: Position,
+    /// The cost of all entries up to and including this one.
+    offset: u64,
+}
+
+impl Window {
+    pub fn new(log: Log, flushed: Arc<FlushedState>, mark_interval: usize) -> Self {
+        let Log { base, mut entries, hard_state } = log;
+        // The commit index is only logged along with entries, so the backend may be ahead of it.
+        let initial =
+            HardState { commit: hard_state.commit.max(flushed.applied.index), ..hard_state };
+        let mut window = Self {
+            marks: [Mark { at: base, offset: 0 }].into(),
+            mark_interval: mark_interval as u64,
+            entries: VecDeque::new(),
+            fetched: BTreeMap::new(),
+            initial,
+            flushed,
+        };
+        window.append(entries.make_contiguous());
+        window
+    }
+
+    /// The index just before the oldest retained entry.
+    pub fn base(&self) -> u64 {
+        self.marks[0].at.index
+    }
+
+    /// The index just before the oldest entry in memory.
+    pub fn memory_base(&self) -> u64 {
+        self.last_mark().at.index
+    }
+
+    /// The size of the retained entries after `index`. For those on disk only, it may be too
+    /// large by the distance between two marks.
+    pub fn bytes_after(&self, index: u64) -> usize {
+        (self.offset(u64::MAX) - self.offset(index)) as usize
+    }
+
+    /// The size of the entries that the backend has yet to take.
+    pub fn backlog(&self) -> usize {
+        self.bytes_after(self.flushed.applied.index)
+    }
+
+    /// The entries in memory that follow `index`.
+    pub fn after(&self, index: u64) -> impl Iterator<Item = &Entry> {
+        let skipped = index.saturating_sub(self.memory_base()).min(self.entries.len() as u64);
+        self.entries.range(skipped as usize..).map(|(entry, _)| entry)
+    }
+
+    /// If entry `index` is on disk only, the last such entry of its term.
+    pub fn end_of_term_on_disk(&self, index: u64) -> Option<Position> {
+        let term = self.mark_from(index).filter(|_| index > self.base())?.term;
+        Some(self.marks[self.marks.partition_point(|mark| mark.at.term <= term) - 1].at)
+    }
+
+    pub fn restart(&mut self, base: Position) {
+        self.marks = [Mark { at: base, offset: 0 }].into();
+        self.entries = VecDeque::new();
+    }
+
+    pub fn append(&mut self, entries: &[Entry]) {
+        let Some(first) = entries.first() else { return };
+        self.entries.truncate((first.index - self.memory_base() - 1) as usize);
+        let mut offset = self.offset(u64::MAX);
+        self.entries.extend(entries.iter().map(|entry| {
+            offset += cost(entry) as u64;
+            (entry.clone(), offset)
+        }));
+    }
+
+    /// Leaves the oldest entries to the disk while memory holds more than `max_bytes`, but never
+    /// one that the checkpoint lacks.
+    pub fn evict(&mut self, max_bytes: usize) {
+        while self.memory_base() < self.flushed.applied.index
+            && self.bytes_after(self.memory_base()) > max_bytes
+        {
+            self.evict_oldest();
+        }
+    }
+
+    /// The earliest index after which at most `max_bytes` are retained, or else
+    /// [`Self::memory_base`].
+    pub fn base_within(&self, max_bytes: usize) -> u64 {
+        let least = self.offset(u64::MAX).saturating_sub(max_bytes as u64);
+        let nth = self.marks.partition_point(|mark| mark.offset < least);
+        self.marks.get(nth).map_or(self.memory_base(), |mark| mark.at.index)
+    }
+
+    /// Gives up the entries through `index`, but never one that the checkpoint lacks.
+    pub fn compact(&mut self, index: u64) {
+        let index = index.min(self.flushed.applied.index);
+        (self.memory_base()..index).for_each(|_| self.evict_oldest());
+        while self.marks.get(1).is_some_and(|next| next.at.index <= index) {
+            self.marks.pop_front();
+        }
+        if self.base() < index {
+            self.marks[0].at = Position { index, term: self.marks[1].at.term };
+        }
+    }
+
+    fn evict_oldest(&mut self) {
+        let (Entry { index, term, .. }, offset) =
+            self.entries.pop_front().expect("the log reaches the checkpoint");
+        let last = self.last_mark();
+        if last.at.term == term
+            && let Some(before) = self.marks.iter().nth_back(1)
+            && last.offset - before.offset < self.mark_interval
+        {
+            self.marks.pop_back();
+        }
+        self.marks.push_back(Mark { at: Position { index, term }, offset });
+    }
+
+    fn last_mark(&self) -> Mark {
+        self.marks[self.marks.len() - 1]
+    }
+
+    /// The first mark at or after `index`.
+    fn mark_from(&self, index: u64) -> Option<Position> {
+        Some(self.marks.get(self.marks.partition_point(|mark| mark.at.index < index))?.at)
+    }
+
+    fn offset(&self, index: u64) -> u64 {
+        match index.saturating_sub(self.memory_base()).min(self.entries.len() as u64) {
+            0 => {
+                let reached = self.marks.partition_point(|mark| mark.at.index <= index);
+                self.marks[reached.saturating_sub(1)].offset
+            }
+            nth => self.entries[nth as usize - 1].1,
+        }
+    }
+}
+
+impl raft_rs::Storage for Window {
+    fn initial_state(&self) -> raft_rs::Result<RaftState> {
+        let HardState { term, vote, commit } = self.initial;
+        let hard_state = eraftpb::HardState { term, vote, commit, ..Default::default() };
+        // A member that is joining knows its peers only by hearsay, until their snapshot comes.
+        let has_joined = self.flushed.applied.index > 0;
+        let conf_state = if has_joined { conf_state(&self.flushed) } else { ConfState::default() };
+        Ok(RaftState { hard_state, conf_state })
+    }
+
+    fn entries(
+        &self,
+        low: u64,
+        high: u64,
+        max_size: impl Into<Option<u64>>,
+        _: GetEntriesContext,
+    ) -> raft_rs::Result<Vec<eraftpb::Entry>> {
+        let (count, max_size) = ((high - low) as usize, max_size.into().unwrap_or(u64::MAX));
+        if low > self.memory_base() {
+            return Ok(fitting(self.after(low - 1).take(count), max_size));
+        }
+        if low <= self.base() {
+            return Err(StorageError::Compacted.into());
+        }
+        let fetched = self.fetched.values().find_map(|entries| starting_at(entries, low));
+        let fetched = fetched.ok_or(StorageError::LogTemporarilyUnavailable)?;
+        Ok(fitting(fetched.iter().take(count), max_size))
+    }
+
+    fn term(&self, index: u64) -> raft_rs::Result<u64> {
+        if index > self.memory_base() {
+            return Ok(self.after(index - 1).next().ok_or(StorageError::Unavailable)?.term);
+        }
+        let mark = self.mark_from(index).filter(|_| index >= self.base());
+        Ok(mark.ok_or(StorageError::Compacted)?.term)
+    }
+
+    fn first_index(&self) -> raft_rs::Result<u64> {
+        Ok(self.base() + 1)
+    }
+
+    fn last_index(&self) -> raft_rs::Result<u64> {
+        Ok(self.memory_base() + self.entries.len() as u64)
+    }
+
+    fn snapshot(&self, _: u64, to: u64) -> raft_rs::Result<Snapshot> {
+        // A member ignores a snapshot from before it was added. A newer one is on its way.
+        self.flushed.members.find(to).ok_or(StorageError::SnapshotTemporarilyUnavailable)?;
+        Ok(snapshot_of(&self.flushed))
+    }
+}
+
+/// The part of some consecutive entries that begins with entry `index`, if that is among them.
+pub fn starting_at(entries: &[Entry], index: u64) -> Option<&[Entry]> {
+    let skipped = index.checked_sub(entries.first()?.index)?;
+    entries.get(skipped as usize..).filter(|rest| !rest.is_empty())
+}
+
+/// raft needs the first entry, whatever its size.
+fn fitting<'a>(entries: impl Iterator<Item = &'a Entry>, max_size: u64) -> Vec<eraftpb::Entry> {
+    let mut size = 0;
+    let entries = entries.take_while(|entry| {
+        let is_first = size == 0;
+        size += cost(entry) as u64;
+        is_first || size <= max_size
+    });
+    entries.cloned().map(wire::entry_to_raft).collect()
+}
+
+/// Only the description: the rows travel on a stream of their own.
+pub fn snapshot_of(flushed: &FlushedState) -> Snapshot {
+    let mut snapshot = Snapshot::default();
+    let metadata = snapshot.mut_metadata();
+    (metadata.index, metadata.term) = (flushed.applied.index, flushed.applied.term);
+    metadata.set_conf_state(conf_state(flushed));
+    snapshot
+}
+
+fn conf_state(flushed: &FlushedState) -> ConfState {
+    ConfState::from(flushed.members.ids_by_role())
+}
+
+/// What an entry counts for against every bound in bytes.
+pub fn cost(entry: &Entry) -> usize {
+    ENTRY_OVERHEAD + entry.command.len()
+}

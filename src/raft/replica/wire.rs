@@ -1,0 +1,134 @@
+//! Between our messages and raft-rs's, which trusts its input and panics when that is misplaced.
+
+use chainfire_proto::internal::peer_message::Kind;
+use chainfire_proto::internal::{Entry, PeerMessage};
+use raft_rs::eraftpb::{self, EntryType, Message, MessageType};
+
+/// Far beyond any real index or term, and far from overflow.
+pub const MAX_COUNTER: u64 = 1 << 62;
+
+/// Everything that raft may be told by a peer.
+const KINDS: [(Kind, MessageType); 11] = [
+    (Kind::Append, MessageType::MsgAppend),
+    (Kind::AppendReply, MessageType::MsgAppendResponse),
+    (Kind::Heartbeat, MessageType::MsgHeartbeat),
+    (Kind::HeartbeatReply, MessageType::MsgHeartbeatResponse),
+    (Kind::PreVote, MessageType::MsgRequestPreVote),
+    (Kind::PreVoteReply, MessageType::MsgRequestPreVoteResponse),
+    (Kind::Vote, MessageType::MsgRequestVote),
+    (Kind::VoteReply, MessageType::MsgRequestVoteResponse),
+    (Kind::TimeoutNow, MessageType::MsgTimeoutNow),
+    (Kind::ReadIndex, MessageType::MsgReadIndex),
+    (Kind::ReadIndexReply, MessageType::MsgReadIndexResp),
+];
+
+/// Whether it asks for a vote that no leader has called for.
+pub fn is_challenge(message: &PeerMessage) -> bool {
+    matches!(message.kind(), Kind::PreVote | Kind::Vote)
+        && message.context != raft_rs::CAMPAIGN_TRANSFER
+}
+
+/// raft parses the data of a membership entry, so there the command goes in the context.
+pub fn entry_to_raft(Entry { index, term, changes_members, command }: Entry) -> eraftpb::Entry {
+    let entry = eraftpb::Entry { index, term, ..Default::default() };
+    match changes_members {
+        true => {
+            eraftpb::Entry { entry_type: EntryType::EntryConfChange, context: command, ..entry }
+        }
+        false => eraftpb::Entry { data: command, ..entry },
+    }
+}
+
+pub fn entry_from_raft(entry: eraftpb::Entry) -> Entry {
+    let changes_members = entry.entry_type != EntryType::EntryNormal;
+    let command = if changes_members { entry.context } else { entry.data };
+    Entry { index: entry.index, term: entry.term, changes_members, command }
+}
+
+pub fn from_raft(mut message: Message) -> Option<PeerMessage> {
+    let &(kind, _) = KINDS.iter().find(|(_, theirs)| *theirs == message.msg_type)?;
+    if matches!(kind, Kind::ReadIndex | Kind::ReadIndexReply) {
+        message.context = message.entries.pop()?.data;
+    }
+    let Message {
+        term, log_term, index, commit, commit_term, reject, reject_hint, context, ..
+    } = message;
+    let entries = message.entries.into_iter().map(entry_from_raft).collect();
+    let kind = kind.into();
+    Some(PeerMessage {
+        kind,
+        term,
+        log_term,
+        index,
+        entries,
+        commit,
+        commit_term,
+        reject,
+        reject_hint,
+        context,
+        lease: None,
+    })
+}
+
+/// Gives `None` for a message that no correct member would send.
+pub fn to_raft(from: u64, to: u64, message: PeerMessage) -> Option<Message> {
+    let &(kind, msg_type) = KINDS.iter().find(|(ours, _)| *ours == message.kind())?;
+    if !is_well_formed(kind, &message) {
+        return None;
+    }
+    let PeerMessage {
+        term,
+        log_term,
+        index,
+        commit,
+        commit_term,
+        reject,
+        reject_hint,
+        mut context,
+        ..
+    } = message;
+    let entries = match kind {
+        Kind::ReadIndex | Kind::ReadIndexReply => {
+            vec![eraftpb::Entry { data: std::mem::take(&mut context), ..Default::default() }]
+        }
+        _ => message.entries.into_iter().map(entry_to_raft).collect(),
+    };
+    let entries = entries.into();
+    Some(Message {
+        msg_type,
+        from,
+        to,
+        term,
+        log_term,
+        index,
+        entries,
+        commit,
+        commit_term,
+        reject,
+        reject_hint,
+        context,
+        ..Default::default()
+    })
+}
+
+fn is_well_formed(kind: Kind, message: &PeerMessage) -> bool {
+    let PeerMessage {
+        term, log_term, index, commit, commit_term, reject_hint, ref entries, ..
+    } = *message;
+    if [term, log_term, index, commit, commit_term, reject_hint].iter().any(|&n| n > MAX_COUNTER) {
+        return false;
+    }
+    match kind {
+        Kind::ReadIndex => term == 0 && !message.context.is_empty(),
+        // raft takes term 0 to mean "from myself", and skips its checks.
+        _ if term == 0 => false,
+        Kind::Append => {
+            let last = entries.iter().try_fold((index, log_term), |(index, term), entry| {
+                (entry.index == index + 1 && entry.term >= term)
+                    .then_some((entry.index, entry.term))
+            });
+            log_term != 0 && last.is_some_and(|(_, last_term)| last_term <= term)
+        }
+        _ => entries.is_empty(),
+    }
+}

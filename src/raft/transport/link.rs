@@ -1,0 +1,325 @@
+//! The stream of messages to one peer.
+//!
+//! Appends and proposals keep their order. All other messages go ahead of them, so that a backlog
+//! of entries delays no heartbeat, vote or read.
+
+use std::collections::VecDeque;
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use chainfire_proto::internal::peer_client::PeerClient;
+use chainfire_proto::internal::peer_message::Kind;
+use chainfire_proto::internal::{Empty, PeerBatch, PeerMessage};
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+use tonic::transport::Channel;
+use tonic::{Code, Status};
+use tracing::{info, warn};
+
+use super::{CLUSTER_MISMATCH, REMOVED, Transport};
+use crate::net;
+use crate::raft::driver::Event;
+use crate::server::Bounds;
+use crate::server::metrics::PeerMetrics;
+
+/// With this much in one of a peer's queues, further messages are dropped. Flow control stops
+/// entries well short of it.
+const QUEUE_BYTES: usize = 2 * Bounds::DEFAULT.in_flight;
+/// A batch takes no more messages once it is this large.
+const BATCH_BYTES: usize = 1 << 20;
+
+const PROBE_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Link {
+    to: u64,
+    pub urls: Vec<String>,
+    /// Where the peer last said it is.
+    heard_urls: Mutex<Vec<String>>,
+    state: Mutex<State>,
+    changed: Notify,
+    connecting: Notify,
+    greeted: Notify,
+    pub metrics: PeerMetrics,
+}
+
+#[derive(Default)]
+struct State {
+    control: Queue,
+    entries: Queue,
+    connection: Option<(PeerClient<Channel>, Instant)>,
+    has_connected: bool,
+    /// Of the latest attempt to connect.
+    was_refused: bool,
+    closed: bool,
+    /// The term and the time of the last heartbeat for the peer.
+    last_heartbeat: Option<(u64, Instant)>,
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: VecDeque<PeerMessage>,
+    bytes: usize,
+}
+
+impl Queue {
+    /// Returns false if it is full.
+    fn push(&mut self, message: PeerMessage) -> bool {
+        let has_space = self.bytes < QUEUE_BYTES;
+        if has_space {
+            self.bytes += size(&message);
+            self.messages.push_back(message);
+        }
+        has_space
+    }
+
+    fn pop(&mut self) -> Option<PeerMessage> {
+        self.messages.pop_front().inspect(|message| self.bytes -= size(message))
+    }
+
+    /// Returns how many messages it dropped.
+    fn clear(&mut self) -> u64 {
+        std::mem::take(self).messages.len() as u64
+    }
+}
+
+impl Link {
+    pub fn open(transport: &Arc<Transport>, to: u64, urls: Vec<String>) -> Arc<Self> {
+        let metrics = transport.metrics.peers.between(transport.identity.member_id, to);
+        let link = Arc::new(Self::new(to, urls, metrics));
+        transport.runtime.spawn(link.clone().stay_connected(transport.clone()));
+        link
+    }
+
+    fn new(to: u64, urls: Vec<String>, metrics: PeerMetrics) -> Self {
+        Self {
+            to,
+            urls,
+            heard_urls: Mutex::default(),
+            state: Mutex::default(),
+            changed: Notify::new(),
+            connecting: Notify::new(),
+            greeted: Notify::new(),
+            metrics,
+        }
+    }
+
+    /// The peer has called, and says that it is at `urls`.
+    pub fn hear_of(&self, urls: &[String]) {
+        *self.heard_urls.lock() =
+            urls.iter().filter(|url| !self.urls.contains(url)).cloned().collect();
+        self.greeted.notify_one();
+    }
+
+    /// What is queued still goes out: it may be the news of the peer's own removal.
+    pub fn close(&self) {
+        self.state.lock().closed = true;
+        self.changed.notify_one();
+    }
+
+    /// While there is no connection, a message waits for the next attempt only.
+    pub fn send(&self, message: PeerMessage) -> bool {
+        let mut state = self.state.lock();
+        let queue = match message.kind() {
+            Kind::Append | Kind::Propose => &mut state.entries,
+            _ => &mut state.control,
+        };
+        if !queue.push(message) {
+            self.metrics.send_failures.inc();
+            return false;
+        }
+        self.changed.notify_one();
+        state.connection.is_some()
+    }
+
+    /// Notes a heartbeat, and returns the time since the one before it in the same term.
+    pub fn note_heartbeat(&self, term: u64) -> Option<Duration> {
+        let now = Instant::now();
+        let (last_term, then) = self.state.lock().last_heartbeat.replace((term, now))?;
+        (last_term == term).then(|| now - then)
+    }
+
+    pub fn client(&self) -> Option<PeerClient<Channel>> {
+        self.state.lock().connection.as_ref().map(|(client, _)| client.clone())
+    }
+
+    pub async fn connected(&self) {
+        let connecting = self.connecting.notified();
+        if self.client().is_none() {
+            connecting.await;
+        }
+    }
+
+    pub fn connected_for(&self) -> Option<Duration> {
+        self.state.lock().connection.as_ref().map(|(_, since)| since.elapsed())
+    }
+
+    pub fn seems_dead(&self) -> bool {
+        let state = self.state.lock();
+        state.has_connected && state.was_refused
+    }
+
+    async fn stay_connected(self: Arc<Self>, transport: Arc<Transport>) {
+        let mut last_reported = None;
+        loop {
+            let status =
+                self.converse(&transport).await.err().unwrap_or_else(|| Status::ok("it hung up"));
+            if status.code() == Code::PermissionDenied && status.message() == REMOVED {
+                return drop(transport.events.send(Event::Dismissed { by: self.to }).await);
+            }
+            let was_connected = {
+                let mut state = self.state.lock();
+                if state.closed {
+                    return;
+                }
+                self.metrics.send_failures.inc_by(state.control.clear() + state.entries.clear());
+                state.connection.take().is_some()
+            };
+            self.metrics.disconnections.inc_by(was_connected.into());
+            if was_connected || last_reported.as_deref() != Some(status.message()) {
+                self.log_failure(&status);
+                last_reported = Some(status.message().to_owned());
+            }
+            self.pause(transport.config.heartbeat_interval, was_connected).await;
+        }
+    }
+
+    fn log_failure(&self, status: &Status) {
+        let (peer, error) = (format!("{:x}", self.to), net::explain(status));
+        if status.message().starts_with(CLUSTER_MISMATCH) {
+            // Start scripts look for an error of exactly these words.
+            warn!(peer, error = CLUSTER_MISMATCH, detail = error, "peer is unreachable");
+        } else {
+            warn!(peer, error, "peer is unreachable");
+        }
+    }
+
+    /// Attempts are a heartbeat apart. The first comes sooner, to learn whether anything still
+    /// listens there, and so does one to a peer that has called.
+    async fn pause(&self, heartbeat: Duration, was_connected: bool) {
+        let least = heartbeat / 10;
+        tokio::time::sleep(least).await;
+        if !was_connected {
+            let _ = tokio::time::timeout(heartbeat - least, self.greeted.notified()).await;
+        }
+    }
+
+    async fn converse(self: &Arc<Self>, transport: &Transport) -> Result<(), Status> {
+        let urls = [&self.urls[..], &self.heard_urls.lock()].concat();
+        let channel = transport.dialer.connect(&urls).await;
+        self.state.lock().was_refused =
+            channel.as_ref().is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
+        let mut client = PeerClient::new(channel?);
+        // The connection may outlive this call, and must not go on taking from the queue.
+        let over = CancellationToken::new();
+        let _end_on_return = over.clone().drop_guard();
+        let batches =
+            stream::unfold(self.clone(), |link| async { Some((link.next_batch().await?, link)) });
+        let request = transport.request(self.to, batches.take_until(over.cancelled_owned()));
+
+        let mut end = client.converse(request).await?.into_inner();
+        {
+            let mut state = self.state.lock();
+            (state.connection, state.has_connected) =
+                (Some((client.clone(), Instant::now())), true);
+        }
+        self.connecting.notify_waiters();
+        info!(peer = format_args!("{:x}", self.to), "peer became active");
+        // Start scripts wait for these words, which mean that the peer accepts this member.
+        info!(
+            local_member_id = format_args!("{:x}", transport.identity.member_id),
+            remote_peer_id = format_args!("{:x}", self.to),
+            "established TCP streaming connection with remote peer"
+        );
+        tokio::select! {
+            end = end.message() => end.map(drop),
+            failure = self.probe(client) => Err(failure),
+        }
+    }
+
+    /// Measures the round trip, behind whatever else is on the connection.
+    async fn probe(&self, mut client: PeerClient<Channel>) -> Status {
+        loop {
+            let asked = Instant::now();
+            if let Err(failure) = client.describe(Empty {}).await {
+                return failure;
+            }
+            self.metrics.round_trip.observe(asked.elapsed().as_secs_f64());
+            tokio::time::sleep(PROBE_INTERVAL).await;
+        }
+    }
+
+    async fn next_batch(&self) -> Option<PeerBatch> {
+        loop {
+            {
+                let mut state = self.state.lock();
+                let (mut messages, mut bytes) = (Vec::new(), 0);
+                while bytes < BATCH_BYTES
+                    && let Some(message) = state.control.pop().or_else(|| state.entries.pop())
+                {
+                    bytes += size(&message);
+                    messages.push(message);
+                }
+                if !messages.is_empty() || state.closed {
+                    let batch = (!messages.is_empty()).then_some(PeerBatch { messages });
+                    return batch.inspect(|batch| {
+                        self.metrics.sent_bytes.inc_by(batch.encoded_len() as u64)
+                    });
+                }
+            }
+            self.changed.notified().await;
+        }
+    }
+}
+
+fn size(message: &PeerMessage) -> usize {
+    let entries = message.entries.iter().map(|entry| size_of_val(entry) + entry.command.len());
+    size_of::<PeerMessage>() + entries.sum::<usize>()
+}
+
+#[cfg(test)]
+mod tests {
+    use chainfire_proto::internal::Entry;
+
+    use super::*;
+    use crate::server::metrics::Metrics;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_peer_that_calls_is_redialled_without_waiting_a_heartbeat() {
+        let link = Link::new(2, Vec::new(), Metrics::new().peers.between(1, 2));
+        let seconds_paused = async |was_connected| {
+            let start = tokio::time::Instant::now();
+            link.pause(Duration::from_secs(10), was_connected).await;
+            start.elapsed().as_secs()
+        };
+        assert_eq!((seconds_paused(true).await, seconds_paused(false).await), (1, 10));
+
+        let call = async {
+            tokio::time::sleep(Duration::from_secs(3)).await;
+            link.hear_of(&[]);
+        };
+        assert_eq!(tokio::join!(seconds_paused(false), call).0, 3);
+
+        // A call during an attempt is not forgotten, and cannot make the attempts spin.
+        link.hear_of(&[]);
+        assert_eq!((seconds_paused(false).await, seconds_paused(false).await), (1, 10));
+    }
+
+    #[tokio::test]
+    async fn entries_for_a_stalled_peer_are_bounded_in_bytes_and_hold_up_no_heartbeat() {
+        let link = Link::new(2, Vec::new(), Metrics::new().peers.between(1, 2));
+        let message = |kind: Kind| PeerMessage { kind: kind.into(), ..Default::default() };
+        let entries = vec![Entry { command: vec![0; 1 << 20].into(), ..Default::default() }];
+        for _ in 0..100 {
+            link.send(PeerMessage { entries: entries.clone(), ..message(Kind::Append) });
+        }
+        link.send(message(Kind::Heartbeat));
+        let queued = link.state.lock().entries.messages.len();
+        assert_eq!((queued, link.metrics.send_failures.get()), (64, 36));
+        let batch = link.next_batch().await.unwrap().messages;
+        assert!(batch.iter().map(PeerMessage::kind).eq([Kind::Heartbeat, Kind::Append]));
+    }
+}

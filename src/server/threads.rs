@@ -1,0 +1,175 @@
+//! Running replication's parts, each on a thread. All waiting for work is done here.
+
+use std::convert::Infallible;
+use std::fmt::Display;
+use std::io;
+use std::iter::once;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, TryRecvError, never, select_biased};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use super::applier::Applier;
+use super::components::{Parts, Recovered, Surroundings};
+use super::flusher::Flusher;
+use super::metrics::Metrics;
+use super::{Bounds, Consensus, applier, flusher};
+use crate::config::Config;
+use crate::halt::Halt;
+use crate::net::{Dialer, Listener};
+use crate::raft::driver::Event;
+use crate::raft::log_reader::LogReader;
+use crate::raft::log_writer::LogWriter;
+use crate::raft::transport::Transport;
+use crate::raft::{log_reader, log_writer, transport};
+use crate::{storage, store};
+
+/// Each may be a batch of a few megabytes from a peer.
+const EVENT_QUEUE: usize = 64;
+
+/// Dropping it stops replication, and waits for the backend to be flushed.
+pub struct Threads {
+    stop: CancellationToken,
+    threads: Vec<JoinHandle<()>>,
+    halt: Halt,
+}
+
+impl Consensus {
+    pub fn start(
+        config: Arc<Config>,
+        recovered: Recovered,
+        peer_listeners: Vec<Listener>,
+        dialer: Dialer,
+        halt: &Halt,
+    ) -> io::Result<(Arc<Self>, Threads)> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (metrics, files) = (Arc::new(Metrics::new()), recovered.files.clone());
+        let (to_driver, events) = mpsc::channel(EVENT_QUEUE);
+        let transport = Transport::new(
+            config.clone(),
+            recovered.identity,
+            dialer,
+            runtime.handle().clone(),
+            to_driver.clone(),
+            halt.clone(),
+            metrics.clone(),
+        );
+        let surroundings = Surroundings {
+            config,
+            bounds: Bounds::DEFAULT.with_max_batch(recovered.backend.max_batch_bytes()),
+            peers: Arc::new(transport.clone()),
+            events,
+            metrics,
+            halt: halt.clone(),
+            nonce: rand::random(),
+        };
+        let Parts { consensus, mut driver, log_writer, log_reader, applier, flusher } =
+            Parts::assemble(recovered, surroundings).map_err(io::Error::other)?;
+
+        let stop = CancellationToken::new();
+        let inbound = transport::Inbound::new(transport, consensus.clone(), files);
+        runtime.spawn(inbound.serve(peer_listeners, stop.clone()));
+        let mut threads = Threads { stop: stop.clone(), threads: Vec::new(), halt: halt.clone() };
+        threads.spawn("raft", move || {
+            let outcome = runtime.block_on(stop.run_until_cancelled(driver.run()));
+            let _ = driver.applier.send(applier::Job::Stop);
+            runtime.shutdown_background();
+            outcome.unwrap_or(Ok(()))
+        })?;
+        let events = to_driver.clone();
+        threads.spawn("log-reader", move || read_log(log_reader, &events))?;
+        threads.spawn("log", move || write_log(log_writer, &to_driver))?;
+        threads.spawn("apply", move || apply(applier))?;
+        threads.spawn("flush", move || flush(flusher))?;
+        Ok((consensus, threads))
+    }
+}
+
+/// Runs until the jobs end or the disk fails.
+fn write_log(
+    (mut writer, jobs): (LogWriter, Receiver<log_writer::Job>),
+    driver: &mpsc::Sender<Event>,
+) -> storage::Result<()> {
+    while let Ok(first) = jobs.recv() {
+        let report = |number| drop(driver.blocking_send(Event::Persisted(number)));
+        writer.turn(once(first).chain(jobs.try_iter()), report)?;
+    }
+    Ok(())
+}
+
+/// Runs until the jobs end.
+fn read_log(
+    (mut reader, jobs): (LogReader, Receiver<log_reader::Job>),
+    driver: &mpsc::Sender<Event>,
+) -> Result<(), Infallible> {
+    jobs.iter().for_each(|job| drop(driver.blocking_send(reader.read(job))));
+    Ok(())
+}
+
+/// Runs until told to stop, and then until everything is flushed.
+fn apply(
+    (mut applier, jobs, reports): (Applier, Receiver<applier::Job>, Receiver<flusher::Report>),
+) -> store::Result<()> {
+    let no_jobs = never();
+    while !applier.has_stopped() {
+        let mut first = None;
+        select_biased! {
+            recv(reports) -> report => match report {
+                Ok(report) => applier.hear(report),
+                // The flusher has reported its own failure.
+                Err(_) => break,
+            },
+            recv(if applier.takes_jobs() { &jobs } else { &no_jobs }) -> job => {
+                first = Some(job.unwrap_or(applier::Job::Stop));
+            }
+            default(applier.patience().unwrap_or(Duration::MAX)) => {}
+        }
+        applier.turn(first.into_iter().chain(jobs.try_iter()))?;
+    }
+    Ok(())
+}
+
+/// Runs until the jobs end or the live backend fails.
+fn flush((mut flusher, jobs): (Flusher, Receiver<flusher::Job>)) -> storage::Result<()> {
+    loop {
+        let job = match flusher.is_copying() {
+            true => jobs.try_recv(),
+            false => jobs.recv().map_err(TryRecvError::from),
+        };
+        match job {
+            Err(TryRecvError::Disconnected) => return Ok(()),
+            job => flusher.turn(job.ok())?,
+        }
+    }
+}
+
+impl Threads {
+    fn spawn<E: Display>(
+        &mut self,
+        name: &str,
+        run: impl FnOnce() -> Result<(), E> + Send + 'static,
+    ) -> io::Result<()> {
+        let halt = self.halt.clone();
+        let thread = thread::Builder::new().name(name.into());
+        let panicked = format!("the {name} thread panicked");
+        self.threads.push(thread.spawn(move || match catch_unwind(AssertUnwindSafe(run)) {
+            Ok(outcome) => outcome.unwrap_or_else(|error| halt.fail(error)),
+            // The binary aborts before this, but a program that embeds a member may not.
+            Err(_) => halt.fail(panicked),
+        })?);
+        Ok(())
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.stop.cancel();
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+}
