@@ -18,7 +18,9 @@ use prost::Message;
 use crate::config::{self, Config};
 use crate::etcd;
 use crate::etcd::{Source, files};
-use crate::server::{Bounds, Replica, Settings};
+use crate::raft::Bounds;
+use crate::raft::replica::{Replica, Settings};
+use crate::server::{StoreMachine, applied_state};
 use crate::storage::backend::Backend;
 use crate::storage::disk::memory::MemoryDisk;
 use crate::storage::wal::{self, Log, Replay, Wal};
@@ -51,26 +53,28 @@ pub fn peer_messages(input: &[u8], _: &Path) -> bool {
     let mut machine = member_of_three();
     let settings = Settings {
         id: 1,
-        election_timeout: 10,
+        election_ticks: 10,
         pre_vote: true,
-        is_eager: false,
+        initial_election_tick_advance: false,
         catch_up_entries: 10,
-        bounds: Bounds::default(),
-        nonce: 0,
+        bounds: Bounds::DEFAULT,
+        seed: 0,
     };
-    let mut replica = Replica::new(&settings, Log::at(START), machine.view()).unwrap();
+    let mut replica =
+        Replica::<StoreMachine>::new(&settings, Log::at(START), &applied_state(machine.view()))
+            .unwrap();
     for message in messages {
-        if replica.receive(2, message).is_err() {
+        if replica.handle_message(2, message).is_err() {
             return false;
         }
         loop {
-            replica.observe(machine.view());
-            let actions = replica.advance(|_| true);
+            replica.handle_applied(&applied_state(machine.view()));
+            let actions = replica.poll_actions(|_| true);
             if machine.replay(actions.apply.iter().map(|(entry, _)| entry)).is_err() {
                 return false;
             }
             match actions.write.last() {
-                Some(&(number, _)) => replica.persisted(number),
+                Some(&(number, _)) => replica.handle_persisted(number),
                 None => break,
             }
         }

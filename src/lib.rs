@@ -39,6 +39,8 @@ mod etcd;
 pub mod fuzz;
 mod gossip;
 mod halt;
+mod ids;
+mod metrics;
 mod net;
 mod node;
 mod progress;

@@ -57,7 +57,7 @@ impl Api {
         &self,
         response: Response<T>,
     ) -> Reply<T> {
-        self.consensus.await_all_voters().await?;
+        self.server.membership.await_all_voters().await?;
         Ok(response.with_metadata(WRITE, "all"))
     }
 }

@@ -27,7 +27,7 @@ pub enum Step {
 impl Events {
     /// Follows ranges, each a key and a range end, from the revision after `revision`.
     pub fn after<const N: usize>(api: &Api, revision: i64, ranges: [(Bytes, Bytes); N]) -> Self {
-        let mut watchers = WatchStream::new(api.consensus.hub.clone(), usize::MAX);
+        let mut watchers = WatchStream::new(api.server.hub.clone(), usize::MAX);
         for (key, range_end) in ranges {
             let start_revision = revision + 1;
             watchers.create(WatchCreateRequest {

@@ -7,6 +7,7 @@ mod etcd;
 mod events;
 mod grpc;
 mod http;
+mod metrics;
 mod pool;
 mod tenancy;
 
@@ -26,11 +27,13 @@ use self::grpc::memory_quota::Budget;
 #[cfg(any(test, fuzzing))]
 pub use self::http::router::parse_gateway_request;
 pub use self::http::router::{Router, Surface};
+use self::metrics::ApiMetrics;
 use self::pool::FairPool;
 use crate::api::grpc::encode::Response;
 use crate::config::Config;
 use crate::halt::Halt;
-use crate::server::{Applied, Consensus};
+use crate::ids::MemberId;
+use crate::server::{Applied, Command, Server};
 use crate::services::Services;
 use crate::store::{Output, ReadMode, View};
 use crate::{server, store};
@@ -50,10 +53,11 @@ type Reply<T> = Result<Response<T>, Status>;
 #[derive(Clone)]
 pub struct Api {
     pub config: Arc<Config>,
-    pub consensus: Arc<Consensus>,
+    pub server: Arc<Server>,
     pub services: Arc<Services>,
     pub traffic_stats: Arc<TrafficStats>,
     pub halt: Halt,
+    metrics: Arc<ApiMetrics>,
     /// Ends every stream, so that clients move to another member.
     pub stopping: CancellationToken,
     logins: Arc<Logins>,
@@ -74,16 +78,17 @@ impl Setup {
 }
 
 impl Api {
-    pub fn new(setup: Setup, config: Arc<Config>, consensus: Arc<Consensus>, halt: Halt) -> Self {
+    pub fn new(setup: Setup, config: Arc<Config>, server: Arc<Server>, halt: Halt) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let (least, most) = READ_THREADS_PER_CONNECTION;
         Self {
             read_pool: FairPool::new(READ_THREADS, cores.clamp(least, most)),
             budget: Budget::new(config.max_response_bytes_in_flight),
-            services: Arc::new(Services::new(consensus.clone(), halt.clone())),
+            services: Arc::new(Services::new(server.clone(), halt.clone())),
             traffic_stats: Arc::default(),
+            metrics: Arc::new(ApiMetrics::new(&server.metrics.registry)),
             config,
-            consensus,
+            server,
             halt,
             stopping: CancellationToken::new(),
             logins: Arc::new(setup.logins),
@@ -93,17 +98,17 @@ impl Api {
 
     /// Whether the caller of a plain HTTP route or of a gRPC method must be known.
     fn is_auth_enabled(&self) -> bool {
-        self.consensus.hub.view().auth.is_enabled()
+        self.server.store.view().auth.is_enabled()
     }
 
     fn header(&self, revision: i64) -> Option<ResponseHeader> {
-        let Consensus { cluster_id, member_id, .. } = *self.consensus;
-        let raft_term = self.consensus.leadership().term;
+        let Server { cluster_id, member_id: MemberId(member_id), .. } = *self.server;
+        let raft_term = self.server.raft.leadership().term.0;
         Some(ResponseHeader { cluster_id, member_id, revision, raft_term })
     }
 
     fn current_header(&self) -> Option<ResponseHeader> {
-        self.header(self.consensus.hub.view().revision)
+        self.header(self.server.store.view().revision)
     }
 
     /// Fills in a header that has only its revision.
@@ -144,10 +149,10 @@ impl Api {
     /// Proposes a client's command, if there is room for it. Its rights are checked as it applies.
     async fn write(&self, credentials: &Credentials, command: Kind) -> Result<Applied, Status> {
         let caller = self.caller(credentials).await?;
-        if !self.consensus.has_room_for(&command) {
+        if !self.server.quota.admits(&command) {
             // The alarm stops everyone, so only a write that was allowed may raise it.
-            self.consensus.hub.view().access(&caller).command(&command)?;
-            return Err(Box::pin(self.consensus.refuse_for_space()).await.into());
+            self.server.store.view().access(&caller).command(&command)?;
+            return Err(Box::pin(self.server.quota.raise_alarm()).await.into());
         }
         if command.encoded_len() + ENTRY_OVERHEAD > self.config.max_request_bytes {
             return Err(status::request_too_large());
@@ -156,7 +161,11 @@ impl Api {
         if !scope.is_whole() {
             self.services.check_releases()?;
         }
-        let mut applied = self.consensus.propose_for(Some(caller), scope.confine(command)).await?;
+        let mut applied = self
+            .server
+            .proposer
+            .propose(Command::untyped(scope.confine(command)).by(caller))
+            .await?;
         if let Output::Kv(response) = &mut applied.output {
             scope.strip(response);
         }

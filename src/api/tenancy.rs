@@ -62,7 +62,7 @@ impl Api {
 
     /// A stream must not go on to show the keys of a later tenant with the same name.
     pub(super) fn check_alive(&self, scope: &Scope) -> Result<(), Refusal> {
-        let has_ended = |tenant: &Arc<Tenant>| tenant.has_ended(&self.consensus.hub.view());
+        let has_ended = |tenant: &Arc<Tenant>| tenant.has_ended(&self.server.store.view());
         if scope.0.as_ref().is_some_and(has_ended) {
             Err(Refusal::PermissionDenied)
         } else {
@@ -72,7 +72,7 @@ impl Api {
 
     /// To a tenant, any lease but its own is missing.
     pub(super) async fn can_see_lease(&self, scope: &Scope, id: i64) -> Result<bool, Status> {
-        Ok(scope.has_lease(&self.consensus.hub.view(), id)
-            || scope.has_lease(&*self.consensus.linearizable_view().await?, id))
+        Ok(scope.has_lease(&self.server.store.view(), id)
+            || scope.has_lease(&*self.server.reads.linearizable_view().await?, id))
     }
 }

@@ -15,7 +15,7 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::etcd::{Export, ExportError};
 use crate::halt::Halt;
-use crate::server::Consensus;
+use crate::server::Server;
 use crate::storage::{Context, files};
 use crate::store::View;
 use crate::{etcd, server};
@@ -37,17 +37,17 @@ enum Failure {
 }
 
 /// Does nothing without `--backup-dir`, and otherwise never returns.
-pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt: &Halt) {
+pub async fn back_up_regularly(config: &Arc<Config>, server: &Server, halt: &Halt) {
     let Some(directory) = config.backup_dir.clone() else { return };
     let backup_dir = BackupDir {
         directory,
-        prefix: format!("{:016x}-", consensus.member_id),
+        prefix: format!("{:016x}-", server.member_id.0),
         config: config.clone(),
     };
-    let (interval, metrics) = (config.backup_interval, &consensus.metrics);
+    let (interval, metrics) = (config.backup_interval, &server.metrics.backups);
     let succeeded_at = |time: SystemTime| {
         let seconds = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
-        metrics.backup_last_success.set(seconds as i64);
+        metrics.last_success.set(seconds as i64);
     };
     // A restart neither skips a backup nor pushes out an old one early.
     let last = backup_dir.clone();
@@ -59,7 +59,7 @@ pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt
         .map_or(Duration::ZERO, |time| interval.saturating_sub(time.elapsed().unwrap_or_default()));
     loop {
         tokio::time::sleep(wait).await;
-        wait = match back_up(consensus, backup_dir.clone()).await {
+        wait = match back_up(server, backup_dir.clone()).await {
             Ok(path) => {
                 succeeded_at(SystemTime::now());
                 info!(path = %path.display(), "saved a backup");
@@ -68,7 +68,7 @@ pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt
             Err(Failure::Stopping) => return,
             Err(Failure::Export(ExportError::Source(error))) => return halt.fail(error),
             Err(error) => {
-                metrics.backup_failures.inc();
+                metrics.failures.inc();
                 warn!(%error, "failed to save a backup");
                 interval.min(RETRY)
             }
@@ -76,14 +76,14 @@ pub async fn back_up_regularly(config: &Arc<Config>, consensus: &Consensus, halt
     }
 }
 
-async fn back_up(consensus: &Consensus, backup_dir: BackupDir) -> Result<PathBuf, Failure> {
-    let view = consensus.linearizable_view().await.map_err(|error| match error {
+async fn back_up(server: &Server, backup_dir: BackupDir) -> Result<PathBuf, Failure> {
+    let view = server.reads.linearizable_view().await.map_err(|error| match error {
         server::Error::Stopped => Failure::Stopping,
         _ => Failure::NoQuorum,
     })?;
     // An alarm names no member if no hash had a majority.
     let suspects_this_member = |raised: &AlarmMember| {
-        raised.alarm() == AlarmType::Corrupt && [0, consensus.member_id].contains(&raised.member_id)
+        raised.alarm() == AlarmType::Corrupt && [0, server.member_id.0].contains(&raised.member_id)
     };
     if view.alarms.iter().any(suspects_this_member) {
         return Err(Failure::Corrupt);

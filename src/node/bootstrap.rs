@@ -15,7 +15,7 @@ use futures_util::future::join_all;
 pub use self::self_join::{become_voter, self_join};
 use crate::config::{Address, ClusterState, Config, Discovery, InitialCluster, Url};
 use crate::net::Dialer;
-use crate::server::describe;
+use crate::raft::transport::describe;
 use crate::storage::wal::Log;
 use crate::storage::{self, DataDir};
 use crate::store;

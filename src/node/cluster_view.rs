@@ -9,7 +9,9 @@ use tokio::sync::watch;
 
 use crate::config::Config;
 use crate::gossip::{Gossip, GossipView};
-use crate::server::{Consensus, Leadership};
+use crate::ids::{MemberId, Term};
+use crate::raft::Leadership;
+use crate::server::Server;
 
 /// It holds nothing of the store, so it may be kept for any time.
 #[derive(Clone, Default)]
@@ -34,20 +36,23 @@ impl ClusterView {
 /// Keeps a ready member's outlook, and what it says by gossip, up to date. Never returns.
 pub async fn follow(
     config: &Config,
-    consensus: &Consensus,
+    server: &Server,
     gossip: Option<&Gossip>,
     cluster_view: &watch::Sender<ClusterView>,
     first_revision: i64,
 ) {
-    let (mut leaderships, mut away_since) = (consensus.leadership_changes(), BTreeMap::new());
+    let (mut leaderships, mut away_since) = (server.raft.leadership_changes(), BTreeMap::new());
     loop {
-        let Leadership { term, leader } = *leaderships.borrow_and_update();
+        let Leadership { term: Term(term), leader: MemberId(leader) } =
+            *leaderships.borrow_and_update();
         let (members, as_of) = {
-            let view = consensus.hub.view();
+            let view = server.store.view();
             (view.members.clone(), view.applied.index)
         };
-        let away =
-            members.voters().map(|voter| voter.id).filter(|&id| !consensus.is_connected_to(id));
+        let away = members
+            .voters()
+            .map(|voter| voter.id)
+            .filter(|&id| !server.raft.is_connected_to(MemberId(id)));
         away_since =
             away.map(|id| (id, away_since.remove(&id).unwrap_or_else(Instant::now))).collect();
         let long_away =
@@ -59,7 +64,7 @@ pub async fn follow(
         cluster_view.send_if_modified(|cluster_view| {
             cluster_view.is_ready = true;
             (cluster_view.first_revision, cluster_view.member_id) =
-                (first_revision, consensus.member_id);
+                (first_revision, server.member_id.0);
             let known = &cluster_view.control_plane;
             if (known.term, known.leader) != (term, leader) || known.members != **members {
                 cluster_view.control_plane =

@@ -21,7 +21,6 @@ use crate::archive::backups;
 use crate::config::{Config, Role};
 use crate::halt::{Cause, Halt};
 use crate::net::{self, Listener, ServeOptions};
-use crate::server::{Consensus, compaction};
 use crate::storage::backend::StorageBackend;
 use crate::storage::{DataDir, Occupant};
 use crate::store::Refusal;
@@ -115,9 +114,8 @@ pub fn run(
     );
 
     let halt = Halt::default();
-    let (consensus, threads) =
-        Consensus::start(config.clone(), recovered, peer, network.dialer, &halt)?;
-    let api = Api::new(api_setup, config, consensus, halt.clone());
+    let (server, threads) = server::start(config.clone(), recovered, peer, network.dialer, &halt)?;
+    let api = Api::new(api_setup, config, server, halt.clone());
     let served = runtime.block_on(serve(api, listeners, stop, started));
     runtime.shutdown_timeout(READS_TIME);
     drop(threads);
@@ -137,7 +135,7 @@ async fn serve(
     stop: CancellationToken,
     started: impl FnOnce(Running),
 ) -> Result<(), Error> {
-    let Api { config, consensus, halt, stopping, services, traffic_stats, .. } = api.clone();
+    let Api { config, server, halt, stopping, services, traffic_stats, .. } = api.clone();
     let ClientListeners { client, http, metrics, rejected, gossip } = listeners;
     let mut servers = JoinSet::new();
     let (gossip, gossiping) = gossip.map(|it| it.serve(stopping.clone())).transpose()?.unzip();
@@ -153,7 +151,7 @@ async fn serve(
         max_concurrent_streams: config.max_concurrent_streams,
         ping_interval: config.grpc_keepalive_interval,
         ping_timeout: config.grpc_keepalive_timeout,
-        drain_timeout: consensus.request_timeout(),
+        drain_timeout: server::request_timeout(&config),
     };
     let router = Router::new(api, rejected);
     let mut open = |listeners: Vec<Listener>, surface, event: Option<&str>| {
@@ -169,21 +167,21 @@ async fn serve(
     let work = async {
         // Until it has caught up with a quorum, a member could show clients an older state than
         // it showed them before its restart.
-        match consensus.announce().await {
+        match server.membership.publish().await {
             Ok(()) => {}
             Err(server::Error::Refused(Refusal::MemberNotFound)) => {
                 return halt.stop(Cause::Removed);
             }
             Err(error) => return halt.fail(format!("cannot join the cluster: {error:?}")),
         }
-        if config.initial_corrupt_check && !consensus.passes_initial_check().await {
+        if config.initial_corrupt_check && !server.corruption.passes_initial_check().await {
             return halt
-                .fail(format!("{:016x} found data inconsistency with peers", consensus.member_id));
+                .fail(format!("{:016x} found data inconsistency with peers", server.member_id.0));
         }
         // On the threads that serve clients, and until the last of their calls has ended.
         tokio::spawn(services.run());
         info!("ready to serve client requests");
-        let first_revision = consensus.hub.view().revision + 1;
+        let first_revision = server.store.view().revision + 1;
         let surface = if http.is_empty() { Surface::All } else { Surface::Grpc };
         open(client, surface, Some("serving client traffic"));
         open(http, Surface::Http, Some("serving client traffic"));
@@ -191,34 +189,26 @@ async fn serve(
 
         let wants_vote = config.join.is_some() && config.role == Role::Voter;
         tokio::join!(
-            cluster_view::follow(
-                &config,
-                &consensus,
-                gossip.as_ref(),
-                &cluster_view,
-                first_revision
-            ),
-            OptionFuture::from(wants_vote.then(|| bootstrap::become_voter(&consensus))),
+            cluster_view::follow(&config, &server, gossip.as_ref(), &cluster_view, first_revision),
+            OptionFuture::from(wants_vote.then(|| bootstrap::become_voter(&server))),
             OptionFuture::from(
-                gossip.as_ref().map(|it| worker_registry::record_workers(&consensus, it, &halt))
+                gossip.as_ref().map(|it| worker_registry::record_workers(&server, it, &halt))
             ),
-            consensus.review_leases(),
-            consensus.review_quota(),
+            server.lessor.run(),
+            server.quota.run(),
             traffic_stats.keep(),
-            consensus.check_periodically(config.corrupt_check_time),
-            consensus.check_compactions(
-                config.compact_hash_check.then_some(config.compact_hash_check_time)
-            ),
-            compaction::compact_automatically(&consensus, config.auto_compaction),
-            backups::back_up_regularly(&config, &consensus, &halt),
+            server.corruption.check_periodically(),
+            server.corruption.check_compactions(),
+            server.compactor.compact_on_schedule(),
+            backups::back_up_regularly(&config, &server, &halt),
         );
     };
     tokio::select! {
         () = work => {}
-        () = compaction::finish_each(&consensus, &halt) => {}
-        () = consensus.manage_space() => {}
+        () = server.compactor.finish_each() => {}
+        () = server.space.run() => {}
         () = halt.stopped() => {}
-        () = stop.cancelled() => drop(consensus.hand_over().await),
+        () = stop.cancelled() => drop(server.membership.transfer_leadership().await),
     }
     stopping.cancel();
     servers.join_all().await;

@@ -6,12 +6,11 @@ use std::time::{Duration, Instant};
 
 use chainfire_proto::etcdserverpb::compare::{CompareResult, CompareTarget, TargetUnion};
 use chainfire_proto::etcdserverpb::{Compare, TxnRequest};
-use chainfire_proto::internal::command::Kind;
 use tracing::debug;
 
 use crate::gossip::{Gossip, GossipView, Presence, WORKERS_PREFIX, WorkerRecord, recorded_workers};
 use crate::halt::Halt;
-use crate::server::Consensus;
+use crate::server::{Command, Server};
 use crate::store::{Prefix, ops};
 
 const INTERVAL: Duration = Duration::from_millis(200);
@@ -31,15 +30,15 @@ struct WorkerRegistry {
 }
 
 /// Returns only if the member cannot read its own data.
-pub async fn record_workers(consensus: &Consensus, gossip: &Gossip, halt: &Halt) {
+pub async fn record_workers(server: &Server, gossip: &Gossip, halt: &Halt) {
     let mut worker_registry = WorkerRegistry::default();
     loop {
         tokio::time::sleep(INTERVAL).await;
-        if !consensus.leads() {
+        if !server.raft.is_leader() {
             worker_registry = WorkerRegistry::default();
             continue;
         }
-        let view = consensus.hub.view();
+        let view = server.store.view();
         let last_change = view.last_change(Prefix::new(WORKERS_PREFIX).range());
         if last_change != worker_registry.last_change {
             match tokio::task::spawn_blocking(move || recorded_workers(&view)).await {
@@ -62,7 +61,7 @@ pub async fn record_workers(consensus: &Consensus, gossip: &Gossip, halt: &Halt)
             .for_each(|address| gossip.request_meta(address));
         if !changes.is_empty()
             && let Err(error) =
-                consensus.propose_reserved(Kind::Txn(worker_registry.txn(changes))).await
+                server.proposer.propose(Command::txn(worker_registry.txn(changes)).internal()).await
         {
             debug!(?error, "could not record the workers");
             tokio::time::sleep(10 * INTERVAL).await;

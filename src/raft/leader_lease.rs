@@ -1,14 +1,17 @@
-//! The leader lease: linearizable reads that ask no one, because no other leader can be elected.
+//! The leader lease: linearizable reads without a ReadIndex round, for as long as no other leader
+//! can be elected.
 //!
 //! While the setting is on, each heartbeat carries the time at which it was sent. A follower
-//! answers with a promise neither to vote nor to stand for one election timeout. The leader counts
-//! a little less than that from its own reading of the time, and needs a quorum of promises.
+//! responds with a promise neither to vote nor to campaign for one election timeout. The leader
+//! trusts a promise for a little less than that, counted on its own clock from the heartbeat, and
+//! needs promises from a quorum.
 //!
-//! - A follower promises only once its backend has the setting, so that after a crash it knows
-//!   that it may have promised, and abstains for as long again.
-//! - A promise names the revision that turned the setting on, and serves no read of a state that
-//!   has another revision there, or other members.
-//! - The votes of a hand-over are exempt, so a leader that begins one has no lease in that term.
+//! - A follower promises only once it has flushed the setting. After a crash it therefore knows
+//!   that it may have promised, and abstains for one more election timeout.
+//! - A promise names the version of the setting. The lease serves no read from a state that has
+//!   another version of the setting, or other members.
+//! - The votes of a leadership transfer are exempt from the promise, so a leader that begins a
+//!   transfer has no lease for the rest of its term.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,59 +20,66 @@ use std::time::{Duration, Instant};
 use chainfire_proto::internal::peer_message::Kind;
 use chainfire_proto::internal::{LeaseTerms, PeerMessage};
 
-use super::replica::Leadership;
-use crate::store::{Members, View};
+use super::state_machine::AppliedState;
+use crate::ids::{LogIndex, MemberId, Term};
+use crate::store::Members;
 
-/// It exists while the setting is on.
-pub const SETTING_KEY: &str = "/_chainfire/settings/leader-lease";
-/// The share of a promise that the leader uses. The rest allows for clocks that differ in rate.
-const TRUSTED_SHARE: f64 = 0.9;
+/// The part of a promise that the leader uses. The rest allows for clocks that differ in rate.
+const TRUSTED_FRACTION: f64 = 0.9;
 
-/// The right to serve reads at `index` without a round.
+/// The right to use `index` as a read index, without a round, until `until`.
 #[derive(Clone)]
 pub struct ReadLease {
-    pub index: u64,
+    pub index: LogIndex,
     pub until: Instant,
     setting: i64,
     members: Arc<Members>,
 }
 
 impl ReadLease {
-    pub fn covers(&self, view: &View) -> bool {
-        Arc::ptr_eq(&self.members, &view.members) && setting_in(view) == Some(self.setting)
+    /// Returns whether the lease is valid for a state with these members and this version of
+    /// the setting.
+    pub fn covers(&self, members: &Arc<Members>, setting: Option<i64>) -> bool {
+        Arc::ptr_eq(&self.members, members) && setting == Some(self.setting)
     }
 }
 
-/// One member's side, as follower and as leader.
+/// The promises that this member has made as a follower, and received as the leader.
 pub struct LeaderLease {
-    me: u64,
+    member_id: MemberId,
     election_timeout: Duration,
+    /// The times in heartbeats count from here.
     epoch: Instant,
-    /// The revision that turned it on.
+    /// The version of the setting, while it is on.
     setting: Option<i64>,
-    is_setting_durable: bool,
+    is_setting_flushed: bool,
     abstains_until: Instant,
-    /// The term of `promises` and `is_void`.
-    term: u64,
-    /// Until when each peer's promise is trusted.
-    promises: BTreeMap<u64, Instant>,
-    is_void: bool,
+    /// The term to which `promises` and `has_begun_transfer` belong.
+    term: Term,
+    /// The time until which each peer's promise is trusted.
+    promises: BTreeMap<MemberId, Instant>,
+    has_begun_transfer: bool,
 }
 
 impl LeaderLease {
-    /// `view` must be the one that the backend holds.
-    pub fn new(me: u64, election_timeout: Duration, view: &View, now: Instant) -> Self {
-        let setting = setting_in(view);
+    /// `applied` must be the state that recovery loaded.
+    pub fn new(
+        member_id: MemberId,
+        election_timeout: Duration,
+        applied: &AppliedState,
+        now: Instant,
+    ) -> Self {
+        let setting = applied.leader_lease.map(|setting| setting.version);
         Self {
-            me,
+            member_id,
             election_timeout,
             epoch: now,
             setting,
-            is_setting_durable: true,
+            is_setting_flushed: true,
             abstains_until: now + setting.map_or(Duration::ZERO, |_| election_timeout),
-            term: 0,
+            term: Term(0),
             promises: BTreeMap::new(),
-            is_void: false,
+            has_begun_transfer: false,
         }
     }
 
@@ -77,83 +87,93 @@ impl LeaderLease {
         self.setting.is_some()
     }
 
+    /// Returns whether a promise keeps this member from voting and from campaigning.
     pub fn abstains(&self, now: Instant) -> bool {
         now < self.abstains_until
     }
 
-    pub fn observe(&mut self, view: &View) {
-        let setting = setting_in(view);
+    pub fn handle_applied(&mut self, applied: &AppliedState) {
+        let setting = applied.leader_lease.map(|setting| setting.version);
         if std::mem::replace(&mut self.setting, setting) != setting {
             self.promises.clear();
         }
-        self.is_setting_durable = setting <= Some(view.flushed.revision);
+        self.is_setting_flushed = applied.leader_lease.is_none_or(|setting| setting.is_flushed);
     }
 
-    /// To be shown every message before it is sent, and before [`Self::held`] is next asked.
-    pub fn stamp(&mut self, message: &mut PeerMessage, now: Instant) {
+    /// Adds the request for a promise to a heartbeat. It must see every message before that is
+    /// sent, and before [`Self::read_lease`] is next called.
+    pub fn handle_outgoing(&mut self, message: &mut PeerMessage, now: Instant) {
         match (message.kind(), self.setting) {
             (Kind::Heartbeat, Some(setting)) => {
                 let sent_at_micros = (now - self.epoch).as_micros() as u64;
                 message.lease = Some(LeaseTerms { setting, sent_at_micros, promised_millis: 0 });
             }
-            (Kind::TimeoutNow, _) if message.term >= self.term => {
-                self.enter(message.term);
-                self.is_void = true;
+            (Kind::TimeoutNow, _) if self.term <= message.term => {
+                self.set_term(Term(message.term));
+                self.has_begun_transfer = true;
             }
             _ => {}
         }
     }
 
-    /// Answers a heartbeat of the leader that this member follows.
-    pub fn promise(&mut self, term: u64, asked: LeaseTerms, now: Instant) -> Option<PeerMessage> {
-        (self.is_setting_durable && self.setting == Some(asked.setting)).then(|| {
+    /// Returns the promise, if any, with which to respond to a heartbeat of the current leader.
+    pub fn handle_heartbeat(
+        &mut self,
+        term: Term,
+        requested: LeaseTerms,
+        now: Instant,
+    ) -> Option<PeerMessage> {
+        (self.is_setting_flushed && self.setting == Some(requested.setting)).then(|| {
             self.abstains_until = now + self.election_timeout;
             let promised_millis = self.election_timeout.as_millis() as u32;
-            let lease = Some(LeaseTerms { promised_millis, ..asked });
-            PeerMessage { kind: Kind::Promise.into(), term, lease, ..Default::default() }
+            let lease = Some(LeaseTerms { promised_millis, ..requested });
+            PeerMessage { kind: Kind::Promise.into(), term: term.0, lease, ..Default::default() }
         })
     }
 
-    /// Takes a promise made to this member, as leader of `term`.
-    pub fn hear(&mut self, from: u64, term: u64, promise: LeaseTerms, now: Instant) {
-        self.enter(term);
+    /// Records a promise that was made to this member as the leader of `term`.
+    pub fn handle_promise(
+        &mut self,
+        from: MemberId,
+        term: Term,
+        promise: LeaseTerms,
+        now: Instant,
+    ) {
+        self.set_term(term);
         let sent_after = Duration::from_micros(promise.sent_at_micros);
         if self.setting == Some(promise.setting) && sent_after <= now - self.epoch {
             let promised = Duration::from_millis(promise.promised_millis.into());
-            let until = self.epoch + sent_after + promised.mul_f64(TRUSTED_SHARE);
+            let until = self.epoch + sent_after + promised.mul_f64(TRUSTED_FRACTION);
             let known = self.promises.entry(from).or_insert(until);
             *known = until.max(*known);
         }
     }
 
-    /// `index` is the commit index, if this member leads and has committed in its term.
-    pub fn held(
+    /// Returns the lease that the promises amount to, which may have ended already. `index` is
+    /// the commit index, if this member is the leader of `term` and has committed an entry in it.
+    pub fn read_lease(
         &self,
-        leadership: Leadership,
-        index: Option<u64>,
+        term: Term,
+        index: Option<LogIndex>,
         members: &Arc<Members>,
     ) -> Option<ReadLease> {
         let (setting, index) = self.setting.zip(index)?;
-        if self.is_void || leadership.term != self.term {
+        if self.has_begun_transfer || term != self.term {
             return None;
         }
-        // Each of them must have promised once, which shows that it has the setting.
-        let others = members.voters().filter(|voter| voter.id != self.me);
-        let ends = others.map(|voter| self.promises.get(&voter.id).copied());
+        // Every other voter must have promised at least once, which shows that it has the setting.
+        let others = members.voters().filter(|voter| self.member_id != voter.id);
+        let ends = others.map(|voter| self.promises.get(&MemberId(voter.id)).copied());
         let mut ends = ends.collect::<Option<Vec<_>>>()?;
         ends.sort_unstable();
         let until = *ends.get(ends.len() / 2)?;
         Some(ReadLease { index, until, setting, members: members.clone() })
     }
 
-    fn enter(&mut self, term: u64) {
+    fn set_term(&mut self, term: Term) {
         if std::mem::replace(&mut self.term, term) != term {
             self.promises.clear();
-            self.is_void = false;
+            self.has_begun_transfer = false;
         }
     }
-}
-
-fn setting_in(view: &View) -> Option<i64> {
-    view.mod_revision(SETTING_KEY.as_bytes())
 }

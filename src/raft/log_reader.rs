@@ -1,11 +1,10 @@
-//! Reading the log on disk for followers that are behind the entries in memory.
+//! Reading the log on disk, for followers that need entries that are no longer in memory.
 //!
-//! It has a thread of its own, so a slow read delays neither a heartbeat nor a sync of the log.
+//! The reader has a thread of its own, so a slow read delays neither a heartbeat nor a sync.
 
-use chainfire_proto::internal::Position;
+use chainfire_proto::internal::{Entry, Position};
 
-use super::driver::Event;
-use crate::storage::wal;
+use crate::storage::{Result, wal};
 
 /// The entries that a follower needs next: from `first` through `last`, all of one term.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,15 +15,15 @@ pub struct Job {
 }
 
 pub struct LogReader {
-    pub(crate) reader: wal::Reader,
-    /// About how much is read for one job.
-    pub(crate) batch_bytes: usize,
+    pub(super) reader: wal::Reader,
+    /// About how many bytes are read for one job.
+    pub(super) batch_bytes: usize,
 }
 
 impl LogReader {
-    /// Returns the event for the driver. A failure costs the follower a snapshot, and nothing
-    /// more, since this member has applied these entries and will not need them again.
-    pub fn read(&mut self, job: Job) -> Event {
-        Event::LogRead { job, entries: self.reader.read(job.first, job.last, self.batch_bytes) }
+    /// Reads the first of the job's entries, and some that follow it. A failure only means that the
+    /// follower gets a snapshot, since this member has applied the entries and no longer needs them.
+    pub fn read(&mut self, job: Job) -> Result<Vec<Entry>> {
+        self.reader.read(job.first, job.last, self.batch_bytes)
     }
 }

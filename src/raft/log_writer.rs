@@ -1,32 +1,35 @@
-//! Appending to the log. Whatever queues during one sync shares the next.
+//! Appending to the write-ahead log. The records that queue during one sync share the next.
 
 use std::sync::Arc;
 
 use chainfire_proto::internal::LogRecord;
 use prost::Message;
 
-use crate::server::metrics::Metrics;
+use super::metrics::Metrics;
+use crate::ids::LogIndex;
 use crate::storage::Result;
 use crate::storage::wal::Wal;
 
-/// A group takes no more records once it is this large.
-const GROUP_BYTES: usize = 16 << 20;
+/// A batch takes no more records once it is this large.
+const BATCH_BYTES: usize = 16 << 20;
 
 pub enum Job {
-    /// A record, and the number to report when it is durable.
-    Append(u64, LogRecord),
-    /// The backend is synced up to this index, and no follower needs the entries through it.
-    Release(u64),
+    /// Appends a record, and reports its number when it is durable.
+    Append { number: u64, record: LogRecord },
+    /// Allows the entries through this index to be removed. The state machine has flushed them,
+    /// and no follower needs them.
+    Release(LogIndex),
 }
 
 pub struct LogWriter {
-    pub(crate) wal: Wal,
-    pub(crate) metrics: Arc<Metrics>,
+    pub(super) wal: Wal,
+    pub(super) metrics: Arc<Metrics>,
 }
 
 impl LogWriter {
-    /// Takes as many jobs as make a group. A failed write or sync must never be tried again.
-    pub fn turn(
+    /// Does one batch of jobs, with one write and one sync. After an error the writer must not be
+    /// used again, since a failed sync cannot be retried safely.
+    pub fn write_batch(
         &mut self,
         jobs: impl Iterator<Item = Job>,
         report_durable: impl FnOnce(u64),
@@ -34,14 +37,14 @@ impl LogWriter {
         let (mut records, mut bytes, mut last, mut released) = (Vec::new(), 0, None, None);
         for job in jobs {
             match job {
-                Job::Append(number, record) => {
+                Job::Append { number, record } => {
                     bytes += record.encoded_len();
                     records.push(record);
                     last = Some(number);
                 }
                 Job::Release(index) => released = Some(index),
             }
-            if bytes >= GROUP_BYTES {
+            if bytes >= BATCH_BYTES {
                 break;
             }
         }
@@ -52,6 +55,6 @@ impl LogWriter {
             self.metrics.log_write.observe(appended.write_time.as_secs_f64());
             self.metrics.log_sync.observe(appended.sync_time.as_secs_f64());
         }
-        released.map_or(Ok(()), |index| self.wal.release(index))
+        released.map_or(Ok(()), |index| self.wal.release(index.0))
     }
 }

@@ -1,4 +1,4 @@
-//! Sends raft-rs's log records to `tracing`.
+//! Forwarding raft-rs's log records to `tracing`.
 
 use std::fmt::{Arguments, Write};
 
@@ -15,7 +15,7 @@ impl Drain for Bridge {
     type Err = Never;
 
     fn log(&self, record: &Record, _: &OwnedKVList) -> Result<(), Never> {
-        // The levels below print whole messages, with users' values in them.
+        // The debug and trace levels print whole messages, with users' values in them.
         if record.level().is_at_least(Level::Info) {
             let mut fields = Fields(String::new());
             let _ = record.kv().serialize(record, &mut fields);

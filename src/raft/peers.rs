@@ -1,39 +1,32 @@
-//! What replication needs of a network. Whatever arrives over it goes to the driver as an event.
+//! What the group needs from a network. Whatever arrives goes to the driver as an
+//! [event](super::Event).
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_proto::internal::{
-    HashRequest, HashResponse, LeaderRequest, LeaderResponse, PeerMessage,
-};
-use chainfire_proto::v1::Vitals;
+use chainfire_proto::internal::PeerMessage;
 
-use crate::store::{FlushedState, Members};
+use super::state_machine::SnapshotSource;
+use crate::ids::{MemberId, Term};
+use crate::store::Members;
 
-#[tonic::async_trait]
+/// The [transport](super::transport) implements this, and so does the simulation. No method blocks.
 pub trait Peers: Send + Sync {
-    /// Links to new members and to changed URLs, and lets go of the removed.
+    /// Connects to new members and to changed URLs, and disconnects from removed members.
     fn set_members(&self, members: &Members);
 
     /// Returns false if the message is unlikely to arrive. Any message may be lost, delayed or
-    /// overtaken, but a forwarded proposal must never arrive twice.
-    fn send(&self, to: u64, message: PeerMessage) -> bool;
+    /// reordered, but a forwarded proposal must never arrive twice.
+    fn send(&self, to: MemberId, message: PeerMessage) -> bool;
 
-    /// The driver must always hear how it ended, or raft would wait for ever.
-    fn send_snapshot(&self, to: u64, term: u64, flushed: Arc<FlushedState>);
+    /// Begins to send a snapshot. Every transfer must end in
+    /// [`Event::SnapshotSent`](super::Event::SnapshotSent), or the leader would wait for ever.
+    fn send_snapshot(&self, to: MemberId, term: Term, source: Arc<dyn SnapshotSource>);
 
-    /// Gives `None` if the peer cannot be reached, or fails to answer.
-    async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderResponse>;
+    /// Returns the age of the connection to the peer, if there is one.
+    fn connected_for(&self, id: MemberId) -> Option<Duration>;
 
-    /// Gives `None` if the peer cannot be reached, or has no such hash.
-    async fn hash(&self, to: u64, question: HashRequest) -> Option<HashResponse>;
-
-    /// Gives `None` if the peer cannot be reached, or is of a release that cannot tell.
-    async fn vitals(&self, of: u64) -> Option<Vitals>;
-
-    fn connected_for(&self, id: u64) -> Option<Duration>;
-
-    /// Whether the connection to the peer was closed, and the latest attempt at another was
-    /// refused. So it looks when a process has died on a machine that lives. It is only a hint.
-    fn seems_dead(&self, id: u64) -> bool;
+    /// Returns whether the connection to the peer was closed, and the latest attempt to reconnect
+    /// was refused. That happens when a process has died on a live machine. It is only a hint.
+    fn seems_dead(&self, id: MemberId) -> bool;
 }

@@ -1,4 +1,4 @@
-//! Applying committed entries, publishing the result, and then answering.
+//! Applying committed entries to the store, publishing the new view, and then responding.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,63 +9,86 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 use tracing::info;
 
-use super::flusher::{Defragmented, Report};
-use super::lessor::expiry::LeaseClock;
-use super::metrics::ApplyMetrics;
-use super::snapshot::Snapshot;
-use super::{Bounds, flusher};
+use super::apply_metrics::ApplyMetrics;
+use super::bounds::Bounds;
+use super::expiry_queue::ExpiryQueue;
+use super::flusher::{self, DefragmentResponder, Report};
+use super::snapshot::IncomingSnapshot;
+use crate::clock;
 use crate::config::Config;
-use crate::raft::replica::{Applied, Reply};
-use crate::store::Machine;
+use crate::ids::Term;
+use crate::raft::{CommittedEntry, Responder};
+use crate::store::{self, Machine, Output, Refusal, Revision, Store};
 use crate::watch::Hub;
-use crate::{clock, store};
 
-/// A turn ends, and its answers go out, after this many entries or this much time.
-const GROUP_ENTRIES: u64 = 1024;
-const GROUP_TIME: Duration = Duration::from_millis(5);
-/// This many callers are answered without waiting for the rest of their group, so that their
-/// answers go out while it is being applied.
-const ANSWERS_TOGETHER: usize = 96;
+/// A batch ends, and its responses are sent, after this many entries or this much time.
+const BATCH_ENTRIES: u64 = 1024;
+const BATCH_TIME: Duration = Duration::from_millis(5);
+/// This many responses are sent without waiting for the end of the batch, so that they travel to
+/// their clients while the rest is being applied.
+const RESPONSES_TOGETHER: usize = 96;
+
+/// The result of a command, and the store's revision just after it.
+#[derive(Debug)]
+pub struct Applied<T = Output> {
+    pub output: T,
+    pub revision: Revision,
+}
+
+pub type ApplyResult = Result<Applied, Refusal>;
 
 pub enum Job {
     Apply {
-        entries: Vec<(Entry, Option<Reply>)>,
-        /// The term in which this member leads, if it does.
-        leading: Option<u64>,
+        entries: Vec<CommittedEntry<ApplyResult>>,
+        /// The current term, if this member is its leader.
+        leader_term: Option<Term>,
     },
-    Install(Box<Snapshot>),
-    Defragment(Defragmented),
+    Install(Box<IncomingSnapshot>),
+    Defragment(DefragmentResponder),
     /// Take no more jobs, and flush everything.
     Stop,
 }
 
-/// Never blocks but to read a cold value. Give it a [turn](Self::turn) when there is a job that it
-/// [takes](Self::takes_jobs), after each [report](Self::hear), and when its
-/// [patience](Self::patience) ends.
+/// Owns the store's [`Machine`], and is the only publisher of views. It blocks only to read a value
+/// that is not cached.
+///
+/// # Calling order
+///
+/// Wait for a report from the flusher, for a job if it [takes jobs](Self::takes_jobs), or for its
+/// [timeout](Self::timeout). Give it any report through [`Self::handle_report`], and then call
+/// [`Self::apply_batch`]. Repeat until it [has stopped](Self::has_stopped).
+///
+/// # Invariants
+///
+/// - A response is sent only after the view that includes its command has been published.
+/// - At most one flush is under way, and it holds the applied index together with its effects.
+/// - Nothing is applied between the beginning and the end of a snapshot's install.
 pub struct Applier {
-    pub(crate) machine: Machine,
-    pub(crate) config: Arc<Config>,
-    pub(crate) bounds: Bounds,
-    pub(crate) hub: Arc<Hub>,
-    pub(crate) metrics: ApplyMetrics,
-    pub(crate) lease_clock: Arc<Mutex<LeaseClock>>,
-    /// A send fails only when the flusher has failed, and that has stopped the member already.
-    pub(crate) flusher: Sender<flusher::Job>,
-    /// Tells the driver that there is a new checkpoint or new members to see.
-    pub(crate) driver: Arc<Notify>,
-    pub(crate) pending: Pending,
+    pub(super) machine: Machine,
+    pub(super) config: Arc<Config>,
+    pub(super) bounds: Bounds,
+    pub(super) store: Arc<Store>,
+    pub(super) hub: Arc<Hub>,
+    pub(super) metrics: ApplyMetrics,
+    pub(super) expiry_queue: Arc<Mutex<ExpiryQueue>>,
+    /// Sending fails only if the flusher has failed, and that has stopped the member already.
+    pub(super) flusher: Sender<flusher::Job>,
+    /// Wakes the Raft driver when there is a new flushed state, or the members have changed.
+    pub(super) state_changed: Arc<Notify>,
+    pub(super) pending: Pending,
 }
 
+/// The work that the applier has accepted, and not yet finished.
 #[derive(Default)]
-pub(crate) struct Pending {
-    /// What is left of the last job.
-    entries: std::vec::IntoIter<(Entry, Option<Reply>)>,
-    answers: Vec<(Reply, super::Result<Applied>)>,
-    /// Held until the garbage is gone, or the copy would include it.
-    defragments: Vec<Defragmented>,
+pub(super) struct Pending {
+    /// The entries of the last job that have yet to be applied.
+    entries: std::vec::IntoIter<CommittedEntry<ApplyResult>>,
+    responses: Vec<(Responder<ApplyResult>, ApplyResult)>,
+    /// Requests to defragment wait until compacted data is pruned, or the copy would include it.
+    defragments: Vec<DefragmentResponder>,
     flush_at: Option<Instant>,
-    leading: Option<u64>,
-    /// The state of a snapshot whose file the flusher is making live.
+    leader_term: Option<Term>,
+    /// The state of a snapshot, while the flusher makes its file the live backend.
     successor: Option<(Machine, OwnedSemaphorePermit)>,
     stop: bool,
 }
@@ -81,8 +104,8 @@ impl Applier {
             && self.machine.unflushed().bytes() < self.bounds.unflushed
     }
 
-    /// How long the next turn can wait, if no job and no report comes.
-    pub fn patience(&self) -> Option<Duration> {
+    /// Returns how long the next batch may wait if no job and no report comes. `None` means for ever.
+    pub fn timeout(&self) -> Option<Duration> {
         if self.has_pruning_to_do() || self.can_apply() && self.pending.entries.len() > 0 {
             return Some(Duration::ZERO);
         }
@@ -90,48 +113,51 @@ impl Applier {
         Some(flush_at.saturating_duration_since(clock::now()))
     }
 
-    /// Whether it was told to stop, and the backend has everything.
+    /// Returns whether the applier was told to stop, and has flushed everything.
     pub fn has_stopped(&self) -> bool {
         self.pending.stop && !self.machine.is_dirty() && !self.machine.is_flushing()
     }
 
-    pub fn hear(&mut self, report: Report) {
+    pub fn handle_report(&mut self, report: Report) {
         match report {
             Report::Committed(reader) => self.machine.end_flush(reader),
             Report::Defragmented(reader) => self.machine.change_backend(reader),
             Report::Installed => {
-                let (machine, _turn) = self.pending.successor.take().expect("it was asked for");
+                let (machine, _permit) =
+                    self.pending.successor.take().expect("an install was begun");
                 self.machine = machine;
                 self.metrics.set_installing(false);
-                self.hub.jump_to(self.machine.view().clone());
-                self.driver.notify_one();
+                self.hub.skip_to(|| self.store.publish(self.machine.view().clone()));
+                self.state_changed.notify_one();
                 info!(index = self.machine.view().applied.index, "applied snapshot");
             }
         }
     }
 
-    /// Applies one group of entries. After an error it must not be used again.
-    pub fn turn(&mut self, mut jobs: impl Iterator<Item = Job>) -> store::Result<()> {
+    /// Applies one batch of entries, prunes a slice of compacted data, publishes the result, and
+    /// begins a flush if one is due. After an error the applier must not be used again.
+    pub fn apply_batch(&mut self, mut jobs: impl Iterator<Item = Job>) -> store::Result<()> {
         if self.pending.successor.is_some() {
             return Ok(());
         }
-        let group_end = self.machine.view().applied.index + GROUP_ENTRIES;
+        let batch_end = self.machine.view().applied.index + BATCH_ENTRIES;
         let mut now = clock::now();
-        let deadline = now + GROUP_TIME;
-        while self.can_apply() && self.machine.view().applied.index < group_end && now < deadline {
-            if let Some((entry, reply)) = self.pending.entries.next() {
-                now = self.apply(&entry, reply, now)?;
+        let deadline = now + BATCH_TIME;
+        while self.can_apply() && self.machine.view().applied.index < batch_end && now < deadline {
+            if let Some((entry, responder)) = self.pending.entries.next() {
+                now = self.apply(&entry, responder, now)?;
                 continue;
             }
             match jobs.next() {
-                Some(Job::Apply { entries, leading }) => {
-                    (self.pending.entries, self.pending.leading) = (entries.into_iter(), leading);
+                Some(Job::Apply { entries, leader_term }) => {
+                    (self.pending.entries, self.pending.leader_term) =
+                        (entries.into_iter(), leader_term);
                 }
                 Some(Job::Install(snapshot)) => {
                     self.begin_install(*snapshot);
                     return Ok(());
                 }
-                Some(Job::Defragment(reply)) => self.pending.defragments.push(reply),
+                Some(Job::Defragment(responder)) => self.pending.defragments.push(responder),
                 Some(Job::Stop) => self.pending.stop = true,
                 None => break,
             }
@@ -146,21 +172,21 @@ impl Applier {
         Ok(())
     }
 
-    /// Returns the time at which it ended.
+    /// Applies one entry, and returns the time at which it finished.
     fn apply(
         &mut self,
         entry: &Entry,
-        reply: Option<Reply>,
+        responder: Option<Responder<ApplyResult>>,
         began: Instant,
     ) -> store::Result<Instant> {
-        let result = match self.machine.apply(entry, reply.is_some()) {
+        let result = match self.machine.apply(entry, responder.is_some()) {
             Ok(output) => Ok(Applied { output, revision: self.machine.view().revision }),
-            Err(store::Error::Refused(refusal)) => Err(refusal.into()),
+            Err(store::Error::Refused(refusal)) => Err(refusal),
             Err(error) => return Err(error),
         };
         let success = result.is_ok();
-        self.pending.answers.extend(reply.map(|reply| (reply, result)));
-        if self.pending.answers.len() >= ANSWERS_TOGETHER {
+        self.pending.responses.extend(responder.map(|responder| (responder, result)));
+        if self.pending.responses.len() >= RESPONSES_TOGETHER {
             self.publish();
         }
         let now = clock::now();
@@ -170,10 +196,11 @@ impl Applier {
         Ok(now)
     }
 
-    fn begin_install(&mut self, Snapshot { machine, file, turn, .. }: Snapshot) {
+    fn begin_install(&mut self, snapshot: IncomingSnapshot) {
+        let IncomingSnapshot { machine, file, permit, .. } = snapshot;
         self.publish();
-        (self.pending.flush_at, self.pending.leading) = (None, None);
-        self.pending.successor = Some((machine, turn));
+        (self.pending.flush_at, self.pending.leader_term) = (None, None);
+        self.pending.successor = Some((machine, permit));
         self.metrics.set_installing(true);
         let _ = self.flusher.send(flusher::Job::Install(file));
     }
@@ -182,22 +209,22 @@ impl Applier {
         self.machine.has_garbage() && self.can_apply()
     }
 
-    /// The order matters: whoever sees an answer finds it in the view, and whoever sees a lease
-    /// in the view finds it on the clock.
+    /// Updates the expiry queue, publishes the view with its changes, and responds, in that order.
+    /// So a lease in the view is in the queue, and the effects of a response are in the view.
     fn publish(&mut self) {
         let effects = self.machine.take_effects();
-        let (view, published) = (self.machine.view(), self.hub.view());
-        let leads = self.pending.leading == Some(view.applied.term);
-        self.lease_clock.lock().follow(view, &effects.leases, leads, clock::now());
+        let (view, published) = (self.machine.view(), self.store.view());
+        let is_leader = self.pending.leader_term == Some(Term(view.applied.term));
+        self.expiry_queue.lock().handle_applied(view, &effects.leases, is_leader, clock::now());
         self.metrics.count(&effects);
-        self.hub.publish(view.clone(), effects.changes);
+        self.hub.fan_out(effects.changes, || self.store.publish(view.clone()));
         if !Arc::ptr_eq(&view.flushed, &published.flushed)
             || !Arc::ptr_eq(&view.members, &published.members)
         {
-            self.driver.notify_one();
+            self.state_changed.notify_one();
         }
-        for (reply, result) in self.pending.answers.drain(..) {
-            let _ = reply.send(result);
+        for (responder, result) in self.pending.responses.drain(..) {
+            let _ = responder.send(Ok(result));
         }
     }
 
@@ -210,13 +237,13 @@ impl Applier {
             let _ = self.flusher.send(flusher::Job::Commit(self.machine.begin_flush()));
         }
         if !self.machine.has_garbage() {
-            for reply in self.pending.defragments.drain(..) {
-                let _ = self.flusher.send(flusher::Job::Defragment(reply));
+            for responder in self.pending.defragments.drain(..) {
+                let _ = self.flusher.send(flusher::Job::Defragment(responder));
             }
         }
     }
 
-    /// The first call since a flush starts the interval to the next.
+    /// The first call after a flush starts the interval until the next one.
     fn is_flush_due(&mut self) -> bool {
         let (now, view, batch) = (clock::now(), self.machine.view(), self.machine.unflushed());
         now >= *self.pending.flush_at.get_or_insert(now + self.config.backend_batch_interval)
@@ -224,7 +251,7 @@ impl Applier {
             || batch.bytes() >= self.bounds.flush
             || self.pending.stop
             || !self.pending.defragments.is_empty()
-            // A new member can only be sent a checkpoint that lists it.
+            // A new member can only be sent a snapshot that lists it.
             || !Arc::ptr_eq(&view.members, &view.flushed.members)
     }
 }

@@ -1,66 +1,81 @@
-//! Compaction in the background: on a schedule, and the work that follows each one.
+//! Compaction in the background: the automatic schedule, and the work that follows each compaction.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use chainfire_proto::internal::command::Kind;
 use tracing::{info, warn};
 
-use super::{Consensus, Error};
-use crate::config::AutoCompaction;
+use super::command::Command;
+use super::error::Error;
+use super::proposer::Proposer;
+use super::state_machine::RaftGroup;
+use crate::config::{AutoCompaction, Config};
 use crate::halt::Halt;
-use crate::store::Refusal;
+use crate::store::{Refusal, Store};
 
 const REVISION_MODE_INTERVAL: Duration = Duration::from_secs(5 * 60);
 const MAX_PERIODIC_INTERVAL: Duration = Duration::from_secs(60 * 60);
 
-/// Every member keeps the schedule, so that a new leader can go on with it.
-pub async fn compact_automatically(consensus: &Consensus, mode: Option<AutoCompaction>) {
-    let Some(mode) = mode else { return };
-    let mut schedule = Schedule::new(mode, Instant::now(), consensus.hub.view().revision);
-    loop {
-        tokio::time::sleep(schedule.step()).await;
-        let view = consensus.hub.view();
-        let due = schedule.due(Instant::now(), view.revision);
-        let Some(revision) = due.filter(|&due| due > view.compact_revision && consensus.leads())
-        else {
-            continue;
-        };
-        drop(view);
-        match consensus.propose(Kind::Compact(revision)).await {
-            Ok(_) | Err(Error::Refused(Refusal::Compacted)) => {
-                schedule.compacted = Some(Instant::now());
-                info!(revision, "completed auto compaction");
-            }
-            Err(error) => warn!(revision, ?error, "failed auto compaction"),
-        }
-    }
+pub struct Compactor {
+    pub(super) config: Arc<Config>,
+    pub(super) store: Arc<Store>,
+    pub(super) raft: Arc<RaftGroup>,
+    pub(super) proposer: Arc<Proposer>,
+    pub(super) halt: Halt,
 }
 
-/// Takes each compaction's hash, which frees the history that it pins. Never returns.
-pub async fn finish_each(consensus: &Consensus, halt: &Halt) {
-    // A start goes over the last compaction again, in case it was interrupted.
-    let mut revision = -1;
-    loop {
-        let hashes = {
-            let view = consensus.hub.view_when(|view| view.compact_revision > revision).await;
-            revision = view.compact_revision;
-            view.compaction_hashes().to_vec()
-        };
-        let hashed = tokio::task::spawn_blocking(move || {
-            hashes.iter().try_for_each(|hash| hash.get().map(drop))
-        });
-        if let Ok(Err(error)) = hashed.await {
-            halt.fail(error);
+impl Compactor {
+    /// Compacts as `--auto-compaction-retention` asks. Only the leader proposes, but every member
+    /// keeps the schedule, so that a new leader can continue it.
+    pub async fn compact_on_schedule(&self) {
+        let Some(mode) = self.config.auto_compaction else { return };
+        let mut schedule = Schedule::new(mode, Instant::now(), self.store.view().revision);
+        loop {
+            tokio::time::sleep(schedule.step()).await;
+            let view = self.store.view();
+            let due = schedule.due(Instant::now(), view.revision);
+            let Some(revision) =
+                due.filter(|&due| due > view.compact_revision && self.raft.is_leader())
+            else {
+                continue;
+            };
+            drop(view);
+            match self.proposer.propose(Command::compact(revision)).await {
+                Ok(_) | Err(Error::Refused(Refusal::Compacted)) => {
+                    schedule.compacted = Some(Instant::now());
+                    info!(revision, "completed auto compaction");
+                }
+                Err(error) => warn!(revision, ?error, "failed auto compaction"),
+            }
         }
-        consensus.hub.view_when(|view| view.pruned_revision >= revision).await;
-        info!(compact_revision = revision, "finished scheduled compaction");
+    }
+
+    /// Computes each compaction's hash, which frees the history that is kept for it. Never returns.
+    pub async fn finish_each(&self) {
+        // After a start, the last compaction is finished again, in case it was interrupted.
+        let mut revision = -1;
+        loop {
+            let hashes = {
+                let view = self.store.view_when(|view| view.compact_revision > revision).await;
+                revision = view.compact_revision;
+                view.compaction_hashes().to_vec()
+            };
+            let hashed = tokio::task::spawn_blocking(move || {
+                hashes.iter().try_for_each(|hash| hash.get().map(drop))
+            });
+            if let Ok(Err(error)) = hashed.await {
+                self.halt.fail(error);
+            }
+            self.store.view_when(|view| view.pruned_revision >= revision).await;
+            info!(compact_revision = revision, "finished scheduled compaction");
+        }
     }
 }
 
 struct Schedule {
     mode: AutoCompaction,
-    /// When the store was at which revision, back to the last sample older than the retention.
+    /// The store's revision at past times, back to the last sample that is older than the retention.
     samples: VecDeque<(Instant, i64)>,
     compacted: Option<Instant>,
 }
@@ -87,9 +102,9 @@ impl Schedule {
         self.samples.push_back((now, revision));
         let old = self.samples.partition_point(|&(then, _)| now - then >= retention);
         self.samples.drain(..old.checked_sub(1)?);
-        let has_rested =
+        let is_interval_over =
             self.compacted.is_none_or(|then| now - then >= retention.min(MAX_PERIODIC_INTERVAL));
-        has_rested.then_some(self.samples[0].1)
+        is_interval_over.then_some(self.samples[0].1)
     }
 }
 

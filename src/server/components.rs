@@ -1,35 +1,47 @@
-//! Replication's parts, wired together but not yet running.
+//! Wiring a member's components together. [`threads`](super::threads) or the simulation runs them.
 
 use std::sync::Arc;
 
 use chainfire_proto::internal::Identity;
-use crossbeam_channel::{Receiver, unbounded};
+use crossbeam_channel::{Receiver, Sender, unbounded};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
-use super::applier::Applier;
-use super::flusher::Flusher;
+use super::applier::{self, Applier};
+use super::apply_metrics::ApplyMetrics;
+use super::bounds::Bounds;
+use super::compaction::Compactor;
+use super::corruption::CorruptionChecker;
+use super::expiry_queue::ExpiryQueue;
+use super::flusher::{self, Flusher};
+use super::handles::Server;
+use super::leader_client::LeaderClient;
+use super::leader_handler::LeaderHandler;
 use super::lessor::Lessor;
-use super::lessor::expiry::LeaseClock;
-use super::metrics::{ApplyMetrics, Metrics};
-use super::{Bounds, Consensus, Peers, applier, flusher};
+use super::membership::MembershipManager;
+use super::metrics::Metrics;
+use super::peer_client::PeerClient;
+use super::proposer::Proposer;
+use super::quota::Quota;
+use super::reads::Reads;
+use super::scrape::Scraper;
+use super::service_calls::ServiceCalls;
+use super::space::Space;
+use super::state_machine::{RaftGroup, StoreMachine, applied_state};
+use super::status::StatusReporter;
+use super::timeout::request_timeout;
 use crate::clock;
 use crate::config::Config;
 use crate::halt::Halt;
-use crate::raft::driver::{ApplyLag, Driver, Event, Seen};
-use crate::raft::leader_lease::LeaderLease;
-use crate::raft::log_reader::LogReader;
-use crate::raft::log_writer::LogWriter;
-use crate::raft::replica::Replica;
-use crate::raft::{log_reader, log_writer, replica};
+use crate::ids::MemberId;
+use crate::raft::log_reader::{self, LogReader};
+use crate::raft::log_writer::{self, LogWriter};
+use crate::raft::{self, Driver};
 use crate::storage::backend::Backend;
 use crate::storage::wal::{Log, Wal};
 use crate::storage::{Footprint, StateFiles};
-use crate::store::Machine;
+use crate::store::{Machine, Store};
 use crate::watch::Hub;
-
-/// A handler that finds this many requests ahead of it is refused.
-const REQUEST_QUEUE: usize = 65_536;
 
 /// A member's data, checked and open.
 pub struct Recovered {
@@ -42,121 +54,151 @@ pub struct Recovered {
     pub footprint: Footprint,
 }
 
-/// Everything else that the parts depend on.
-pub struct Surroundings {
+/// Everything that a member depends on, apart from its data.
+pub struct Deps {
     pub config: Arc<Config>,
     pub bounds: Bounds,
-    pub peers: Arc<dyn Peers>,
-    /// From the peers, and from whoever runs the log writer.
-    pub events: mpsc::Receiver<Event>,
+    pub raft_peers: Arc<dyn raft::Peers>,
+    pub peer_client: Arc<dyn PeerClient>,
     pub metrics: Arc<Metrics>,
     pub halt: Halt,
-    /// The source of all randomness. Different in each run of the process.
-    pub nonce: u64,
+    /// The source of all randomness. It must differ in each run of the process.
+    pub seed: u64,
 }
 
-/// Each worker comes with its queue. These hold only entries that the log window holds too, so
-/// its bound is theirs.
-pub struct Parts {
-    pub consensus: Arc<Consensus>,
-    pub driver: Driver,
+/// A member that is not yet running. Each worker comes with the queues that it reads. Those need no
+/// bound, since they hold only entries that the log cache holds too.
+pub struct Components {
+    pub server: Arc<Server>,
+    pub driver: Driver<StoreMachine>,
     pub log_writer: (LogWriter, Receiver<log_writer::Job>),
     pub log_reader: (LogReader, Receiver<log_reader::Job>),
     pub applier: (Applier, Receiver<applier::Job>, Receiver<flusher::Report>),
     pub flusher: (Flusher, Receiver<flusher::Job>),
+    /// Send [`applier::Job::Stop`] here once the driver has stopped.
+    pub to_applier: Sender<applier::Job>,
 }
 
-impl Parts {
-    pub fn assemble(recovered: Recovered, surroundings: Surroundings) -> raft_rs::Result<Self> {
+impl Components {
+    /// `events` come from the peers, and from whoever runs the log writer and the log reader.
+    pub fn new(
+        recovered: Recovered,
+        deps: &Deps,
+        events: mpsc::Receiver<raft::Event>,
+    ) -> raft_rs::Result<Self> {
         let Recovered { identity, machine, backend, files, wal, log, footprint } = recovered;
-        let Surroundings { config, bounds, peers, events, metrics, halt, nonce } = surroundings;
-        let lease = LeaderLease::new(
-            identity.member_id,
-            config.election_timeout,
-            machine.view(),
-            clock::now(),
-        );
-        let settings = replica::Settings {
-            id: identity.member_id,
-            election_timeout: config.election_timeout.div_duration_f64(config.heartbeat_interval)
-                as usize,
-            pre_vote: config.pre_vote,
-            is_eager: config.initial_election_tick_advance && !lease.is_on(),
-            catch_up_entries: config.snapshot_catchup_entries,
-            bounds,
-            nonce,
-        };
-        let replica = Replica::new(&settings, log, machine.view())?;
-        let hub = Arc::new(Hub::new(machine.view().clone()));
-        let lease_clock =
-            Arc::new(Mutex::new(LeaseClock::new(config.election_timeout, clock::now())));
+        let Deps { config, bounds, metrics, .. } = deps;
+        let store = Arc::new(Store::new(machine.view().clone()));
         let state_changed = Arc::new(Notify::new());
-        let (to_driver, requests) = mpsc::channel(REQUEST_QUEUE);
-        let (to_log_writer, log_jobs) = unbounded();
-        let (to_log_reader, read_jobs) = unbounded();
         let (to_applier, applier_jobs) = unbounded();
         let (to_flusher, flusher_jobs) = unbounded();
-        let (from_flusher, reports) = unbounded();
+        let (from_flusher, flusher_reports) = unbounded();
 
-        let consensus = Arc::new(Consensus {
-            member_id: identity.member_id,
-            cluster_id: identity.cluster_id,
-            hub: hub.clone(),
-            config: config.clone(),
-            metrics: metrics.clone(),
-            footprint,
-            halt,
-            status: Arc::default(),
-            requests: to_driver,
-            applier: to_applier.clone(),
-            peers: peers.clone(),
-            lessor: Lessor::new(lease_clock.clone()),
-            next_request: nonce.into(),
-            fresh_as_of: Mutex::default(),
-            desks: Mutex::default(),
-        });
-        let driver = Driver {
-            id: identity.member_id,
-            replica,
-            lease,
-            tick: config.heartbeat_interval,
-            requests,
-            events,
-            state_changed: state_changed.clone(),
-            status: consensus.status.clone(),
-            hub: hub.clone(),
-            peers,
-            log_writer: to_log_writer,
-            log_reader: to_log_reader,
-            applier: to_applier,
-            apply_lag: ApplyLag::new(bounds.unapplied),
-            halt: consensus.halt.clone(),
-            metrics: metrics.clone(),
-            is_alone: false,
-            seen: Seen::of(&hub.view()),
-            accepted: None,
-        };
+        let raft::Components { group, driver, log_writer, log_reader } =
+            raft::Components::new(raft::Deps {
+                member_id: MemberId(identity.member_id),
+                config,
+                bounds: bounds.raft,
+                wal,
+                log,
+                state_machine: StoreMachine { store: store.clone(), applier: to_applier.clone() },
+                applied: applied_state(machine.view()),
+                state_changed: state_changed.clone(),
+                peers: deps.raft_peers.clone(),
+                events,
+                metrics: metrics.raft.clone(),
+                halt: deps.halt.clone(),
+                seed: deps.seed,
+            })?;
+        let server = handles(identity, store, group, footprint, to_applier.clone(), deps);
         let applier = Applier {
             machine,
+            config: config.clone(),
+            bounds: *bounds,
+            store: server.store.clone(),
+            hub: server.hub.clone(),
             metrics: ApplyMetrics::new(metrics.clone(), config.warning_apply_duration),
-            config,
-            bounds,
-            hub,
-            lease_clock,
+            expiry_queue: server.lessor.expiry_queue.clone(),
             flusher: to_flusher,
-            driver: state_changed,
+            state_changed,
             pending: Default::default(),
         };
         let flusher =
             Flusher::new(backend, files, bounds.copy_slice, from_flusher, metrics.clone());
-        let log_reader = LogReader { reader: wal.reader(), batch_bytes: bounds.in_flight / 8 + 1 };
         Ok(Self {
-            consensus,
+            server: Arc::new(server),
             driver,
-            log_writer: (LogWriter { wal, metrics }, log_jobs),
-            log_reader: (log_reader, read_jobs),
-            applier: (applier, applier_jobs, reports),
+            log_writer,
+            log_reader,
+            applier: (applier, applier_jobs, flusher_reports),
             flusher: (flusher, flusher_jobs),
+            to_applier,
         })
+    }
+}
+
+/// Builds a struct in which each field before the `;` is a clone of the variable of that name.
+macro_rules! wire {
+    ($name:ident { $($shared:ident),* $(; $($field:ident: $value:expr),* $(,)?)? }) => {
+        $name { $($shared: $shared.clone(),)* $($($field: $value,)*)? }
+    };
+}
+
+/// Creates the handles. Each uses only those created before it.
+fn handles(
+    identity: Identity,
+    store: Arc<Store>,
+    raft: RaftGroup,
+    footprint: Footprint,
+    applier: Sender<applier::Job>,
+    deps: &Deps,
+) -> Server {
+    let Deps { config, peer_client: peers, metrics, halt, seed, .. } = deps;
+    let (raft, footprint) = (Arc::new(raft), Arc::new(footprint));
+    let hub = Arc::new(Hub::new(store.clone()));
+    let proposer =
+        Arc::new(Proposer::new(raft.clone(), *seed, request_timeout(config), metrics.clone()));
+    let leader = Arc::new(wire!(LeaderClient { config, raft, peers }));
+    let quota = Arc::new(wire!(Quota { config, store, raft, proposer }));
+    let reads = Arc::new(wire!(Reads {
+        config, store, raft, proposer, metrics;
+        current_as_of: Mutex::default(),
+    }));
+    let lessor = Arc::new(wire!(Lessor {
+        config, store, raft, proposer, reads, leader, metrics;
+        expiry_queue: Arc::new(Mutex::new(ExpiryQueue::new(config.election_timeout, clock::now()))),
+        unapplied: Default::default(),
+        removing_checkpoints: Default::default(),
+    }));
+    let membership =
+        Arc::new(wire!(MembershipManager { config, store, raft, proposer, reads, leader }));
+    let service_calls = Arc::new(wire!(ServiceCalls { raft, leader; handlers: Mutex::default() }));
+    Server {
+        member_id: raft.member_id(),
+        cluster_id: identity.cluster_id,
+        corruption: wire!(CorruptionChecker { config, store, raft, proposer, peers, halt }),
+        compactor: wire!(Compactor { config, store, raft, proposer, halt }),
+        space: Arc::new(wire!(Space { config, store, footprint, applier })),
+        leader_handler: wire!(LeaderHandler { lessor, membership, service_calls }),
+        status: Arc::new(wire!(StatusReporter {
+            config,
+            store,
+            raft,
+            quota,
+            peers,
+            footprint,
+            metrics
+        })),
+        scraper: Arc::new(wire!(Scraper { config, store, hub, raft, footprint, metrics })),
+        metrics: metrics.clone(),
+        store,
+        hub,
+        raft,
+        proposer,
+        reads,
+        lessor,
+        quota,
+        membership,
+        service_calls,
     }
 }

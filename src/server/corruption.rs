@@ -1,48 +1,66 @@
-//! Comparing members' hashes, to catch one whose data has gone wrong in a way that no checksum
-//! shows. A member that is behind, ahead or unreachable is left out, never blamed.
+//! Comparing the members' hashes, to find one whose data is wrong in a way that no checksum shows.
+//!
+//! A member that is behind, ahead or unreachable is left out of a comparison, and never suspected.
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use chainfire_proto::etcdserverpb::alarm_request::AlarmAction;
 use chainfire_proto::etcdserverpb::{AlarmRequest, AlarmType};
-use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{HashRequest, HashResponse};
 use futures_util::future::join_all;
 use tracing::{error, info};
 
-use super::Consensus;
-use crate::store::KvHash;
-use crate::{clock, store};
+use super::command::Command;
+use super::peer_client::PeerClient;
+use super::proposer::Proposer;
+use super::state_machine::RaftGroup;
+use crate::clock;
+use crate::config::Config;
+use crate::halt::Halt;
+use crate::ids::MemberId;
+use crate::store::{self, KvHash, Store};
 
-/// Stands for the culprit when no hash has a majority.
+/// The id that an alarm names when no hash has a majority.
 const UNKNOWN_MEMBER: u64 = 0;
 
+/// Runs etcd's three corruption checks, and raises the CORRUPT alarm.
+pub struct CorruptionChecker {
+    pub(super) config: Arc<Config>,
+    pub(super) store: Arc<Store>,
+    pub(super) raft: Arc<RaftGroup>,
+    pub(super) proposer: Arc<Proposer>,
+    pub(super) peers: Arc<dyn PeerClient>,
+    pub(super) halt: Halt,
+}
+
 struct Comparison {
-    /// Including this member.
+    /// How many members' hashes were compared, including this member's.
     compared: usize,
     suspects: Vec<u64>,
 }
 
-impl Consensus {
-    /// Whether this member may serve: either no peer contradicts it, or a majority backs it.
+impl CorruptionChecker {
+    /// Returns whether this member may serve clients. It may if no peer's hash differs from its own,
+    /// or if a majority has its hash.
     pub async fn passes_initial_check(&self) -> bool {
         info!("starting initial corruption check");
-        let suspects = self.compare(self.hub.view().revision).await.suspects;
-        let passes = !suspects.contains(&self.member_id) && !suspects.contains(&UNKNOWN_MEMBER);
+        let suspects = self.compare(self.store.view().revision).await.suspects;
+        let passes =
+            !suspects.contains(&self.raft.member_id().0) && !suspects.contains(&UNKNOWN_MEMBER);
         if passes {
             info!("initial corruption checking passed; no corruption");
         }
         passes
     }
 
-    /// While this member leads, compares the whole history at each interval.
-    pub async fn check_periodically(&self, interval: Option<Duration>) {
-        let Some(interval) = interval else { return };
+    /// With `--corrupt-check-time`, the leader compares hashes of the whole history at that interval.
+    pub async fn check_periodically(&self) {
+        let Some(interval) = self.config.corrupt_check_time else { return };
         loop {
             clock::sleep(interval).await;
-            if self.leads() {
+            if self.raft.is_leader() {
                 let Comparison { compared, suspects } =
-                    self.compare(self.hub.view().revision).await;
+                    self.compare(self.store.view().revision).await;
                 self.raise_alarms(suspects).await;
                 info!(
                     number_of_peers_checked = compared.saturating_sub(1),
@@ -52,17 +70,20 @@ impl Consensus {
         }
     }
 
-    /// While this member leads, compares the hashes that compactions take anyway.
-    pub async fn check_compactions(&self, interval: Option<Duration>) {
-        let Some(interval) = interval else { return };
+    /// With the `CompactHashCheck` gate, the leader compares the hashes that each compaction takes.
+    pub async fn check_compactions(&self) {
+        if !self.config.compact_hash_check {
+            return;
+        }
+        let interval = self.config.compact_hash_check_time;
         let mut agreed = i64::MIN;
         loop {
             clock::sleep(interval).await;
-            if !self.leads() {
+            if !self.raft.is_leader() {
                 continue;
             }
             let (revisions, members) = {
-                let view = self.hub.view();
+                let view = self.store.view();
                 (
                     Vec::from_iter(view.compaction_hashes().iter().map(|hash| hash.revision)),
                     view.members.len(),
@@ -82,10 +103,10 @@ impl Consensus {
         }
     }
 
-    /// Gives `None` if this member has no hash that is comparable with the asker's.
-    pub(crate) async fn hash_history(&self, question: HashRequest) -> Option<HashResponse> {
-        let HashRequest { revision, of_compaction } = question;
-        let caught_up = self.hub.view_when(|view| view.revision >= revision);
+    /// Returns `None` if this member has no hash that can be compared with the requester's.
+    pub(super) async fn own_hash(&self, request: HashRequest) -> Option<HashResponse> {
+        let HashRequest { revision, of_compaction } = request;
+        let caught_up = self.store.view_when(|view| view.revision >= revision);
         let view = clock::timeout(self.config.election_timeout, caught_up).await.ok()?;
         if is_compaction(&view, revision) != of_compaction {
             return None;
@@ -103,21 +124,21 @@ impl Consensus {
     }
 
     async fn compare(&self, revision: i64) -> Comparison {
-        let (question, members) = {
-            let view = self.hub.view();
+        let (request, members) = {
+            let view = self.store.view();
             (
                 HashRequest { revision, of_compaction: is_compaction(&view, revision) },
                 view.members.clone(),
             )
         };
         let hashes = members.iter().map(async |member| match member.id {
-            id if id == self.member_id => Some((id, self.hash_history(question).await?)),
-            id => Some((id, self.peers.hash(id, question).await?)),
+            id if id == self.raft.member_id().0 => Some((id, self.own_hash(request).await?)),
+            id => Some((id, self.peers.hash(MemberId(id), request).await?)),
         });
         let hashes: Vec<_> = join_all(hashes).await.into_iter().flatten().collect();
         let own = hashes
             .iter()
-            .find(|(id, _)| *id == self.member_id)
+            .find(|(id, _)| *id == self.raft.member_id().0)
             .map(|(_, own)| own.compact_revision);
         let comparable = hashes.iter().filter(|(_, theirs)| Some(theirs.compact_revision) == own);
         let hashes: Vec<_> = comparable.map(|(id, theirs)| (*id, theirs.hash)).collect();
@@ -136,8 +157,10 @@ impl Consensus {
     async fn raise_alarms(&self, suspects: Vec<u64>) {
         for member_id in suspects {
             let (action, alarm) = (AlarmAction::Activate.into(), AlarmType::Corrupt.into());
-            if let Err(error) =
-                self.propose(Kind::Alarm(AlarmRequest { action, member_id, alarm })).await
+            if let Err(error) = self
+                .proposer
+                .propose(Command::alarm(AlarmRequest { action, member_id, alarm }))
+                .await
             {
                 error!(?error, "could not raise the CORRUPT alarm");
             }
@@ -145,12 +168,12 @@ impl Consensus {
     }
 }
 
-/// A compaction's hash is taken by other rules than any other, so the two do not compare.
+/// A compaction's hash follows different rules from HashKV's, so the two cannot be compared.
 fn is_compaction(view: &store::View, revision: i64) -> bool {
     view.compaction_hashes().iter().any(|hash| hash.revision == revision)
 }
 
-/// The members whose hash differs from that of a majority of all `members`.
+/// Returns the members whose hash differs from that of a majority of all `members`.
 fn suspects(hashes: &[(u64, u32)], members: usize) -> Vec<u64> {
     let holders = |hash| hashes.iter().filter(|&&(_, other)| other == hash).count();
     match hashes.iter().map(|&(_, hash)| hash).find(|&hash| holders(hash) > members / 2) {

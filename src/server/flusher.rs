@@ -1,5 +1,5 @@
-//! Writing the backend. Everything that replaces the backend's file happens here too, so no two
-//! such things can cross.
+//! Writing the backend. A defragmented copy and a snapshot replace the backend's file here too, on
+//! the same thread, so none of these can overlap.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,20 +8,21 @@ use crossbeam_channel::Sender;
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use super::Error;
+use super::error::{self, Error};
 use super::metrics::Metrics;
 use crate::clock;
 use crate::storage::backend::{Backend, Batch, Cursor, Reader};
 use crate::storage::{Result, Scratch, StateFiles};
 
-pub type Defragmented = oneshot::Sender<super::Result<()>>;
+pub type DefragmentResponder = oneshot::Sender<error::Result<()>>;
 
 pub enum Job {
     Commit(Batch),
-    Defragment(Defragmented),
+    Defragment(DefragmentResponder),
     Install(Scratch),
 }
 
+/// What the flusher tells the applier. A reader sees the backend as it is after the job.
 pub enum Report {
     Committed(Reader),
     /// A copy has taken the backend's place.
@@ -29,6 +30,8 @@ pub enum Report {
     Installed,
 }
 
+/// Owns the live backend. Call [`Self::step`] for each job, and also without one while it
+/// [is copying](Self::is_copying). A defragmented copy is made in slices between the commits.
 pub struct Flusher {
     live: Backend,
     files: StateFiles,
@@ -36,22 +39,24 @@ pub struct Flusher {
     reports: Sender<Report>,
     metrics: Arc<Metrics>,
     copy: Option<Copy>,
-    /// Those who wait for the copy.
-    waiting: Vec<Defragmented>,
+    /// The requests that wait for the copy.
+    waiting: Vec<DefragmentResponder>,
 }
 
+/// A defragmented copy that is under way.
 struct Copy {
     target: Scratch,
     began: Instant,
     cursor: Cursor,
-    /// What the last commit changed of the rows already copied.
+    /// The last commit's changes to rows that were copied already.
     missed: Batch,
-    /// Grows with the last commit, so that the copy gains on any rate of writes.
+    /// The size of the next slice. It grows with the last commit, so that the copy finishes at any
+    /// rate of writes.
     budget: usize,
 }
 
 impl Flusher {
-    pub(crate) fn new(
+    pub(super) fn new(
         live: Backend,
         files: StateFiles,
         slice_bytes: usize,
@@ -61,16 +66,17 @@ impl Flusher {
         Self { live, files, slice_bytes, reports, metrics, copy: None, waiting: Vec::new() }
     }
 
-    /// Whether it has use for a turn without a job.
+    /// Returns whether a defragmented copy is under way.
     pub fn is_copying(&self) -> bool {
         self.copy.is_some()
     }
 
-    /// Does the job, and a slice of any copy. An error is the live backend's, and final.
-    pub fn turn(&mut self, job: Option<Job>) -> Result<()> {
+    /// Does the job, and then copies one slice if a copy is under way. An error means that the live
+    /// backend has failed, and the flusher must not be used again.
+    pub fn step(&mut self, job: Option<Job>) -> Result<()> {
         match job {
             Some(Job::Commit(batch)) => self.commit(&batch)?,
-            Some(Job::Defragment(reply)) => self.begin_copy(reply),
+            Some(Job::Defragment(responder)) => self.begin_copy(responder),
             Some(Job::Install(snapshot)) => {
                 // A snapshot is written in order, so it is as compact as the copy would be.
                 self.copy = None;
@@ -94,8 +100,8 @@ impl Flusher {
         Ok(())
     }
 
-    fn begin_copy(&mut self, reply: Defragmented) {
-        self.waiting.push(reply);
+    fn begin_copy(&mut self, responder: DefragmentResponder) {
+        self.waiting.push(responder);
         if self.copy.is_none() {
             info!("starting defragment");
             match self.files.scratch("defragment") {
@@ -109,7 +115,7 @@ impl Flusher {
                         budget: self.slice_bytes,
                     });
                 }
-                Err(error) => self.give_up(&error),
+                Err(error) => self.abandon_copy(&error),
             }
         }
     }
@@ -120,7 +126,7 @@ impl Flusher {
         let mut slice = std::mem::take(&mut copy.missed);
         copy.cursor.fill(&mut slice, &self.live.reader()?, budget)?;
         match copy.target.engine().commit(&slice) {
-            Err(error) => self.give_up(&error),
+            Err(error) => self.abandon_copy(&error),
             Ok(()) if copy.cursor.is_done() => {
                 let mut successor = copy.target.into_live()?;
                 successor.take_readers_of(&mut self.live)?;
@@ -137,17 +143,17 @@ impl Flusher {
 
     fn replace(&mut self, successor: Backend) {
         std::mem::replace(&mut self.live, successor).retire();
-        self.answer(&Ok(()));
+        self.respond(&Ok(()));
     }
 
-    fn give_up(&mut self, error: &crate::storage::Error) {
+    fn abandon_copy(&mut self, error: &crate::storage::Error) {
         warn!(%error, "failed to defragment");
-        self.answer(&Err(Error::DefragmentFailed(error.to_string())));
+        self.respond(&Err(Error::DefragmentFailed(error.to_string())));
     }
 
-    fn answer(&mut self, outcome: &super::Result<()>) {
-        for reply in self.waiting.drain(..) {
-            let _ = reply.send(outcome.clone());
+    fn respond(&mut self, outcome: &error::Result<()>) {
+        for responder in self.waiting.drain(..) {
+            let _ = responder.send(outcome.clone());
         }
     }
 }

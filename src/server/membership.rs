@@ -4,156 +4,197 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::leader_request::Kind as Question;
+use chainfire_proto::internal::leader_request::Kind;
 use chainfire_proto::internal::leader_response::Verdict;
-use chainfire_proto::internal::{AddMember, Member};
+use chainfire_proto::internal::{AddMember, LeaderResponse, Member};
 use tracing::{info, warn};
 
-use super::{Consensus, Error, Result};
-use crate::config::Url;
-use crate::raft::driver::Request;
-use crate::store::{Members, Output, Refusal, member_id};
+use super::command::Command;
+use super::error::{Error, Result};
+use super::leader_client::{LeaderClient, not_leader, verdict};
+use super::proposer::Proposer;
+use super::reads::Reads;
+use super::state_machine::RaftGroup;
+use super::timeout::{request_timeout, within};
+use crate::config::{Config, Url};
+use crate::ids::{LogIndex, MemberId};
+use crate::store::{Members, Refusal, Store, member_id};
 use crate::{clock, version};
 
 /// How long a peer must have been connected to count as healthy.
 const HEALTHY_AFTER: Duration = Duration::from_secs(5);
 
-impl Consensus {
-    /// Records this member's name and client URLs. It takes a quorum, and waits for one.
-    pub async fn announce(&self) -> Result<()> {
+/// Proposes changes of members. Any member may, and each change returns the members after it.
+///
+/// The checks here depend on this member's connections and flags. Those that must come out the same
+/// on every member are made when the change is applied.
+pub struct MembershipManager {
+    pub(super) config: Arc<Config>,
+    pub(super) store: Arc<Store>,
+    pub(super) raft: Arc<RaftGroup>,
+    pub(super) proposer: Arc<Proposer>,
+    pub(super) reads: Arc<Reads>,
+    pub(super) leader: Arc<LeaderClient>,
+}
+
+impl MembershipManager {
+    /// Records this member's name, client URLs and protocol level. It waits for a quorum, however
+    /// long that takes.
+    pub async fn publish(&self) -> Result<()> {
+        let id = self.raft.member_id();
         let member = Member {
-            id: self.member_id,
+            id: id.0,
             name: self.config.name.clone(),
             client_urls: self.config.advertise_client_urls.iter().map(Url::to_string).collect(),
             protocol: version::PROTOCOL,
             ..Default::default()
         };
         loop {
-            // Announcing twice is the same as announcing once.
-            match self.propose(Kind::AnnounceMember(member.clone())).await {
+            // Publishing twice has the same effect as publishing once.
+            match self.proposer.propose(Command::publish_member(member.clone())).await {
                 Err(Error::Timeout) => warn!("still waiting for a quorum of the cluster"),
-                // The driver stops the member, once the others can do without it.
-                Err(_) if self.hub.view().members.was_removed(self.member_id) => pending().await,
+                // The Raft driver stops a removed member, once the others no longer need its vote.
+                Err(_) if self.store.view().members.was_removed(id) => pending().await,
                 outcome => return outcome.map(drop),
             }
         }
     }
 
-    /// Returns the new member's id too.
-    pub async fn add_member(
+    /// Adds a member under a new id, and returns that id too.
+    pub async fn add(
         &self,
         peer_urls: Vec<String>,
         learner: bool,
-    ) -> Result<(u64, Arc<Members>)> {
+    ) -> Result<(MemberId, Arc<Members>)> {
         let id = member_id(&peer_urls, &clock::since_1970().as_secs().to_string());
-        Ok((id, self.admit(Member { id, peer_urls, learner, ..Default::default() }).await?))
+        let member = Member { id, peer_urls, learner, ..Default::default() };
+        Ok((MemberId(id), self.add_with_id(member).await?))
     }
 
-    /// Adds a member whose id is chosen already.
-    pub async fn admit(&self, member: Member) -> Result<Arc<Members>> {
+    pub async fn add_with_id(&self, member: Member) -> Result<Arc<Members>> {
         let Member { id, learner, .. } = member;
-        let members = self.hub.view().members.clone();
+        let members = self.members();
         let voters = members.voters().count();
-        // A cluster of one could never grow if it had to meet these.
+        // A cluster of one could never grow if it had to pass these checks.
         if self.config.strict_reconfig_check && voters > 1 {
-            if !learner && started(members.voters()) < quorum(voters + 1) {
+            if !learner && count_started(members.voters()) < quorum(voters + 1) {
                 return Err(Refusal::NotEnoughStartedMembers.into());
             }
-            if self.healthy_voters(&members) < quorum(voters + 1) {
+            if self.count_healthy_voters(&members) < quorum(voters + 1) {
                 return Err(Error::Unhealthy);
             }
         }
         let add = AddMember { member: Some(member), max_learners: self.config.max_learners };
-        self.change_members(Kind::AddMember(add), "added member", id).await
+        self.change(Command::add_member(add), "added member", MemberId(id)).await
     }
 
-    pub async fn remove_member(&self, id: u64) -> Result<Arc<Members>> {
-        let members = self.hub.view().members.clone();
+    pub async fn remove(&self, id: MemberId) -> Result<Arc<Members>> {
+        let members = self.members();
         if self.config.strict_reconfig_check && !members.is_learner(id) {
-            let others = || members.voters().filter(|voter| voter.id != id);
-            if started(others()) < quorum(others().count()) {
+            let others = || members.voters().filter(|voter| id != voter.id);
+            let quorum = quorum(others().count());
+            if count_started(others()) < quorum {
                 return Err(Refusal::NotEnoughStartedMembers.into());
             }
-            if self.is_connected_to(id) && self.healthy_voters(&members) <= quorum(others().count())
-            {
+            if self.raft.is_connected_to(id) && self.count_healthy_voters(&members) <= quorum {
                 return Err(Error::Unhealthy);
             }
         }
-        // A leader that simply left would cost the cluster an election timeout.
-        if self.leadership().leader == id
-            && members.voters().count() > 1
-            && self.ask_leader(Question::HandOver(id)).await?.verdict() != Verdict::Yes
-        {
-            return Err(Error::Unhealthy);
+        // A leader that left without a transfer would cost the cluster an election timeout.
+        if self.raft.leadership().leader == id && members.voters().count() > 1 {
+            let transfer =
+                self.leader.send(Kind::TransferLeadership(id.0), || self.handle_transfer(id));
+            if transfer.await?.verdict() != Verdict::Yes {
+                return Err(Error::Unhealthy);
+            }
         }
-        self.change_members(Kind::RemoveMember(id), "removed member", id).await
+        self.change(Command::remove_member(id), "removed member", id).await
     }
 
-    pub async fn promote_member(&self, id: u64) -> Result<Arc<Members>> {
-        let members = self.linearizable_view().await?.members.clone();
+    pub async fn promote(&self, id: MemberId) -> Result<Arc<Members>> {
+        let members = self.reads.linearizable_view().await?.members.clone();
         if !members.find(id).ok_or(Refusal::MemberNotFound)?.learner {
             return Err(Refusal::MemberNotLearner.into());
         }
-        if self.ask_leader(Question::CheckLearner(id)).await?.verdict() != Verdict::Yes {
+        let check = self.leader.send(Kind::CheckLearner(id.0), || self.handle_check_learner(id));
+        if check.await?.verdict() != Verdict::Yes {
             return Err(Error::LearnerNotReady);
         }
         let needed = quorum(members.voters().count() + 1);
-        if self.config.strict_reconfig_check && started(members.voters()) + 1 < needed {
+        if self.config.strict_reconfig_check && count_started(members.voters()) + 1 < needed {
             return Err(Refusal::NotEnoughStartedMembers.into());
         }
-        self.change_members(Kind::PromoteMember(id), "promote member", id).await
+        self.change(Command::promote_member(id), "promote member", id).await
     }
 
-    pub async fn update_member(&self, id: u64, peer_urls: Vec<String>) -> Result<Arc<Members>> {
-        let update = Member { id, peer_urls, ..Default::default() };
-        self.change_members(Kind::UpdateMember(update), "updated member", id).await
+    pub async fn update(&self, id: MemberId, peer_urls: Vec<String>) -> Result<Arc<Members>> {
+        let update = Member { id: id.0, peer_urls, ..Default::default() };
+        self.change(Command::update_member(update), "updated member", id).await
     }
 
-    pub async fn move_leader(&self, to: u64) -> Result<()> {
-        if !self.leads() {
+    /// Transfers the leadership from this member to the voter `to`.
+    pub async fn move_leader(&self, to: MemberId) -> Result<()> {
+        if !self.raft.is_leader() {
             return Err(Error::NotLeader);
         }
-        if self.hub.view().members.find(to).is_none_or(|member| member.learner) {
+        if self.members().find(to).is_none_or(|member| member.learner) {
             return Err(Error::BadTransferee);
         }
-        let moved = self.transfer(Some(to), self.request_timeout()).await;
+        let moved = self.raft.transfer_leadership(Some(to), request_timeout(&self.config)).await;
         moved.then_some(()).ok_or(Error::TransferTimeout)
     }
 
-    /// Passes the leadership on, if this member has it. Returns whether another now leads.
-    pub async fn hand_over(&self) -> bool {
-        self.transfer(None, self.config.election_timeout).await
+    /// Transfers the leadership to the best placed voter, if this member has it. Returns whether
+    /// another member is now the leader.
+    pub async fn transfer_leadership(&self) -> bool {
+        self.raft.transfer_leadership(None, self.config.election_timeout).await
     }
 
-    async fn transfer(&self, to: Option<u64>, patience: Duration) -> bool {
-        let mut changes = self.leadership_changes();
-        let is_done =
-            |leader| to.map_or(leader != 0 && leader != self.member_id, |to| leader == to);
-        if self.ask_driver(|reply| Request::HandOver(to, reply)).await == Ok(true) {
-            info!("leadership transfer starting");
-            let _ = clock::timeout(patience, changes.wait_for(|now| is_done(now.leader))).await;
-        }
-        is_done(self.leadership().leader)
+    /// Completes once every voter has on disk all the entries that this member has applied.
+    pub async fn await_all_voters(&self) -> Result<()> {
+        let index = LogIndex(self.store.view().applied.index);
+        let wait = self.leader.send(Kind::AwaitVoters(index.0), || self.handle_await_voters(index));
+        let response = within(2 * self.config.election_timeout, wait).await;
+        response.map(drop).map_err(|_| Error::NotOnAllVoters)
     }
 
-    async fn change_members(&self, kind: Kind, event: &str, id: u64) -> Result<Arc<Members>> {
-        let Output::Members(members) = self.propose(kind).await?.output else {
-            unreachable!("a change of members answers with the members")
-        };
-        info!(member = format_args!("{id:x}"), "{event}");
+    pub(super) async fn handle_check_learner(&self, id: MemberId) -> Result<LeaderResponse> {
+        Ok(self.raft.has_caught_up(id).await?.map_or_else(not_leader, verdict))
+    }
+
+    pub(super) async fn handle_await_voters(&self, index: LogIndex) -> Result<LeaderResponse> {
+        Ok(if self.raft.await_voters(index).await? { verdict(true) } else { not_leader() })
+    }
+
+    /// Makes sure that `from` is not the leader.
+    pub(super) async fn handle_transfer(&self, from: MemberId) -> Result<LeaderResponse> {
+        Ok(verdict(from != self.raft.member_id() || self.transfer_leadership().await))
+    }
+
+    async fn change(
+        &self,
+        command: Command<Arc<Members>>,
+        log_message: &str,
+        member: MemberId,
+    ) -> Result<Arc<Members>> {
+        let members = self.proposer.propose(command).await?.output;
+        info!(%member, "{log_message}");
         Ok(members)
     }
 
-    fn healthy_voters(&self, members: &Members) -> usize {
+    fn members(&self) -> Arc<Members> {
+        self.store.view().members.clone()
+    }
+
+    fn count_healthy_voters(&self, members: &Members) -> usize {
         let is_healthy =
-            |id| id == self.member_id || self.peers.connected_for(id) >= Some(HEALTHY_AFTER);
-        members.voters().filter(|voter| is_healthy(voter.id)).count()
+            |id| id == self.raft.member_id() || self.raft.connected_for(id) >= Some(HEALTHY_AFTER);
+        members.voters().filter(|voter| is_healthy(MemberId(voter.id))).count()
     }
 }
 
-/// Counts those that have announced themselves.
-fn started<'a>(members: impl Iterator<Item = &'a Member>) -> usize {
+/// A member counts as started once it has published itself.
+fn count_started<'a>(members: impl Iterator<Item = &'a Member>) -> usize {
     members.filter(|member| member.protocol != 0).count()
 }
 

@@ -1,49 +1,85 @@
-//! Replication: from a proposed command to its applied result, on every member.
+//! A running member, without its client API: the Raft group, the thread that applies its entries to
+//! the store, and the work that etcd's server does around them.
 //!
 //! ```text
-//! handlers ──► driver ──► log writer      one write and one sync for whatever has queued
-//!    ▲         │  ▲ └───► peers           sent while the leader's own sync is under way
-//!    │         ▼  └────── "durable"
-//!    └──── applier ─────► flusher         the backend, written behind
+//! Proposer ──► raft::Group ──► Applier ──► Store, Hub     the new view, and its changes
+//!    ▲                           │  └────► Flusher        the backend, written behind
+//!    └───────── the output ──────┘
 //! ```
 //!
-//! [`replica`] holds the decisions, with no I/O and no clock. The driver feeds it and carries
-//! out what it asks, on a thread that it shares only with the peer connections, so that neither
-//! client load nor a disk can delay a heartbeat. The log writer, the log reader, the applier and
-//! the flusher each have a thread too. Everyone else goes through [`Consensus`].
+//! [`Server`] holds one handle for each job, and a user takes the handles that it needs. This module
+//! guarantees that:
 //!
-//! Only [`threads`], [`transport`], [`corruption`] and [`space`] know of threads or sockets. The rest are
-//! [`parts`], which reach the world through [`Peers`], [`clock`] and the storage traits, and which
-//! the simulation runs as they are.
+//! - a command's result is returned only after a quorum has the command on disk, and the view
+//!   that includes it is published;
+//! - a linearizable view includes every write that any member acknowledged before it was requested;
+//! - every request ends within the request timeout;
+//! - an error that other members may not have met stops this member.
+//!
+//! It leaves validation, identity and tenants to the API.
+//!
+//! Only [`threads`], [`peer_service`], [`corruption`], [`compaction`] and [`space`] use threads or
+//! sockets. The rest reach the world through [`raft::Peers`](crate::raft::Peers), [`PeerClient`],
+//! [`clock`](crate::clock) and the storage traits, so the simulation runs them unchanged.
 
 pub mod applier;
-pub mod compaction;
-pub mod components;
-pub mod corruption;
-pub mod error;
+mod apply_metrics;
+mod bounds;
+mod command;
+mod compaction;
+mod components;
+mod corruption;
+mod error;
+mod expiry_queue;
 pub mod flusher;
-pub mod handle;
-pub mod lessor;
-pub mod membership;
-pub mod metrics;
-pub mod quota;
-pub mod reads;
-pub mod service_calls;
-pub mod snapshot;
-pub mod space;
-pub mod status;
-pub mod threads;
+mod grpc_status;
+mod handles;
+mod leader_client;
+mod leader_handler;
+mod lessor;
+mod membership;
+mod metrics;
+mod peer_client;
+mod peer_service;
+mod proposer;
+mod quota;
+mod reads;
+mod scrape;
+mod service_calls;
+mod snapshot;
+mod space;
+mod state_machine;
+mod status;
+mod threads;
+mod timeout;
+mod unapplied_leases;
 
+pub use self::applier::Applied;
+pub use self::command::Command;
 pub use self::components::Recovered;
 pub use self::error::{Error, Result};
-pub use self::handle::Consensus;
+pub use self::grpc_status::etcd_status;
+pub use self::handles::Server;
 pub use self::quota::is_nearly_full;
 pub use self::reads::ReadConsistency;
-pub use self::service_calls::{Desk, Errand};
-pub use crate::raft::bounds::Bounds;
-pub use crate::raft::leader_lease::SETTING_KEY as LEADER_LEASE_KEY;
-pub use crate::raft::peers::Peers;
-pub use crate::raft::replica::{Applied, Leadership};
+pub use self::service_calls::{CallQueue, LeaderCall};
+pub use self::state_machine::LEADER_LEASE_KEY;
 #[cfg(any(test, fuzzing))]
-pub use crate::raft::replica::{Replica, Settings};
-pub use crate::raft::transport::describe;
+pub use self::state_machine::{StoreMachine, applied_state};
+pub use self::threads::start;
+pub use self::timeout::request_timeout;
+#[cfg(test)]
+pub use self::{
+    applier::ApplyResult,
+    bounds::Bounds,
+    components::{Components, Deps},
+    peer_client::PeerClient,
+    snapshot::IncomingSnapshot,
+};
+// These are the types of `Server`'s fields.
+#[allow(unused_imports)]
+pub use self::{
+    lessor::Lessor, membership::MembershipManager, metrics::Metrics, proposer::Proposer,
+    quota::Quota, reads::Reads, scrape::Scraper, service_calls::ServiceCalls, space::Space,
+    state_machine::RaftGroup, status::StatusReporter,
+};

@@ -1,8 +1,9 @@
 //! This member's quota on retained data, and the NOSPACE alarm.
 //!
-//! The quota is checked before proposing. Applying looks only at the alarm, since members may
-//! differ in quota and in garbage.
+//! The quota is checked before a command is proposed. Applying looks only at the replicated alarm,
+//! since members may differ in their quotas, and in how much compacted data they have yet to drop.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use chainfire_proto::etcdserverpb::alarm_request::AlarmAction;
@@ -10,63 +11,72 @@ use chainfire_proto::etcdserverpb::{AlarmMember, AlarmRequest, AlarmType};
 use chainfire_proto::internal::command::Kind;
 use tracing::{info, warn};
 
-use super::{Applied, Consensus, Error, Result};
+use super::applier::Applied;
+use super::command::Command;
+use super::error::{Error, Result};
+use super::proposer::Proposer;
+use super::state_machine::RaftGroup;
 use crate::clock;
-use crate::store::{Refusal, quota_cost};
+use crate::config::Config;
+use crate::store::{Refusal, Store, quota_cost};
 
 const WARNING_PERCENT: u64 = 80;
-/// The alarm is lifted only below this, so that the next few writes do not raise it again.
-const ROOM_PERCENT: u64 = 90;
-const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
+/// The alarm is disarmed only below this, so that the next few writes do not raise it again.
+const DISARM_PERCENT: u64 = 90;
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10 * 60);
 
-pub fn is_nearly_full(used: u64, quota: u64) -> bool {
-    reaches(used, WARNING_PERCENT, quota)
+/// Enforces `--quota-backend-bytes`.
+pub struct Quota {
+    pub(super) config: Arc<Config>,
+    pub(super) store: Arc<Store>,
+    pub(super) raft: Arc<RaftGroup>,
+    pub(super) proposer: Arc<Proposer>,
 }
 
-fn reaches(used: u64, percent: u64, quota: u64) -> bool {
-    u128::from(used) * 100 >= u128::from(quota) * u128::from(percent)
-}
-
-impl Consensus {
-    pub fn quota(&self) -> Option<u64> {
+impl Quota {
+    /// Returns the quota in bytes, unless there is none.
+    pub fn limit(&self) -> Option<u64> {
         self.config.quota_backend_bytes.try_into().ok()
     }
 
-    pub fn has_room_for(&self, command: &Kind) -> bool {
-        match (self.quota(), quota_cost(command)) {
-            (Some(quota), cost @ 1..) => self.hub.view().retained_bytes + cost < quota,
+    /// Returns whether the store would stay within the quota if the command were applied.
+    pub fn admits(&self, command: &Kind) -> bool {
+        match (self.limit(), quota_cost(command)) {
+            (Some(limit), cost @ 1..) => self.store.view().retained_bytes + cost < limit,
             _ => true,
         }
     }
 
-    /// Raises the alarm for a write that found no room, and gives that write's answer.
-    pub async fn refuse_for_space(&self) -> Error {
-        let alarm = AlarmMember { member_id: self.member_id, alarm: AlarmType::Nospace.into() };
-        let view = self.hub.view();
+    /// Raises the alarm for a write that was not admitted, and returns the error for that write.
+    pub async fn raise_alarm(&self) -> Error {
+        let member_id = self.raft.member_id().0;
+        let alarm = AlarmMember { member_id, alarm: AlarmType::Nospace.into() };
+        let view = self.store.view();
         if !view.alarms.contains(&alarm) {
             let (quota, used) = (self.config.quota_backend_bytes, view.retained_bytes);
             warn!(quota, used, "message exceeded backend quota; raising alarm");
-            // The answer is the same if this fails, and the next write tries again.
+            // If this fails, the write gets the same error, and the next write tries again.
             let _ = self.set_alarm(AlarmAction::Activate, alarm).await;
         }
         Refusal::NoSpace.into()
     }
 
-    /// Like [`Self::propose_reserved`], for what is written on a client's behalf.
-    pub async fn propose_within_quota(&self, command: Kind) -> Result<Applied> {
-        if !self.has_room_for(&command) {
-            return Err(self.refuse_for_space().await);
+    /// Proposes a command if the quota admits it, and otherwise raises the alarm.
+    pub async fn propose<T>(&self, command: Command<T>) -> Result<Applied<T>> {
+        if !self.admits(command.kind()) {
+            return Err(self.raise_alarm().await);
         }
-        self.propose_reserved(command).await
+        self.proposer.propose(command).await
     }
 
-    /// Warns as the quota nears and, if asked to, lifts the alarm once there is room. Never returns.
-    pub async fn review_quota(&self) {
-        let (quota, mut warned_at) = (self.quota().unwrap_or(u64::MAX), None);
+    /// Warns when the store is nearly full. With `--auto-disarm-nospace`, it also disarms the alarm
+    /// once there is space again. Never returns.
+    pub async fn run(&self) {
+        let (quota, mut warned_at) = (self.limit().unwrap_or(u64::MAX), None);
         loop {
-            clock::sleep(REVIEW_INTERVAL).await;
-            let (used, now) = (self.hub.view().retained_bytes, clock::now());
+            clock::sleep(CHECK_INTERVAL).await;
+            let (used, now) = (self.store.view().retained_bytes, clock::now());
             if is_nearly_full(used, quota)
                 && warned_at.is_none_or(|then| now - then >= WARNING_INTERVAL)
             {
@@ -77,8 +87,8 @@ impl Consensus {
                 );
             }
             if self.config.auto_disarm_nospace
-                && !reaches(used, ROOM_PERCENT, quota)
-                && let Some(alarm) = self.alarm_to_lift()
+                && !reaches(used, DISARM_PERCENT, quota)
+                && let Some(alarm) = self.alarm_to_disarm()
                 && self.set_alarm(AlarmAction::Deactivate, alarm).await.is_ok()
             {
                 info!(quota, used, "there is room again; lifted the NOSPACE alarm");
@@ -86,16 +96,27 @@ impl Consensus {
         }
     }
 
-    /// Each member answers for its own, and the leader for those of members that have gone.
-    fn alarm_to_lift(&self) -> Option<AlarmMember> {
-        let view = self.hub.view();
-        let is_ours = |id| id == self.member_id || self.leads() && view.members.find(id).is_none();
+    /// Each member disarms its own alarm, and the leader disarms those of removed members.
+    fn alarm_to_disarm(&self) -> Option<AlarmMember> {
+        let view = self.store.view();
+        let is_ours = |id: u64| {
+            self.raft.member_id() == id || self.raft.is_leader() && view.members.find(id).is_none()
+        };
         let mut alarms = view.alarms.iter().copied();
         alarms.find(|raised| raised.alarm() == AlarmType::Nospace && is_ours(raised.member_id))
     }
 
-    async fn set_alarm(&self, action: AlarmAction, raised: AlarmMember) -> Result<Applied> {
+    async fn set_alarm(&self, action: AlarmAction, raised: AlarmMember) -> Result<()> {
         let AlarmMember { member_id, alarm } = raised;
-        self.propose(Kind::Alarm(AlarmRequest { action: action.into(), member_id, alarm })).await
+        let request = AlarmRequest { action: action.into(), member_id, alarm };
+        self.proposer.propose(Command::alarm(request)).await.map(drop)
     }
+}
+
+pub fn is_nearly_full(used: u64, quota: u64) -> bool {
+    reaches(used, WARNING_PERCENT, quota)
+}
+
+fn reaches(used: u64, percent: u64, quota: u64) -> bool {
+    u128::from(used) * 100 >= u128::from(quota) * u128::from(percent)
 }

@@ -1,89 +1,70 @@
-//! Work that a service on any member hands to the same service on the leader.
+//! Calls from a service on any member to the same service on the leader.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use chainfire_proto::internal::leader_request::Kind as Question;
-use chainfire_proto::internal::leader_response::Verdict;
-use chainfire_proto::internal::{self, LeaderRequest, LeaderResponse};
+use chainfire_proto::internal::leader_request::Kind;
+use chainfire_proto::internal::{LeaderResponse, ServiceCall};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
-use super::handle::{verdict, within};
-use super::{Consensus, Error, Result};
-use crate::clock;
+use super::error::{Error, Result};
+use super::leader_client::{LeaderClient, not_leader, verdict};
+use super::state_machine::RaftGroup;
 
-/// A service sends one errand at a time from each member, so this is seldom reached.
-const WAITING_ERRANDS: usize = 64;
+/// The length of a service's queue. Each member sends one call at a time, so it is seldom full.
+const QUEUED_CALLS: usize = 64;
 
-pub struct Errand {
+/// A call that has reached the leader.
+pub struct LeaderCall {
     pub request: Bytes,
-    /// `None` leaves it, undone, to whoever leads now.
-    pub reply: oneshot::Sender<Option<Bytes>>,
+    /// Sending `None` declines the call, which then goes to whichever member is the leader now.
+    pub responder: oneshot::Sender<Option<Bytes>>,
 }
 
-/// Where the errands of one topic arrive.
-pub type Desk = mpsc::Receiver<Errand>;
-pub(crate) type Desks = Mutex<BTreeMap<u32, mpsc::Sender<Errand>>>;
+/// The calls for one topic, in order of arrival.
+pub type CallQueue = mpsc::Receiver<LeaderCall>;
 
-impl Consensus {
-    pub fn open_desk(&self, topic: u32) -> Desk {
-        let (errands, desk) = mpsc::channel(WAITING_ERRANDS);
-        self.desks.lock().insert(topic, errands);
-        desk
+/// Carries opaque requests to the leader. A topic is a number that names the service.
+pub struct ServiceCalls {
+    pub(super) raft: Arc<RaftGroup>,
+    pub(super) leader: Arc<LeaderClient>,
+    pub(super) handlers: Mutex<BTreeMap<u32, mpsc::Sender<LeaderCall>>>,
+}
+
+impl ServiceCalls {
+    /// Returns the queue at which a topic's calls arrive while this member is the leader.
+    pub fn register(&self, topic: u32) -> CallQueue {
+        let (handler, queue) = mpsc::channel(QUEUED_CALLS);
+        self.handlers.lock().insert(topic, handler);
+        queue
     }
 
-    /// For an errand that does no harm if it is done twice.
-    pub async fn send_errand(&self, topic: u32, request: Bytes) -> Result<Bytes> {
-        Ok(self.ask_leader(Question::Errand(internal::Errand { topic, request })).await?.response)
+    /// Makes a call that does no harm if it is handled twice.
+    pub async fn call(&self, topic: u32, request: Bytes) -> Result<Bytes> {
+        let call = ServiceCall { topic, request };
+        let sent = self.leader.send(Kind::ServiceCall(call.clone()), || self.handle(call.clone()));
+        Ok(sent.await?.response)
     }
 
-    /// Sends it again only if it was certainly not done. [`Error::Timeout`] leaves that open.
-    pub async fn send_errand_once(&self, topic: u32, request: Bytes) -> Result<Bytes> {
-        let question = Question::Errand(internal::Errand { topic, request });
-        within(self.request_timeout(), async {
-            let mut changes = self.leadership_changes();
-            loop {
-                let leader = changes.borrow_and_update().leader;
-                if self.is_connected_to(leader) {
-                    let reply = self.ask_once(leader, question.clone()).await?;
-                    if reply.verdict() != Verdict::NotLeader {
-                        return Ok(reply.response);
-                    }
-                }
-                let _ = clock::timeout(self.config.heartbeat_interval, changes.changed()).await;
-            }
-        })
-        .await
+    /// Makes a call that must not be handled twice. After [`Error::Timeout`], it may or may not
+    /// have been handled.
+    pub async fn call_at_most_once(&self, topic: u32, request: Bytes) -> Result<Bytes> {
+        let call = ServiceCall { topic, request };
+        let request = Kind::ServiceCall(call.clone());
+        Ok(self.leader.send_at_most_once(request, || self.handle(call.clone())).await?.response)
     }
 
-    async fn ask_once(&self, leader: u64, question: Question) -> Result<LeaderResponse> {
-        if leader == self.member_id {
-            return self.answer(question).await;
+    pub(super) async fn handle(&self, call: ServiceCall) -> Result<LeaderResponse> {
+        let (ServiceCall { topic, request }, (responder, response)) = (call, oneshot::channel());
+        let handler = self.handlers.lock().get(&topic).filter(|_| self.raft.is_leader()).cloned();
+        if handler.is_none_or(|queue| queue.try_send(LeaderCall { request, responder }).is_err()) {
+            return Ok(not_leader());
         }
-        // A leader that has handed over can still finish, but one that hangs is not waited for.
-        let superseded = async {
-            let _ = self.leadership_changes().wait_for(|now| now.leader != leader).await;
-            clock::sleep(self.config.election_timeout).await;
-        };
-        tokio::select! {
-            biased;
-            reply = self.peers.ask(leader, LeaderRequest { kind: Some(question) }) => {
-                reply.ok_or(Error::Timeout)
-            }
-            () = superseded => Err(Error::Timeout),
-        }
-    }
-
-    pub(crate) async fn take_errand(&self, errand: internal::Errand) -> Result<LeaderResponse> {
-        let (internal::Errand { topic, request }, (reply, outcome)) = (errand, oneshot::channel());
-        let desk = self.desks.lock().get(&topic).filter(|_| self.leads()).cloned();
-        if desk.is_none_or(|desk| desk.try_send(Errand { request, reply }).is_err()) {
-            return Ok(verdict(None));
-        }
-        Ok(match outcome.await.map_err(|_| Error::Stopped)? {
-            Some(response) => LeaderResponse { response, ..verdict(Some(true)) },
-            None => verdict(None),
+        Ok(match response.await.map_err(|_| Error::Stopped)? {
+            Some(response) => LeaderResponse { response, ..verdict(true) },
+            None => not_leader(),
         })
     }
 }

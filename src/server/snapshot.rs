@@ -1,36 +1,33 @@
-//! The whole state as a sequence of chunks, for a member that is behind the log.
+//! The snapshots that members send each other: the rows of the backend, as a sequence of chunks.
 
-use chainfire_proto::internal::{SnapshotChunk, SnapshotRow};
+use std::sync::Arc;
+
+use chainfire_proto::internal::{Position, SnapshotChunk, SnapshotRow};
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::storage::backend::{Batch, Cursor, Reader, Table};
+use crate::ids::Term;
+use crate::raft::{ReceivedSnapshot, SnapshotSource};
+use crate::storage::backend::{Batch, Cursor, Table};
 use crate::storage::{Result, Scratch, StateFiles};
-use crate::store::Machine;
+use crate::store::{FlushedState, Machine, Members};
 
 const CHUNK_BYTES: usize = 1 << 20;
 const COMMIT_BYTES: usize = 16 << 20;
 
-/// A snapshot that has arrived whole, is durable, and loads.
-pub struct Snapshot {
-    /// That of the leader who sent it.
-    pub term: u64,
-    pub machine: Machine,
-    pub file: Scratch,
-    /// Keeps the next snapshot out until this one is installed or dropped.
-    pub turn: OwnedSemaphorePermit,
-}
+impl SnapshotSource for FlushedState {
+    fn position(&self) -> Position {
+        self.applied
+    }
 
-impl Snapshot {
-    /// Passes a backend's rows to `send`, for as long as that returns true.
-    pub fn read(
-        reader: &Reader,
-        term: u64,
-        mut send: impl FnMut(SnapshotChunk) -> bool,
-    ) -> Result<()> {
+    fn members(&self) -> &Arc<Members> {
+        &self.members
+    }
+
+    fn read(&self, Term(term): Term, send: &mut dyn FnMut(SnapshotChunk) -> bool) -> Result<()> {
         let mut cursor = Cursor::default();
         while !cursor.is_done() {
             let mut slice = Batch::default();
-            cursor.fill(&mut slice, reader, CHUNK_BYTES)?;
+            cursor.fill(&mut slice, &self.reader, CHUNK_BYTES)?;
             for table in Table::ALL.into_iter().filter(|&table| !slice.writes(table).is_empty()) {
                 let rows = slice.writes(table).iter().map(|write| SnapshotRow {
                     key: write.key.to_vec().into(),
@@ -45,28 +42,54 @@ impl Snapshot {
         send(SnapshotChunk { term, last: true, ..Default::default() });
         Ok(())
     }
+}
 
-    /// A failure leaves no file behind, and the member as it was.
-    pub fn store(
+/// A snapshot that has arrived whole, is durable, and has been loaded.
+pub struct IncomingSnapshot {
+    /// The term of the leader that sent it.
+    term: Term,
+    pub(super) machine: Machine,
+    pub(super) file: Scratch,
+    /// Keeps the next snapshot out until this one is installed or dropped.
+    pub(super) permit: OwnedSemaphorePermit,
+}
+
+impl IncomingSnapshot {
+    /// Writes the chunks to a new file, and loads that. A failure leaves no file behind.
+    pub fn write(
         chunks: impl Iterator<Item = SnapshotChunk>,
         files: &StateFiles,
         cache_bytes: u64,
-        turn: OwnedSemaphorePermit,
+        permit: OwnedSemaphorePermit,
     ) -> Result<Self> {
         let mut file = files.scratch("incoming")?;
-        let term = write(chunks, &mut file)?;
+        let term = write_rows(chunks, &mut file)?;
         let machine = Machine::load(file.engine().reader()?, cache_bytes)?;
         file.name_as_snapshot(machine.view().applied.index)?;
-        Ok(Self { term, machine, file, turn })
+        Ok(Self { term, machine, file, permit })
+    }
+}
+
+impl ReceivedSnapshot for IncomingSnapshot {
+    fn term(&self) -> Term {
+        self.term
+    }
+
+    fn contents(&self) -> &dyn SnapshotSource {
+        &*self.machine.view().flushed
+    }
+
+    fn keep(&mut self) {
+        self.file.keep();
     }
 }
 
 /// Returns the sender's term.
-fn write(chunks: impl Iterator<Item = SnapshotChunk>, file: &mut Scratch) -> Result<u64> {
+fn write_rows(chunks: impl Iterator<Item = SnapshotChunk>, file: &mut Scratch) -> Result<Term> {
     let mut batch = Batch::default();
     for chunk in chunks {
         if chunk.last {
-            return file.engine().commit(&batch).map(|()| chunk.term);
+            return file.engine().commit(&batch).map(|()| Term(chunk.term));
         }
         let table =
             Table::named(&chunk.table).ok_or_else(|| file.damaged("it has an unknown table"))?;

@@ -1,48 +1,70 @@
 //! Keeping disk use in step with the data.
 //!
 //! The member measures its files every few seconds. It warns when the disk is nearly full, and it
-//! defragments the backend once most of that has been free space for a while. Such a copy is less
-//! than the space that it gives back, so all of them together cost less than the writes did.
+//! defragments the backend once most of that has been free space for a while. Such a copy is smaller
+//! than the space that it frees, so all the copies together cost less than the writes did.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::Sender;
+use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use super::Consensus;
-use crate::storage::DiskUse;
+use super::applier;
+use super::error::{Error, Result};
+use crate::config::Config;
+use crate::storage::{DiskUse, Footprint};
+use crate::store::Store;
 
 const MEASURE_INTERVAL: Duration = Duration::from_secs(2);
-/// Measuring takes one part in this many of the time at most. sled can have very many files.
-const MEASURE_SHARE: u32 = 100;
+/// The pause after a measurement is at least this many times as long as the measurement, which is
+/// slow when sled has very many files.
+const PAUSE_FACTOR: u32 = 100;
 /// Free space that is used again within this time is not worth a copy.
 const SETTLING_TIME: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_secs(5 * 60);
 const MIN_FREE_SPACE_TO_RETURN: u64 = 16 << 20;
-/// The disk counts as nearly full when it has less than this beside a second copy of the data.
+/// The disk counts as nearly full when it has less free space than this plus a second
+/// copy of the data.
 const WARNING_MARGIN: u64 = 256 << 20;
 /// No copy is begun that would leave less than this. A full disk stops the member.
 const COPY_MARGIN: u64 = 64 << 20;
 
-/// Whether the disk is close to having no room for a defragmented copy or a peer's snapshot of
+/// Whether the disk is close to having no space for a defragmented copy or a peer's snapshot of
 /// `data` bytes, or for the log.
-pub(crate) fn is_disk_nearly_full(disk: &DiskUse, data: u64) -> bool {
+pub(super) fn is_disk_nearly_full(disk: &DiskUse, data: u64) -> bool {
     disk.backend.free.is_some_and(|free| free < data + WARNING_MARGIN)
         || disk.log.free.is_some_and(|free| free < WARNING_MARGIN)
 }
 
-impl Consensus {
-    /// Never returns.
-    pub async fn manage_space(self: &Arc<Self>) {
+/// Watches the member's disk use, and defragments its backend.
+pub struct Space {
+    pub(super) config: Arc<Config>,
+    pub(super) store: Arc<Store>,
+    pub(super) footprint: Arc<Footprint>,
+    pub(super) applier: Sender<applier::Job>,
+}
+
+impl Space {
+    /// Rewrites the backend without its free space, while the member goes on serving.
+    pub async fn defragment(&self) -> Result<()> {
+        let (responder, response) = oneshot::channel();
+        let _ = self.applier.send(applier::Job::Defragment(responder));
+        response.await.map_err(|_| Error::Stopped)?
+    }
+
+    /// Measures the disk, and defragments when that is worthwhile. Never returns.
+    pub async fn run(&self) {
         tokio::join!(self.measure_regularly(), self.return_free_space());
     }
 
-    async fn measure_regularly(self: &Arc<Self>) {
+    async fn measure_regularly(&self) {
         let mut was_nearly_full = false;
         loop {
-            let (this, began) = (self.clone(), Instant::now());
-            if let Ok(disk) = tokio::task::spawn_blocking(move || this.footprint.measure()).await {
-                let is_nearly_full = is_disk_nearly_full(&disk, self.hub.view().retained_bytes);
+            let (footprint, began) = (self.footprint.clone(), Instant::now());
+            if let Ok(disk) = tokio::task::spawn_blocking(move || footprint.measure()).await {
+                let is_nearly_full = is_disk_nearly_full(&disk, self.store.view().retained_bytes);
                 if is_nearly_full && !was_nearly_full {
                     warn!(
                         free_bytes = disk.free(),
@@ -53,7 +75,7 @@ impl Consensus {
                 was_nearly_full = is_nearly_full;
             }
             tokio::time::sleep(
-                (began.elapsed() * MEASURE_SHARE).clamp(MEASURE_INTERVAL, SETTLING_TIME),
+                (began.elapsed() * PAUSE_FACTOR).clamp(MEASURE_INTERVAL, SETTLING_TIME),
             )
             .await;
         }
@@ -67,11 +89,11 @@ impl Consensus {
         loop {
             tokio::time::sleep(MEASURE_INTERVAL).await;
             let (backend, data) =
-                (self.footprint.last_measured().backend, self.hub.view().retained_bytes);
+                (self.footprint.last_measured().backend, self.store.view().retained_bytes);
             let needed = estimate.bytes_for(data);
-            let has_room =
+            let copy_fits =
                 backend.free.is_none_or(|free| free >= needed + needed / 2 + COPY_MARGIN);
-            if !is_mostly_free(backend.used, needed) || !has_room {
+            if !is_mostly_free(backend.used, needed) || !copy_fits {
                 mostly_free_since = None;
                 continue;
             }
@@ -89,8 +111,8 @@ impl Consensus {
                 tokio::time::sleep(RETRY_INTERVAL).await;
                 continue;
             }
-            let data = data.max(self.hub.view().retained_bytes);
-            // The old files take a moment to go, and to be seen gone.
+            let data = data.max(self.store.view().retained_bytes);
+            // It takes a moment for the old files to be removed, and for a measurement to show that.
             tokio::time::sleep(SETTLING_TIME).await;
             estimate.learn(data, backend.used, self.footprint.last_measured().backend.used);
         }
@@ -101,12 +123,12 @@ fn is_mostly_free(used: u64, needed: u64) -> bool {
     used.saturating_sub(needed) >= needed.max(MIN_FREE_SPACE_TO_RETURN)
 }
 
-/// How much of the disk a backend with no free space takes. That is about its data, until a copy
-/// shows otherwise, as it may with another engine or with very many users.
+/// Estimates the size of a backend that has no free space. It assumes the size of the data until a
+/// copy turns out larger, as it may with another engine or with very many users.
 #[derive(Default)]
 struct Estimate {
     overhead: u64,
-    /// The data with which that overhead was seen.
+    /// The size of the data when that overhead was measured.
     data: u64,
 }
 
@@ -116,7 +138,7 @@ impl Estimate {
         data + (self.overhead as f64 * share) as u64
     }
 
-    /// Takes the backend's size before and after a copy of `data` bytes.
+    /// Learns from the backend's size before and after a copy of `data` bytes.
     fn learn(&mut self, data: u64, before: u64, after: u64) {
         if after > before / 4 * 3 {
             *self = Self { overhead: after.saturating_sub(data), data };

@@ -1,35 +1,54 @@
-//! What each member says of its own health.
+//! Each member's report on its own health, which `chainfire status` shows.
+
+use std::sync::Arc;
 
 use chainfire_proto::v1::Vitals;
 
-use super::Consensus;
+use super::metrics::Metrics;
+use super::peer_client::PeerClient;
+use super::quota::Quota;
 use super::space::is_disk_nearly_full;
+use super::state_machine::RaftGroup;
 use crate::clock;
+use crate::config::Config;
+use crate::ids::MemberId;
+use crate::storage::Footprint;
+use crate::store::Store;
 
-impl Consensus {
-    /// `None` if the member gives no answer within an election timeout.
-    pub async fn vitals_of(&self, member: u64) -> Option<Vitals> {
-        if member == self.member_id {
-            return Some(self.vitals());
+pub struct StatusReporter {
+    pub(super) config: Arc<Config>,
+    pub(super) store: Arc<Store>,
+    pub(super) raft: Arc<RaftGroup>,
+    pub(super) quota: Arc<Quota>,
+    pub(super) peers: Arc<dyn PeerClient>,
+    pub(super) footprint: Arc<Footprint>,
+    pub(super) metrics: Arc<Metrics>,
+}
+
+impl StatusReporter {
+    /// Returns any member's status, or `None` if it does not respond within an election timeout.
+    pub async fn of_member(&self, member: MemberId) -> Option<Vitals> {
+        if member == self.raft.member_id() {
+            return Some(self.own());
         }
-        clock::timeout(self.config.election_timeout, self.peers.vitals(member)).await.ok()?
+        clock::timeout(self.config.election_timeout, self.peers.status(member)).await.ok()?
     }
 
-    pub(crate) fn vitals(&self) -> Vitals {
-        let (view, config) = (self.hub.view(), &self.config);
-        let backed_up_at = self.metrics.backup_last_success.get().unsigned_abs();
+    pub(super) fn own(&self) -> Vitals {
+        let (view, config, backups) = (self.store.view(), &self.config, &self.metrics.backups);
+        let backed_up_at = backups.last_success.get().unsigned_abs();
         let backup_interval = config.backup_dir.as_ref().map(|_| config.backup_interval);
         let disk = self.footprint.last_measured();
         Vitals {
             version: env!("CARGO_PKG_VERSION").into(),
-            committed_index: self.committed_index(),
+            committed_index: self.raft.commit_index().0,
             applied_index: view.applied.index,
             size: view.retained_bytes,
-            quota: self.quota().unwrap_or(0),
-            backup_interval_seconds: backup_interval.map_or(0, |it| it.as_secs().max(1)),
+            quota: self.quota.limit().unwrap_or(0),
+            backup_interval_seconds: backup_interval.map_or(0, |every| every.as_secs().max(1)),
             backup_age_seconds: (backed_up_at > 0)
                 .then(|| clock::since_1970().as_secs().saturating_sub(backed_up_at)),
-            backup_failures: self.metrics.backup_failures.get(),
+            backup_failures: backups.failures.get(),
             max_learners: config.max_learners,
             disk_used: disk.used(),
             disk_free: disk.free(),

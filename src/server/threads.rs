@@ -1,4 +1,7 @@
-//! Running replication's parts, each on a thread. All waiting for work is done here.
+//! Starting a member's threads. Each component gets one, and all waiting for work is done here.
+//!
+//! The Raft driver shares its thread only with the peer connections, so neither client load nor a
+//! disk can delay a heartbeat.
 
 use std::convert::Infallible;
 use std::fmt::Display;
@@ -13,80 +16,82 @@ use crossbeam_channel::{Receiver, TryRecvError, never, select_biased};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::applier::Applier;
-use super::components::{Parts, Recovered, Surroundings};
-use super::flusher::Flusher;
+use super::applier::{self, Applier};
+use super::bounds::Bounds;
+use super::components::{Components, Deps, Recovered};
+use super::flusher::{self, Flusher};
+use super::handles::Server;
 use super::metrics::Metrics;
-use super::{Bounds, Consensus, applier, flusher};
+use super::peer_service::PeerService;
 use crate::config::Config;
 use crate::halt::Halt;
 use crate::net::{Dialer, Listener};
-use crate::raft::driver::Event;
-use crate::raft::log_reader::LogReader;
-use crate::raft::log_writer::LogWriter;
-use crate::raft::transport::Transport;
-use crate::raft::{log_reader, log_writer, transport};
+use crate::raft::Event;
+use crate::raft::log_reader::{self, LogReader};
+use crate::raft::log_writer::{self, LogWriter};
+use crate::raft::transport::{Endpoint, Transport};
 use crate::{storage, store};
 
-/// Each may be a batch of a few megabytes from a peer.
+/// The length of the driver's queue of events. Each may be a few megabytes of messages from a peer.
 const EVENT_QUEUE: usize = 64;
 
-/// Dropping it stops replication, and waits for the backend to be flushed.
+/// The member's threads. Dropping this stops them, and waits for the backend to be flushed.
 pub struct Threads {
     stop: CancellationToken,
     threads: Vec<JoinHandle<()>>,
     halt: Halt,
 }
 
-impl Consensus {
-    pub fn start(
-        config: Arc<Config>,
-        recovered: Recovered,
-        peer_listeners: Vec<Listener>,
-        dialer: Dialer,
-        halt: &Halt,
-    ) -> io::Result<(Arc<Self>, Threads)> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let (metrics, files) = (Arc::new(Metrics::new()), recovered.files.clone());
-        let (to_driver, events) = mpsc::channel(EVENT_QUEUE);
-        let transport = Transport::new(
-            config.clone(),
-            recovered.identity,
-            dialer,
-            runtime.handle().clone(),
-            to_driver.clone(),
-            halt.clone(),
-            metrics.clone(),
-        );
-        let surroundings = Surroundings {
-            config,
-            bounds: Bounds::DEFAULT.with_max_batch(recovered.backend.max_batch_bytes()),
-            peers: Arc::new(transport.clone()),
-            events,
-            metrics,
-            halt: halt.clone(),
-            nonce: rand::random(),
-        };
-        let Parts { consensus, mut driver, log_writer, log_reader, applier, flusher } =
-            Parts::assemble(recovered, surroundings).map_err(io::Error::other)?;
+/// Starts a member on its recovered data, and serves its peers.
+pub fn start(
+    config: Arc<Config>,
+    recovered: Recovered,
+    peer_listeners: Vec<Listener>,
+    dialer: Dialer,
+    halt: &Halt,
+) -> io::Result<(Arc<Server>, Threads)> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (metrics, files) = (Arc::new(Metrics::new()), recovered.files.clone());
+    let (to_driver, events) = mpsc::channel(EVENT_QUEUE);
+    let transport = Transport::new(Endpoint {
+        config: config.clone(),
+        identity: recovered.identity,
+        dialer,
+        runtime: runtime.handle().clone(),
+        events: to_driver.clone(),
+        halt: halt.clone(),
+        metrics: metrics.raft.clone(),
+        own_urls: Default::default(),
+    });
+    let deps = Deps {
+        config: config.clone(),
+        bounds: Bounds::DEFAULT.with_max_batch(recovered.backend.max_batch_bytes()),
+        raft_peers: transport.clone(),
+        peer_client: transport.clone(),
+        metrics,
+        halt: halt.clone(),
+        seed: rand::random(),
+    };
+    let Components { server, mut driver, log_writer, log_reader, applier, flusher, to_applier } =
+        Components::new(recovered, &deps, events).map_err(io::Error::other)?;
 
-        let stop = CancellationToken::new();
-        let inbound = transport::Inbound::new(transport, consensus.clone(), files);
-        runtime.spawn(inbound.serve(peer_listeners, stop.clone()));
-        let mut threads = Threads { stop: stop.clone(), threads: Vec::new(), halt: halt.clone() };
-        threads.spawn("raft", move || {
-            let outcome = runtime.block_on(stop.run_until_cancelled(driver.run()));
-            let _ = driver.applier.send(applier::Job::Stop);
-            runtime.shutdown_background();
-            outcome.unwrap_or(Ok(()))
-        })?;
-        let events = to_driver.clone();
-        threads.spawn("log-reader", move || read_log(log_reader, &events))?;
-        threads.spawn("log", move || write_log(log_writer, &to_driver))?;
-        threads.spawn("apply", move || apply(applier))?;
-        threads.spawn("flush", move || flush(flusher))?;
-        Ok((consensus, threads))
-    }
+    let stop = CancellationToken::new();
+    let peer_service = PeerService::new(config, server.clone(), transport, files);
+    runtime.spawn(peer_service.serve(peer_listeners, stop.clone()));
+
+    let mut threads = Threads { stop: stop.clone(), threads: Vec::new(), halt: halt.clone() };
+    threads.spawn("raft", move || {
+        let outcome = runtime.block_on(stop.run_until_cancelled(driver.run()));
+        let _ = to_applier.send(applier::Job::Stop);
+        runtime.shutdown_background();
+        outcome.unwrap_or(Ok(()))
+    })?;
+    let events = to_driver.clone();
+    threads.spawn("log-reader", move || read_log(log_reader, &events))?;
+    threads.spawn("log", move || write_log(log_writer, &to_driver))?;
+    threads.spawn("apply", move || apply(applier))?;
+    threads.spawn("flush", move || flush(flusher))?;
+    Ok((server, threads))
 }
 
 /// Runs until the jobs end or the disk fails.
@@ -95,8 +100,8 @@ fn write_log(
     driver: &mpsc::Sender<Event>,
 ) -> storage::Result<()> {
     while let Ok(first) = jobs.recv() {
-        let report = |number| drop(driver.blocking_send(Event::Persisted(number)));
-        writer.turn(once(first).chain(jobs.try_iter()), report)?;
+        let report = |number| drop(driver.blocking_send(Event::Persisted { number }));
+        writer.write_batch(once(first).chain(jobs.try_iter()), report)?;
     }
     Ok(())
 }
@@ -106,7 +111,9 @@ fn read_log(
     (mut reader, jobs): (LogReader, Receiver<log_reader::Job>),
     driver: &mpsc::Sender<Event>,
 ) -> Result<(), Infallible> {
-    jobs.iter().for_each(|job| drop(driver.blocking_send(reader.read(job))));
+    for job in jobs {
+        let _ = driver.blocking_send(Event::LogRead { job, entries: reader.read(job) });
+    }
     Ok(())
 }
 
@@ -119,16 +126,16 @@ fn apply(
         let mut first = None;
         select_biased! {
             recv(reports) -> report => match report {
-                Ok(report) => applier.hear(report),
+                Ok(report) => applier.handle_report(report),
                 // The flusher has reported its own failure.
                 Err(_) => break,
             },
             recv(if applier.takes_jobs() { &jobs } else { &no_jobs }) -> job => {
                 first = Some(job.unwrap_or(applier::Job::Stop));
             }
-            default(applier.patience().unwrap_or(Duration::MAX)) => {}
+            default(applier.timeout().unwrap_or(Duration::MAX)) => {}
         }
-        applier.turn(first.into_iter().chain(jobs.try_iter()))?;
+        applier.apply_batch(first.into_iter().chain(jobs.try_iter()))?;
     }
     Ok(())
 }
@@ -142,7 +149,7 @@ fn flush((mut flusher, jobs): (Flusher, Receiver<flusher::Job>)) -> storage::Res
         };
         match job {
             Err(TryRecvError::Disconnected) => return Ok(()),
-            job => flusher.turn(job.ok())?,
+            job => flusher.step(job.ok())?,
         }
     }
 }

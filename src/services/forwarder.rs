@@ -9,7 +9,7 @@ use tonic::{Code, Status};
 use super::error::require;
 use super::{Outcome, Services};
 use crate::clock;
-use crate::server::{Consensus, Desk, Errand, Error};
+use crate::server::{CallQueue, Error, LeaderCall, Server};
 
 const WAITING_CALLS: usize = 65_536;
 const BATCH_CALLS: usize = 256;
@@ -40,23 +40,25 @@ impl Forwarder {
     }
 
     /// Never returns.
-    pub async fn carry(&self, consensus: &Consensus) {
+    pub async fn carry(&self, server: &Server) {
         let (mut waiting, mut jobs) = (self.waiting.lock().await, Vec::new());
         while waiting.recv_many(&mut jobs, BATCH_CALLS).await > 0 {
             let (calls, replies): (_, Vec<_>) =
                 jobs.drain(..).filter(|(_, reply)| !reply.is_closed()).unzip();
-            let answers = self.send(consensus, Calls { calls }).await;
+            let answers = self.send(server, Calls { calls }).await;
             let answers = answers.unwrap_or_else(|error| vec![failure(error); replies.len()]);
             replies.into_iter().zip(answers).for_each(|(reply, answer)| drop(reply.send(answer)));
         }
     }
 
-    async fn send(&self, consensus: &Consensus, calls: Calls) -> Result<Vec<Answer>, Error> {
+    async fn send(&self, server: &Server, calls: Calls) -> Result<Vec<Answer>, Error> {
         let (topic, request) = (self.topic as u32, calls.encode_to_vec().into());
         let response = match self.topic {
             // Numbers that nobody received are only a gap.
-            Topic::Timestamps | Topic::Ids => consensus.send_errand(topic, request).await?,
-            Topic::Regions | Topic::Fs => consensus.send_errand_once(topic, request).await?,
+            Topic::Timestamps | Topic::Ids => server.service_calls.call(topic, request).await?,
+            Topic::Regions | Topic::Fs => {
+                server.service_calls.call_at_most_once(topic, request).await?
+            }
         };
         Ok(Answers::decode(response).map_err(|_| Error::Timeout)?.answers)
     }
@@ -74,7 +76,7 @@ impl Services {
         let (call, (reply, answer)) =
             (Call { caller, request: request.encode_to_vec().into() }, oneshot::channel());
         forwarder.entrance.try_send((call, reply)).map_err(|_| Error::TooManyRequests)?;
-        let answer = clock::timeout(self.consensus.request_timeout(), answer).await;
+        let answer = clock::timeout(self.server.proposer.timeout(), answer).await;
         let Answer { code, message, revision, response } =
             answer.map_err(|_| Error::Timeout)?.map_err(|_| Error::Stopped)?;
         match Code::from(code) {
@@ -92,10 +94,10 @@ pub struct CallBatch {
 }
 
 impl CallBatch {
-    pub async fn next(desk: &mut Desk) -> Option<Self> {
+    pub async fn next(desk: &mut CallQueue) -> Option<Self> {
         let (mut errands, mut batch) = (Vec::new(), Self { calls: vec![], senders: vec![] });
         let count = desk.recv_many(&mut errands, desk.max_capacity()).await;
-        for Errand { request, reply } in errands {
+        for LeaderCall { request, responder: reply } in errands {
             if let (Ok(Calls { calls }), false) = (Calls::decode(request), reply.is_closed()) {
                 batch.senders.push((calls.len(), reply));
                 batch.calls.extend(calls);

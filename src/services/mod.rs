@@ -27,7 +27,7 @@ use self::forwarder::{Forwarder, Topic};
 pub use self::keyspace::Keyspace;
 use self::tso::{Counter, Sequence};
 use crate::halt::Halt;
-use crate::server::Consensus;
+use crate::server::Server;
 use crate::{clock, version};
 
 /// A response without its header, and the revision to put in that.
@@ -35,7 +35,7 @@ pub type Outcome<T> = std::result::Result<(i64, T), Status>;
 
 /// One member's end of the services.
 pub struct Services {
-    consensus: Arc<Consensus>,
+    server: Arc<Server>,
     halt: Halt,
     timestamps: Forwarder,
     ids: Forwarder,
@@ -44,9 +44,9 @@ pub struct Services {
 }
 
 impl Services {
-    pub fn new(consensus: Arc<Consensus>, halt: Halt) -> Self {
+    pub fn new(server: Arc<Server>, halt: Halt) -> Self {
         Self {
-            consensus,
+            server,
             halt,
             timestamps: Forwarder::new(Topic::Timestamps),
             ids: Forwarder::new(Topic::Ids),
@@ -60,8 +60,8 @@ impl Services {
         tokio::join!(
             biased;
             self.run_tso(clock::since_1970),
-            self.regions.carry(&self.consensus),
-            self.fs.carry(&self.consensus),
+            self.regions.carry(&self.server),
+            self.fs.carry(&self.server),
             self.sequence(Topic::Regions, regions::Placement::default()),
             self.sequence(Topic::Fs, fs::FsMeta),
         );
@@ -71,8 +71,8 @@ impl Services {
     pub async fn run_tso(&self, since_1970: impl Fn() -> Duration) {
         tokio::join!(
             biased;
-            self.timestamps.carry(&self.consensus),
-            self.ids.carry(&self.consensus),
+            self.timestamps.carry(&self.server),
+            self.ids.carry(&self.server),
             Counter::new(Sequence::Timestamps).serve(self, &since_1970),
             Counter::new(Sequence::Ids).serve(self, &since_1970),
         );
@@ -80,7 +80,7 @@ impl Services {
 
     /// No command of the namespaces is proposed while some member would stop at it.
     pub fn check_releases(&self) -> std::result::Result<(), Status> {
-        match self.consensus.hub.view().members.all_know(version::SERVICES_PROTOCOL) {
+        match self.server.store.view().members.all_know(version::SERVICES_PROTOCOL) {
             true => Ok(()),
             false => Err(reject(Reason::Upgrading, "some member runs an older release")),
         }

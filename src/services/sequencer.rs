@@ -5,8 +5,7 @@
 
 use std::sync::Arc;
 
-use chainfire_proto::etcdserverpb::AlarmType;
-use chainfire_proto::internal::command::Kind;
+use chainfire_proto::etcdserverpb::{AlarmType, TxnResponse};
 use chainfire_proto::internal::{Answer, Call};
 use parking_lot::Mutex;
 use prost::Message;
@@ -14,7 +13,7 @@ use tonic::Status;
 
 use super::forwarder::{CallBatch, Topic, failure, success};
 use super::{Error, Keyspace, Result, Services};
-use crate::server::Applied;
+use crate::server::{Applied, Command};
 use crate::store::{Access, ReadMode, Refusal, View, ops};
 use crate::{server, store};
 
@@ -37,7 +36,7 @@ pub trait Service: Send + 'static {
 /// What the first few of some calls come to, if `command` succeeds.
 pub struct Draft {
     pub outcomes: Vec<std::result::Result<Vec<u8>, Status>>,
-    pub command: Option<Kind>,
+    pub command: Option<Command<TxnResponse>>,
 }
 
 pub fn draft<S: Service>(service: &mut S, view: &View, calls: &[Call]) -> store::Result<Draft> {
@@ -61,7 +60,7 @@ pub fn draft<S: Service>(service: &mut S, view: &View, calls: &[Call]) -> store:
     let command = (!operations.is_empty()).then(|| {
         operations.push(ops::put(S::FENCE, ""));
         let txn = ops::if_unchanged(S::FENCE, view.mod_revision(S::FENCE.as_bytes()), operations);
-        if is_full { Kind::FreeingTxn(txn) } else { Kind::Txn(txn) }
+        if is_full { Command::freeing_txn(txn) } else { Command::txn(txn) }
     });
     Ok(Draft { outcomes, command })
 }
@@ -70,7 +69,7 @@ impl Services {
     /// Never returns.
     pub(super) async fn sequence<S: Service>(&self, topic: Topic, service: S) {
         let (mut desk, service) =
-            (self.consensus.open_desk(topic as u32), Arc::new(Mutex::new(service)));
+            (self.server.service_calls.register(topic as u32), Arc::new(Mutex::new(service)));
         while let Some(mut batch) = CallBatch::next(&mut desk).await {
             let calls = Arc::<[Call]>::from(std::mem::take(&mut batch.calls));
             let mut answers = Vec::new();
@@ -92,15 +91,15 @@ impl Services {
         first: usize,
     ) -> server::Result<Vec<Answer>> {
         for _ in 0..ATTEMPTS {
-            let view = self.consensus.linearizable_view().await?;
+            let view = self.server.reads.linearizable_view().await?;
             let (mut revision, service, calls) = (view.revision, service.clone(), calls.clone());
             let drafting = move || draft(&mut *service.lock(), &view, &calls[first..]);
             let drafted = tokio::task::spawn_blocking(drafting).await;
             let Draft { outcomes, command } =
                 drafted.map_err(|_| server::Error::Stopped)?.map_err(|error| self.fail(error))?;
             if let Some(command) = command {
-                match self.consensus.propose_within_quota(command).await? {
-                    Applied { output, revision: at } if output.has_succeeded() => revision = at,
+                match self.server.quota.propose(command.internal()).await? {
+                    Applied { output, revision: at } if output.succeeded => revision = at,
                     _ => continue,
                 }
             }
@@ -153,14 +152,18 @@ mod tests {
     }
 
     fn commit(store: &mut Store, draft: Draft) -> bool {
-        let command = Command { internal: true, kind: draft.command, ..Default::default() };
+        let command = Command {
+            internal: true,
+            kind: draft.command.map(|command| command.kind().clone()),
+            ..Default::default()
+        };
         store.apply_command(command).unwrap().has_succeeded()
     }
 
     #[test]
     fn a_rejected_call_leaves_nothing_to_the_rest_of_its_batch() {
         let mut store = Store::new();
-        assert_eq!(add(&store, &[10]).command, None);
+        assert_eq!(add(&store, &[10]).command.map(drop), None);
         let draft = add(&store, &[4, 7, 5]);
         let sums = draft.outcomes.iter().map(|outcome| outcome.as_ref().ok().map(|sum| sum[0]));
         assert_eq!(Vec::from_iter(sums), [Some(4), None, Some(9)]);

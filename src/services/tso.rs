@@ -7,7 +7,6 @@
 use std::time::Duration;
 
 use chainfire_proto::internal::Call;
-use chainfire_proto::internal::command::Kind;
 use chainfire_proto::v1::{NumbersRequest, NumbersResponse, Reason};
 use prost::Message;
 use tonic::Status;
@@ -17,6 +16,7 @@ use super::forwarder::{CallBatch, Topic, failure, success};
 use super::{Error, Outcome, Services, reject};
 use crate::etcd::KeyRewrite;
 use crate::server;
+use crate::server::Command;
 use crate::store::{ReadMode, View, ops};
 
 const MAX_COUNT: u32 = 1 << 16;
@@ -89,7 +89,7 @@ impl Counter {
             Sequence::Timestamps => Topic::Timestamps,
             Sequence::Ids => Topic::Ids,
         };
-        let mut desk = member.consensus.open_desk(topic as u32);
+        let mut desk = member.server.service_calls.register(topic as u32);
         while let Some(batch) = CallBatch::next(&mut desk).await {
             let count =
                 |call: &Call| NumbersRequest::decode(&*call.request).map_or(0, |it| it.count);
@@ -117,9 +117,9 @@ impl Counter {
         count: u64,
         since_1970: impl Fn() -> Duration,
     ) -> Result<Option<(i64, u64)>, Status> {
-        let (key, consensus) = (self.sequence.key(), &member.consensus);
-        let Ok(view) = consensus.linearizable_view().await else { return Ok(None) };
-        if !consensus.leads() {
+        let (key, server) = (self.sequence.key(), &member.server);
+        let Ok(view) = server.reads.linearizable_view().await else { return Ok(None) };
+        if !server.raft.is_leader() {
             return Ok(None);
         }
         let (written_at, revision) = (view.mod_revision(key.as_bytes()), view.revision);
@@ -137,8 +137,8 @@ impl Counter {
         if first + count > self.end {
             let end = roomy.max(self.sequence.floor(now + CLOCK_LEAD));
             let reserve = ops::if_unchanged(key, written_at, vec![ops::put(key, end.to_string())]);
-            match consensus.propose_within_quota(Kind::Txn(reserve)).await {
-                Ok(applied) if applied.output.has_succeeded() => {
+            match server.quota.propose(Command::txn(reserve).internal()).await {
+                Ok(applied) if applied.output.succeeded => {
                     (self.end, self.reserved_at) = (end, Some(applied.revision));
                 }
                 Err(server::Error::Refused(refusal)) => return Err(refusal.into()),

@@ -17,14 +17,12 @@ use super::world::{count, world};
 use super::{clock, random};
 use crate::halt::{Cause, Halt};
 use crate::node::recover::Inspected;
-use crate::raft::driver::Event;
 use crate::raft::log_reader::LogReader;
 use crate::raft::log_writer::LogWriter;
-use crate::raft::{log_reader, log_writer};
+use crate::raft::{Event, log_reader, log_writer};
 use crate::server::applier::Applier;
-use crate::server::components::{Parts, Surroundings};
 use crate::server::flusher::{Flusher, Report};
-use crate::server::{Consensus, Recovered, applier, flusher};
+use crate::server::{Components, Deps, Recovered, Server, applier, flusher};
 use crate::services::Services;
 use crate::storage::backend::Memory;
 use crate::storage::disk::memory::{Fuse, MemoryDisk};
@@ -64,11 +62,11 @@ enum State {
 
 pub struct Running {
     pub process: Process,
-    pub consensus: Arc<Consensus>,
+    pub server: Arc<Server>,
     pub services: Services,
     pub events: mpsc::Sender<Event>,
     pub files: StateFiles,
-    pub snapshot_turn: Arc<Semaphore>,
+    pub snapshot_slot: Arc<Semaphore>,
     pub halt: Halt,
     pub since: Instant,
     is_serving: Cell<bool>,
@@ -195,24 +193,25 @@ impl Host {
         world.oracle.borrow_mut().check_loaded(self.id, recovered.machine.view());
         self.logged.update(|index| index.max(recovered.log.last().index));
         let (to_driver, events) = mpsc::channel(64);
-        let surroundings = Surroundings {
+        let endpoint = Arc::new(Endpoint(self.id));
+        let deps = Deps {
             config: world.config.clone(),
             bounds: world.bounds,
-            peers: Arc::new(Endpoint(self.id)),
-            events,
+            raft_peers: endpoint.clone(),
+            peer_client: endpoint,
             metrics: world.metrics.clone(),
             halt: halt.clone(),
-            nonce: random::number(),
+            seed: random::number(),
         };
-        let Parts { consensus, mut driver, log_writer, log_reader, applier, flusher } =
-            Parts::assemble(recovered, surroundings).unwrap();
+        let Components { server, mut driver, log_writer, log_reader, applier, flusher, .. } =
+            Components::new(recovered, &deps, events).unwrap();
         let running = Rc::new(Running {
             process: Process::of_member(self.id),
-            services: Services::new(consensus.clone(), halt.clone()),
-            consensus,
+            services: Services::new(server.clone(), halt.clone()),
+            server,
             events: to_driver,
             files,
-            snapshot_turn: Arc::new(Semaphore::new(1)),
+            snapshot_slot: Arc::new(Semaphore::new(1)),
             halt,
             since: clock::now(),
             is_serving: Cell::new(false),
@@ -250,21 +249,21 @@ impl Host {
             let group = Vec::from_iter(jobs.try_iter());
             take_time(random::millis(0..4), &self.log_delay).await;
             let indexes = group.iter().filter_map(|job| match job {
-                log_writer::Job::Append(_, record) => record
+                log_writer::Job::Append { record, .. } => record
                     .entries
                     .last()
                     .map(|last| last.index)
                     .or(record.restart.map(|at| at.index)),
                 log_writer::Job::Release(index) => {
-                    running.released.set(*index);
+                    running.released.set(index.0);
                     None
                 }
             });
             let (highest, mut durable) = (indexes.fold(self.logged.get(), u64::max), None);
-            let outcome = writer.turn(group.into_iter(), |number| durable = Some(number));
+            let outcome = writer.write_batch(group.into_iter(), |number| durable = Some(number));
             if let Some(number) = durable {
                 self.logged.set(highest);
-                let _ = running.events.send(Event::Persisted(number)).await;
+                let _ = running.events.send(Event::Persisted { number }).await;
             }
             outcome?;
         }
@@ -279,9 +278,9 @@ impl Host {
             let queue = jobs.clone();
             running.process.until(move || !queue.is_empty()).await;
             take_time(random::millis(0..10), &self.log_delay).await;
-            let event = reader.read(jobs.try_recv().unwrap());
-            let Event::LogRead { job, entries } = &event else { unreachable!() };
-            match entries {
+            let job = jobs.try_recv().unwrap();
+            let entries = reader.read(job);
+            match &entries {
                 Ok(entries) => {
                     count("reads of the log for a follower");
                     let world = world();
@@ -289,7 +288,7 @@ impl Host {
                 }
                 Err(error) => assert!(job.first <= running.released.get(), "catch-up: {error}"),
             }
-            let _ = running.events.send(event).await;
+            let _ = running.events.send(Event::LogRead { job, entries }).await;
         }
     }
 
@@ -298,26 +297,26 @@ impl Host {
         running: &Running,
         (mut applier, jobs, reports): (Applier, Receiver<applier::Job>, Receiver<Report>),
     ) -> store::Result<()> {
-        let (world, hub) = (world(), &running.consensus.hub);
+        let (world, store) = (world(), &running.server.store);
         loop {
             let (takes_jobs, queue, reported) =
                 (applier.takes_jobs(), jobs.clone(), reports.clone());
             let has_input = move || !reported.is_empty() || takes_jobs && !queue.is_empty();
             let input = running.process.until(has_input);
-            match applier.patience() {
-                Some(patience) => clock::timeout(patience, input).await.unwrap_or(()),
+            match applier.timeout() {
+                Some(timeout) => clock::timeout(timeout, input).await.unwrap_or(()),
                 None => input.await,
             }
             take_time(Duration::ZERO, &self.apply_delay).await;
             if let Ok(report) = reports.try_recv() {
                 let is_install = matches!(report, Report::Installed);
-                applier.hear(report);
+                applier.handle_report(report);
                 if is_install {
                     count("snapshots installed");
-                    world.oracle.borrow_mut().check_loaded(self.id, &hub.view());
+                    world.oracle.borrow_mut().check_loaded(self.id, &store.view());
                 }
             }
-            applier.turn(jobs.try_iter().inspect(|job| {
+            applier.apply_batch(jobs.try_iter().inspect(|job| {
                 match job {
                     applier::Job::Apply { entries, .. } => {
                         let mut oracle = world.oracle.borrow_mut();
@@ -333,9 +332,9 @@ impl Host {
             if !applier.takes_jobs() && !jobs.is_empty() {
                 count("waits of the applier");
             }
-            world.oracle.borrow_mut().check_published(self.id, &hub.view());
+            world.oracle.borrow_mut().check_published(self.id, &store.view());
             if running.is_serving.get() {
-                self.shown.set(hub.view().applied.index);
+                self.shown.set(store.view().applied.index);
             }
         }
     }
@@ -353,17 +352,22 @@ impl Host {
             if flusher.is_copying() && matches!(job, Some(flusher::Job::Install(_))) {
                 count("snapshots installed during a defragment");
             }
-            flusher.turn(job)?;
+            flusher.step(job)?;
         }
     }
 
     async fn serve(&self, running: &Running) -> Result<(), String> {
-        running.consensus.announce().await.map_err(|error| format!("cannot join: {error:?}"))?;
-        let (before, now) = (self.shown.get(), running.consensus.hub.view().applied.index);
+        running
+            .server
+            .membership
+            .publish()
+            .await
+            .map_err(|error| format!("cannot join: {error:?}"))?;
+        let (before, now) = (self.shown.get(), running.server.store.view().applied.index);
         assert!(now >= before, "monotonic reads: member {} went back to {now}", self.id);
         running.is_serving.set(true);
         let tso = running.services.run_tso(|| self.clock_offset.get() + clock::elapsed());
-        tokio::join!(biased; running.consensus.review_leases(), tso);
+        tokio::join!(biased; running.server.lessor.run(), tso);
         Ok(())
     }
 

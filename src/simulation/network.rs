@@ -17,10 +17,10 @@ use super::host::{Running, take_time};
 use super::random::{self, percent};
 use super::world::{count, world};
 use super::{clock, executor};
-use crate::raft::driver::Event;
-use crate::server::Peers;
-use crate::server::snapshot::Snapshot;
-use crate::store::{FlushedState, Members};
+use crate::ids::{MemberId, Term};
+use crate::raft::{Event, Peers, SnapshotSource};
+use crate::server::{IncomingSnapshot, PeerClient};
+use crate::store::Members;
 
 /// How long a silent connection is trusted.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -93,49 +93,48 @@ impl Network {
 /// The network, as the member with this id sees it.
 pub struct Endpoint(pub u64);
 
-#[tonic::async_trait]
 impl Peers for Endpoint {
     /// An id is all the address that a member needs here.
     fn set_members(&self, _: &Members) {}
 
-    fn send(&self, to: u64, message: PeerMessage) -> bool {
+    fn send(&self, MemberId(to): MemberId, message: PeerMessage) -> bool {
         let duplication = world().network.borrow().weather.duplication;
         if message.kind() != Kind::Propose && percent(duplication) {
             count("messages repeated");
             post(self.0, to, message.clone());
         }
         post(self.0, to, message);
-        self.connected_for(to).is_some()
+        self.connected_for(MemberId(to)).is_some()
     }
 
-    fn send_snapshot(&self, to: u64, term: u64, flushed: Arc<FlushedState>) {
+    fn send_snapshot(&self, MemberId(to): MemberId, term: Term, source: Arc<dyn SnapshotSource>) {
         let (from, mut chunks) = (self.0, Vec::new());
-        debug!(to, term, at = ?flushed.applied, "sending a snapshot");
-        let keep = |chunk| {
+        debug!(to, term = term.0, at = ?source.position(), "sending a snapshot");
+        let mut keep = |chunk| {
             chunks.push(chunk);
             true
         };
-        Snapshot::read(&flushed.reader, term, keep).unwrap();
+        source.read(term, &mut keep).unwrap();
         if percent(world().network.borrow().weather.loss) {
             chunks.truncate(random::within(0..chunks.len() as u64) as usize);
         }
         let stored = call(from, to, async move |receiver| {
-            let turn = receiver.snapshot_turn.clone().try_acquire_owned();
-            let turn = turn.inspect_err(|_| count("snapshots offered during another")).ok()?;
+            let permit = receiver.snapshot_slot.clone().try_acquire_owned();
+            let permit = permit.inspect_err(|_| count("snapshots offered during another")).ok()?;
             if percent(20) {
                 // Too brief a coincidence to leave to the operator.
-                let consensus = receiver.consensus.clone();
+                let server = receiver.server.clone();
                 receiver.process.spawn(async move {
                     clock::sleep(random::millis(0..20)).await;
-                    let _ = consensus.defragment().await;
+                    let _ = server.space.defragment().await;
                 });
             }
             let usual = random::millis(1..random::pick(&[20, 700]));
             take_time(usual, &world().host(to)?.backend_delay).await;
             let cache_bytes = world().config.value_cache_bytes;
-            let snapshot = Snapshot::store(chunks.into_iter(), &receiver.files, cache_bytes, turn);
-            let event = Event::Snapshot { from, snapshot: Box::new(snapshot.ok()?) };
-            receiver.events.send(event).await.ok()
+            let snapshot =
+                IncomingSnapshot::write(chunks.into_iter(), &receiver.files, cache_bytes, permit);
+            receiver.server.raft.offer_snapshot(MemberId(from), snapshot.ok()?).await.ok()
         });
         world().host(from).unwrap().call(async move |sender| {
             let arrived = stored.await.is_ok();
@@ -143,36 +142,18 @@ impl Peers for Endpoint {
                 count("snapshots failed");
                 clock::sleep(world().config.election_timeout).await;
             }
-            let _ = sender.events.send(Event::SnapshotSent { to, arrived }).await;
+            let _ = sender.events.send(Event::SnapshotSent { to: MemberId(to), arrived }).await;
         });
     }
 
-    async fn ask(&self, to: u64, question: LeaderRequest) -> Option<LeaderResponse> {
-        self.connected_for(to)?;
-        let answer =
-            async move |leader: &Running| leader.consensus.answer(question.kind?).await.ok();
-        let reply = call(self.0, to, answer);
-        reply.await.ok()
-    }
-
-    /// The oracle compares hashes itself.
-    async fn hash(&self, _: u64, _: HashRequest) -> Option<HashResponse> {
-        None
-    }
-
-    /// Nothing in a run shows them.
-    async fn vitals(&self, _: u64) -> Option<Vitals> {
-        None
-    }
-
-    fn connected_for(&self, id: u64) -> Option<Duration> {
+    fn connected_for(&self, MemberId(id): MemberId) -> Option<Duration> {
         let world = world();
         let since = world.host(id)?.running()?.since;
         let is_cut = world.network.borrow_mut().link(self.0, id).cut == Some(Cut::Noticed);
         (!is_cut).then(|| clock::now() - since)
     }
 
-    fn seems_dead(&self, id: u64) -> bool {
+    fn seems_dead(&self, MemberId(id): MemberId) -> bool {
         let world = world();
         let is_dead = world.host(id).is_some_and(|host| host.refuses_connections());
         let mut network = world.network.borrow_mut();
@@ -184,6 +165,28 @@ impl Peers for Endpoint {
     }
 }
 
+#[tonic::async_trait]
+impl PeerClient for Endpoint {
+    async fn leader_request(&self, to: MemberId, request: LeaderRequest) -> Option<LeaderResponse> {
+        self.connected_for(to)?;
+        let answer = async move |leader: &Running| {
+            leader.server.leader_handler.handle(request.kind?).await.ok()
+        };
+        let reply = call(self.0, to.0, answer);
+        reply.await.ok()
+    }
+
+    /// The oracle compares hashes itself.
+    async fn hash(&self, _: MemberId, _: HashRequest) -> Option<HashResponse> {
+        None
+    }
+
+    /// Nothing in a run shows them.
+    async fn status(&self, _: MemberId) -> Option<Vitals> {
+        None
+    }
+}
+
 fn post(from: u64, to: u64, message: PeerMessage) {
     let Some(transit) = world().network.borrow_mut().transit(from, to) else { return };
     executor::spawn(async move {
@@ -192,7 +195,10 @@ fn post(from: u64, to: u64, message: PeerMessage) {
             let PeerMessage { term, index, commit, reject, .. } = message;
             let (kind, entries) = (message.kind(), message.entries.len());
             debug!(from, to, term, index, commit, entries, reject, "{kind:?}");
-            let _ = receiver.events.send(Event::Messages { from, messages: vec![message] }).await;
+            let _ = receiver
+                .events
+                .send(Event::Messages { from: MemberId(from), messages: vec![message] })
+                .await;
         }
     });
 }
@@ -228,10 +234,10 @@ fn call<T: 'static>(
 fn reach(from: u64, to: u64) -> Option<Rc<Running>> {
     let world = world();
     let receiver = world.host(to)?.running()?;
-    if receiver.consensus.hub.view().members.was_removed(from) {
+    if receiver.server.store.view().members.was_removed(from) {
         world
             .host(from)?
-            .call(async move |it| it.events.send(Event::Dismissed { by: to }).await.ok());
+            .call(async move |it| it.events.send(Event::Removed { by: MemberId(to) }).await.ok());
         return None;
     }
     Some(receiver)

@@ -9,7 +9,7 @@ use super::clock::{sleep, timeout};
 use super::host::Host;
 use super::random::{self, millis, percent, pick};
 use super::world::{count, world};
-use crate::server::Consensus;
+use crate::server::Server;
 
 const MAX_MEMBERS: usize = 5;
 
@@ -24,8 +24,8 @@ pub async fn operate() {
         if let Some(host) = host.or_else(|| world.any_server()) {
             let done = host.call(async move |member| {
                 let done = match changes_members && percent(75) {
-                    true => change_members(&member.consensus, new_id).await,
-                    false => maintain(&member.consensus).await,
+                    true => change_members(&member.server, new_id).await,
+                    false => maintain(&member.server).await,
                 };
                 done.inspect(|what| count(what));
             });
@@ -41,7 +41,7 @@ pub async fn set_leader_lease() {
         sleep(millis(0..1500)).await;
         let (Some(host), is_on) = (world.any_server(), percent(85)) else { continue };
         info!(is_on, "operator: leader lease");
-        host.call(async move |member| member.consensus.set_leader_lease(is_on).await);
+        host.call(async move |member| member.server.reads.set_leader_lease(is_on).await);
         is_wanted = percent(70);
     }
 }
@@ -60,32 +60,32 @@ pub async fn provision() {
     }
 }
 
-async fn change_members(consensus: &Consensus, new_id: u64) -> Option<&'static str> {
-    let members = consensus.hub.view().members.clone();
+async fn change_members(server: &Server, new_id: u64) -> Option<&'static str> {
+    let members = server.store.view().members.clone();
     let Member { id, learner, .. } = pick(&members);
     if learner && percent(80) {
         info!(id, "operator: promote");
-        consensus.promote_member(id).await.ok().and(Some("members promoted"))
+        server.membership.promote(id.into()).await.ok().and(Some("members promoted"))
     } else if members.len() < MAX_MEMBERS && percent(55) {
         let member = Member { id: new_id, learner: percent(50), ..Default::default() };
         info!(id = new_id, member.learner, "operator: add");
-        consensus.admit(member).await.ok().and(Some("members added"))
+        server.membership.add_with_id(member).await.ok().and(Some("members added"))
     } else {
         info!(id, "operator: remove");
-        let led = consensus.leadership().leader == id;
+        let led = server.raft.leadership().leader == id;
         let what = if led { "leaders removed" } else { "followers removed" };
-        consensus.remove_member(id).await.ok().and(Some(what))
+        server.membership.remove(id.into()).await.ok().and(Some(what))
     }
 }
 
-async fn maintain(consensus: &Consensus) -> Option<&'static str> {
-    let members = consensus.hub.view().members.clone();
-    let successor = random::any(members.voters().filter(|voter| voter.id != consensus.member_id));
-    match successor.filter(|_| consensus.leads() && percent(60)) {
+async fn maintain(server: &Server) -> Option<&'static str> {
+    let members = server.store.view().members.clone();
+    let successor = random::any(members.voters().filter(|voter| server.member_id != voter.id));
+    match successor.filter(|_| server.raft.is_leader() && percent(60)) {
         Some(successor) => {
             info!(to = successor.id, "operator: move the leader");
-            consensus.move_leader(successor.id).await.ok().and(Some("leaders moved"))
+            server.membership.move_leader(successor.id.into()).await.ok().and(Some("leaders moved"))
         }
-        None => consensus.defragment().await.ok().and(Some("defragments")),
+        None => server.space.defragment().await.ok().and(Some("defragments")),
     }
 }

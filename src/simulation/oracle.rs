@@ -67,8 +67,8 @@ pub struct Ticket {
 
 impl Ticket {
     /// Marks a command as this request's. Nobody else reads it while auth is off.
-    pub fn caller(self) -> Option<Caller> {
-        Some(Caller { auth_revision: self.number, ..Default::default() })
+    pub fn caller(self) -> Caller {
+        Caller { auth_revision: self.number, ..Default::default() }
     }
 }
 

@@ -14,7 +14,8 @@ use super::storm::every_member_writes;
 use super::workload::{any_put, large_put, read, write};
 use super::world::{self, FOUNDATION, Setup, counted, eventually, world};
 use crate::halt::Cause;
-use crate::server::{Bounds, Error};
+use crate::raft;
+use crate::server::{Bounds, Command, Error};
 use crate::storage::wal;
 use crate::store::testing::grant;
 
@@ -45,7 +46,7 @@ fn three() -> Setup {
 /// The term of each member that runs.
 fn terms() -> Vec<u64> {
     let running = world().hosts().into_iter().filter_map(|host| host.running());
-    running.map(|running| running.consensus.leadership().term).collect()
+    running.map(|running| running.server.raft.leadership().term.0).collect()
 }
 
 /// Writes one key after another for a while. Returns the longest that one took.
@@ -113,8 +114,8 @@ fn a_leader_that_only_falls_silent_is_given_its_election_timeout() {
 #[test]
 fn no_one_is_elected_while_a_leader_that_is_cut_off_has_its_lease() {
     scenario(40, three, async |leader, followers| {
-        let consensus = leader.running().unwrap().consensus.clone();
-        consensus.set_leader_lease(true).await.unwrap();
+        let server = leader.running().unwrap().server.clone();
+        server.reads.set_leader_lease(true).await.unwrap();
         eventually("the lease serves a read", async || {
             read(&leader);
             world().metrics.reads_under_lease.get() > 0
@@ -128,7 +129,9 @@ fn no_one_is_elected_while_a_leader_that_is_cut_off_has_its_lease() {
         let trouble = within(0..4);
         if trouble == 0 {
             let successor = followers[0].id;
-            leader.call(async move |member| member.consensus.move_leader(successor).await);
+            leader.call(async move |member| {
+                member.server.membership.move_leader(successor.into()).await
+            });
             sleep(millis(0..3)).await;
         }
         if trouble == 3 {
@@ -215,7 +218,8 @@ fn a_follower_catches_up_with_one_slow_snapshot_while_writes_go_on() {
     let setup = || {
         let mut setup = three();
         setup.config.snapshot_catchup_entries = 3;
-        setup.bounds = Bounds { in_flight: 20_000, window: 10_000, ..setup.bounds };
+        setup.bounds.raft =
+            raft::Bounds { in_flight: 20_000, log_cache: 10_000, ..setup.bounds.raft };
         setup.log = wal::Options { segment_bytes: 16 << 10, max_segments: 1 };
         setup
     };
@@ -242,8 +246,8 @@ fn a_follower_catches_up_with_one_slow_snapshot_while_writes_go_on() {
 #[test]
 fn a_renewal_waits_only_for_the_entries_of_its_own_lease() {
     scenario(5, three, async |leader, followers| {
-        let consensus = followers[0].running().unwrap().consensus.clone();
-        let renew = async |id| timeout(SECOND / 10, consensus.renew_lease(id)).await.ok();
+        let server = followers[0].running().unwrap().server.clone();
+        let renew = async |id| timeout(SECOND / 10, server.lessor.renew(id)).await.ok();
         write(&followers[0], grant(1, 3)).await.unwrap();
         write(&followers[0], grant(2, 60)).await.unwrap();
         sleep(2 * SECOND).await;
@@ -271,29 +275,33 @@ fn a_leader_that_is_cut_off_renews_no_lease() {
         for follower in &followers {
             world().network.borrow_mut().link(leader.id, follower.id).cut = Some(Cut::Silent);
         }
-        let renewal = leader.call(async |member| member.consensus.renew_lease(1).await);
+        let renewal = leader.call(async |member| member.server.lessor.renew(1).await);
         assert!(timeout(SECOND / 2, renewal).await.is_err());
     });
 }
 
 #[test]
 fn writes_are_refused_for_a_backlog_of_the_applier_and_not_for_a_burst() {
-    let setup = || Setup { bounds: Bounds { unapplied: 20, ..Bounds::DEFAULT }, ..three() };
+    let raft = raft::Bounds { unapplied: 20, ..raft::Bounds::DEFAULT };
+    let setup = || Setup { bounds: Bounds { raft, ..Bounds::DEFAULT }, ..three() };
     scenario(3, setup, async |leader, _| {
-        let consensus = leader.running().unwrap().consensus.clone();
+        let server = leader.running().unwrap().server.clone();
         let burst = || (0..100).for_each(|_| drop(write(&leader, any_put())));
         leader.apply_delay.set(SECOND / 30);
         for _ in 0..5 {
             burst();
-            consensus.propose(any_put()).await.unwrap();
+            server.proposer.propose(Command::untyped(any_put())).await.unwrap();
         }
         assert_eq!(counted("writes refused while the applier is behind"), 0);
 
         leader.apply_delay.set(Duration::MAX);
         burst();
         sleep(SECOND / 2).await;
-        assert_eq!(consensus.propose(any_put()).await.unwrap_err(), Error::TooManyRequests);
-        let announced = leader.call(async |member| member.consensus.announce().await);
+        assert_eq!(
+            server.proposer.propose(Command::untyped(any_put())).await.unwrap_err(),
+            Error::TooManyRequests
+        );
+        let announced = leader.call(async |member| member.server.membership.publish().await);
         sleep(SECOND / 2).await;
         leader.apply_delay.take();
         assert_eq!(announced.await, Ok(Ok(())));

@@ -41,8 +41,7 @@ pub fn run(seed: u64) -> Outcome {
         .await;
         eventually("every member that knows it is removed has left", async || {
             let knows = |host: &Rc<Host>| {
-                host.running()
-                    .is_some_and(|it| it.consensus.hub.view().members.was_removed(host.id))
+                host.running().is_some_and(|it| it.server.store.view().members.was_removed(host.id))
             };
             !world().hosts().iter().any(knows)
         })
@@ -68,7 +67,7 @@ pub async fn every_member_writes() -> bool {
 
 /// Returns false if they cannot be compared yet.
 fn have_equal_hashes() -> bool {
-    let view = |host: &Rc<Host>| Some((host.id, host.running()?.consensus.hub.view()));
+    let view = |host: &Rc<Host>| Some((host.id, host.running()?.server.store.view()));
     let views = hosts_of_members().and_then(|hosts| hosts.iter().map(view).collect());
     let Some(views): Option<Vec<_>> = views else { return false };
     if views.iter().any(|(_, view)| view.applied != views[0].1.applied) {

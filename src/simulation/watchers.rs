@@ -56,7 +56,7 @@ impl Watchers {
     }
 
     async fn session(&self, member: &Running) {
-        let mut stream = WatchStream::new(member.consensus.hub.clone(), usize::MAX);
+        let mut stream = WatchStream::new(member.server.hub.clone(), usize::MAX);
         let (end, sloth) = (clock::now() + millis(500..8000), pick(&[0, 30]));
         self.0.iter().for_each(|watcher| stream.create(watcher.resumption()));
         while clock::now() < end {

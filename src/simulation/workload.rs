@@ -14,7 +14,7 @@ use super::clock::{self, sleep, timeout};
 use super::host::Host;
 use super::random::{self, millis, percent, pick, within};
 use super::world::{count, world};
-use crate::server::{Consensus, Error, ReadConsistency};
+use crate::server::{Command, Error, ReadConsistency, Server};
 use crate::store::testing::grant;
 
 /// The last is only ever the end of a range.
@@ -39,7 +39,8 @@ pub async fn make_requests() {
 pub fn write(host: &Host, kind: Kind) -> impl Future<Output = Option<u64>> + use<> {
     let ticket = world().oracle.borrow_mut().ticket();
     let index = host.call(async move |member| {
-        let outcome = member.consensus.propose_for(ticket.caller(), kind).await;
+        let outcome =
+            member.server.proposer.propose(Command::untyped(kind).by(ticket.caller())).await;
         world().oracle.borrow_mut().check_write(ticket, outcome)
     });
     async { index.await.ok()? }
@@ -51,7 +52,7 @@ pub fn read(host: &Host) {
     host.call(async move |member| {
         let leased = || world().metrics.reads_under_lease.get();
         let before = leased();
-        if let Ok(view) = member.consensus.linearizable_view().await {
+        if let Ok(view) = member.server.reads.linearizable_view().await {
             world().oracle.borrow_mut().check_read(ticket, &view, revision);
             if leased() > before {
                 count("reads under a leader lease");
@@ -70,7 +71,7 @@ fn read_loosely(host: &Host) {
             sleep(age).await;
             level = ReadConsistency::Bounded(age);
         }
-        match member.consensus.view(level).await {
+        match member.server.reads.view(level).await {
             Ok(view) => assert!(view.revision >= revision, "consistency: {level:?} is too old"),
             Err(Error::Stale) => count("reads refused as stale"),
             Err(error) => assert!(!matches!(error, Error::Refused(_)), "consistency: {error:?}"),
@@ -82,8 +83,8 @@ fn write_everywhere(host: &Host) {
     let written = write(host, any_put());
     host.call(async move |member| {
         let Some(index) = written.await else { return };
-        let before = member.consensus.hub.view().members.clone();
-        if member.consensus.await_all_voters().await.is_err() {
+        let before = member.server.store.view().members.clone();
+        if member.server.membership.await_all_voters().await.is_err() {
             return count("writes short of all voters");
         }
         let (world, after) = (world(), world().oracle.borrow().members());
@@ -196,13 +197,13 @@ async fn hold(id: i64, granted_at: u64, ttl: Duration) -> bool {
 /// Gives whether the lease is alive, if an answer comes in time.
 async fn renew(id: i64, ttl: Duration) -> Option<bool> {
     let host = world().any_server()?;
-    let renewal = host.call(async move |member| member.consensus.renew_lease(id).await);
+    let renewal = host.call(async move |member| member.server.lessor.renew(id).await);
     let is_alive = timeout(ttl / 3, renewal).await.ok()?.ok()?.ok()?.is_some();
     if is_alive {
         count("leases renewed");
         let leader = world().leader().and_then(|leader| leader.running());
-        let is_behind = |it: &Consensus| it.hub.view().applied.index < it.committed_index();
-        if leader.is_some_and(|leader| is_behind(&leader.consensus)) {
+        let is_behind = |it: &Server| it.raft.commit_index() > it.store.view().applied.index;
+        if leader.is_some_and(|leader| is_behind(&leader.server)) {
             count("leases renewed while the applier is behind");
         }
     }

@@ -13,8 +13,8 @@ use super::network::Network;
 use super::oracle::Oracle;
 use super::{clock, executor, random};
 use crate::config::Config;
-use crate::server::Bounds;
-use crate::server::metrics::Metrics;
+use crate::raft;
+use crate::server::{Bounds, Metrics};
 use crate::storage::wal;
 use crate::store::Members;
 
@@ -138,8 +138,8 @@ impl World {
     /// The one with the latest term, among those that think they lead.
     pub fn leader(&self) -> Option<Rc<Host>> {
         let term = |host: &Host| {
-            let consensus = &host.running()?.consensus;
-            consensus.leads().then(|| consensus.leadership().term)
+            let server = &host.running()?.server;
+            server.raft.is_leader().then(|| server.raft.leadership().term)
         };
         self.hosts().into_iter().filter(|host| term(host).is_some()).max_by_key(|host| term(host))
     }
@@ -164,7 +164,7 @@ impl Setup {
             ..Config::default()
         };
         let log = wal::Options { segment_bytes: 32 << 10, max_segments: 5 };
-        Self { founders, config, bounds: Bounds::default(), log }
+        Self { founders, config, bounds: Bounds::DEFAULT, log }
     }
 
     /// Settings so small that a few hundred writes reach every limit.
@@ -184,19 +184,19 @@ impl Setup {
             ..config
         };
         if percent(50) {
-            let window = pick(&[2000, 20_000]);
-            bounds = Bounds {
+            let cache = pick(&[2000, 20_000]);
+            let raft = raft::Bounds {
                 message: pick(&[1, 500]),
                 in_flight: pick(&[1, 2000, 20_000]),
-                window: pick(&[0, window]),
+                log_cache: pick(&[0, cache]),
                 spare_log: pick(&[5000, 1 << 20]),
                 held_log: pick(&[5000, 1 << 20]),
                 unapplied: pick(&[5, 5000]),
-                backlog: 2 * window,
-                flush: 1000,
-                unflushed: pick(&[1000, 4000]),
-                copy_slice: 500,
+                backlog: 2 * cache,
+                committed_backlog: pick(&[1000, 4000]),
             };
+            bounds =
+                Bounds { raft, flush: 1000, unflushed: raft.committed_backlog, copy_slice: 500 };
         }
         let log =
             wal::Options { segment_bytes: pick(&[4, 16]) << 10, max_segments: pick(&[1, 1, 3]) };

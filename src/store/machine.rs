@@ -62,6 +62,7 @@ pub enum Output {
 
 impl Output {
     /// Whether this is the result of a transaction whose compares all held.
+    #[cfg(test)]
     pub fn has_succeeded(&self) -> bool {
         matches!(self, Self::Kv(Response::ResponseTxn(txn)) if txn.succeeded)
     }

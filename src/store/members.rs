@@ -6,6 +6,7 @@ use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use chainfire_proto::internal::{AddMember, Member, Membership};
 
 use super::error::Refusal;
+use crate::ids::MemberId;
 
 /// The members of the cluster, in order of id, and the ids of the removed members.
 ///
@@ -33,7 +34,8 @@ impl Members {
         &self.0
     }
 
-    pub fn find(&self, id: u64) -> Option<&Member> {
+    pub fn find(&self, id: impl Into<MemberId>) -> Option<&Member> {
+        let MemberId(id) = id.into();
         self.iter().find(|member| member.id == id)
     }
 
@@ -49,12 +51,12 @@ impl Members {
         (ids(false).collect(), ids(true).collect())
     }
 
-    pub fn is_learner(&self, id: u64) -> bool {
+    pub fn is_learner(&self, id: impl Into<MemberId>) -> bool {
         self.find(id).is_some_and(|member| member.learner)
     }
 
-    pub fn was_removed(&self, id: u64) -> bool {
-        self.0.removed.contains(&id)
+    pub fn was_removed(&self, id: impl Into<MemberId>) -> bool {
+        self.0.removed.contains(&id.into().0)
     }
 
     /// Whether a membership from a peer or a file is well formed: it has a voter, and its ids are

@@ -18,6 +18,7 @@ mod alarms;
 mod auth;
 mod command;
 mod confined;
+mod current;
 mod describe;
 mod error;
 mod import;
@@ -40,13 +41,17 @@ mod view;
 
 pub use self::auth::{Access, MAX_TOKENS, ROOT, Right};
 pub use self::command::{both_branches, changes_members, is_known, is_read_only, quota_cost};
+pub use self::current::Store;
 pub use self::describe::{describe_command, describe_keys, describe_txn};
 pub use self::error::{Error, Refusal, Result};
 pub use self::import::Import;
 pub use self::key_range::{End, KeyRange, Prefix};
+pub use self::lease::LeaseId;
 pub use self::machine::{Effects, Machine, Output};
 pub use self::members::{Members, cluster_id, member_id};
-pub use self::mvcc::{Change, KvHash, Previous, ReadMode, SizeEstimate, etcd_revision, etcd_row};
+pub use self::mvcc::{
+    Change, KvHash, Previous, ReadMode, Revision, SizeEstimate, etcd_revision, etcd_row,
+};
 pub use self::reserved::{RESERVED_PREFIX, is_foreign};
 pub use self::rows::{applied, first_batch};
 pub use self::view::{FlushedState, View};

@@ -12,7 +12,7 @@ use chainfire_proto::internal::{Command, Confined, Entry, ReviewLeases};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use super::testing::*;
+use super::testing::{Store, *};
 use super::*;
 use crate::storage::backend::{Batch, Table};
 

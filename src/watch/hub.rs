@@ -1,17 +1,16 @@
-//! Where each new view is published, and its changes fan out.
+//! Fanning the changes of each new view out to the watchers of their keys.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
 
 use super::batch::{Backlog, Batch};
 use super::inbox::{Delivery, Inbox, Laggard, Serial};
 use super::ranges::Ranges;
 use super::slices::SliceCache;
-use crate::store::{Change, KeyRange, View};
+use crate::store::{Change, KeyRange, Store, View};
 
 /// The latest changes are kept, up to this much, so that a watcher can join a little late.
 /// Otherwise one that reads history might never get level with a steady flow of writes.
@@ -30,7 +29,8 @@ pub struct WatchStats {
 pub struct Hub {
     pub stats: WatchStats,
     pub(super) slices: SliceCache,
-    views: watch::Sender<Arc<View>>,
+    /// Watchers read history from the store.
+    pub(super) store: Arc<Store>,
     /// Held while a view is published, so that a watcher subscribes wholly before or after.
     state: Mutex<State>,
     /// Of every stream, by address.
@@ -54,47 +54,39 @@ struct Subscriber {
 }
 
 impl Hub {
-    pub fn new(view: View) -> Self {
-        let state = State { recent_after: view.revision, ..State::default() };
+    pub fn new(store: Arc<Store>) -> Self {
+        let state = State { recent_after: store.view().revision, ..State::default() };
         Self {
             stats: WatchStats::default(),
             slices: SliceCache::default(),
-            views: watch::Sender::new(Arc::new(view)),
+            store,
             state: Mutex::new(state),
             inboxes: Mutex::default(),
         }
     }
 
-    /// The latest state.
-    pub fn view(&self) -> Arc<View> {
-        self.views.borrow().clone()
-    }
-
-    /// The latest state, once it satisfies `test`.
-    pub async fn view_when(&self, test: impl Fn(&View) -> bool) -> Arc<View> {
-        let mut views = self.views.subscribe();
-        let view = views.wait_for(|view| test(view)).await;
-        view.expect("`self` keeps the channel open").clone()
-    }
-
-    /// Publishes the view that `changes` led to.
-    pub fn publish(&self, view: View, changes: Vec<Change>) {
+    /// Sends `changes` to their watchers. `publish` must publish the view that they led to, and
+    /// return the one that it replaced. It runs under the hub's lock, so a watcher that subscribes
+    /// sees either both the view and its changes, or neither.
+    pub fn fan_out(&self, changes: Vec<Change>, publish: impl FnOnce() -> Arc<View>) {
         let mut state = self.state.lock();
-        let superseded = self.views.send_replace(Arc::new(view));
+        let superseded = publish();
         let changes: Vec<_> = changes.into_iter().map(Arc::new).collect();
         state.fan_out(&changes);
         state.remember(changes);
+        // Freeing a view takes time, so it is done outside the lock.
         drop(state);
         drop(superseded);
     }
 
-    /// Publishes a view from a snapshot. Every watcher reads what it skipped from history.
-    pub fn jump_to(&self, view: View) {
+    /// Like [`Self::fan_out`], for a view that comes from a snapshot, and so without its changes.
+    /// Every watcher then reads the skipped revisions from history.
+    pub fn skip_to(&self, publish: impl FnOnce() -> Arc<View>) {
         let mut state = self.state.lock();
+        let superseded = publish();
         let subscribers = std::mem::take(&mut state.subscribers);
-        let backlog = state.backlog.clone();
-        *state = State { subscribers, backlog, recent_after: view.revision, ..State::default() };
-        let superseded = self.views.send_replace(Arc::new(view));
+        let (backlog, recent_after) = (state.backlog.clone(), self.store.view().revision);
+        *state = State { subscribers, backlog, recent_after, ..State::default() };
         for (&(_, watcher), subscriber) in state.subscribers.values().flatten() {
             subscriber.inbox.put(Delivery::Behind(watcher, superseded.revision + 1));
         }
@@ -134,7 +126,7 @@ impl Hub {
         wants_previous: bool,
     ) -> Result<i64, i64> {
         let mut state = self.state.lock();
-        let view = self.view();
+        let view = self.store.view();
         let (revision, compact_revision) = (view.revision, view.compact_revision);
         if from != 0 && from <= revision {
             if from <= state.recent_after.max(compact_revision) {
@@ -168,7 +160,7 @@ impl Hub {
     /// Queues a notice of the current revision behind every event up to it.
     pub(super) fn notify_progress(&self, inbox: &Inbox, watcher: Option<Serial>) {
         let _no_publishing = self.state.lock();
-        inbox.put(Delivery::Progress(watcher, self.views.borrow().revision));
+        inbox.put(Delivery::Progress(watcher, self.store.view().revision));
     }
 }
 

@@ -42,7 +42,7 @@ pub enum Outcome {
 
 impl Read {
     pub fn run(self) -> store::Result<ReadResult> {
-        let view = self.hub.view();
+        let view = self.hub.store.view();
         let outcome = match self.read_from(&view) {
             Err(store::Error::Refused(Refusal::Compacted)) => {
                 Outcome::Compacted(view.compact_revision)

@@ -156,7 +156,7 @@ impl WatchStream {
 
     /// Answers a request to create a watcher with a refusal, leaving the stream open.
     pub fn reject(&mut self, reason: &str) {
-        let notice = notice(NO_WATCHER, self.hub.view().revision);
+        let notice = notice(NO_WATCHER, self.hub.store.view().revision);
         let cancel_reason = reason.to_owned();
         self.outbox.push_back(Response::Whole(WatchResponse {
             created: true,
@@ -174,7 +174,7 @@ impl WatchStream {
         };
         self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
         self.inbox.label.lock().ranges.remove(&serial);
-        let notice = notice(id, self.hub.view().revision);
+        let notice = notice(id, self.hub.store.view().revision);
         self.outbox.push_back(Response::Whole(WatchResponse { canceled: true, ..notice }));
     }
 

@@ -19,13 +19,16 @@ struct Member {
 impl Member {
     fn new() -> Self {
         let store = Store::new();
-        Self { hub: Arc::new(Hub::new(store.view().clone())), store }
+        Self {
+            hub: Arc::new(Hub::new(Arc::new(crate::store::Store::new(store.view().clone())))),
+            store,
+        }
     }
 
     fn apply(&mut self, kind: Kind) {
         self.store.apply(kind).unwrap();
         let changes = self.store.machine.take_effects().changes;
-        self.hub.publish(self.store.view().clone(), changes);
+        self.hub.fan_out(changes, || self.hub.store.publish(self.store.view().clone()));
     }
 
     fn stream(&self) -> WatchStream {
@@ -87,7 +90,9 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
                     if kind == 14 {
                         member.store.apply(command).unwrap();
                         member.store.restart();
-                        member.hub.jump_to(member.store.view().clone());
+                        member
+                            .hub
+                            .skip_to(|| member.hub.store.publish(member.store.view().clone()));
                     } else {
                         member.apply(command);
                     }

@@ -72,7 +72,7 @@ impl Api {
             return Ok(credentials);
         }
         Box::pin(async move {
-            let (caller, view) = self.identify(&credentials, self.consensus.hub.view()).await?;
+            let (caller, view) = self.identify(&credentials, self.server.store.view()).await?;
             let entered_at = Some(view.auth.revision());
             let scope = self.scope_of(&caller, view).await?;
             let proof = match (credentials.proof, &self.logins.tokens) {
@@ -90,7 +90,7 @@ impl Api {
     pub(in crate::api) async fn caller(&self, credentials: &Credentials) -> Result<Caller, Status> {
         match &credentials.proof {
             Proof::None => Ok(Caller::default()),
-            _ => Ok(self.identify(credentials, self.consensus.hub.view()).await?.0),
+            _ => Ok(self.identify(credentials, self.server.store.view()).await?.0),
         }
     }
 
@@ -102,7 +102,7 @@ impl Api {
         check: impl FnOnce(Access) -> Result<(), Refusal>,
     ) -> Result<Arc<View>, Status> {
         let (caller, view) =
-            self.identify(credentials, self.consensus.view(consistency).await?).await?;
+            self.identify(credentials, self.server.reads.view(consistency).await?).await?;
         check(view.access(&caller))?;
         Ok(view)
     }
@@ -157,14 +157,14 @@ impl Api {
             Tokens::Simple(tokens) => {
                 let Some(token) = SimpleToken::parse(token) else { return Ok(None) };
                 if token.index > view.applied.index {
-                    *view = self.consensus.linearizable_view().await?;
+                    *view = self.server.reads.linearizable_view().await?;
                 }
                 Ok(tokens.verify(&token, view, since_1970()))
             }
             Tokens::Jwt(jwt) => {
                 let Some(caller) = jwt.verify(token, since_1970()) else { return Ok(None) };
                 if caller.auth_revision > view.auth.revision() {
-                    *view = self.consensus.linearizable_view().await?;
+                    *view = self.server.reads.linearizable_view().await?;
                 }
                 Ok(Some(caller))
             }

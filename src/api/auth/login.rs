@@ -11,7 +11,8 @@ use super::{SimpleTokens, Tokens};
 use crate::api::{Api, status};
 use crate::clock::since_1970;
 use crate::server;
-use crate::store::{Output, Refusal, ops};
+use crate::server::Command;
+use crate::store::Refusal;
 
 /// A failed login is logged with at most this much of the name that was tried.
 const LOGGED_NAME_CHARS: usize = 64;
@@ -26,7 +27,7 @@ impl Api {
     ) -> Result<String, Status> {
         let password_hash = self.check_password(&user, password).await?;
         loop {
-            let auth = self.consensus.linearizable_view().await?.auth.clone();
+            let auth = self.server.reads.linearizable_view().await?.auth.clone();
             if auth.applicant(&user)?.password != password_hash {
                 return Err(Refusal::AuthFailed.into());
             }
@@ -45,14 +46,15 @@ impl Api {
     async fn issue_simple_token(&self, caller: Caller) -> server::Result<String> {
         let (secret, token) = SimpleTokens::generate(caller.user, since_1970());
         let issue = IssueToken { token: Some(token), auth_revision: caller.auth_revision };
-        let applied = self.consensus.propose(ops::auth(Change::IssueToken(issue))).await?;
-        let Output::Index(index) = applied.output else { unreachable!() };
+        let applied =
+            self.server.proposer.propose(Command::auth(Change::IssueToken(issue))).await?;
+        let index = applied.output.0;
         Ok(SimpleToken { secret: &secret, index }.text())
     }
 
     /// Returns the hash that the password matches.
     async fn check_password(&self, name: &str, password: &str) -> Result<Bytes, Status> {
-        let user = self.consensus.linearizable_view().await?.auth.applicant(name).cloned();
+        let user = self.server.reads.linearizable_view().await?.auth.applicant(name).cloned();
         let refusal = match user {
             Err(Refusal::AuthNotEnabled) => return Err(Refusal::AuthNotEnabled.into()),
             Ok(user) if user.options.unwrap_or_default().no_password => status::no_password_user(),

@@ -82,7 +82,7 @@ impl Api {
         let (revision, response) = call(self.caller(&credentials).await?, request).await?;
         if write_consistency == WriteConsistency::All {
             // The voters are asked about what this member has applied, and it was the leader's work.
-            let caught_up = self.consensus.view(ReadConsistency::Sequential(revision)).await;
+            let caught_up = self.server.reads.view(ReadConsistency::Sequential(revision)).await;
             caught_up.map_err(|_| server::Error::NotOnAllVoters)?;
         }
         self.answer(response.headed(self.header(revision)), None, write_consistency).await

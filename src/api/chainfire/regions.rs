@@ -24,7 +24,7 @@ impl Api {
             let (_, store): (_, pb::Store) =
                 self.services.place(caller, Kind::RegisterStore(request)).await?;
             self.services.hear_from(&store, self.config.min_lease_ttl()).await?;
-            let view = self.consensus.linearizable_view().await?;
+            let view = self.server.reads.linearizable_view().await?;
             let (revision, request) = (view.revision, pb::StoreRequest { id: store.id });
             Ok((revision, self.read_keys(view, move |keys| get_store(keys, &request)).await?))
         })

@@ -14,7 +14,7 @@ impl Api {
     ) -> Reply<SetLeaderLeaseResponse> {
         let (credentials, SetLeaderLeaseRequest { enabled }) = self.open(request);
         self.view_for(&credentials, ReadConsistency::Linearizable, |may| may.administer()).await?;
-        let applied = self.consensus.set_leader_lease(enabled).await?;
-        Ok(Response::new(SetLeaderLeaseResponse { header: self.header(applied.revision) }))
+        let revision = self.server.reads.set_leader_lease(enabled).await?;
+        Ok(Response::new(SetLeaderLeaseResponse { header: self.header(revision) }))
     }
 }

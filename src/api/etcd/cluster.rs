@@ -20,7 +20,7 @@ impl Api {
         self.require_root(&request).await?;
         let request = request.into_inner();
         let urls = peer_urls(&request.peer_ur_ls)?;
-        let (id, members) = self.consensus.add_member(urls, request.is_learner).await?;
+        let (id, members) = self.server.membership.add(urls, request.is_learner).await?;
         let member = members.find(id).map(describe);
         Ok(Response::new(MemberAddResponse {
             header: self.header(0),
@@ -34,7 +34,7 @@ impl Api {
         request: Request<MemberRemoveRequest>,
     ) -> Reply<MemberRemoveResponse> {
         self.require_root(&request).await?;
-        let members = self.consensus.remove_member(request.get_ref().id).await?;
+        let members = self.server.membership.remove(request.get_ref().id.into()).await?;
         Ok(Response::new(MemberRemoveResponse { header: self.header(0), members: list(&members) }))
     }
 
@@ -44,8 +44,11 @@ impl Api {
     ) -> Reply<MemberUpdateResponse> {
         self.require_root(&request).await?;
         let request = request.into_inner();
-        let members =
-            self.consensus.update_member(request.id, peer_urls(&request.peer_ur_ls)?).await?;
+        let members = self
+            .server
+            .membership
+            .update(request.id.into(), peer_urls(&request.peer_ur_ls)?)
+            .await?;
         Ok(Response::new(MemberUpdateResponse { header: self.header(0), members: list(&members) }))
     }
 
@@ -67,9 +70,9 @@ impl Api {
         request: Request<MemberPromoteRequest>,
     ) -> Reply<MemberPromoteResponse> {
         self.require_root(&request).await?;
-        let metrics = &self.consensus.metrics;
+        let metrics = &self.metrics;
         let promoted =
-            self.consensus.promote_member(request.get_ref().id).await.map_err(Status::from);
+            self.server.membership.promote(request.get_ref().id.into()).await.map_err(Status::from);
         let members = promoted.inspect_err(|error| {
             metrics.failed_promotions.with_label_values(&[error.message()]).inc()
         })?;
@@ -80,7 +83,7 @@ impl Api {
 
 impl Api {
     pub(in crate::api) fn is_learner(&self) -> bool {
-        self.consensus.hub.view().members.is_learner(self.consensus.member_id)
+        self.server.store.view().members.is_learner(self.server.member_id)
     }
 
     /// A learner sends clients on to the voters. The program that runs it has no one else to ask.

@@ -42,7 +42,7 @@ impl Api {
         let credentials = self.enter(credentials).await?;
         credentials.scope.add(&mut request);
         let view = self.view_for(&credentials, consistency, |may| may.range(&request)).await?;
-        let (began, metrics) = (Instant::now(), &self.consensus.metrics);
+        let (began, metrics) = (Instant::now(), &self.metrics);
         // For the commonest read, trying is cheaper than weighing.
         if request.range_end.is_empty()
             && let Ok(mut response) = view.range(&request, ReadMode::NonBlocking)
@@ -146,7 +146,7 @@ impl Api {
         let (credentials, CompactionRequest { revision, physical }) = self.open(request);
         self.write(&credentials, Kind::Compact(revision)).await?;
         if physical {
-            self.consensus.hub.view_when(|view| view.pruned_revision >= revision).await;
+            self.server.store.view_when(|view| view.pruned_revision >= revision).await;
         }
         Ok(Response::new(CompactionResponse { header: self.current_header() }))
     }
@@ -241,7 +241,7 @@ impl Api {
         command: &Kind,
     ) -> Result<Option<Share>, Status> {
         if let Ok(..=SMALL_BYTES) =
-            self.consensus.hub.view().estimate_command_size(command, ReadMode::NonBlocking)
+            self.server.store.view().estimate_command_size(command, ReadMode::NonBlocking)
         {
             return Ok(None);
         }

@@ -74,7 +74,7 @@ impl Api {
         let mut response = LeaseTimeToLiveResponse { id, ttl: -1, ..Default::default() };
         if is_known
             && self.can_see_lease(&credentials.scope, id).await?
-            && let Some(lease) = self.consensus.lease_time_to_live(id).await?
+            && let Some(lease) = self.server.lessor.time_to_live(id).await?
         {
             (response.ttl, response.granted_ttl) = (lease.remaining_seconds, lease.granted_seconds);
             if keys {
@@ -97,7 +97,7 @@ impl Api {
     ) -> Reply<LeaseLeasesResponse> {
         let recipient = Recipient::of(&request);
         let credentials = self.enter(self.credentials(&request)).await?;
-        let (mut ids, view) = (self.consensus.list_leases(), self.consensus.hub.view());
+        let (mut ids, view) = (self.server.lessor.list(), self.server.store.view());
         self.require(&credentials, |may| {
             may.call()?;
             ids.retain(|&id| credentials.scope.has_lease(&view, id) && may.knows_of_lease(id));
@@ -140,7 +140,7 @@ impl Api {
         self.require(&credentials, |may| may.lease(Right::Write, id)).await?;
         // Taken first, so that the lease is known to have been alive at that revision.
         let header = self.current_header();
-        let ttl = self.consensus.renew_lease(id).await?.unwrap_or(0);
+        let ttl = self.server.lessor.renew(id).await?.unwrap_or(0);
         Ok(LeaseKeepAliveResponse { header, id, ttl })
     }
 }

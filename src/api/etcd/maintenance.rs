@@ -44,7 +44,7 @@ impl Api {
 
     pub async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         self.require(&self.credentials(&request), |may| may.call()).await?;
-        let (view, leadership) = (self.consensus.hub.view(), self.consensus.leadership());
+        let (view, leadership) = (self.server.store.view(), self.server.raft.leadership());
         let no_leader = (leadership.leader == 0).then(|| status::no_leader().message().to_owned());
         Ok(Response::new(StatusResponse {
             header: self.header(view.revision),
@@ -54,12 +54,12 @@ impl Api {
             db_size: view.retained_bytes as i64,
             db_size_in_use: view.retained_bytes as i64,
             db_size_quota: self.config.quota_backend_bytes,
-            leader: leadership.leader,
-            raft_index: self.consensus.committed_index(),
-            raft_term: leadership.term,
+            leader: leadership.leader.0,
+            raft_index: self.server.raft.commit_index().0,
+            raft_term: leadership.term.0,
             raft_applied_index: view.applied.index,
             errors: no_leader.into_iter().chain(view.alarms.iter().map(describe)).collect(),
-            is_learner: view.members.is_learner(self.consensus.member_id),
+            is_learner: view.members.is_learner(self.server.member_id),
             downgrade_info: Some(DowngradeInfo::default()),
         }))
     }
@@ -69,15 +69,15 @@ impl Api {
         request: Request<DefragmentRequest>,
     ) -> Reply<DefragmentResponse> {
         self.require_root(&request).await?;
-        self.consensus.defragment().await?;
+        self.server.space.defragment().await?;
         Ok(Response::new(DefragmentResponse::default()))
     }
 
     pub async fn hash(&self, request: Request<HashRequest>) -> Reply<HashResponse> {
         self.require_root(&request).await?;
-        let view = self.consensus.hub.view();
+        let view = self.server.store.view();
         let header = self.header(view.revision);
-        let _timer = self.consensus.metrics.hash.start_timer();
+        let _timer = self.metrics.hash.start_timer();
         Ok(Response::new(HashResponse {
             header,
             hash: self.blocking(move || view.hash_all()).await?,
@@ -86,9 +86,9 @@ impl Api {
 
     pub async fn hash_kv(&self, request: Request<HashKvRequest>) -> Reply<HashKvResponse> {
         self.require_root(&request).await?;
-        let (view, revision) = (self.consensus.hub.view(), request.get_ref().revision);
+        let (view, revision) = (self.server.store.view(), request.get_ref().revision);
         let header = self.header(view.revision);
-        let _timer = self.consensus.metrics.hash_kv.start_timer();
+        let _timer = self.metrics.hash_kv.start_timer();
         let KvHash { hash, revision, compact_revision } =
             self.blocking(move || view.hash_kv(revision)).await?;
         Ok(Response::new(HashKvResponse {
@@ -104,7 +104,7 @@ impl Api {
         request: Request<MoveLeaderRequest>,
     ) -> Reply<MoveLeaderResponse> {
         self.require_root(&request).await?;
-        self.consensus.move_leader(request.get_ref().target_id).await?;
+        self.server.membership.move_leader(request.get_ref().target_id.into()).await?;
         Ok(Response::new(MoveLeaderResponse::default()))
     }
 

@@ -80,13 +80,13 @@ impl Chunks {
 
     async fn next(mut self) -> Result<Option<(Frame<RangeStreamResponse>, Self)>, Status> {
         let Some(unread) = self.unread.take() else { return Ok(None) };
-        let (api, hub) = (&self.api, &self.api.consensus.hub);
+        let (api, store) = (&self.api, &self.api.server.store);
         let share = if unread.can_be_split() {
             Some(api.room_for_page(&self.recipient).await)
         } else {
             let Unread(all) = unread.clone();
             let estimate_range =
-                api.read(hub.view(), move |view, mode| view.estimate_range(&all, mode));
+                api.read(store.view(), move |view, mode| view.estimate_range(&all, mode));
             api.room_for(&self.recipient, estimate_range.await?.bytes).await?
         };
         let read = move |view: &View, mode| {
@@ -96,7 +96,7 @@ impl Chunks {
             }
             Ok((page, rest))
         };
-        let (mut page, rest) = api.read(hub.view(), read).await?;
+        let (mut page, rest) = api.read(store.view(), read).await?;
         api.check_alive(&self.scope)?;
         self.scope.strip(&mut page);
 

@@ -30,11 +30,11 @@ impl Api {
         &self,
     ) -> impl Stream<Item = Result<SnapshotResponse, Status>> + use<> {
         let turn = self.snapshot_turns.clone().acquire_owned().await;
-        let (api, view) = (self.clone(), self.consensus.hub.view());
+        let (api, view) = (self.clone(), self.server.store.view());
         let (chunks, queue) = mpsc::channel(CHUNKS_AHEAD);
         let sender = tokio::task::spawn_blocking(move || {
             let _turn = turn;
-            let _timer = api.consensus.metrics.snapshot_export.start_timer();
+            let _timer = api.metrics.snapshot_export.start_timer();
             match send(view, &chunks) {
                 Ok(bytes) => info!(bytes, "successfully sent database snapshot to client"),
                 Err(ExportError::Source(error)) => return Some(api.failed_read(error)),

@@ -33,7 +33,7 @@ impl Api {
         let mut progress = tokio::time::interval_at(Instant::now() + period, period);
         progress.set_missed_tick_behavior(MissedTickBehavior::Delay);
 
-        let watchers = WatchStream::new(self.consensus.hub.clone(), self.max_message_bytes());
+        let watchers = WatchStream::new(self.server.hub.clone(), self.max_message_bytes());
         client.inspect(|address| watchers.name_client(address.to_string()));
         let session = Box::new(Session {
             api: self.clone(),
@@ -55,7 +55,7 @@ impl Api {
 impl Api {
     pub(in crate::api) fn has_room_for_watcher(&self) -> Result<(), Status> {
         let limit = self.config.max_watchers;
-        match self.consensus.hub.stats.watchers.load(Relaxed) as usize {
+        match self.server.hub.stats.watchers.load(Relaxed) as usize {
             watchers if watchers < limit => Ok(()),
             _ => Err(status::over_limit("watchers", "max-watchers", limit)),
         }

@@ -106,7 +106,7 @@ impl Grpc {
             return Err(status::not_for_learners());
         }
         if streams::requires_leader(request.headers())
-            && self.api.consensus.leadership().leader == 0
+            && self.api.server.raft.leadership().leader == 0
         {
             return Err(status::no_leader());
         }

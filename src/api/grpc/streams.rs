@@ -32,7 +32,7 @@ impl Api {
         requests.next().await.inspect_err(|error| {
             // An error with a source is the connection's: the client has gone away.
             if error.source().is_none() {
-                self.consensus.metrics.stream_failures.with_label_values(&["receive", api]).inc();
+                self.metrics.stream_failures.with_label_values(&["receive", api]).inc();
             }
         })
     }
@@ -80,7 +80,7 @@ impl Api {
 
     async fn long_leaderless(&self) {
         let patience = self.config.election_timeout * LEADERLESS_ELECTIONS;
-        let mut changes = self.consensus.leadership_changes();
+        let mut changes = self.server.raft.leadership_changes();
         while changes.wait_for(|now| now.leader == 0).await.is_ok()
             && tokio::time::timeout(patience, changes.wait_for(|now| now.leader != 0)).await.is_ok()
         {

@@ -19,15 +19,15 @@ pub fn version() -> Response<Body> {
 
 /// etcd adds its command line, which can hold a password, and the Go runtime's statistics.
 pub fn variables(api: &Api, metrics: &Metrics) -> Response<Body> {
-    let (consensus, leadership) = (&api.consensus, api.consensus.leadership());
+    let (server, leadership) = (&api.server, api.server.raft.leadership());
     let variables = json!({
         "file_descriptor_limit": metrics.file_descriptor_limit(),
         "raft.status": {
-            "id": format!("{:x}", consensus.member_id),
-            "lead": format!("{:x}", leadership.leader),
-            "term": leadership.term,
-            "commit": consensus.committed_index(),
-            "applied": consensus.hub.view().applied.index,
+            "id": server.member_id.to_string(),
+            "lead": leadership.leader.to_string(),
+            "term": leadership.term.0,
+            "commit": server.raft.commit_index().0,
+            "applied": server.store.view().applied.index,
         },
     });
     reply::json(StatusCode::OK, format!("{variables:#}\n"))

@@ -122,7 +122,7 @@ impl Health {
     }
 
     async fn diagnose(&self, query: Query<'_>) -> Result<(), String> {
-        let alarms = self.api.consensus.hub.view().alarms.clone();
+        let alarms = self.api.server.store.view().alarms.clone();
         let mut raised = alarms.iter().map(|raised| match raised.alarm() {
             AlarmType::None => "UNKNOWN",
             known => known.as_str_name(),
@@ -131,7 +131,7 @@ impl Health {
             return Err(format!("ALARM {alarm}"));
         }
         let serializable = query.has("serializable", "true");
-        if !serializable && self.api.consensus.leadership().leader == 0 {
+        if !serializable && self.api.server.raft.leadership().leader == 0 {
             return Err("RAFT NO LEADER".into());
         }
         self.read(serializable).await.map_err(|cause| format!("RANGE ERROR:{cause}"))
@@ -164,9 +164,7 @@ impl Health {
         match check {
             Check::SerializableRead => self.read(true).await,
             Check::LinearizableRead => self.read(false).await,
-            Check::DataCorruption
-                if self.api.consensus.hub.view().has_alarm(AlarmType::Corrupt) =>
-            {
+            Check::DataCorruption if self.api.server.store.view().has_alarm(AlarmType::Corrupt) => {
                 Err("alarm activated: CORRUPT".into())
             }
             Check::NonLearner if self.api.is_learner() => Err("not supported for learner".into()),
@@ -183,7 +181,7 @@ impl Health {
         let request = RangeRequest { key: Bytes::from_static(b"\0"), ..Default::default() };
         let consistency = ReadConsistency::etcd(serializable);
         let view =
-            self.api.consensus.view(consistency).await.map_err(|error| cause(error.into()))?;
+            self.api.server.reads.view(consistency).await.map_err(|error| cause(error.into()))?;
         let read = self.api.read(view, move |view, mode| view.range(&request, mode));
         read.await.map(drop).map_err(cause)
     }

@@ -53,7 +53,7 @@ struct Routes {
 impl Router {
     /// `rejected` counts what the listeners turn away before it reaches the router.
     pub fn new(api: Api, rejected: IntCounterVec) -> Self {
-        let metrics = Metrics::new(api.consensus.clone());
+        let metrics = Metrics::new(api.server.clone());
         let grpc = Arc::new(Grpc::new(&api, &metrics));
         let gateway = api.config.enable_grpc_gateway.then(|| Gateway::new(&api, &grpc));
         let health = Health::new(api.clone(), &metrics);

@@ -11,7 +11,8 @@ use super::{Error, Plan, same_places, texts};
 use crate::config::Config;
 use crate::net::Dialer;
 use crate::node::access;
-use crate::server::{Consensus, describe};
+use crate::raft::transport::describe;
+use crate::server::Server;
 
 /// The cluster may be starting too, or busy with another learner.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -38,9 +39,9 @@ pub async fn self_join(
 }
 
 /// Gives this member its vote, as soon as the leader finds that it has caught up.
-pub async fn become_voter(consensus: &Consensus) {
-    while consensus.hub.view().members.is_learner(consensus.member_id) {
-        if consensus.promote_member(consensus.member_id).await.is_err() {
+pub async fn become_voter(server: &Server) {
+    while server.store.view().members.is_learner(server.member_id) {
+        if server.membership.promote(server.member_id).await.is_err() {
             sleep(RETRY).await;
         }
     }

@@ -1,11 +1,10 @@
 //! The metrics of the traffic between members. Each series is labelled with a peer's id.
 
-use prometheus::{
-    Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
-};
+use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
 use crate::clock;
-use crate::server::metrics::{add, doubling};
+use crate::ids::MemberId;
+use crate::metrics::{Buckets, Registry};
 
 pub struct PeerFamilies {
     sent_bytes: IntCounterVec,
@@ -33,23 +32,22 @@ pub struct PeerMetrics {
 
 impl PeerFamilies {
     #[rustfmt::skip]
-    pub(crate) fn new(registry: &Registry) -> Self {
-        let counters = |name, help, labels: &[&str]| add(registry, IntCounterVec::new(Opts::new(name, help), labels));
-        let round_trip = doubling("etcd_network_peer_round_trip_time_seconds", "Time for a peer to answer a probe.", 0.0001, 16);
+    pub(super) fn new(registry: &Registry) -> Self {
+        let counters = |name, help, labels: &[&str]| registry.counters(name, help, labels);
         Self {
             sent_bytes: counters("etcd_network_peer_sent_bytes_total", "Bytes of messages and snapshots sent.", &["To"]),
             received_bytes: counters("etcd_network_peer_received_bytes_total", "Bytes of messages and snapshots received.", &["From"]),
             send_failures: counters("etcd_network_peer_sent_failures_total", "Messages dropped unsent.", &["To"]),
             receive_failures: counters("etcd_network_peer_received_failures_total", "Streams of messages that ended in an error.", &["From"]),
             disconnections: counters("etcd_network_disconnected_peers_total", "Connections to a peer that were lost.", &["Local", "Remote"]),
-            round_trip: add(registry, HistogramVec::new(round_trip, &["To"])),
+            round_trip: registry.histograms("etcd_network_peer_round_trip_time_seconds", "Time for a peer to respond to a probe.", Buckets(0.0001, 16), &["To"]),
             snapshots_sent: TransferFamilies::new(registry, "send", "To"),
             snapshots_received: TransferFamilies::new(registry, "receive", "From"),
         }
     }
 
-    pub fn between(&self, local: u64, peer: u64) -> PeerMetrics {
-        let ends = [local, peer].map(|id| format!("{id:x}"));
+    pub fn between(&self, local: MemberId, peer: MemberId) -> PeerMetrics {
+        let ends = [local, peer].map(|id| id.to_string());
         let peer = &ends[1..];
         PeerMetrics {
             sent_bytes: self.sent_bytes.with_label_values(peer),
@@ -75,13 +73,12 @@ impl TransferFamilies {
     #[rustfmt::skip]
     fn new(registry: &Registry, direction: &str, label: &str) -> Self {
         let name = |suffix| format!("etcd_network_snapshot_{direction}_{suffix}");
-        let counters = |suffix, help| add(registry, IntCounterVec::new(Opts::new(name(suffix), help), &[label]));
-        let duration = doubling(&name("total_duration_seconds"), "Time for a snapshot that arrived.", 0.1, 10);
+        let counters = |suffix, help| registry.counters(&name(suffix), help, &[label]);
         Self {
-            in_flight: add(registry, IntGaugeVec::new(Opts::new(name("inflights_total"), "Snapshots under way."), &[label])),
+            in_flight: registry.gauges(&name("inflights_total"), "Snapshots under way.", &[label]),
             successes: counters("success", "Snapshots that arrived."),
             failures: counters("failures", "Snapshots that did not arrive."),
-            duration: add(registry, HistogramVec::new(duration, &[label])),
+            duration: registry.histograms(&name("total_duration_seconds"), "Time for a snapshot that arrived.", Buckets(0.1, 10), &[label]),
         }
     }
 

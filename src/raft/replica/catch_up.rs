@@ -1,196 +1,86 @@
 //! Bringing followers that are behind up to date: how much log is retained for them, reading it
 //! back from the disk, and how much is sent before they acknowledge it.
 //!
-//! raft-rs limits the number of unacknowledged messages and not their size, and lets one more go
+//! raft-rs limits the number of unacknowledged messages but not their size, and lets one more go
 //! for each heartbeat response. That is safe only while a follower lacks less than
-//! [`Bounds::in_flight`](crate::server::Bounds). For a follower that lacks more, raft's window
-//! is kept shut, and this module opens it for as many messages as fit the bound.
+//! [`Bounds::in_flight`]. For a follower that lacks more, raft's limit is kept at zero, and this
+//! module raises it briefly for as many messages as fit the bound.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use chainfire_proto::internal::Entry;
 use raft_rs::eraftpb::{Message, MessageType};
-use raft_rs::{Progress, ProgressState};
+use raft_rs::{Progress, ProgressState, StateRole};
 use tracing::warn;
 
-use super::Replica;
-use super::log_cache::starting_at;
+use super::log_cache::{LogCache, starting_at};
+use super::settings::Settings;
+use crate::ids::MemberId;
+use crate::raft::bounds::Bounds;
 use crate::raft::log_reader;
+use crate::raft::state_machine::AppliedState;
 use crate::storage;
-use crate::store::View;
+use crate::store::Members;
+
+type Raft = raft_rs::Raft<LogCache>;
 
 /// raft's own limit on the unacknowledged messages to one follower.
 pub const MAX_INFLIGHT_MESSAGES: usize = 256;
 
-/// A follower whose window in raft is shut. That outlasts a term, and so does this.
+/// What a leader knows about its followers, beyond raft's `Progress`.
+pub struct CatchUp {
+    /// The peers that sent a message within the last election timeout, and how many ticks ago.
+    active: BTreeMap<u64, usize>,
+    /// The followers whose limit in raft is zero. That limit outlasts a term, and so does this map.
+    lagging: BTreeMap<u64, Lagging>,
+    /// The followers that have been sent a snapshot, and have yet to catch up from it. The log is
+    /// retained for them even while they are inactive.
+    restoring: BTreeSet<u64>,
+    catch_up_entries: u64,
+    bounds: Bounds,
+}
+
 #[derive(Default)]
-pub struct Lagging {
+struct Lagging {
+    /// Whether the log reader has a job for this follower.
     is_reading: bool,
 }
 
-impl Replica {
-    /// Takes the outcome of one of [`Actions::read_log`](super::Actions).
-    pub fn log_read(&mut self, job: log_reader::Job, entries: storage::Result<Vec<Entry>>) {
-        let Some(lagging) = self.lagging.get_mut(&job.follower) else { return };
-        lagging.is_reading = false;
-        let window = self.node.mut_store();
-        match entries {
-            Ok(entries) => drop(window.fetched.insert(job.follower, entries)),
-            // They were given up, and their segment removed, while the job waited.
-            Err(_) if job.first <= window.base() => {}
-            Err(error) => {
-                let peer = format_args!("{:x}", job.follower);
-                warn!(%error, peer, "cannot read the log for a follower; sending a snapshot");
-                window.compact(job.first);
-            }
-        }
-        if self.progress(job.follower).is_some_and(|it| it.state == ProgressState::Probe) {
-            self.node.raft.send_append(job.follower);
+impl CatchUp {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            active: BTreeMap::new(),
+            lagging: BTreeMap::new(),
+            restoring: BTreeSet::new(),
+            catch_up_entries: settings.catch_up_entries,
+            bounds: settings.bounds,
         }
     }
 
-    /// The log on disk must keep the entries after this index.
-    pub fn retained_after(&self) -> u64 {
-        let window = self.node.store();
-        window.base().min(window.flushed.applied.index)
+    pub fn is_active(&self, peer: u64) -> bool {
+        self.active.contains_key(&peer)
     }
 
-    /// Gives up the entries that the backend has, and that no follower is likely to need.
-    pub(super) fn compact_log(&mut self, view: &View) {
-        self.node.mut_store().evict(self.bounds.window);
-        let mut restoring = std::mem::take(&mut self.restoring);
-        restoring.retain(|&id| {
-            self.progress(id)
-                .is_some_and(|it| it.state != ProgressState::Replicate || self.is_far_behind(it))
-        });
-        self.restoring = restoring;
-
-        let window = self.node.store();
-        // Whoever joins a lone member begins with a snapshot.
-        let spare = if self.members.len() == 1 { 0 } else { self.catch_up_entries };
-        let unwanted = view.applied.index.saturating_sub(spare);
-        let unwanted = unwanted.max(window.base_within(self.bounds.spare_log));
-        // A follower that takes entries faster than they are written has had its snapshot before
-        // the log has grown by the size of the store.
-        let max_held = self.bounds.held_log.max(2 * view.retained_bytes as usize);
-        let followers = self.heard.keys().chain(&self.restoring);
-        let held = followers
-            .filter_map(|&id| self.progress(id).map(resumes_after))
-            .filter(|&index| index >= window.base() && window.bytes_after(index) <= max_held);
-        let unwanted = held.fold(unwanted, u64::min);
-        self.node.mut_store().compact(unwanted);
+    pub fn tick(&mut self, raft: &mut Raft) {
+        self.probe_lagging_followers(raft);
+        self.active.values_mut().for_each(|ticks| *ticks += 1);
+        self.active.retain(|_, ticks| *ticks <= raft.election_timeout());
     }
 
-    /// Sends what fits to each follower that is far behind, and has the disk read for it. raft must
-    /// have no unstable entries. Returns whether raft now has messages to send.
-    pub(super) fn serve_lagging_followers(&mut self) -> bool {
-        let window = self.node.store();
-        let may_lag =
-            window.base() < window.memory_base() || window.bytes_after(0) > self.bounds.in_flight;
-        if !self.leads() {
-            self.node.mut_store().fetched.clear();
-            self.restoring.clear();
-        } else if may_lag || !self.lagging.is_empty() {
-            let (me, members) = (self.node.raft.id, self.members.clone());
-            self.lagging.retain(|&id, _| members.find(id).is_some());
-            self.node.mut_store().fetched.retain(|id, _| self.lagging.contains_key(id));
-            members.iter().filter(|member| member.id != me).for_each(|it| self.serve(it.id));
+    /// Must see each message from a peer before raft does.
+    pub fn handle_message(&mut self, raft: &mut Raft, message: &Message) {
+        let Message { from, index, .. } = *message;
+        if raft.prs().get(from).is_some() {
+            self.active.insert(from, 0);
         }
-        !self.node.raft.msgs.is_empty()
-    }
-
-    fn serve(&mut self, id: u64) {
-        let Some(progress) = self.progress(id) else { return };
-        if self.is_far_behind(progress) {
-            self.lagging.entry(id).or_default();
-            self.fill_window(id);
-            self.node.raft.adjust_max_inflight_msgs(id, 0);
-            self.prefetch(id);
-        } else if self.lagging.remove(&id).is_some() {
-            self.node.mut_store().fetched.remove(&id);
-            self.fill_window(id);
-            // It may have missed the news of a commit.
-            self.node.raft.send_append(id);
-        }
-    }
-
-    fn is_far_behind(&self, progress: &Progress) -> bool {
-        let window = self.node.store();
-        progress.matched < window.memory_base()
-            || window.bytes_after(progress.matched) > self.bounds.in_flight
-    }
-
-    /// Opens raft's window, and sends until the bytes in flight reach their bound.
-    fn fill_window(&mut self, id: u64) {
-        self.node.raft.adjust_max_inflight_msgs(id, MAX_INFLIGHT_MESSAGES);
-        let mut tried = 0;
-        while let Some(&Progress { state, matched, next_idx, .. }) = self.progress(id)
-            && state == ProgressState::Replicate
-            && (tried + 1..=self.node.raft.raft_log.last_index()).contains(&next_idx)
-            && let window = self.node.store()
-            && window.bytes_after(matched).saturating_sub(window.bytes_after(next_idx - 1))
-                < self.bounds.in_flight
-        {
-            tried = next_idx;
-            self.node.raft.send_append(id);
-        }
-    }
-
-    /// Asks for the follower's next entries, if they are on disk only. They are then read while
-    /// the earlier ones travel.
-    fn prefetch(&mut self, id: u64) {
-        let Some(&Progress { state, next_idx: first, .. }) = self.progress(id) else { return };
-        let is_wanted = state != ProgressState::Snapshot && self.heard.contains_key(&id);
-        let window = self.node.mut_store();
-        if is_wanted && window.fetched.get(&id).is_some_and(|it| starting_at(it, first).is_some()) {
-            return;
-        }
-        window.fetched.remove(&id);
-        if let Some(last) = window.end_of_term_on_disk(first).filter(|_| is_wanted)
-            && let Some(lagging) = self.lagging.get_mut(&id)
-            && !std::mem::replace(&mut lagging.is_reading, true)
-        {
-            self.actions.read_log.push(log_reader::Job { follower: id, first, last });
-        }
-    }
-
-    /// Sends an empty append behind the entries in flight. The follower rejects it if any were
-    /// lost, and otherwise repeats its acknowledgement, which may have been lost too.
-    pub(super) fn probe_lagging_followers(&mut self) {
-        for &to in self.lagging.keys() {
-            if let Some(&Progress { state, next_idx, .. }) = self.progress(to)
-                && state == ProgressState::Replicate
-                && let Ok(log_term @ 1..) = self.node.raft.raft_log.term(next_idx - 1)
-            {
-                let (from, term, commit) =
-                    (self.node.raft.id, self.node.raft.term, self.committed());
-                self.node.raft.msgs.push(Message {
-                    msg_type: MessageType::MsgAppend,
-                    from,
-                    to,
-                    term,
-                    index: next_idx - 1,
-                    log_term,
-                    commit,
-                    ..Default::default()
-                });
-            }
-        }
-    }
-
-    /// Empties an append to a lagging follower whose place in the log is in doubt. raft repeats
-    /// that append for each heartbeat response, until one is acknowledged.
-    pub(super) fn empty_if_probe(&self, append: &mut Message) {
-        if self.lagging.contains_key(&append.to)
-            && self.progress(append.to).is_some_and(|it| it.state == ProgressState::Probe)
-        {
-            append.clear_entries();
-        }
-    }
-
-    /// Takes the acknowledgement of an empty probe, which raft ignores if it tells nothing new.
-    pub(super) fn end_probe(&mut self, from: u64, index: u64) {
-        if self.lagging.contains_key(&from)
-            && self.leads()
-            && let Some(progress) = self.node.raft.mut_prs().get_mut(from)
+        // raft ignores the acknowledgement of an empty probe if it reports no new entries, and
+        // would go on probing.
+        if message.msg_type == MessageType::MsgAppendResponse
+            && !message.reject
+            && message.term == raft.term
+            && raft.state == StateRole::Leader
+            && self.lagging.contains_key(&from)
+            && let Some(progress) = raft.mut_prs().get_mut(from)
             && progress.state == ProgressState::Probe
             && (progress.matched, progress.next_idx) == (index, index + 1)
         {
@@ -198,13 +88,186 @@ impl Replica {
         }
     }
 
-    /// `None` unless this member leads.
-    fn progress(&self, id: u64) -> Option<&Progress> {
-        self.node.raft.prs().get(id).filter(|_| self.leads())
+    pub fn handle_unreachable(&mut self, peer: u64) {
+        self.active.remove(&peer);
+    }
+
+    pub fn handle_snapshot_begun(&mut self, to: u64) {
+        self.restoring.insert(to);
+    }
+
+    pub fn handle_snapshot_failed(&mut self, to: u64) {
+        self.restoring.remove(&to);
+    }
+
+    pub fn handle_log_read(
+        &mut self,
+        raft: &mut Raft,
+        job: log_reader::Job,
+        entries: storage::Result<Vec<Entry>>,
+    ) {
+        let Some(lagging) = self.lagging.get_mut(&job.follower) else { return };
+        lagging.is_reading = false;
+        let cache = raft.mut_store();
+        match entries {
+            Ok(entries) => drop(cache.fetched.insert(job.follower, entries)),
+            // The entries were compacted, and their segment removed, while the job waited.
+            Err(_) if job.first <= cache.base() => {}
+            Err(error) => {
+                let peer = MemberId(job.follower);
+                warn!(%error, %peer, "cannot read the log for a follower; sending a snapshot");
+                cache.compact(job.first);
+            }
+        }
+        if is_probing(raft, job.follower) {
+            raft.send_append(job.follower);
+        }
+    }
+
+    /// Compacts the entries that are flushed, and that no follower is likely to need.
+    pub fn compact_log(&mut self, raft: &mut Raft, applied: &AppliedState) {
+        raft.mut_store().evict(self.bounds.log_cache);
+        self.restoring.retain(|&id| {
+            progress(raft, id).is_some_and(|progress| {
+                progress.state != ProgressState::Replicate
+                    || is_far_behind(raft, progress, &self.bounds)
+            })
+        });
+        let cache = raft.store();
+        // A single member needs no spare entries, since a member that joins begins with a snapshot.
+        let spare = if applied.members.len() == 1 { 0 } else { self.catch_up_entries };
+        let unneeded = applied.index.saturating_sub(spare);
+        let unneeded = unneeded.max(cache.base_within(self.bounds.spare_log));
+        // If a follower takes data faster than clients write it, its snapshot arrives before the
+        // log has grown by the size of a snapshot.
+        let max_held = self.bounds.held_log.max(2 * applied.snapshot_bytes);
+        let followers = self.active.keys().chain(&self.restoring);
+        let held = followers
+            .filter_map(|&id| progress(raft, id).map(resumes_after))
+            .filter(|&index| index >= cache.base() && cache.bytes_after(index) <= max_held);
+        let unneeded = held.fold(unneeded, u64::min);
+        raft.mut_store().compact(unneeded);
+    }
+
+    /// Has raft send each follower that is far behind as much as fits, and adds jobs to `read_log`
+    /// for their next entries. raft must have no unstable entries.
+    pub fn serve_lagging_followers(
+        &mut self,
+        raft: &mut Raft,
+        members: &Members,
+        read_log: &mut Vec<log_reader::Job>,
+    ) {
+        let cache = raft.store();
+        let may_lag =
+            cache.base() < cache.memory_base() || cache.bytes_after(0) > self.bounds.in_flight;
+        if raft.state != StateRole::Leader {
+            raft.mut_store().fetched.clear();
+            self.restoring.clear();
+        } else if may_lag || !self.lagging.is_empty() {
+            self.lagging.retain(|&id, _| members.find(id).is_some());
+            raft.mut_store().fetched.retain(|id, _| self.lagging.contains_key(id));
+            let own_id = raft.id;
+            for follower in members.iter().filter(|member| member.id != own_id) {
+                read_log.extend(self.serve(raft, follower.id));
+            }
+        }
+    }
+
+    /// Removes the entries from an append that probes a lagging follower. raft repeats that append
+    /// for each heartbeat response, until one is acknowledged.
+    pub fn empty_if_probe(&self, raft: &Raft, append: &mut Message) {
+        if self.lagging.contains_key(&append.to) && is_probing(raft, append.to) {
+            append.clear_entries();
+        }
+    }
+
+    fn serve(&mut self, raft: &mut Raft, id: u64) -> Option<log_reader::Job> {
+        if is_far_behind(raft, progress(raft, id)?, &self.bounds) {
+            self.lagging.entry(id).or_default();
+            self.send_up_to_bound(raft, id);
+            raft.adjust_max_inflight_msgs(id, 0);
+            return self.prefetch(raft, id);
+        }
+        if self.lagging.remove(&id).is_some() {
+            raft.mut_store().fetched.remove(&id);
+            self.send_up_to_bound(raft, id);
+            // The follower may not have been sent the latest commit index.
+            raft.send_append(id);
+        }
+        None
+    }
+
+    /// Restores raft's limit on messages, and sends until the bytes in flight reach their bound.
+    fn send_up_to_bound(&self, raft: &mut Raft, id: u64) {
+        raft.adjust_max_inflight_msgs(id, MAX_INFLIGHT_MESSAGES);
+        let mut tried = 0;
+        while let Some(&Progress { state, matched, next_idx, .. }) = progress(raft, id)
+            && state == ProgressState::Replicate
+            && (tried + 1..=raft.raft_log.last_index()).contains(&next_idx)
+            && let cache = raft.store()
+            && cache.bytes_after(matched).saturating_sub(cache.bytes_after(next_idx - 1))
+                < self.bounds.in_flight
+        {
+            tried = next_idx;
+            raft.send_append(id);
+        }
+    }
+
+    /// Returns a job for the follower's next entries, if they are only on disk. They are then read
+    /// while the earlier ones are in flight.
+    fn prefetch(&mut self, raft: &mut Raft, id: u64) -> Option<log_reader::Job> {
+        let &Progress { state, next_idx: first, .. } = progress(raft, id)?;
+        let is_needed = state != ProgressState::Snapshot && self.is_active(id);
+        let cache = raft.mut_store();
+        let fetched = cache.fetched.get(&id).and_then(|entries| starting_at(entries, first));
+        if is_needed && fetched.is_some() {
+            return None;
+        }
+        cache.fetched.remove(&id);
+        let last = cache.end_of_term_on_disk(first).filter(|_| is_needed)?;
+        let was_reading = std::mem::replace(&mut self.lagging.get_mut(&id)?.is_reading, true);
+        (!was_reading).then_some(log_reader::Job { follower: id, first, last })
+    }
+
+    /// Sends an empty append behind the entries in flight. The follower rejects it if any were
+    /// lost, and otherwise repeats its acknowledgement, which may have been lost too.
+    fn probe_lagging_followers(&self, raft: &mut Raft) {
+        for &to in self.lagging.keys() {
+            if let Some(&Progress { state, next_idx, .. }) = progress(raft, to)
+                && state == ProgressState::Replicate
+                && let Ok(log_term @ 1..) = raft.raft_log.term(next_idx - 1)
+            {
+                let probe = Message {
+                    msg_type: MessageType::MsgAppend,
+                    from: raft.id,
+                    to,
+                    term: raft.term,
+                    index: next_idx - 1,
+                    log_term,
+                    commit: raft.raft_log.committed,
+                    ..Default::default()
+                };
+                raft.msgs.push(probe);
+            }
+        }
     }
 }
 
-/// The index after which a follower needs the log.
+/// Returns a follower's progress, if this member is the leader.
+fn progress(raft: &Raft, id: u64) -> Option<&Progress> {
+    raft.prs().get(id).filter(|_| raft.state == StateRole::Leader)
+}
+
+fn is_probing(raft: &Raft, id: u64) -> bool {
+    progress(raft, id).is_some_and(|progress| progress.state == ProgressState::Probe)
+}
+
+fn is_far_behind(raft: &Raft, progress: &Progress, bounds: &Bounds) -> bool {
+    let cache = raft.store();
+    progress.matched < cache.memory_base() || cache.bytes_after(progress.matched) > bounds.in_flight
+}
+
+/// Returns the index after which a follower needs the log.
 fn resumes_after(progress: &Progress) -> u64 {
     match progress.state {
         ProgressState::Snapshot => progress.pending_snapshot,

@@ -6,13 +6,16 @@
 
 use std::collections::VecDeque;
 
+use crate::ids::Term;
+
+/// The forwarded messages whose proposals have not been seen to commit.
 pub struct ForwardWindow {
     max_bytes: usize,
     /// After this many ticks without a commit, one more message may go.
     probe_ticks: usize,
     /// The term of the leader to which the messages in flight were sent.
-    term: u64,
-    /// The highest request number in each message, and the message's size. Oldest first.
+    term: Term,
+    /// The highest request number in each message, and the message's size, oldest first.
     in_flight: VecDeque<(u64, usize)>,
     bytes: usize,
     idle_ticks: usize,
@@ -21,12 +24,13 @@ pub struct ForwardWindow {
 impl ForwardWindow {
     pub fn new(max_bytes: usize, probe_ticks: usize) -> Self {
         let in_flight = VecDeque::new();
-        Self { max_bytes, probe_ticks, term: 0, in_flight, bytes: 0, idle_ticks: 0 }
+        Self { max_bytes, probe_ticks, term: Term(0), in_flight, bytes: 0, idle_ticks: 0 }
     }
 
-    /// Whether a message may go to the leader of `term`. Those in flight may all have been lost
-    /// with a connection, which only the commit of a later one can show.
-    pub fn is_open(&self, term: u64) -> bool {
+    /// Whether a message may go to the leader of `term`. The messages in flight may all have been
+    /// lost with a connection, and only the commit of a later one can show that. So a full window
+    /// still lets one message through now and then.
+    pub fn is_open(&self, term: Term) -> bool {
         term != self.term || self.bytes < self.max_bytes || self.idle_ticks >= self.probe_ticks
     }
 
@@ -34,7 +38,7 @@ impl ForwardWindow {
         self.in_flight.is_empty()
     }
 
-    pub fn sent(&mut self, term: u64, highest_request: u64, bytes: usize) {
+    pub fn sent(&mut self, term: Term, highest_request: u64, bytes: usize) {
         if std::mem::replace(&mut self.term, term) != term {
             self.clear();
         }
@@ -43,8 +47,8 @@ impl ForwardWindow {
         self.idle_ticks = 0;
     }
 
-    /// Requests are numbered in about the order in which they are sent, so whatever went before
-    /// this one has left the link too.
+    /// Requests are numbered in about the order in which they are sent, so every message
+    /// before this request has left the link too.
     pub fn committed(&mut self, request: u64) {
         while let Some(&(highest, bytes)) = self.in_flight.front()
             && highest <= request

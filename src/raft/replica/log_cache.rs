@@ -1,9 +1,9 @@
-//! The log, as raft reads it: the recent entries in memory, and the terms of the older ones that
+//! The log as raft reads it: the recent entries in memory, and the terms of the older ones that
 //! are retained on disk.
 //!
-//! Nothing here touches the disk. Only applied entries leave memory, and raft asks for those only
+//! Nothing here touches the disk. Only flushed entries leave memory, and raft asks for those only
 //! to send them to a follower. It is then told to try again later, unless they have been
-//! [fetched](Window::fetched).
+//! [fetched](LogCache::fetched).
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,25 +13,29 @@ use raft_rs::eraftpb::{self, ConfState, Snapshot};
 use raft_rs::{GetEntriesContext, RaftState, StorageError};
 
 use super::wire;
+use crate::raft::state_machine::SnapshotSource;
 use crate::storage::wal::Log;
-use crate::store::FlushedState;
 
 /// What an entry costs in memory, beyond its command.
 const ENTRY_OVERHEAD: usize = 96;
 
-/// Never begins after its checkpoint, so a snapshot and the window together reach the present.
-pub struct Window {
-    /// The first is just before the oldest retained entry, and the last just before `entries`.
-    /// The entries between two marks are on disk only, and have the term of the later mark.
+/// The retained log never begins after the flushed state, so a snapshot of that state and the log
+/// together always reach the last entry.
+pub struct LogCache {
+    /// Positions among the entries that are only on disk. The first mark is just before the oldest
+    /// retained entry, and the last is just before `entries`. The entries between two marks have the
+    /// term of the later mark.
     marks: VecDeque<Mark>,
     /// About how many bytes lie between two marks.
     mark_interval: u64,
-    /// Each with its [`Mark::offset`].
+    /// The entries in memory, each with its [offset](Mark::offset).
     entries: VecDeque<(Entry, u64)>,
     /// Consecutive entries that have been read from the disk, by the follower that they are for.
     pub fetched: BTreeMap<u64, Vec<Entry>>,
+    /// The hard state with which raft starts.
     initial: HardState,
-    pub flushed: Arc<FlushedState>,
+    /// The state that a snapshot would carry.
+    pub flushed: Arc<dyn SnapshotSource>,
 }
 
 #[derive(Clone, Copy)]
@@ -41,13 +45,13 @@ struct Mark {
     offset: u64,
 }
 
-impl Window {
-    pub fn new(log: Log, flushed: Arc<FlushedState>, mark_interval: usize) -> Self {
+impl LogCache {
+    pub fn new(log: Log, flushed: Arc<dyn SnapshotSource>, mark_interval: usize) -> Self {
         let Log { base, mut entries, hard_state } = log;
-        // The commit index is only logged along with entries, so the backend may be ahead of it.
+        // The commit index is only written along with entries, so the flushed state may be ahead.
         let initial =
-            HardState { commit: hard_state.commit.max(flushed.applied.index), ..hard_state };
-        let mut window = Self {
+            HardState { commit: hard_state.commit.max(flushed.position().index), ..hard_state };
+        let mut cache = Self {
             marks: [Mark { at: base, offset: 0 }].into(),
             mark_interval: mark_interval as u64,
             entries: VecDeque::new(),
@@ -55,8 +59,13 @@ impl Window {
             initial,
             flushed,
         };
-        window.append(entries.make_contiguous());
-        window
+        cache.append(entries.make_contiguous());
+        cache
+    }
+
+    /// The index of the last entry that the state machine has flushed.
+    pub fn flushed_index(&self) -> u64 {
+        self.flushed.position().index
     }
 
     /// The index just before the oldest retained entry.
@@ -75,9 +84,9 @@ impl Window {
         (self.offset(u64::MAX) - self.offset(index)) as usize
     }
 
-    /// The size of the entries that the backend has yet to take.
+    /// The size of the entries that the state machine has yet to flush.
     pub fn backlog(&self) -> usize {
-        self.bytes_after(self.flushed.applied.index)
+        self.bytes_after(self.flushed_index())
     }
 
     /// The entries in memory that follow `index`.
@@ -107,10 +116,9 @@ impl Window {
         }));
     }
 
-    /// Leaves the oldest entries to the disk while memory holds more than `max_bytes`, but never
-    /// one that the checkpoint lacks.
+    /// Drops the oldest flushed entries from memory, until it holds at most `max_bytes`.
     pub fn evict(&mut self, max_bytes: usize) {
-        while self.memory_base() < self.flushed.applied.index
+        while self.memory_base() < self.flushed_index()
             && self.bytes_after(self.memory_base()) > max_bytes
         {
             self.evict_oldest();
@@ -125,9 +133,9 @@ impl Window {
         self.marks.get(nth).map_or(self.memory_base(), |mark| mark.at.index)
     }
 
-    /// Gives up the entries through `index`, but never one that the checkpoint lacks.
+    /// Stops retaining the entries through `index`, except any that are not flushed.
     pub fn compact(&mut self, index: u64) {
-        let index = index.min(self.flushed.applied.index);
+        let index = index.min(self.flushed_index());
         (self.memory_base()..index).for_each(|_| self.evict_oldest());
         while self.marks.get(1).is_some_and(|next| next.at.index <= index) {
             self.marks.pop_front();
@@ -139,7 +147,7 @@ impl Window {
 
     fn evict_oldest(&mut self) {
         let (Entry { index, term, .. }, offset) =
-            self.entries.pop_front().expect("the log reaches the checkpoint");
+            self.entries.pop_front().expect("the log reaches the flushed state");
         let last = self.last_mark();
         if last.at.term == term
             && let Some(before) = self.marks.iter().nth_back(1)
@@ -170,13 +178,13 @@ impl Window {
     }
 }
 
-impl raft_rs::Storage for Window {
+impl raft_rs::Storage for LogCache {
     fn initial_state(&self) -> raft_rs::Result<RaftState> {
         let HardState { term, vote, commit } = self.initial;
         let hard_state = eraftpb::HardState { term, vote, commit, ..Default::default() };
-        // A member that is joining knows its peers only by hearsay, until their snapshot comes.
-        let has_joined = self.flushed.applied.index > 0;
-        let conf_state = if has_joined { conf_state(&self.flushed) } else { ConfState::default() };
+        // A member that is joining has no configuration until its first snapshot arrives.
+        let has_joined = self.flushed_index() > 0;
+        let conf_state = if has_joined { conf_state(&*self.flushed) } else { ConfState::default() };
         Ok(RaftState { hard_state, conf_state })
     }
 
@@ -216,9 +224,9 @@ impl raft_rs::Storage for Window {
     }
 
     fn snapshot(&self, _: u64, to: u64) -> raft_rs::Result<Snapshot> {
-        // A member ignores a snapshot from before it was added. A newer one is on its way.
-        self.flushed.members.find(to).ok_or(StorageError::SnapshotTemporarilyUnavailable)?;
-        Ok(snapshot_of(&self.flushed))
+        // A member ignores a snapshot that does not list it. The next flush will list it.
+        self.flushed.members().find(to).ok_or(StorageError::SnapshotTemporarilyUnavailable)?;
+        Ok(metadata(&*self.flushed))
     }
 }
 
@@ -228,7 +236,7 @@ pub fn starting_at(entries: &[Entry], index: u64) -> Option<&[Entry]> {
     entries.get(skipped as usize..).filter(|rest| !rest.is_empty())
 }
 
-/// raft needs the first entry, whatever its size.
+/// Converts the entries that fit in `max_size`. raft needs the first entry, whatever its size.
 fn fitting<'a>(entries: impl Iterator<Item = &'a Entry>, max_size: u64) -> Vec<eraftpb::Entry> {
     let mut size = 0;
     let entries = entries.take_while(|entry| {
@@ -239,20 +247,20 @@ fn fitting<'a>(entries: impl Iterator<Item = &'a Entry>, max_size: u64) -> Vec<e
     entries.cloned().map(wire::entry_to_raft).collect()
 }
 
-/// Only the description: the rows travel on a stream of their own.
-pub fn snapshot_of(flushed: &FlushedState) -> Snapshot {
+/// Describes a snapshot to raft. Its data travels on a stream of its own.
+pub fn metadata(source: &dyn SnapshotSource) -> Snapshot {
     let mut snapshot = Snapshot::default();
     let metadata = snapshot.mut_metadata();
-    (metadata.index, metadata.term) = (flushed.applied.index, flushed.applied.term);
-    metadata.set_conf_state(conf_state(flushed));
+    Position { index: metadata.index, term: metadata.term } = source.position();
+    metadata.set_conf_state(conf_state(source));
     snapshot
 }
 
-fn conf_state(flushed: &FlushedState) -> ConfState {
-    ConfState::from(flushed.members.ids_by_role())
+fn conf_state(source: &dyn SnapshotSource) -> ConfState {
+    ConfState::from(source.members().ids_by_role())
 }
 
-/// What an entry counts for against every bound in bytes.
+/// The size of an entry, as every bound in bytes counts it.
 pub fn cost(entry: &Entry) -> usize {
     ENTRY_OVERHEAD + entry.command.len()
 }

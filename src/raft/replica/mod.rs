@@ -1,136 +1,132 @@
-//! One member's part in Raft, as a state machine over raft-rs: no I/O, no thread, no clock.
-//!
-//! The caller feeds in events, calls [`Replica::advance`], and carries out the [`Actions`].
-//! Whatever must wait for the disk is held back in here, so any action may be taken at once.
+//! One member's Raft decisions, as a state machine around raft-rs. It has no I/O, thread or clock.
 
-mod catch_up;
-mod election;
+pub(super) mod catch_up;
+pub(super) mod election;
 mod forwarding;
 mod log_cache;
 mod membership;
-mod proposals;
+mod pending_write;
+pub(super) mod proposals;
 mod reads;
-mod ready;
+mod settings;
 #[cfg(test)]
 mod tests;
 mod wire;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use chainfire_proto::internal::peer_message::Kind;
-use chainfire_proto::internal::{Entry, LogRecord, PeerMessage};
+use chainfire_proto::internal::{Entry, HardState, LogRecord, PeerMessage, Position};
 use raft_rs::eraftpb::{Message, MessageType};
 use raft_rs::{INVALID_ID, RawNode, SnapshotStatus, StateRole};
-use rand::SeedableRng;
-use rand::rngs::StdRng;
 use tokio::sync::oneshot;
 use tracing::debug;
 
-use self::catch_up::Lagging;
-use self::log_cache::Window;
+use self::catch_up::CatchUp;
+use self::election::ElectionTimer;
+use self::log_cache::LogCache;
+use self::pending_write::{PendingWrite, supersedes};
 use self::proposals::Proposals;
-pub use self::proposals::{Applied, Proposal, Reply, Waiter};
-pub use self::reads::Reader;
+pub use self::proposals::{Proposal, Waiter};
+pub use self::reads::ReadResponder;
 use self::reads::Reads;
-use self::ready::PendingWrite;
+pub use self::settings::Settings;
+use super::bounds::Bounds;
+use super::error::{Error, LogLost};
 use super::log_reader;
-use crate::server::Bounds;
+use super::state_machine::{AppliedState, CommittedEntry, SnapshotSource, StateMachine};
+use super::status::Leadership;
+use crate::ids::{LogIndex, MemberId, Term};
 use crate::storage::wal::Log;
-use crate::store::{FlushedState, Members, View};
+use crate::storage::{self};
+use crate::store::Members;
 
-/// A leader hands over when one write to its log has taken this many election timeouts.
+/// A leader transfers its leadership when one write to its log has taken this many election
+/// timeouts.
 const HUNG_DISK_ELECTIONS: usize = 3;
 
-pub struct Settings {
-    pub id: u64,
-    /// In ticks, each of which is a heartbeat interval.
-    pub election_timeout: usize,
-    pub pre_vote: bool,
-    /// Whether most of the first election timeout counts as gone.
-    pub is_eager: bool,
-    /// How many applied entries are retained for a follower that returns.
-    pub catch_up_entries: u64,
-    pub bounds: Bounds,
-    /// Different in each run of the process.
-    pub nonce: u64,
-}
-
-#[derive(Default)]
-pub struct Actions {
-    pub send: Vec<(u64, PeerMessage)>,
-    /// Stream each of these members the checkpoint, then call [`Replica::snapshot_sent`].
-    pub send_snapshot: Vec<(u64, Arc<FlushedState>)>,
-    /// Append these in order, then give their numbers to [`Replica::persisted`].
-    pub write: Vec<(u64, LogRecord)>,
-    /// Read these from the log on disk, then call [`Replica::log_read`].
-    pub read_log: Vec<log_reader::Job>,
-    /// Install the accepted snapshot, before applying anything in `apply`.
-    pub install: bool,
-    pub apply: Vec<(Entry, Option<Reply>)>,
-    pub answer_reads: Vec<(Reader, u64)>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Leadership {
-    pub term: u64,
-    /// 0 when none is known.
-    pub leader: u64,
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "the leader holds this member's acknowledgement of entry {acknowledged}, but its log ends at \
-     {last}: its data was lost or rolled back; replace it: run `chainfire member replace {id:x}`, \
-     then start it on an empty data directory"
-)]
-pub struct Amnesia {
-    id: u64,
-    acknowledged: u64,
-    last: u64,
-}
-
-pub struct Replica {
-    node: RawNode<Window>,
-    proposals: Proposals,
+/// Wraps raft-rs's `RawNode`, and like it names each peer by a plain `u64`.
+///
+/// # Calling order
+///
+/// 1. Give it any amount of input: [`Self::tick`], requests such as [`Self::propose`], and the
+///    `handle_*` methods, which report what has happened outside.
+/// 2. Call [`Self::poll_actions`].
+/// 3. Carry out all of the [`Actions`], in any order that their fields allow.
+///
+/// # Invariants
+///
+/// - Every action is safe at once. Whatever must wait for the disk stays in here until
+///   [`Self::handle_persisted`].
+/// - Nothing is sent or applied while a new term, a vote, or the commit of a change of members is
+///   not yet durable.
+/// - raft sees only the messages that a correct peer could have sent.
+/// - raft's configuration is that of the members last applied, or of an accepted snapshot.
+pub struct Replica<S: StateMachine> {
+    node: RawNode<LogCache>,
+    proposals: Proposals<S>,
     reads: Reads,
-    actions: Actions,
-    /// Log writes under way, oldest first.
-    writes: VecDeque<PendingWrite>,
-    /// An acknowledgement that waits for the backend to take more of the log.
+    catch_up: CatchUp,
+    election_timer: ElectionTimer,
+    actions: Actions<S::Output>,
+    /// The writes to the log that are not yet durable, oldest first.
+    writes: VecDeque<PendingWrite<S::Output>>,
+    /// An acknowledgement that waits for the state machine to flush more of the log.
     delayed_ack: Option<Message>,
     /// The term and the vote in the last record written.
-    written_vote: (u64, u64),
-    /// The index of an accepted snapshot that the state has yet to reach.
+    written_vote: (Term, MemberId),
+    /// The index of an accepted snapshot that the state machine has yet to reach.
     installing: Option<u64>,
     /// The members that raft's configuration reflects.
     members: Arc<Members>,
-    /// The peers heard from within an election timeout, and how many ticks ago.
-    heard: BTreeMap<u64, usize>,
-    /// The followers whose entries are sent by [`catch_up`].
-    lagging: BTreeMap<u64, Lagging>,
-    /// The followers that have been sent a snapshot, and have yet to catch up from it. The log is
-    /// held for them even while they are silent.
-    restoring: BTreeSet<u64>,
-    /// How many ticks of silence begin the next campaign.
-    campaign_after: usize,
-    /// It neither stands nor votes, but for a hand-over.
+    /// While this is set, the member neither campaigns nor votes, except in a leadership transfer.
     pub abstains: bool,
-    /// Each is answered once every voter has its index, or with `false` by one who does not lead.
-    awaiting_voters: Vec<(u64, oneshot::Sender<bool>)>,
-    random: StdRng,
-    catch_up_entries: u64,
+    /// The requests of [`Self::await_voters`] that have had no response.
+    awaiting_voters: Vec<(LogIndex, oneshot::Sender<bool>)>,
     bounds: Bounds,
 }
 
-impl Replica {
-    /// `log` must hold the position that `view` has applied, and `view` must be durable.
-    pub fn new(settings: &Settings, log: Log, view: &View) -> raft_rs::Result<Self> {
+/// The work that a replica asks of its caller.
+pub struct Actions<O> {
+    /// Send each message to that peer.
+    pub send: Vec<(u64, PeerMessage)>,
+    /// Send each peer that snapshot, and then call [`Replica::handle_snapshot_sent`].
+    pub send_snapshot: Vec<(u64, Arc<dyn SnapshotSource>)>,
+    /// Append these records in order, and then give their numbers to [`Replica::handle_persisted`].
+    pub write: Vec<(u64, LogRecord)>,
+    /// Read these entries from the log on disk, and then call [`Replica::handle_log_read`].
+    pub read_log: Vec<log_reader::Job>,
+    /// Install the accepted snapshot, before applying anything in `apply`.
+    pub install: bool,
+    /// Apply these entries in order, and then call [`Replica::handle_applied`].
+    pub apply: Vec<CommittedEntry<O>>,
+    /// Send each reader its read index.
+    pub confirmed_reads: Vec<(ReadResponder, LogIndex)>,
+}
+
+impl<O> Default for Actions<O> {
+    fn default() -> Self {
+        Self {
+            send: Vec::new(),
+            send_snapshot: Vec::new(),
+            write: Vec::new(),
+            read_log: Vec::new(),
+            install: false,
+            apply: Vec::new(),
+            confirmed_reads: Vec::new(),
+        }
+    }
+}
+
+impl<S: StateMachine> Replica<S> {
+    /// `applied` must be wholly flushed, and `log` must hold the entry that it ends with.
+    pub fn new(settings: &Settings, log: Log, applied: &AppliedState) -> raft_rs::Result<Self> {
         let config = raft_rs::Config {
             id: settings.id,
             heartbeat_tick: 1,
-            election_tick: settings.election_timeout,
-            applied: view.applied.index,
+            election_tick: settings.election_ticks,
+            applied: applied.index,
             pre_vote: settings.pre_vote,
             check_quorum: true,
             max_size_per_msg: settings.bounds.message as u64,
@@ -138,277 +134,464 @@ impl Replica {
             max_committed_size_per_ready: 4 << 20,
             ..Default::default()
         };
-        let written_vote = (log.hard_state.term, log.hard_state.vote);
-        let window = Window::new(log, view.flushed.clone(), settings.bounds.message);
+        let written_vote = (Term(log.hard_state.term), MemberId(log.hard_state.vote));
+        let cache = LogCache::new(log, applied.flushed.clone(), settings.bounds.message);
         let mut replica = Self {
-            node: RawNode::new(&config, window, &crate::raft::logger::logger())?,
+            node: RawNode::new(&config, cache, &super::logger::logger())?,
             proposals: Proposals::new(settings),
-            reads: Reads::new(settings.id, settings.nonce, settings.election_timeout / 2),
+            reads: Reads::new(settings.id, settings.seed, settings.election_ticks / 2),
+            catch_up: CatchUp::new(settings),
+            election_timer: ElectionTimer::new(settings),
             actions: Actions::default(),
             writes: VecDeque::new(),
             delayed_ack: None,
             written_vote,
             installing: None,
-            members: view.members.clone(),
-            heard: BTreeMap::new(),
-            lagging: BTreeMap::new(),
-            restoring: BTreeSet::new(),
-            campaign_after: settings.election_timeout,
+            members: applied.members.clone(),
             abstains: false,
             awaiting_voters: Vec::new(),
-            random: StdRng::seed_from_u64(settings.nonce),
-            catch_up_entries: settings.catch_up_entries,
             bounds: settings.bounds,
         };
-        replica.lead_if_alone();
-        if settings.is_eager {
-            // Two ticks are left for a live leader to be heard.
-            (2..settings.election_timeout).for_each(|_| replica.tick(|_| false));
+        replica.campaign_if_sole_voter();
+        if settings.initial_election_tick_advance {
+            // This leaves two ticks in which a live leader can send a heartbeat.
+            (2..settings.election_ticks).for_each(|_| replica.tick(|_| false));
         }
         Ok(replica)
     }
 
+    // Queries.
+
     pub fn leadership(&self) -> Leadership {
-        Leadership { term: self.node.raft.term, leader: self.node.raft.leader_id }
-    }
-
-    pub fn committed(&self) -> u64 {
-        self.node.raft.raft_log.committed
-    }
-
-    /// The committed entries that follow `index`, but for any that the backend has already.
-    pub fn committed_after(&self, index: u64) -> Vec<Entry> {
-        let entries = self.node.store().after(index);
-        entries.take_while(|entry| entry.index <= self.committed()).cloned().collect()
-    }
-
-    /// The read index, for as long as this member really leads.
-    pub fn unconfirmed_read_index(&self) -> Option<u64> {
-        (self.leads() && self.node.raft.commit_to_current_term()).then(|| self.committed())
-    }
-
-    /// Whether [`Self::committed`] is a read index that needs no confirming.
-    pub fn leads_alone(&self) -> bool {
-        self.is_sole_voter() && self.unconfirmed_read_index().is_some()
-    }
-
-    fn is_sole_voter(&self) -> bool {
-        self.node.raft.promotable() && self.node.raft.prs().is_singleton()
+        Leadership { term: Term(self.node.raft.term), leader: MemberId(self.node.raft.leader_id) }
     }
 
     pub fn members(&self) -> &Arc<Members> {
         &self.members
     }
 
-    pub fn await_voters(&mut self, index: u64, reply: oneshot::Sender<bool>) {
-        self.awaiting_voters.push((index, reply));
+    /// Returns the commit index.
+    pub fn committed(&self) -> u64 {
+        self.node.raft.raft_log.committed
     }
 
-    /// Whether a member holds nine tenths of the log, as etcd asks of a learner to promote.
-    /// Only the leader knows.
+    /// Returns the committed entries after `index`. Those already flushed may be left out.
+    pub fn committed_after(&self, index: LogIndex) -> Vec<Entry> {
+        let entries = self.node.store().after(index.0);
+        entries.take_while(|entry| entry.index <= self.committed()).cloned().collect()
+    }
+
+    /// Returns an index that is a valid read index unless another leader has been elected.
+    pub fn unconfirmed_read_index(&self) -> Option<LogIndex> {
+        let has_committed_in_term = self.is_leader() && self.node.raft.commit_to_current_term();
+        has_committed_in_term.then(|| LogIndex(self.committed()))
+    }
+
+    /// Returns whether this member is the leader and the only voter, so that its read index needs
+    /// no confirmation.
+    pub fn is_sole_leader(&self) -> bool {
+        self.is_sole_voter() && self.unconfirmed_read_index().is_some()
+    }
+
+    /// Returns whether a member has nine tenths of the log, which etcd requires for the promotion
+    /// of a learner. Only the leader knows.
     pub fn has_caught_up(&self, id: u64) -> Option<bool> {
-        let matched = self.node.raft.prs().get(id).map_or(0, |progress| progress.matched);
-        self.leads().then(|| matched >= self.committed() - self.committed() / 10)
+        self.is_leader().then(|| self.matched(id) >= self.committed() - self.committed() / 10)
     }
 
-    /// `seems_dead` may be wrong either way, at no cost to a leader that is heard.
-    pub fn tick(&mut self, seems_dead: impl Fn(u64) -> bool) {
-        self.proposals.tick();
-        self.reads.tick();
-        self.probe_lagging_followers();
-        self.awaiting_voters.retain(|(_, reply)| !reply.is_closed());
-        let patience = self.node.raft.election_timeout();
-        self.heard.values_mut().for_each(|ticks| *ticks += 1);
-        self.heard.retain(|_, ticks| *ticks <= patience);
-        // Its heartbeats would go on, and keep healthy members from taking over.
-        let oldest_write = self.writes.front_mut().map_or(0, |write| {
-            write.age += 1;
-            write.age
-        });
-        if oldest_write > HUNG_DISK_ELECTIONS * patience || self.is_backlogged() {
-            self.hand_over(None);
-        }
-        if self.members.was_removed(self.node.raft.id) {
-            self.ask_for_dismissal();
-        }
-        if self.leads() || self.may_campaign() {
-            self.set_election_timer(seems_dead);
-            self.node.tick();
-            self.lead_if_alone();
-        }
+    /// Returns the index after which the log on disk must keep its entries.
+    pub fn retained_after(&self) -> LogIndex {
+        let cache = self.node.store();
+        LogIndex(cache.base().min(cache.flushed_index()))
     }
 
-    pub fn propose(&mut self, proposal: Proposal) {
+    /// Returns whether this member, which has been removed, may stop. If only one voter is left,
+    /// that voter must know of the removal first, or it would wait for this member's vote for ever.
+    /// `confirmed_by` is a peer that has applied the removal.
+    pub fn may_leave(&self, confirmed_by: Option<u64>) -> bool {
+        self.members.voters().filter(|voter| voter.id != self.node.raft.id).count() != 1
+            || confirmed_by.is_some_and(|peer| !self.members.is_learner(peer))
+    }
+
+    // Requests.
+
+    pub fn propose(&mut self, proposal: Proposal<S::Output>) {
         self.proposals.add(proposal);
     }
 
-    pub fn read(&mut self, reader: Reader) {
-        self.reads.add(reader);
+    pub fn read_index(&mut self, responder: ReadResponder) {
+        self.reads.add(responder);
     }
 
-    pub fn receive(&mut self, from: u64, mut message: PeerMessage) -> Result<(), Amnesia> {
+    /// Responds with true once every voter has `index`, or with false if this member is not
+    /// the leader.
+    pub fn await_voters(&mut self, index: LogIndex, responder: oneshot::Sender<bool>) {
+        self.awaiting_voters.push((index, responder));
+    }
+
+    /// Begins a leadership transfer to `to`, or else to the active voter with the longest log.
+    /// Returns whether a transfer has begun.
+    pub fn transfer_leadership(&mut self, to: Option<u64>) -> bool {
+        let voters = self.members.voters().map(|voter| voter.id);
+        let active = voters.filter(|&id| self.catch_up.is_active(id));
+        let transferee = to.or_else(|| active.max_by_key(|&id| self.matched(id)));
+        let transferee = transferee.filter(|_| self.is_leader());
+        transferee.inspect(|&id| self.node.transfer_leader(id)).is_some()
+    }
+
+    // Input.
+
+    /// Lets one heartbeat interval pass. `seems_dead` may be wrong either way: a leader whose
+    /// heartbeats arrive is never deposed because of it.
+    pub fn tick(&mut self, seems_dead: impl Fn(u64) -> bool) {
+        self.proposals.tick();
+        self.reads.tick();
+        self.catch_up.tick(&mut self.node.raft);
+        self.awaiting_voters.retain(|(_, responder)| !responder.is_closed());
+
+        // A leader that cannot write would go on sending heartbeats, and keep the healthy members
+        // from electing another.
+        let oldest_write_ticks = self.writes.front_mut().map_or(0, |write| {
+            write.ticks += 1;
+            write.ticks
+        });
+        let is_disk_hung =
+            oldest_write_ticks > HUNG_DISK_ELECTIONS * self.node.raft.election_timeout();
+        if is_disk_hung || self.backlog_exceeds(self.bounds.backlog) {
+            self.transfer_leadership(None);
+        }
+        if self.members.was_removed(self.node.raft.id) {
+            self.ask_voters_to_confirm_removal();
+        }
+        if self.is_leader() || self.may_campaign() {
+            self.election_timer.set(&mut self.node.raft, &self.members, self.abstains, seems_dead);
+            self.node.tick();
+            self.campaign_if_sole_voter();
+        }
+    }
+
+    pub fn handle_message(&mut self, from: u64, mut message: PeerMessage) -> Result<(), LogLost> {
         let (raft, kind) = (&self.node.raft, message.kind());
         let last = raft.raft_log.last_index();
-        let is_fit = match kind {
+        let is_acceptable = match kind {
             Kind::Propose => {
-                if self.leads() && message.term == raft.term {
-                    message
-                        .entries
-                        .into_iter()
-                        .for_each(|e| self.proposals.add_forwarded(e, message.term));
+                if self.is_leader() && message.term == raft.term {
+                    for entry in message.entries {
+                        self.proposals.add_forwarded(entry, Term(message.term));
+                    }
                 }
                 return Ok(());
             }
             Kind::Heartbeat if message.term >= raft.term && message.commit > last => {
-                return Err(Amnesia { id: raft.id, acknowledged: message.commit, last });
+                return Err(LogLost { id: MemberId(raft.id), acknowledged: message.commit, last });
             }
-            Kind::Append => message.entries.is_empty() || !self.is_backlogged(),
+            Kind::Append => {
+                message.entries.is_empty() || !self.backlog_exceeds(self.bounds.backlog)
+            }
             Kind::AppendReply => {
                 message.reject || message.index <= last || message.term > raft.term
             }
-            Kind::ReadIndex if self.leads() && !message.context.is_empty() => {
-                message.context = self.reads.stamp(&message.context).into();
+            Kind::ReadIndex if self.is_leader() && !message.context.is_empty() => {
+                message.context = self.reads.unique_context(&message.context).into();
                 true
             }
             Kind::ReadIndex => false,
             Kind::VoteReply => message.reject || self.may_campaign(),
             Kind::TimeoutNow => self.installing.is_none() && !self.is_sole_voter(),
-            _ => !(self.abstains && wire::is_challenge(&message)),
+            _ => !(self.abstains && wire::is_vote_request_without_transfer(&message)),
         };
-        match wire::to_raft(from, raft.id, message).filter(|_| is_fit) {
+        match wire::to_raft(from, raft.id, message).filter(|_| is_acceptable) {
             Some(message) => {
-                if raft.prs().get(from).is_some() {
-                    self.heard.insert(from, 0);
-                }
-                if kind == Kind::AppendReply && !message.reject && message.term == raft.term {
-                    self.end_probe(from, message.index);
-                }
+                self.catch_up.handle_message(&mut self.node.raft, &message);
                 self.step(message);
             }
-            None => debug!(?kind, from = format_args!("{from:x}"), "ignored a peer message"),
+            None => debug!(?kind, from = %MemberId(from), "ignored a peer message"),
         }
         Ok(())
     }
 
-    /// Offers a complete snapshot from the leader of `term`. If it is accepted, it must stay
-    /// on disk until [`Actions::install`] asks for it.
-    pub fn receive_snapshot(&mut self, from: u64, term: u64, flushed: &FlushedState) -> bool {
-        let (to, applied) = (self.node.raft.id, flushed.applied);
+    /// Offers a complete snapshot from the leader of `term`, and returns whether it is accepted.
+    /// If it is, it must stay on disk until [`Actions::install`] asks for it.
+    pub fn handle_snapshot(&mut self, from: u64, term: Term, source: &dyn SnapshotSource) -> bool {
+        let (to, Term(term), position) = (self.node.raft.id, term, source.position());
         let is_well_formed = (1..=wire::MAX_COUNTER).contains(&term)
-            && (1..=wire::MAX_COUNTER).contains(&applied.index)
-            && (1..=term).contains(&applied.term)
-            && flushed.members.is_sound();
-        if !is_well_formed || self.installing.is_some() || applied.index <= self.committed() {
+            && (1..=wire::MAX_COUNTER).contains(&position.index)
+            && (1..=term).contains(&position.term)
+            && source.members().is_sound();
+        if !is_well_formed || self.installing.is_some() || position.index <= self.committed() {
             return false;
         }
-        let snapshot = Some(log_cache::snapshot_of(flushed)).into();
-        self.step(Message {
-            msg_type: MessageType::MsgSnapshot,
-            from,
-            to,
-            term,
-            snapshot,
-            ..Default::default()
-        });
+        let (msg_type, snapshot) = (MessageType::MsgSnapshot, Some(log_cache::metadata(source)));
+        let snapshot = snapshot.into();
+        self.step(Message { msg_type, from, to, term, snapshot, ..Default::default() });
         if self.node.snap().is_some() {
-            self.installing = Some(applied.index);
-            self.members = flushed.members.clone();
-            self.proposals.lose_track();
+            self.installing = Some(position.index);
+            self.members = source.members().clone();
+            self.proposals.handle_snapshot();
         }
         self.installing.is_some()
     }
 
-    pub fn snapshot_sent(&mut self, to: u64, arrived: bool) {
+    pub fn handle_snapshot_sent(&mut self, to: u64, arrived: bool) {
         let status = if arrived { SnapshotStatus::Finish } else { SnapshotStatus::Failure };
         self.node.report_snapshot(to, status);
         if !arrived {
-            self.restoring.remove(&to);
+            self.catch_up.handle_snapshot_failed(to);
         }
     }
 
-    /// Messages to this peer were dropped. It counts as away until it is heard from again.
-    pub fn unreachable(&mut self, peer: u64) {
-        self.heard.remove(&peer);
+    /// Reports that messages to a peer were dropped.
+    pub fn handle_unreachable(&mut self, peer: u64) {
+        self.catch_up.handle_unreachable(peer);
         self.node.report_unreachable(peer);
     }
 
-    /// Starts to pass the leadership to `to`, or else to the live voter that is furthest along.
-    /// Returns whether there is anyone to wait for.
-    pub fn hand_over(&mut self, to: Option<u64>) -> bool {
-        let matched = |id: &u64| self.node.raft.prs().get(*id).map(|progress| progress.matched);
-        let live =
-            self.members.voters().map(|voter| voter.id).filter(|id| self.heard.contains_key(id));
-        let successor = to.or_else(|| live.max_by_key(matched)).filter(|_| self.leads());
-        successor.inspect(|&id| self.node.transfer_leader(id)).is_some()
+    /// Reports that the write with this number is durable, and so are all before it.
+    pub fn handle_persisted(&mut self, number: u64) {
+        while self.writes.front().is_some_and(|write| write.number <= number)
+            && let Some(write) = self.writes.pop_front()
+        {
+            // raft must know first, since the response to a held message may depend on that.
+            self.node.on_persist_ready(write.last_ready);
+            if write.records_snapshot {
+                self.actions.install = true;
+                // The snapshot includes the effects of these entries, but not their outputs.
+                for responder in self.actions.apply.drain(..).filter_map(|(_, responder)| responder)
+                {
+                    let _ = responder.send(Err(Error::OutputUnknown));
+                }
+            }
+            self.actions.apply.extend(write.held_entries);
+            write.held_messages.into_iter().for_each(|message| self.send(message));
+        }
     }
 
-    /// Takes note of how far the state machine and its backend have come.
-    pub fn observe(&mut self, view: &View) {
-        if view.applied.index < self.installing.unwrap_or(1) {
+    /// Reports the outcome of one of [`Actions::read_log`].
+    pub fn handle_log_read(&mut self, job: log_reader::Job, entries: storage::Result<Vec<Entry>>) {
+        self.catch_up.handle_log_read(&mut self.node.raft, job, entries);
+    }
+
+    /// Reports how much the state machine has applied and flushed.
+    pub fn handle_applied(&mut self, applied: &AppliedState) {
+        if applied.index < self.installing.unwrap_or(1) {
             return;
         }
         self.installing = None;
-        if !Arc::ptr_eq(&self.members, &view.members) {
-            self.reconfigure(view.members.clone());
+        if !Arc::ptr_eq(&self.members, &applied.members) {
+            let old = std::mem::replace(&mut self.members, applied.members.clone());
+            membership::reconfigure(&mut self.node, &old, &self.members);
         }
-        self.node.advance_apply_to(view.applied.index);
-
-        if !Arc::ptr_eq(&self.node.store().flushed, &view.flushed) {
-            self.node.mut_store().flushed = view.flushed.clone();
-            self.compact_log(view);
+        self.node.advance_apply_to(applied.index);
+        if !Arc::ptr_eq(&self.node.store().flushed, &applied.flushed) {
+            self.node.mut_store().flushed = applied.flushed.clone();
+            self.catch_up.compact_log(&mut self.node.raft, applied);
         }
     }
 
-    /// Proposals wait here while the leader cannot be reached, since those lost on the way could
-    /// not be sent again in its term.
-    pub fn advance(&mut self, can_reach: impl Fn(u64) -> bool) -> Actions {
-        self.release_delayed_ack();
+    // Output.
+
+    /// Returns all the work that follows from the input so far. Proposals stay queued while the
+    /// leader is not connected, since one that is lost could not be sent again in the same term.
+    pub fn poll_actions(&mut self, is_connected: impl Fn(u64) -> bool) -> Actions<S::Output> {
+        if let Some(ack) = self.delayed_ack.take() {
+            self.send(ack);
+        }
         loop {
-            self.route_proposals(&can_reach);
+            self.append_or_forward_proposals(&is_connected);
             self.begin_read_round();
-            if !self.node.has_ready() && !self.serve_lagging_followers() {
-                self.answer_those_awaiting_voters();
-                return std::mem::take(&mut self.actions);
+            if !self.node.has_ready() {
+                let (raft, read_log) = (&mut self.node.raft, &mut self.actions.read_log);
+                self.catch_up.serve_lagging_followers(raft, &self.members, read_log);
+                if raft.msgs.is_empty() {
+                    self.respond_to_those_awaiting_voters();
+                    return std::mem::take(&mut self.actions);
+                }
             }
-            self.handle_ready();
+            self.process_ready();
         }
     }
 
-    fn route_proposals(&mut self, can_reach: impl Fn(u64) -> bool) {
+    fn append_or_forward_proposals(&mut self, is_connected: impl Fn(u64) -> bool) {
         if !self.proposals.has_queued() {
             return;
         }
-        let Leadership { term, leader } = self.leadership();
         let raft = &self.node.raft;
-        if self.leads() {
+        let (term, leader) = (raft.term, raft.leader_id);
+        if self.is_leader() {
             if raft.lead_transferee.is_some() || self.node.store().backlog() > self.bounds.backlog {
                 return;
             }
-            let entries = self.proposals.take_to_append(term, !raft.has_pending_conf());
+            let entries = self.proposals.take_to_append(Term(term), !raft.has_pending_conf());
             if !entries.is_empty() {
                 let entries = entries.into_iter().map(wire::entry_to_raft).collect();
                 let msg_type = MessageType::MsgPropose;
                 self.step(Message { msg_type, from: leader, entries, ..Default::default() });
             }
-        } else if leader != INVALID_ID && can_reach(leader) {
-            while let Some(entries) = self.proposals.take_to_forward(term) {
+        } else if leader != INVALID_ID && is_connected(leader) {
+            while let Some(entries) = self.proposals.take_to_forward(Term(term)) {
                 let kind = Kind::Propose.into();
-                self.actions
-                    .send
-                    .push((leader, PeerMessage { kind, term, entries, ..Default::default() }));
+                let message = PeerMessage { kind, term, entries, ..Default::default() };
+                self.actions.send.push((leader, message));
             }
         }
     }
 
     fn begin_read_round(&mut self) {
-        // Until its first commit, a leader would drop the request.
+        // A leader drops the request until it has committed an entry in its term.
         let raft = &self.node.raft;
         if raft.leader_id != INVALID_ID
             && raft.commit_to_current_term()
-            && let Some(context) = self.reads.begin_round(raft.term)
+            && let Some(context) = self.reads.begin_round(Term(raft.term))
         {
             self.node.read_index(context);
         }
+    }
+
+    /// Divides raft's next `Ready` into what may happen now, and what must wait for the disk.
+    fn process_ready(&mut self) {
+        let mut ready = self.node.ready();
+        let number = ready.number();
+        for state in ready.take_read_states() {
+            let (responders, index) = (self.reads.confirm(&state.request_ctx), state.index);
+            self.actions.confirmed_reads.extend(responders.map(|to| (to, LogIndex(index))));
+        }
+        let committed = ready.take_committed_entries().into_iter().map(wire::entry_from_raft);
+        let committed = Vec::from_iter(committed.map(|entry| {
+            let responder = self.proposals.handle_committed(&entry);
+            (entry, responder)
+        }));
+
+        // A new commit index is not worth a sync of its own, and is written with the next record.
+        // But a member that forgot a removal could wait for ever for the member that has left.
+        let changes_members = committed.iter().any(|(entry, _)| entry.changes_members);
+        if ready.must_sync() || changes_members {
+            let snapshot = ready.snapshot().metadata.as_ref();
+            let restart = snapshot.map(|at| Position { index: at.index, term: at.term });
+            let entries = ready.take_entries().into_iter().map(wire::entry_from_raft).collect();
+            self.write(number, restart, entries, changes_members);
+        }
+        match self.writes.iter_mut().rfind(|write| write.is_barrier) {
+            Some(barrier) => barrier.held_entries.extend(committed),
+            None => self.actions.apply.extend(committed),
+        }
+
+        let (immediate, after_sync) = (ready.take_messages(), ready.take_persisted_messages());
+        self.node.advance_append_async(ready);
+        match self.writes.back_mut() {
+            Some(write) => write.last_ready = number,
+            None => self.node.on_persist_ready(number),
+        }
+        let has_barrier = self.writes.iter().any(|write| write.is_barrier);
+        let immediate = immediate.into_iter().map(|message| (false, message));
+        let after_sync = after_sync.into_iter().map(|message| (depends_on_log(&message), message));
+        for (needs_sync, message) in immediate.chain(after_sync) {
+            match self.writes.back_mut() {
+                Some(write) if has_barrier || needs_sync => write.hold(message),
+                _ => self.send(message),
+            }
+        }
+    }
+
+    /// Asks for a record to be written. `restart` is the position of a snapshot that replaces
+    /// the log.
+    fn write(
+        &mut self,
+        number: u64,
+        restart: Option<Position>,
+        entries: Vec<Entry>,
+        changes_members: bool,
+    ) {
+        let (term, vote, commit) = (self.node.raft.term, self.node.raft.vote, self.committed());
+        let new_vote = (Term(term), MemberId(vote));
+        let changes_vote = std::mem::replace(&mut self.written_vote, new_vote) != new_vote;
+        let cache = self.node.mut_store();
+        restart.inspect(|&base| cache.restart(base));
+        cache.append(&entries);
+        let hard_state = Some(HardState { term, vote, commit });
+        self.actions.write.push((number, LogRecord { restart, entries, hard_state }));
+        self.writes.push_back(PendingWrite {
+            number,
+            last_ready: number,
+            ticks: 0,
+            is_barrier: changes_vote || changes_members,
+            records_snapshot: restart.is_some(),
+            held_messages: Vec::new(),
+            held_entries: Vec::new(),
+        });
+    }
+
+    /// Turns a message of raft's, which no longer waits for the disk, into an action.
+    fn send(&mut self, mut message: Message) {
+        let to = message.to;
+        match message.msg_type {
+            MessageType::MsgSnapshot => {
+                // If the message was held past the end of its term, the snapshot would carry the
+                // number of a later term.
+                if self.is_leader() && message.term == self.node.raft.term {
+                    self.catch_up.handle_snapshot_begun(to);
+                    self.actions.send_snapshot.push((to, self.node.store().flushed.clone()));
+                }
+                return;
+            }
+            MessageType::MsgAppendResponse if !message.reject && self.delays_ack(message.index) => {
+                if self.delayed_ack.as_ref().is_none_or(|earlier| supersedes(&message, earlier)) {
+                    self.delayed_ack = Some(message);
+                }
+                return;
+            }
+            MessageType::MsgAppend => self.catch_up.empty_if_probe(&self.node.raft, &mut message),
+            _ => {}
+        }
+        self.actions.send.extend(wire::from_raft(message).map(|message| (to, message)));
+    }
+
+    /// A follower with a long backlog makes the leader wait, which bounds its own memory. It does
+    /// so sooner for entries that are committed already, since no client waits for those.
+    fn delays_ack(&self, index: u64) -> bool {
+        self.backlog_exceeds(self.bounds.backlog / 2)
+            || index <= self.committed() && self.backlog_exceeds(self.bounds.committed_backlog)
+    }
+
+    /// A backlog counts only if some of it is committed, and so is sure to be flushed. Otherwise a
+    /// long uncommitted tail could block the entries that would replace it.
+    fn backlog_exceeds(&self, bytes: usize) -> bool {
+        let cache = self.node.store();
+        cache.backlog() > bytes && self.committed() > cache.flushed_index()
+    }
+
+    fn respond_to_those_awaiting_voters(&mut self) {
+        if self.awaiting_voters.is_empty() {
+            return;
+        }
+        // A change of members that has yet to be applied may add a voter.
+        let on_all_voters = match self.node.raft.has_pending_conf() {
+            true => 0,
+            false => self.members.voters().map(|voter| self.matched(voter.id)).min().unwrap_or(0),
+        };
+        let is_leader = self.is_leader();
+        let is_settled = |(index, _): &mut (LogIndex, _)| !is_leader || *index <= on_all_voters;
+        for (_, responder) in self.awaiting_voters.extract_if(.., is_settled) {
+            let _ = responder.send(is_leader);
+        }
+    }
+
+    /// A peer that has applied this member's removal says so in response to any message.
+    fn ask_voters_to_confirm_removal(&mut self) {
+        let (kind, term) = (Kind::HeartbeatReply.into(), self.node.raft.term);
+        let message = PeerMessage { kind, term, ..Default::default() };
+        self.actions.send.extend(self.members.voters().map(|voter| (voter.id, message.clone())));
+    }
+
+    fn campaign_if_sole_voter(&mut self) {
+        if self.is_sole_voter() && !self.is_leader() && self.may_campaign() {
+            let _ = self.node.campaign();
+        }
+    }
+
+    /// raft requires that a new leader's log is on disk, and that its unapplied part is readable.
+    fn may_campaign(&self) -> bool {
+        let log = &self.node.raft.raft_log;
+        self.installing.is_none() && log.persisted == log.last_index() && self.writes.is_empty()
     }
 
     fn step(&mut self, message: Message) {
@@ -417,34 +600,22 @@ impl Replica {
         }
     }
 
-    fn leads(&self) -> bool {
+    /// Returns the index through which a member's log is known to match this leader's.
+    fn matched(&self, id: u64) -> u64 {
+        self.node.raft.prs().get(id).map_or(0, |progress| progress.matched)
+    }
+
+    fn is_leader(&self) -> bool {
         self.node.raft.state == StateRole::Leader
     }
 
-    fn answer_those_awaiting_voters(&mut self) {
-        if self.awaiting_voters.is_empty() {
-            return;
-        }
-        let matched = |id| self.node.raft.prs().get(id).map_or(0, |progress| progress.matched);
-        let everywhere = self.members.voters().map(|voter| matched(voter.id)).min().unwrap_or(0);
-        // A change that has yet to apply here may add a voter.
-        let everywhere = if self.node.raft.has_pending_conf() { 0 } else { everywhere };
-        let leads = self.leads();
-        for (_, reply) in
-            self.awaiting_voters.extract_if(.., |(index, _)| !leads || *index <= everywhere)
-        {
-            let _ = reply.send(leads);
-        }
+    fn is_sole_voter(&self) -> bool {
+        self.node.raft.promotable() && self.node.raft.prs().is_singleton()
     }
+}
 
-    fn is_backlogged(&self) -> bool {
-        self.backlog_exceeds(self.bounds.backlog)
-    }
-
-    /// Only entries that are sure to drain count, or a long uncommitted tail could block the
-    /// very entries that would replace it.
-    fn backlog_exceeds(&self, bytes: usize) -> bool {
-        let window = self.node.store();
-        window.backlog() > bytes && self.committed() > window.flushed.applied.index
-    }
+/// raft holds all of a follower's messages until its log is synced. Two kinds say nothing about the
+/// log, and holding those would slow every linearizable read.
+fn depends_on_log(message: &Message) -> bool {
+    !matches!(message.msg_type, MessageType::MsgHeartbeatResponse | MessageType::MsgReadIndex)
 }

@@ -1,65 +1,58 @@
-//! Commands on their way into the log, and the callers who wait for them.
+//! Proposals on their way into the log, and the callers that wait for them.
 //!
-//! A command is handed to the leader of one term, which appends it in that term or never. All
+//! A proposal is given to the leader of one term, which appends it in that term or never. All
 //! entries of a term precede those of later terms. So once an entry of a later term is committed,
-//! a command that has not appeared never will: its fate is known, and it is proposed again. Callers
-//! ride out a change of leader that way, and nothing is ever applied twice.
+//! a proposal that has not appeared never will, and it is safe to propose it again. A change of
+//! leader therefore only delays a write, and nothing is ever applied twice.
 
 use std::collections::{BTreeMap, VecDeque};
 
-use chainfire_proto::internal::{Command, CommandId, Entry};
-use prost::Message;
+use chainfire_proto::internal::Entry;
 use tokio::sync::oneshot;
 
-use super::Settings;
 use super::forwarding::ForwardWindow;
 use super::log_cache::cost;
-use crate::server::{Bounds, Error, Result};
-use crate::store::{Output, changes_members, is_known};
+use super::settings::Settings;
+use crate::ids::{MemberId, Term};
+use crate::raft::bounds::Bounds;
+use crate::raft::error::{Error, Result};
+use crate::raft::state_machine::{Responder, StateMachine};
 
-/// Past either bound a local proposal is refused.
+/// Past either of these bounds, a local proposal is refused.
 const MAX_WAITING: usize = 65_536;
 const MAX_WAITING_BYTES: usize = 256 << 20;
-/// Past this a forwarded proposal is dropped. The windows of seven followers fit, so only a leader
+/// Past this bound, a forwarded proposal is dropped. The windows of seven followers fit, so only a leader
 /// that has appended nothing for a long time gets here.
 const MAX_FORWARDED_BYTES: usize = 8 * Bounds::DEFAULT.in_flight;
 
-/// The result of a command, and the store's revision just after it.
-#[derive(Debug)]
-pub struct Applied {
-    pub output: Output,
-    pub revision: i64,
-}
-
-pub type Reply = oneshot::Sender<Result<Applied>>;
-
-pub struct Proposal {
-    /// The number in the command, under this member's id.
+pub struct Proposal<O> {
+    /// The number in the entry's [id](crate::raft::ProposalId).
     pub request: u64,
-    /// Without index or term.
+    /// The entry, which has no index or term yet.
     pub entry: Entry,
-    pub reply: Waiter,
+    pub waiter: Waiter<O>,
 }
 
 /// What the caller of a proposal waits for.
-pub enum Waiter {
-    Applied(Reply),
-    /// Gets the term of the entry as soon as it is committed, however far behind the applier is.
-    Committed(oneshot::Sender<Result<u64>>),
+pub enum Waiter<O> {
+    /// It gets the output of the entry once that is applied.
+    Applied(Responder<O>),
+    /// It gets the term of the entry once that is committed, without waiting for it to be applied.
+    Committed(oneshot::Sender<Result<Term>>),
 }
 
-impl Waiter {
+impl<O> Waiter<O> {
     fn is_closed(&self) -> bool {
         match self {
-            Self::Applied(reply) => reply.is_closed(),
-            Self::Committed(reply) => reply.is_closed(),
+            Self::Applied(responder) => responder.is_closed(),
+            Self::Committed(responder) => responder.is_closed(),
         }
     }
 
     fn fail(self, error: Error) {
         match self {
-            Self::Applied(reply) => drop(reply.send(Err(error))),
-            Self::Committed(reply) => drop(reply.send(Err(error))),
+            Self::Applied(responder) => drop(responder.send(Err(error))),
+            Self::Committed(responder) => drop(responder.send(Err(error))),
         }
     }
 }
@@ -67,62 +60,59 @@ impl Waiter {
 /// A follower's proposal, for the leader of `term` only.
 struct Forwarded {
     entry: Entry,
-    term: u64,
+    term: Term,
 }
 
-struct Sent {
-    proposal: Proposal,
-    /// The only term in which it can appear; `None` if it may have appeared unseen.
-    term: Option<u64>,
+/// A proposal that has been appended or forwarded.
+struct Sent<O> {
+    proposal: Proposal<O>,
+    /// The only term in which it can appear, or `None` if a snapshot may include it.
+    term: Option<Term>,
 }
 
-pub struct Proposals {
-    me: u64,
-    queued: VecDeque<Proposal>,
-    sent: BTreeMap<u64, Sent>,
-    /// Of the commands in `queued` and `sent`.
+pub struct Proposals<S: StateMachine> {
+    member_id: MemberId,
+    queued: VecDeque<Proposal<S::Output>>,
+    /// The proposals that wait to commit, by request number.
+    sent: BTreeMap<u64, Sent<S::Output>>,
+    /// The size of the commands in `queued` and `sent`.
     bytes: usize,
-    /// Bounded apart from the local ones, whose callers can be refused.
+    /// The proposals from followers. They have a bound of their own, since they cannot be refused.
     forwarded: VecDeque<Forwarded>,
     forwarded_bytes: usize,
     window: ForwardWindow,
     message_bytes: usize,
-    committed_term: u64,
+    committed_term: Term,
 }
 
-impl Proposals {
+impl<S: StateMachine> Proposals<S> {
     pub fn new(settings: &Settings) -> Self {
         Self {
-            me: settings.id,
+            member_id: MemberId(settings.id),
             queued: VecDeque::new(),
             sent: BTreeMap::new(),
             bytes: 0,
             forwarded: VecDeque::new(),
             forwarded_bytes: 0,
-            window: ForwardWindow::new(settings.bounds.in_flight, settings.election_timeout),
+            window: ForwardWindow::new(settings.bounds.in_flight, settings.election_ticks),
             message_bytes: settings.bounds.message,
-            committed_term: 0,
+            committed_term: Term(0),
         }
     }
 
-    pub fn add(&mut self, proposal: Proposal) {
+    pub fn add(&mut self, proposal: Proposal<S::Output>) {
         let is_full =
             self.queued.len() + self.sent.len() >= MAX_WAITING || self.bytes >= MAX_WAITING_BYTES;
         if is_full {
-            proposal.reply.fail(Error::TooManyRequests);
+            proposal.waiter.fail(Error::TooManyRequests);
         } else {
             self.bytes += proposal.entry.command.len();
             self.queued.push_back(proposal);
         }
     }
 
-    pub fn add_forwarded(&mut self, entry: Entry, term: u64) {
-        // A command that cannot be applied would stop every member, so it never enters the log.
-        let kind = Command::decode(entry.command.clone()).ok().and_then(|command| command.kind);
-        if kind
-            .is_some_and(|kind| is_known(&kind) && changes_members(&kind) == entry.changes_members)
-            && self.forwarded_bytes < MAX_FORWARDED_BYTES
-        {
+    pub fn add_forwarded(&mut self, entry: Entry, term: Term) {
+        if S::is_valid(&entry) && self.forwarded_bytes < MAX_FORWARDED_BYTES {
             self.forwarded_bytes += cost(&entry);
             self.forwarded.push_back(Forwarded { entry, term });
         }
@@ -134,7 +124,7 @@ impl Proposals {
 
     /// Takes what this member, as leader of `term`, may append. A change of members stays queued
     /// unless `may_change_members`, since raft would silently drop it.
-    pub fn take_to_append(&mut self, term: u64, mut may_change_members: bool) -> Vec<Entry> {
+    pub fn take_to_append(&mut self, term: Term, mut may_change_members: bool) -> Vec<Entry> {
         let mut may_append =
             |entry: &Entry| !entry.changes_members || std::mem::take(&mut may_change_members);
         let mut entries = Vec::with_capacity(self.forwarded.len() + self.queued.len());
@@ -158,7 +148,7 @@ impl Proposals {
     }
 
     /// Takes the entries of the next message to the leader of `term`, if one may go.
-    pub fn take_to_forward(&mut self, term: u64) -> Option<Vec<Entry>> {
+    pub fn take_to_forward(&mut self, term: Term) -> Option<Vec<Entry>> {
         self.forwarded.clear();
         self.forwarded_bytes = 0;
         if self.queued.is_empty() || !self.window.is_open(term) {
@@ -176,9 +166,9 @@ impl Proposals {
         Some(entries)
     }
 
-    /// To be shown every committed entry, in order. Returns whoever waits here for its result.
-    pub fn committed(&mut self, entry: &Entry) -> Option<Reply> {
-        if entry.term > std::mem::replace(&mut self.committed_term, entry.term) {
+    /// Must see every committed entry, in order. Returns the responder that waits for its output.
+    pub fn handle_committed(&mut self, entry: &Entry) -> Option<Responder<S::Output>> {
+        if std::mem::replace(&mut self.committed_term, Term(entry.term)) < entry.term {
             let (lost, open): (BTreeMap<_, _>, _) = std::mem::take(&mut self.sent)
                 .into_iter()
                 .partition(|(_, sent)| sent.term.is_some_and(|term| term < entry.term));
@@ -188,21 +178,21 @@ impl Proposals {
         if self.sent.is_empty() && self.window.is_empty() {
             return None;
         }
-        let id = CommandId::decode(&entry.command[..]).ok().filter(|id| id.origin == self.me)?;
+        let id = S::proposal_id(entry).filter(|id| id.origin == self.member_id)?;
         self.window.committed(id.request);
         let Sent { proposal, .. } = self.sent.remove(&id.request)?;
         self.bytes -= proposal.entry.command.len();
-        match proposal.reply {
-            Waiter::Applied(reply) => Some(reply),
-            Waiter::Committed(reply) => {
-                let _ = reply.send(Ok(entry.term));
+        match proposal.waiter {
+            Waiter::Applied(responder) => Some(responder),
+            Waiter::Committed(responder) => {
+                let _ = responder.send(Ok(Term(entry.term)));
                 None
             }
         }
     }
 
-    /// A snapshot hides which commands it includes, so none of those sent may be sent again.
-    pub fn lose_track(&mut self) {
+    /// A snapshot does not show which proposals it includes, so none that was sent may be sent again.
+    pub fn handle_snapshot(&mut self) {
         self.sent.values_mut().for_each(|sent| sent.term = None);
         self.window.clear();
     }
@@ -210,13 +200,13 @@ impl Proposals {
     /// Forgets the proposals whose callers have stopped waiting.
     pub fn tick(&mut self) {
         self.window.tick();
-        self.queued.retain(|proposal| !proposal.reply.is_closed());
-        self.sent.retain(|_, sent| !sent.proposal.reply.is_closed());
+        self.queued.retain(|proposal| !proposal.waiter.is_closed());
+        self.sent.retain(|_, sent| !sent.proposal.waiter.is_closed());
         let waiting = self.queued.iter().chain(self.sent.values().map(|sent| &sent.proposal));
         self.bytes = waiting.map(|proposal| proposal.entry.command.len()).sum();
     }
 
-    fn send(&mut self, proposal: Proposal, term: u64) -> Entry {
+    fn send(&mut self, proposal: Proposal<S::Output>, term: Term) -> Entry {
         let entry = proposal.entry.clone();
         self.sent.insert(proposal.request, Sent { proposal, term: Some(term) });
         entry

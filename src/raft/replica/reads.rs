@@ -1,66 +1,69 @@
-//! Linearizable reads: all who wait together share one ReadIndex round.
+//! ReadIndex rounds. All reads that wait together share one round.
 //!
-//! A reader is only ever answered by a round that began after it arrived, and no context is
-//! used twice: raft matches acknowledgements by context, so a repeat could confirm a deposed
-//! leader. raft drops requests without a word, so an unanswered round is followed by a new one.
+//! A read is only ever confirmed by a round that began after it arrived. No context is used twice:
+//! raft matches acknowledgements by context, so a repeated one could confirm a deposed leader. raft
+//! may drop a request silently, so a round that gets no response is followed by a new one.
 
 use std::collections::VecDeque;
 
 use tokio::sync::oneshot;
 
-/// Gets the index that must be applied before the read.
-pub type Reader = oneshot::Sender<u64>;
+use crate::ids::{LogIndex, Term};
+
+/// Sends a reader the index that must be applied before it reads.
+pub type ReadResponder = oneshot::Sender<LogIndex>;
 
 pub struct Reads {
-    me: u64,
-    /// Starts at a random value, which keeps the contexts of different runs apart.
+    member_id: u64,
+    /// The counter starts at a random value, which keeps the contexts of different runs apart.
     counter: u128,
     retry_ticks: usize,
-    waiting: Vec<Reader>,
-    /// Oldest first.
+    /// The readers that wait for the next round.
+    waiting: Vec<ReadResponder>,
+    /// The rounds that have had no response, oldest first.
     rounds: VecDeque<Round>,
 }
 
 struct Round {
     context: Vec<u8>,
-    readers: Vec<Reader>,
-    term: u64,
-    age: usize,
+    readers: Vec<ReadResponder>,
+    term: Term,
+    ticks: usize,
 }
 
 impl Reads {
-    pub fn new(me: u64, nonce: u64, retry_ticks: usize) -> Self {
-        let counter = u128::from(nonce) << 64;
-        Self { me, counter, retry_ticks, waiting: Vec::new(), rounds: VecDeque::new() }
+    pub fn new(member_id: u64, seed: u64, retry_ticks: usize) -> Self {
+        let counter = u128::from(seed) << 64;
+        Self { member_id, counter, retry_ticks, waiting: Vec::new(), rounds: VecDeque::new() }
     }
 
-    pub fn add(&mut self, reader: Reader) {
+    pub fn add(&mut self, reader: ReadResponder) {
         self.waiting.push(reader);
     }
 
     /// Begins a round if one is needed, and returns its context.
-    pub fn begin_round(&mut self, term: u64) -> Option<Vec<u8>> {
+    pub fn begin_round(&mut self, term: Term) -> Option<Vec<u8>> {
         let is_needed = match self.rounds.back() {
             None => !self.waiting.is_empty(),
-            Some(last) => last.term != term || last.age >= self.retry_ticks,
+            Some(last) => last.term != term || last.ticks >= self.retry_ticks,
         };
         is_needed.then(|| {
-            let context = self.stamp(&self.me.to_be_bytes());
+            let context = self.unique_context(&self.member_id.to_be_bytes());
             let readers = std::mem::take(&mut self.waiting);
-            self.rounds.push_back(Round { context: context.clone(), readers, term, age: 0 });
+            self.rounds.push_back(Round { context: context.clone(), readers, term, ticks: 0 });
             context
         })
     }
 
-    /// Makes a context unique. A leader does so again to each follower's, since the request may
-    /// be a repeat.
-    pub fn stamp(&mut self, context: &[u8]) -> Vec<u8> {
+    /// Makes a context unique. A leader does that to each follower's context too, since the network
+    /// may have duplicated the request.
+    pub fn unique_context(&mut self, context: &[u8]) -> Vec<u8> {
         self.counter += 1;
         [context, &self.counter.to_be_bytes()].concat()
     }
 
-    /// Takes the readers that the round with this context serves.
-    pub fn confirmed(&mut self, context: &[u8]) -> impl Iterator<Item = Reader> {
+    /// Takes the readers of the round with this context, and of all earlier rounds.
+    pub fn confirm(&mut self, context: &[u8]) -> impl Iterator<Item = ReadResponder> {
         let served = self.rounds.iter().position(|round| context.starts_with(&round.context));
         self.rounds.drain(..served.map_or(0, |nth| nth + 1)).flat_map(|round| round.readers)
     }
@@ -68,7 +71,7 @@ impl Reads {
     pub fn tick(&mut self) {
         self.waiting.retain(|reader| !reader.is_closed());
         for round in &mut self.rounds {
-            round.age += 1;
+            round.ticks += 1;
             round.readers.retain(|reader| !reader.is_closed());
         }
         while self.rounds.front().is_some_and(|round| round.readers.is_empty()) {

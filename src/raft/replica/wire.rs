@@ -1,13 +1,14 @@
-//! Between our messages and raft-rs's, which trusts its input and panics when that is misplaced.
+//! Converting between our peer messages and raft-rs's. raft-rs trusts its input, and panics on some
+//! malformed messages, so those are dropped here.
 
 use chainfire_proto::internal::peer_message::Kind;
 use chainfire_proto::internal::{Entry, PeerMessage};
 use raft_rs::eraftpb::{self, EntryType, Message, MessageType};
 
-/// Far beyond any real index or term, and far from overflow.
+/// The largest index or term accepted. It is far beyond any real one, and far from overflow.
 pub const MAX_COUNTER: u64 = 1 << 62;
 
-/// Everything that raft may be told by a peer.
+/// The kinds of message that raft may receive from a peer.
 const KINDS: [(Kind, MessageType); 11] = [
     (Kind::Append, MessageType::MsgAppend),
     (Kind::AppendReply, MessageType::MsgAppendResponse),
@@ -22,13 +23,13 @@ const KINDS: [(Kind, MessageType); 11] = [
     (Kind::ReadIndexReply, MessageType::MsgReadIndexResp),
 ];
 
-/// Whether it asks for a vote that no leader has called for.
-pub fn is_challenge(message: &PeerMessage) -> bool {
+pub fn is_vote_request_without_transfer(message: &PeerMessage) -> bool {
     matches!(message.kind(), Kind::PreVote | Kind::Vote)
         && message.context != raft_rs::CAMPAIGN_TRANSFER
 }
 
-/// raft parses the data of a membership entry, so there the command goes in the context.
+/// raft parses the data of an entry that changes members, so such an entry's command goes in
+/// its context.
 pub fn entry_to_raft(Entry { index, term, changes_members, command }: Entry) -> eraftpb::Entry {
     let entry = eraftpb::Entry { index, term, ..Default::default() };
     match changes_members {
@@ -70,7 +71,7 @@ pub fn from_raft(mut message: Message) -> Option<PeerMessage> {
     })
 }
 
-/// Gives `None` for a message that no correct member would send.
+/// Returns `None` for a message that no correct member would send.
 pub fn to_raft(from: u64, to: u64, message: PeerMessage) -> Option<Message> {
     let &(kind, msg_type) = KINDS.iter().find(|(ours, _)| *ours == message.kind())?;
     if !is_well_formed(kind, &message) {

@@ -1,155 +1,51 @@
-//! The service that peers call. Nothing reaches raft before its sender has been checked.
+//! The receiving side of the transport: checking who is calling, and taking their messages.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
-use chainfire_proto::internal::peer_server::{Peer, PeerServer};
-use chainfire_proto::internal::{
-    Description, Empty, HashRequest, HashResponse, Hello, LeaderRequest, LeaderResponse, PeerBatch,
-    SnapshotChunk,
-};
-use chainfire_proto::v1::Vitals;
-use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use chainfire_proto::internal::{Empty, Hello, Identity, PeerBatch, SnapshotChunk};
+use futures_util::TryStreamExt;
 use prost::Message;
-use tokio::sync::Semaphore;
-use tokio_util::sync::CancellationToken;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Status, Streaming};
 use tracing::warn;
 
-use super::{CLUSTER_MISMATCH, HELLO_KEY, REMOVED, Transport, snapshot};
-use crate::net;
-use crate::net::{Listener, ServeOptions};
-use crate::raft::driver::Event;
-use crate::server::Consensus;
-use crate::server::metrics::PeerMetrics;
-use crate::storage::StateFiles;
+use super::endpoint::{CLUSTER_MISMATCH, HELLO_KEY, REMOVED};
+use super::links::Transport;
+use super::snapshot;
+use crate::ids::MemberId;
+use crate::raft::inputs::Event;
+use crate::raft::metrics::PeerMetrics;
+use crate::storage;
 
-/// A peer's message may exceed this member's largest request by this much.
-const MESSAGE_ALLOWANCE: usize = 64 << 20;
-const PING_INTERVAL: Duration = Duration::from_secs(10);
-/// A peer's stream of messages never ends, so a stop does not wait long for it.
-const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
+type WasRemoved = Arc<dyn Fn(MemberId) -> bool + Send + Sync>;
 
+/// The part of the peer service that belongs to Raft.
 pub struct Inbound {
     transport: Arc<Transport>,
-    consensus: Arc<Consensus>,
-    files: StateFiles,
-    snapshot_turn: Arc<Semaphore>,
-    /// The member that a peer last took this one for, so that the log says it once.
-    mistaken_for: AtomicU64,
+    was_removed: WasRemoved,
+    /// The id that the last misaddressed request was for, so that the log reports each id once.
+    last_wrong_id: AtomicU64,
 }
 
-#[tonic::async_trait]
-impl Peer for Inbound {
-    type ConverseStream = BoxStream<'static, Result<Empty, Status>>;
-
-    async fn describe(&self, _: Request<Empty>) -> Result<Response<Description>, Status> {
-        let membership = Some(self.consensus.hub.view().members.membership().clone());
-        Ok(Response::new(Description { cluster_id: self.consensus.cluster_id, membership }))
-    }
-
-    async fn converse(
-        &self,
-        request: Request<Streaming<PeerBatch>>,
-    ) -> Result<Response<Self::ConverseStream>, Status> {
-        let hello = self.check(&request)?;
-        let PeerMetrics { received_bytes, receive_failures, .. } = self.metrics_of(&hello)?;
-        let (consensus, events) = (self.consensus.clone(), self.transport.events.clone());
-        let (from, mut batches) = (hello.from, request.into_inner());
-        let listen = async move {
-            while let Some(batch) =
-                batches.message().await.inspect_err(|_| receive_failures.inc())?
-            {
-                received_bytes.inc_by(batch.encoded_len() as u64);
-                check_not_removed(&consensus, from)?;
-                let event = Event::Messages { from, messages: batch.messages };
-                events.send(event).await.map_err(|_| stopping())?;
-            }
-            Ok(Empty {})
-        };
-        Ok(Response::new(stream::once(listen).boxed()))
-    }
-
-    async fn install(
-        &self,
-        request: Request<Streaming<SnapshotChunk>>,
-    ) -> Result<Response<Empty>, Status> {
-        let hello = self.check(&request)?;
-        let (from, metrics) = (hello.from, self.metrics_of(&hello)?);
-        let chunks = request
-            .into_inner()
-            .inspect_ok(|chunk| metrics.received_bytes.inc_by(chunk.encoded_len() as u64));
-        let turn = self.snapshot_turn.clone().try_acquire_owned();
-        let turn = turn.map_err(|_| Status::aborted("another snapshot is being installed"))?;
-        let (files, cache_bytes) = (self.files.clone(), self.consensus.config.value_cache_bytes);
-        let began = Instant::now();
-        let receive = snapshot::receive(chunks, files, cache_bytes, turn);
-        let snapshot = metrics.snapshots_received.measure(receive).await?;
-        self.consensus.metrics.snapshot_store.observe(began.elapsed().as_secs_f64());
-        let event = Event::Snapshot { from, snapshot: Box::new(snapshot) };
-        self.transport.events.send(event).await.map_err(|_| stopping())?;
-        Ok(Response::new(Empty {}))
-    }
-
-    async fn ask(
-        &self,
-        request: Request<LeaderRequest>,
-    ) -> Result<Response<LeaderResponse>, Status> {
-        self.check(&request)?;
-        let question =
-            request.into_inner().kind.ok_or_else(|| Status::unimplemented("unknown question"))?;
-        let reply = self.consensus.answer(question).await;
-        reply.map(Response::new).map_err(|error| Status::unavailable(format!("{error:?}")))
-    }
-
-    async fn hash(&self, request: Request<HashRequest>) -> Result<Response<HashResponse>, Status> {
-        self.check(&request)?;
-        let hash = self.consensus.hash_history(request.into_inner()).await;
-        hash.map(Response::new).ok_or_else(|| Status::out_of_range("there is no comparable hash"))
-    }
-
-    async fn report(&self, request: Request<Empty>) -> Result<Response<Vitals>, Status> {
-        self.check(&request)?;
-        Ok(Response::new(self.consensus.vitals()))
-    }
+/// A peer that has opened a stream, and has passed the checks.
+pub struct Sender {
+    pub id: MemberId,
+    metrics: PeerMetrics,
 }
 
 impl Inbound {
-    pub fn new(transport: Arc<Transport>, consensus: Arc<Consensus>, files: StateFiles) -> Self {
-        Self {
-            transport,
-            consensus,
-            files,
-            snapshot_turn: Arc::new(Semaphore::new(1)),
-            mistaken_for: AtomicU64::new(0),
-        }
+    /// `was_removed` tells whether the state machine has applied the removal of a member.
+    pub fn new(
+        transport: Arc<Transport>,
+        was_removed: impl Fn(MemberId) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        Self { transport, was_removed: Arc::new(was_removed), last_wrong_id: AtomicU64::new(0) }
     }
 
-    pub async fn serve(self, listeners: Vec<Listener>, stop: CancellationToken) {
-        let limit = self.consensus.config.max_request_bytes.saturating_add(MESSAGE_ALLOWANCE);
-        let service = PeerServer::new(self).max_decoding_message_size(limit);
-        let options = ServeOptions {
-            max_concurrent_streams: u32::MAX,
-            ping_interval: Some(PING_INTERVAL),
-            ping_timeout: PING_INTERVAL,
-            drain_timeout: DRAIN_TIMEOUT,
-        };
-        let serve = |listener| net::serve(listener, service.clone(), options, stop.clone());
-        futures_util::future::join_all(listeners.into_iter().map(serve)).await;
-    }
-
-    fn metrics_of(&self, hello: &Hello) -> Result<PeerMetrics, Status> {
-        let link = self
-            .transport
-            .meet(hello)
-            .ok_or_else(|| Status::resource_exhausted("too many unknown peers"))?;
-        Ok(link.metrics.clone())
-    }
-
-    fn check<T>(&self, request: &Request<T>) -> Result<Hello, Status> {
-        let Consensus { member_id, cluster_id, .. } = *self.consensus;
+    /// Checks that a request is for this member, and from another current member of its cluster.
+    pub fn check<T>(&self, request: &Request<T>) -> Result<Hello, Status> {
+        let Identity { member_id, cluster_id } = self.transport.endpoint.identity;
         let hello = request.metadata().get_bin(HELLO_KEY).and_then(|value| value.to_bytes().ok());
         let hello = hello.and_then(|bytes| Hello::decode(bytes).ok()).unwrap_or_default();
         let fault = if hello.protocol == 0 || hello.from == 0 || hello.from == member_id {
@@ -160,30 +56,72 @@ impl Inbound {
                 hello.cluster_id
             )
         } else if hello.to != member_id {
-            if self.mistaken_for.swap(hello.to, Relaxed) != hello.to {
-                // From these words, start scripts learn that the member has been replaced.
+            if self.last_wrong_id.swap(hello.to, Relaxed) != hello.to {
+                // Start scripts take this message to mean that the member has been replaced.
                 warn!(
-                    local_member_id = format_args!("{member_id:x}"),
-                    remote_peer_id = format_args!("{:x}", hello.from),
-                    addressed_to = format_args!("{:x}", hello.to),
+                    local_member_id = %MemberId(member_id),
+                    remote_peer_id = %MemberId(hello.from),
+                    addressed_to = %MemberId(hello.to),
                     "ignored streaming request; ID mismatch"
                 );
             }
             format!("member ID mismatch: this is member {member_id:x}, not {:x}", hello.to)
         } else {
-            return check_not_removed(&self.consensus, hello.from).map(|()| hello);
+            return check_not_removed(&self.was_removed, MemberId(hello.from)).map(|()| hello);
         };
         Err(Status::failed_precondition(fault))
     }
-}
 
-fn check_not_removed(consensus: &Consensus, id: u64) -> Result<(), Status> {
-    match consensus.hub.view().members.was_removed(id) {
-        true => Err(Status::permission_denied(REMOVED)),
-        false => Ok(()),
+    /// Checks the request that opens a stream, and makes sure of a link on which to respond.
+    pub fn accept<T>(&self, request: &Request<T>) -> Result<Sender, Status> {
+        let hello = self.check(request)?;
+        let link = self.transport.link_to_caller(&hello);
+        let link = link.ok_or_else(|| Status::resource_exhausted("too many unknown peers"))?;
+        Ok(Sender { id: MemberId(hello.from), metrics: link.metrics.clone() })
+    }
+
+    /// Passes a peer's messages to the driver, until the stream ends or the peer is removed.
+    pub fn receive_messages(
+        &self,
+        Sender { id: from, metrics }: Sender,
+        mut batches: Streaming<PeerBatch>,
+    ) -> impl Future<Output = Result<Empty, Status>> + use<> {
+        let (was_removed, events) =
+            (self.was_removed.clone(), self.transport.endpoint.events.clone());
+        async move {
+            while let Some(batch) =
+                batches.message().await.inspect_err(|_| metrics.receive_failures.inc())?
+            {
+                metrics.received_bytes.inc_by(batch.encoded_len() as u64);
+                check_not_removed(&was_removed, from)?;
+                let event = Event::Messages { from, messages: batch.messages };
+                events.send(event).await.map_err(|_| stopping())?;
+            }
+            Ok(Empty {})
+        }
     }
 }
 
-fn stopping() -> Status {
+impl Sender {
+    /// Passes the chunks of a snapshot to `write`, on a thread that may block.
+    pub async fn receive_snapshot<T: Send + 'static>(
+        &self,
+        chunks: Streaming<SnapshotChunk>,
+        write: impl FnOnce(&mut dyn Iterator<Item = SnapshotChunk>) -> storage::Result<T>
+        + Send
+        + 'static,
+    ) -> Result<T, Status> {
+        let chunks = chunks
+            .inspect_ok(|chunk| self.metrics.received_bytes.inc_by(chunk.encoded_len() as u64));
+        self.metrics.snapshots_received.measure(snapshot::receive(chunks, write)).await
+    }
+}
+
+fn check_not_removed(was_removed: &WasRemoved, id: MemberId) -> Result<(), Status> {
+    if was_removed(id) { Err(Status::permission_denied(REMOVED)) } else { Ok(()) }
+}
+
+/// Returns the error for a peer whose request this member is too late to handle.
+pub fn stopping() -> Status {
     Status::unavailable("the member is stopping")
 }

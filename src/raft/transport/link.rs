@@ -20,11 +20,12 @@ use tonic::transport::Channel;
 use tonic::{Code, Status};
 use tracing::{info, warn};
 
-use super::{CLUSTER_MISMATCH, REMOVED, Transport};
+use super::endpoint::{CLUSTER_MISMATCH, Endpoint, REMOVED};
+use crate::ids::{MemberId, Term};
 use crate::net;
-use crate::raft::driver::Event;
-use crate::server::Bounds;
-use crate::server::metrics::PeerMetrics;
+use crate::raft::bounds::Bounds;
+use crate::raft::inputs::Event;
+use crate::raft::metrics::PeerMetrics;
 
 /// With this much in one of a peer's queues, further messages are dropped. Flow control stops
 /// entries well short of it.
@@ -34,15 +35,20 @@ const BATCH_BYTES: usize = 1 << 20;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 
+/// The queue of messages for one peer, and the task that keeps a connection open to send them.
 pub struct Link {
-    to: u64,
+    to: MemberId,
+    /// The URLs that the cluster has recorded for the peer.
     pub urls: Vec<String>,
-    /// Where the peer last said it is.
-    heard_urls: Mutex<Vec<String>>,
+    /// Any other URLs that the peer gave when it last connected to this member.
+    other_urls: Mutex<Vec<String>>,
     state: Mutex<State>,
+    /// Notified when a message is queued, or the link is closed.
     changed: Notify,
+    /// Notified when a connection has been made.
     connecting: Notify,
-    greeted: Notify,
+    /// Notified when the peer connects to this member.
+    peer_connected: Notify,
     pub metrics: PeerMetrics,
 }
 
@@ -52,11 +58,11 @@ struct State {
     entries: Queue,
     connection: Option<(PeerClient<Channel>, Instant)>,
     has_connected: bool,
-    /// Of the latest attempt to connect.
+    /// Whether the latest attempt to connect was refused.
     was_refused: bool,
     closed: bool,
     /// The term and the time of the last heartbeat for the peer.
-    last_heartbeat: Option<(u64, Instant)>,
+    last_heartbeat: Option<(Term, Instant)>,
 }
 
 #[derive(Default)]
@@ -87,40 +93,41 @@ impl Queue {
 }
 
 impl Link {
-    pub fn open(transport: &Arc<Transport>, to: u64, urls: Vec<String>) -> Arc<Self> {
-        let metrics = transport.metrics.peers.between(transport.identity.member_id, to);
+    pub fn open(endpoint: &Arc<Endpoint>, to: MemberId, urls: Vec<String>) -> Arc<Self> {
+        let metrics = endpoint.metrics_of(to);
         let link = Arc::new(Self::new(to, urls, metrics));
-        transport.runtime.spawn(link.clone().stay_connected(transport.clone()));
+        endpoint.runtime.spawn(link.clone().stay_connected(endpoint.clone()));
         link
     }
 
-    fn new(to: u64, urls: Vec<String>, metrics: PeerMetrics) -> Self {
+    fn new(to: MemberId, urls: Vec<String>, metrics: PeerMetrics) -> Self {
         Self {
             to,
             urls,
-            heard_urls: Mutex::default(),
+            other_urls: Mutex::default(),
             state: Mutex::default(),
             changed: Notify::new(),
             connecting: Notify::new(),
-            greeted: Notify::new(),
+            peer_connected: Notify::new(),
             metrics,
         }
     }
 
-    /// The peer has called, and says that it is at `urls`.
-    pub fn hear_of(&self, urls: &[String]) {
-        *self.heard_urls.lock() =
+    /// Records that the peer has connected to this member, and says that it is at `urls`.
+    pub fn handle_inbound_connection(&self, urls: &[String]) {
+        *self.other_urls.lock() =
             urls.iter().filter(|url| !self.urls.contains(url)).cloned().collect();
-        self.greeted.notify_one();
+        self.peer_connected.notify_one();
     }
 
-    /// What is queued still goes out: it may be the news of the peer's own removal.
+    /// Messages that are queued are still sent, since one may tell the peer of its own removal.
     pub fn close(&self) {
         self.state.lock().closed = true;
         self.changed.notify_one();
     }
 
-    /// While there is no connection, a message waits for the next attempt only.
+    /// Queues a message, and returns whether it is likely to arrive. While there is no connection,
+    /// a message is dropped if the next attempt to connect fails.
     pub fn send(&self, message: PeerMessage) -> bool {
         let mut state = self.state.lock();
         let queue = match message.kind() {
@@ -135,8 +142,8 @@ impl Link {
         state.connection.is_some()
     }
 
-    /// Notes a heartbeat, and returns the time since the one before it in the same term.
-    pub fn note_heartbeat(&self, term: u64) -> Option<Duration> {
+    /// Records a heartbeat, and returns the time since the one before it in the same term.
+    pub fn record_heartbeat(&self, term: Term) -> Option<Duration> {
         let now = Instant::now();
         let (last_term, then) = self.state.lock().last_heartbeat.replace((term, now))?;
         (last_term == term).then(|| now - then)
@@ -162,13 +169,16 @@ impl Link {
         state.has_connected && state.was_refused
     }
 
-    async fn stay_connected(self: Arc<Self>, transport: Arc<Transport>) {
+    async fn stay_connected(self: Arc<Self>, endpoint: Arc<Endpoint>) {
         let mut last_reported = None;
         loop {
-            let status =
-                self.converse(&transport).await.err().unwrap_or_else(|| Status::ok("it hung up"));
+            let status = self
+                .stream_messages(&endpoint)
+                .await
+                .err()
+                .unwrap_or_else(|| Status::ok("it hung up"));
             if status.code() == Code::PermissionDenied && status.message() == REMOVED {
-                return drop(transport.events.send(Event::Dismissed { by: self.to }).await);
+                return drop(endpoint.events.send(Event::Removed { by: self.to }).await);
             }
             let was_connected = {
                 let mut state = self.state.lock();
@@ -183,12 +193,12 @@ impl Link {
                 self.log_failure(&status);
                 last_reported = Some(status.message().to_owned());
             }
-            self.pause(transport.config.heartbeat_interval, was_connected).await;
+            self.pause(endpoint.config.heartbeat_interval, was_connected).await;
         }
     }
 
     fn log_failure(&self, status: &Status) {
-        let (peer, error) = (format!("{:x}", self.to), net::explain(status));
+        let (peer, error) = (self.to.to_string(), net::explain(status));
         if status.message().starts_with(CLUSTER_MISMATCH) {
             // Start scripts look for an error of exactly these words.
             warn!(peer, error = CLUSTER_MISMATCH, detail = error, "peer is unreachable");
@@ -197,28 +207,29 @@ impl Link {
         }
     }
 
-    /// Attempts are a heartbeat apart. The first comes sooner, to learn whether anything still
-    /// listens there, and so does one to a peer that has called.
+    /// Waits before the next attempt to connect, usually for one heartbeat interval. The first attempt
+    /// comes sooner, to learn whether the peer has died. So does one after the peer has connected.
     async fn pause(&self, heartbeat: Duration, was_connected: bool) {
         let least = heartbeat / 10;
         tokio::time::sleep(least).await;
         if !was_connected {
-            let _ = tokio::time::timeout(heartbeat - least, self.greeted.notified()).await;
+            let _ = tokio::time::timeout(heartbeat - least, self.peer_connected.notified()).await;
         }
     }
 
-    async fn converse(self: &Arc<Self>, transport: &Transport) -> Result<(), Status> {
-        let urls = [&self.urls[..], &self.heard_urls.lock()].concat();
-        let channel = transport.dialer.connect(&urls).await;
+    /// Connects, and sends messages until the connection fails.
+    async fn stream_messages(self: &Arc<Self>, endpoint: &Endpoint) -> Result<(), Status> {
+        let urls = [&self.urls[..], &self.other_urls.lock()].concat();
+        let channel = endpoint.dialer.connect(&urls).await;
         self.state.lock().was_refused =
             channel.as_ref().is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
         let mut client = PeerClient::new(channel?);
         // The connection may outlive this call, and must not go on taking from the queue.
-        let over = CancellationToken::new();
-        let _end_on_return = over.clone().drop_guard();
+        let ended = CancellationToken::new();
+        let _end_on_return = ended.clone().drop_guard();
         let batches =
             stream::unfold(self.clone(), |link| async { Some((link.next_batch().await?, link)) });
-        let request = transport.request(self.to, batches.take_until(over.cancelled_owned()));
+        let request = endpoint.request(self.to, batches.take_until(ended.cancelled_owned()));
 
         let mut end = client.converse(request).await?.into_inner();
         {
@@ -227,11 +238,11 @@ impl Link {
                 (Some((client.clone(), Instant::now())), true);
         }
         self.connecting.notify_waiters();
-        info!(peer = format_args!("{:x}", self.to), "peer became active");
+        info!(peer = %self.to, "peer became active");
         // Start scripts wait for these words, which mean that the peer accepts this member.
         info!(
-            local_member_id = format_args!("{:x}", transport.identity.member_id),
-            remote_peer_id = format_args!("{:x}", self.to),
+            local_member_id = %endpoint.member_id(),
+            remote_peer_id = %self.to,
             "established TCP streaming connection with remote peer"
         );
         tokio::select! {
@@ -240,14 +251,14 @@ impl Link {
         }
     }
 
-    /// Measures the round trip, behind whatever else is on the connection.
+    /// Measures the round-trip time, including any wait behind other data on the connection.
     async fn probe(&self, mut client: PeerClient<Channel>) -> Status {
         loop {
-            let asked = Instant::now();
+            let sent_at = Instant::now();
             if let Err(failure) = client.describe(Empty {}).await {
                 return failure;
             }
-            self.metrics.round_trip.observe(asked.elapsed().as_secs_f64());
+            self.metrics.round_trip.observe(sent_at.elapsed().as_secs_f64());
             tokio::time::sleep(PROBE_INTERVAL).await;
         }
     }
@@ -285,11 +296,16 @@ mod tests {
     use chainfire_proto::internal::Entry;
 
     use super::*;
-    use crate::server::metrics::Metrics;
+    use crate::raft::metrics::Metrics;
+
+    fn link() -> Link {
+        let metrics = Metrics::new(&Default::default()).peers.between(MemberId(1), MemberId(2));
+        Link::new(MemberId(2), Vec::new(), metrics)
+    }
 
     #[tokio::test(start_paused = true)]
     async fn a_peer_that_calls_is_redialled_without_waiting_a_heartbeat() {
-        let link = Link::new(2, Vec::new(), Metrics::new().peers.between(1, 2));
+        let link = link();
         let seconds_paused = async |was_connected| {
             let start = tokio::time::Instant::now();
             link.pause(Duration::from_secs(10), was_connected).await;
@@ -299,18 +315,18 @@ mod tests {
 
         let call = async {
             tokio::time::sleep(Duration::from_secs(3)).await;
-            link.hear_of(&[]);
+            link.handle_inbound_connection(&[]);
         };
         assert_eq!(tokio::join!(seconds_paused(false), call).0, 3);
 
         // A call during an attempt is not forgotten, and cannot make the attempts spin.
-        link.hear_of(&[]);
+        link.handle_inbound_connection(&[]);
         assert_eq!((seconds_paused(false).await, seconds_paused(false).await), (1, 10));
     }
 
     #[tokio::test]
     async fn entries_for_a_stalled_peer_are_bounded_in_bytes_and_hold_up_no_heartbeat() {
-        let link = Link::new(2, Vec::new(), Metrics::new().peers.between(1, 2));
+        let link = link();
         let message = |kind: Kind| PeerMessage { kind: kind.into(), ..Default::default() };
         let entries = vec![Entry { command: vec![0; 1 << 20].into(), ..Default::default() }];
         for _ in 0..100 {

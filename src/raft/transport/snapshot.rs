@@ -1,4 +1,4 @@
-//! Streaming the whole state to a member that is behind the log, a slice at a time.
+//! Streaming a snapshot, chunk by chunk, to a follower that needs entries that the log no longer has.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,75 +7,87 @@ use chainfire_proto::internal::SnapshotChunk;
 use chainfire_proto::internal::peer_client::PeerClient;
 use futures_util::{Stream, StreamExt};
 use prost::Message;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tracing::{info, warn};
 
-use super::Transport;
-use crate::net;
-use crate::raft::driver::Event;
-use crate::server::snapshot::Snapshot;
-use crate::storage::StateFiles;
-use crate::store::FlushedState;
+use super::endpoint::Endpoint;
+use crate::ids::{MemberId, Term};
+use crate::raft::inputs::Event;
+use crate::raft::state_machine::SnapshotSource;
+use crate::{net, storage};
 
-/// Chunks in flight between the disk's thread and the network's.
-const PIPELINE: usize = 4;
-/// A transfer that passes no chunk for this long is given up.
+/// The number of chunks that may wait between the disk's thread and the network's.
+const QUEUED_CHUNKS: usize = 4;
+/// A transfer that passes no chunk for this long is abandoned.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
 
-impl Transport {
-    pub(super) async fn deliver_snapshot(
-        self: Arc<Self>,
-        to: u64,
-        term: u64,
-        flushed: Arc<FlushedState>,
-    ) {
-        let (peer, index) = (format!("{to:x}"), flushed.applied.index);
-        let metrics = self.metrics.peers.between(self.identity.member_id, to);
-        let outcome = metrics.snapshots_sent.measure(self.stream_snapshot(to, term, flushed)).await;
-        match &outcome {
-            Ok(()) => info!(peer, index, "sent database snapshot"),
-            Err(status) => {
-                warn!(
-                    peer,
-                    index,
-                    error = net::explain(status),
-                    "failed to send database snapshot"
-                );
-                tokio::time::sleep(self.config.election_timeout).await;
-            }
+/// Sends a snapshot, and reports the outcome to the driver. `urls` is `None` if `to` is not a member.
+pub async fn send(
+    endpoint: Arc<Endpoint>,
+    to: MemberId,
+    urls: Option<Vec<String>>,
+    term: Term,
+    source: Arc<dyn SnapshotSource>,
+) {
+    let (index, metrics) = (source.position().index, endpoint.metrics_of(to));
+    let outcome = metrics.snapshots_sent.measure(stream(&endpoint, to, urls, term, source)).await;
+    match &outcome {
+        Ok(()) => info!(peer = %to, index, "sent database snapshot"),
+        Err(status) => {
+            let error = net::explain(status);
+            warn!(peer = %to, index, error, "failed to send database snapshot");
+            // raft begins another transfer as soon as it learns of the failure.
+            tokio::time::sleep(endpoint.config.election_timeout).await;
         }
-        let _ = self.events.send(Event::SnapshotSent { to, arrived: outcome.is_ok() }).await;
     }
+    let _ = endpoint.events.send(Event::SnapshotSent { to, arrived: outcome.is_ok() }).await;
+}
 
-    async fn stream_snapshot(
-        &self,
-        to: u64,
-        term: u64,
-        flushed: Arc<FlushedState>,
-    ) -> Result<(), Status> {
-        let link = self.link(to).ok_or_else(|| Status::not_found("it is not a member"))?;
-        let mut client = PeerClient::new(self.dialer.connect(&link.urls).await?);
-        let (chunks, stream) = mpsc::channel(PIPELINE);
-        let halt = self.halt.clone();
-        tokio::task::spawn_blocking(move || {
-            // This is the live backend failing to be read, not the snapshot failing to be sent.
-            Snapshot::read(&flushed.reader, term, |chunk| chunks.blocking_send(chunk).is_ok())
-                .unwrap_or_else(|error| halt.fail(error));
-        });
-        let count =
-            move |chunk: &SnapshotChunk| link.metrics.sent_bytes.inc_by(chunk.encoded_len() as u64);
-        let (to_peer, outgoing) = mpsc::channel(1);
-        let install =
-            client.install(self.request(to, ReceiverStream::new(outgoing).inspect(count)));
-        tokio::try_join!(forward(ReceiverStream::new(stream).map(Ok), to_peer), install).map(drop)
-    }
+async fn stream(
+    endpoint: &Endpoint,
+    to: MemberId,
+    urls: Option<Vec<String>>,
+    term: Term,
+    source: Arc<dyn SnapshotSource>,
+) -> Result<(), Status> {
+    let urls = urls.ok_or_else(|| Status::not_found("it is not a member"))?;
+    let mut client = PeerClient::new(endpoint.dialer.connect(&urls).await?);
+    let (chunks, from_disk) = mpsc::channel(QUEUED_CHUNKS);
+    let halt = endpoint.halt.clone();
+    tokio::task::spawn_blocking(move || {
+        // An error here means that this member cannot read its own state, so it must stop.
+        let read = source.read(term, &mut |chunk| chunks.blocking_send(chunk).is_ok());
+        read.unwrap_or_else(|error| halt.fail(error));
+    });
+    let sent_bytes = endpoint.metrics_of(to).sent_bytes;
+    let count = move |chunk: &SnapshotChunk| sent_bytes.inc_by(chunk.encoded_len() as u64);
+    let (to_peer, outgoing) = mpsc::channel(1);
+    let install =
+        client.install(endpoint.request(to, ReceiverStream::new(outgoing).inspect(count)));
+    tokio::try_join!(forward(ReceiverStream::new(from_disk).map(Ok), to_peer), install).map(drop)
+}
+
+/// Passes the chunks of `stream` to `write`, on a thread that may block.
+pub async fn receive<T: Send + 'static>(
+    stream: impl Stream<Item = Result<SnapshotChunk, Status>> + Unpin,
+    write: impl FnOnce(&mut dyn Iterator<Item = SnapshotChunk>) -> storage::Result<T> + Send + 'static,
+) -> Result<T, Status> {
+    let (chunks, mut queue) = mpsc::channel(QUEUED_CHUNKS);
+    let written = tokio::task::spawn_blocking(move || {
+        write(&mut std::iter::from_fn(|| queue.blocking_recv()))
+    });
+    forward(stream, chunks).await?;
+    written.await.map_err(|error| Status::from_error(error.into()))?.map_err(|error| {
+        warn!(%error, "failed to receive database snapshot");
+        Status::aborted(error.to_string())
+    })
 }
 
 /// Passes chunks on until either side ends, or until one of them hangs. The source is then
-/// dropped, which frees the thread and the checkpoint behind it.
+/// dropped, which frees the thread that reads it, and the state that it reads.
 async fn forward(
     mut source: impl Stream<Item = Result<SnapshotChunk, Status>> + Unpin,
     sink: mpsc::Sender<SnapshotChunk>,
@@ -89,23 +101,6 @@ async fn forward(
     {
     }
     Ok(())
-}
-
-pub async fn receive(
-    stream: impl Stream<Item = Result<SnapshotChunk, Status>> + Unpin,
-    files: StateFiles,
-    cache_bytes: u64,
-    turn: OwnedSemaphorePermit,
-) -> Result<Snapshot, Status> {
-    let (chunks, mut queue) = mpsc::channel(PIPELINE);
-    let stored = tokio::task::spawn_blocking(move || {
-        Snapshot::store(std::iter::from_fn(|| queue.blocking_recv()), &files, cache_bytes, turn)
-    });
-    forward(stream, chunks).await?;
-    stored.await.map_err(|error| Status::from_error(error.into()))?.map_err(|error| {
-        warn!(%error, "failed to receive database snapshot");
-        Status::aborted(error.to_string())
-    })
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use chainfire_proto::etcdserverpb::PutRequest;
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{Command, Confined, GrantLease};
+use chainfire_proto::internal::{self, Confined, GrantLease};
 use chainfire_proto::v1::{
     ListStoresRequest, ListStoresResponse, Store, StoreRequest, StoreResponse, StoreState,
 };
@@ -11,6 +11,7 @@ use tonic::Status;
 
 use super::routes::{leaders, store};
 use super::{PREFIX, key};
+use crate::server::Command;
 use crate::services::{Keyspace, Result, Services};
 use crate::store::{Prefix, ROOT};
 
@@ -48,25 +49,23 @@ impl Services {
     ) -> std::result::Result<(), Status> {
         let (key, ttl_seconds) =
             (key("up", store.id), min_ttl_seconds.max(store.timeout_seconds.into()));
-        let lease = self.consensus.hub.view().version(&key).map(|version| version.lease);
+        let lease = self.server.store.view().version(&key).map(|version| version.lease);
         if let Some(lease) = lease
-            && self.consensus.renew_lease(lease).await? == Some(ttl_seconds)
+            && self.server.lessor.renew(lease).await? == Some(ttl_seconds)
         {
             return Ok(());
         }
         let lease = rand::thread_rng().gen_range(1..=i64::MAX);
         let grant = GrantLease { id: lease, ttl_seconds, owner: ROOT.into() };
         // A release that knows no owners then stops at it, and does not go on to differ.
-        let command =
-            Some(Box::new(Command { kind: Some(Kind::GrantLease(grant)), ..Default::default() }));
+        let confine = |kind| {
+            let command =
+                Some(Box::new(internal::Command { kind: Some(kind), ..Default::default() }));
+            Kind::Confined(Box::new(Confined { command, ..Default::default() }))
+        };
         self.check_releases()?;
-        self.consensus
-            .propose_within_quota(Kind::Confined(Box::new(Confined {
-                command,
-                ..Default::default()
-            })))
-            .await?;
+        self.server.quota.propose(Command::grant_lease(grant).confine(confine).internal()).await?;
         let put = PutRequest { key: key.into(), lease, ..Default::default() };
-        Ok(self.consensus.propose_within_quota(Kind::Put(put)).await.map(drop)?)
+        Ok(self.server.quota.propose(Command::put(put).internal()).await.map(drop)?)
     }
 }

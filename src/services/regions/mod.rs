@@ -36,7 +36,7 @@ impl Services {
     pub async fn place<T: Message + Default>(&self, caller: Caller, kind: Kind) -> Outcome<T> {
         let mut fresh_id = 0;
         if matches!(kind, Kind::RegisterStore(_) | Kind::Split(_)) {
-            allow(self.consensus.linearizable_view().await?.access(&caller), Right::Write)?;
+            allow(self.server.reads.linearizable_view().await?.access(&caller), Right::Write)?;
             fresh_id = self.numbers(Sequence::Ids, 2).await?.1.first;
         }
         self.call(&self.regions, Some(caller), RegionsCall { fresh_id, kind: Some(kind) }).await

@@ -9,7 +9,6 @@ use chainfire_proto::etcdserverpb::{
     AuthRoleGrantPermissionRequest, AuthUserGrantRoleRequest, RequestOp,
 };
 use chainfire_proto::internal::auth_command::Change;
-use chainfire_proto::internal::command::Kind;
 use chainfire_proto::v1::{
     self, Done, ListTenantsRequest, ListTenantsResponse, Quota, Reason, Usage,
 };
@@ -18,12 +17,11 @@ use prost::Message;
 use tonic::Status;
 
 use super::{RECORDS, ROLE_PREFIX, Tenant};
-use crate::server::Error;
+use crate::server::{Command, Error};
 use crate::services;
 use crate::services::error::require;
 use crate::services::keyspace::decode;
 use crate::services::{Keyspace, Outcome, Services, check_name, reject};
-use crate::store::ops::auth;
 use crate::store::{Prefix, ROOT, Refusal, ops};
 
 const RESERVED_NAMES: [&str; 3] = ["iam", "metrics", "_system"];
@@ -66,8 +64,9 @@ impl Services {
         let Prefix { start: key, end: range_end } = tenant.prefix.clone();
         let perm = Some(Permission { perm_type: Type::Readwrite.into(), key, range_end });
         let grant = AuthRoleGrantPermissionRequest { name: tenant.role.clone(), perm };
-        self.ensure(auth(Change::AddRole(tenant.role.clone())), Refusal::RoleExists).await?;
-        self.consensus.propose(auth(Change::GrantPermission(grant))).await?;
+        self.ensure(Command::auth(Change::AddRole(tenant.role.clone())), Refusal::RoleExists)
+            .await?;
+        self.server.proposer.propose(Command::auth(Change::GrantPermission(grant))).await?;
         self.commit(&tenant, None, vec![ops::put(tenant.record.clone(), quota.encode_to_vec())])
             .await
     }
@@ -80,28 +79,33 @@ impl Services {
 
     pub async fn bind_user(&self, name: &str, user: String) -> Outcome<Done> {
         let (Tenant { role, .. }, _) = self.existing_tenant(name).await?;
-        let auth_state = self.consensus.hub.view().auth.clone();
+        let auth_state = self.server.store.view().auth.clone();
         let is_rival = |held: &&String| **held != role && held.starts_with(ROLE_PREFIX);
         let held = &auth_state.user(&user)?.roles;
         require!(held.iter().all(|held| held != ROOT), Invalid, "root cannot be bound");
         if let Some(rival) = held.iter().find(is_rival) {
             return Err(reject(Reason::Exists, format!("the user holds the role {rival:?}")));
         }
-        let grant = auth(Change::GrantRole(AuthUserGrantRoleRequest { user, role }));
-        Ok((self.consensus.propose(grant).await?.revision, Done::default()))
+        let grant = Command::auth(Change::GrantRole(AuthUserGrantRoleRequest { user, role }));
+        Ok((self.server.proposer.propose(grant).await?.revision, Done::default()))
     }
 
     pub async fn delete_tenant(&self, name: &str) -> Outcome<Done> {
         let (tenant, set_at) = self.existing_tenant(name).await?;
-        self.ensure(auth(Change::DeleteRole(tenant.role.clone())), Refusal::RoleNotFound).await?;
+        self.ensure(Command::auth(Change::DeleteRole(tenant.role.clone())), Refusal::RoleNotFound)
+            .await?;
         let mut leases = Vec::new();
-        let view = self.consensus.hub.view();
+        let view = self.server.store.view();
         view.leases.for_each(|id, lease| leases.extend((lease.owner == tenant.role).then_some(id)));
         drop(view);
         for ids in leases.chunks(REVOCATIONS_AT_ONCE) {
             // Confined, since an id may pass to another owner meanwhile.
-            let revoke =
-                |&id| self.ensure(tenant.confine(Kind::RevokeLease(id)), Refusal::LeaseNotFound);
+            let revoke = |&id| {
+                self.ensure(
+                    Command::revoke_lease(id).confine(|kind| tenant.confine(kind)),
+                    Refusal::LeaseNotFound,
+                )
+            };
             try_join_all(ids.iter().map(revoke)).await?;
         }
         let remains = vec![ops::clear(tenant.prefix.clone()), ops::delete(tenant.record.clone())];
@@ -113,7 +117,7 @@ impl Services {
         require!(!RESERVED_NAMES.contains(&name), Invalid, "the name {name} is reserved");
         check_name("a tenant", name)?;
         let tenant = Tenant::named(name);
-        let set_at = self.consensus.linearizable_view().await?.mod_revision(&tenant.record);
+        let set_at = self.server.reads.linearizable_view().await?.mod_revision(&tenant.record);
         Ok((tenant, set_at))
     }
 
@@ -124,8 +128,8 @@ impl Services {
     }
 
     /// `done_already` is how the command says that it was not needed.
-    async fn ensure(&self, command: Kind, done_already: Refusal) -> Result<(), Error> {
-        match self.consensus.propose(command).await {
+    async fn ensure<T>(&self, command: Command<T>, done_already: Refusal) -> Result<(), Error> {
+        match self.server.proposer.propose(command).await {
             Err(error) if error != done_already.into() => Err(error),
             _ => Ok(()),
         }
@@ -138,8 +142,8 @@ impl Services {
         writes: Vec<RequestOp>,
     ) -> Outcome<Done> {
         let txn = ops::if_unchanged(tenant.record.clone(), set_at, writes);
-        let applied = self.consensus.propose_within_quota(Kind::Txn(txn)).await?;
-        require!(applied.output.has_succeeded(), Stale, "the tenant changed meanwhile; try again");
+        let applied = self.server.quota.propose(Command::txn(txn).internal()).await?;
+        require!(applied.output.succeeded, Stale, "the tenant changed meanwhile; try again");
         Ok((applied.revision, Done::default()))
     }
 }

@@ -21,8 +21,8 @@ const MAX_ROWS: usize = 12;
 const MAX_SEEKS: usize = 256;
 const MAX_LEVELS: usize = 4;
 
-pub fn survey(hub: &Hub) -> store::Result<ActivityResponse> {
-    let (view, mut leases) = (hub.view(), Vec::new());
+pub fn survey(view: &View, hub: &Hub) -> store::Result<ActivityResponse> {
+    let mut leases = Vec::new();
     view.leases.for_each(|id, lease| {
         let mut keys = 0;
         view.leases.scan_keys(id, |_| {
@@ -38,7 +38,7 @@ pub fn survey(hub: &Hub) -> store::Result<ActivityResponse> {
         revisions_behind: view.revision + 1 - laggard.next_revision,
     });
     let slow_watchers = slow_watchers.filter(|watcher| watcher.revisions_behind > 0).collect();
-    let workers = Vec::from_iter(recorded_workers(&view)?.into_values().map(|(_, record)| record));
+    let workers = Vec::from_iter(recorded_workers(view)?.into_values().map(|(_, record)| record));
     let worker_count = workers.len() as u64;
     let workers =
         top(workers, |worker| worker.state != Presence::Alive).into_iter().map(|worker| {
@@ -46,7 +46,7 @@ pub fn survey(hub: &Hub) -> store::Result<ActivityResponse> {
             WorkerSummary { name: worker.name, address: worker.address, state }
         });
     Ok(ActivityResponse {
-        prefixes: top(space(&view), |prefix| prefix.bytes),
+        prefixes: top(space(view), |prefix| prefix.bytes),
         watcher_count: hub.stats.watchers.load(Relaxed).unsigned_abs(),
         slow_watchers: top(slow_watchers, |watcher: &SlowWatcher| watcher.revisions_behind),
         lease_count: leases.len() as u64,

@@ -21,10 +21,10 @@ impl Api {
         let view = self
             .view_for(&self.credentials(&request), ReadConsistency::Local, |may| may.call())
             .await?;
-        let (members, alarms, consensus) =
-            (view.members.clone(), view.alarms.clone(), &self.consensus);
+        let (members, alarms, server) = (view.members.clone(), view.alarms.clone(), &self.server);
         drop(view);
-        let vitals = join_all(members.iter().map(|member| consensus.vitals_of(member.id))).await;
+        let vitals =
+            join_all(members.iter().map(|member| server.status.of_member(member.id.into()))).await;
         let committed = vitals.iter().flatten().map(|it| it.committed_index).max().unwrap_or(0);
         let members = members.iter().zip(vitals).map(|(member, vitals)| {
             let own = alarms.iter().filter(|raised| raised.member_id == member.id);
@@ -35,13 +35,14 @@ impl Api {
                 learner: member.learner,
                 // One of an older release gives no vitals, and one that hangs stays connected.
                 connected: vitals.is_some()
-                    || member.protocol < SERVICES_PROTOCOL && consensus.is_connected_to(member.id),
+                    || member.protocol < SERVICES_PROTOCOL
+                        && server.raft.is_connected_to(member.id.into()),
                 lag: vitals.as_ref().map_or(0, |it| committed.saturating_sub(it.applied_index)),
                 vitals,
                 alarms: own.map(|raised| raised.alarm().as_str_name().into()).collect(),
             }
         });
-        let (members, leader) = (Vec::from_iter(members), consensus.leadership().leader);
+        let (members, leader) = (Vec::from_iter(members), server.raft.leadership().leader.0);
         let problems = problems::find(leader, &members, &alarms);
         Ok(Response::new(OverviewResponse {
             header: self.current_header(),
@@ -53,8 +54,8 @@ impl Api {
 
     pub async fn activity(&self, request: Request<ActivityRequest>) -> Reply<ActivityResponse> {
         self.require_root(&request).await?;
-        let hub = self.consensus.hub.clone();
-        let found = self.blocking(move || activity::survey(&hub)).await?;
+        let (store, hub) = (self.server.store.clone(), self.server.hub.clone());
+        let found = self.blocking(move || activity::survey(&store.view(), &hub)).await?;
         let (header, samples) = (self.current_header(), self.traffic_stats.samples());
         Ok(Response::new(ActivityResponse { header, samples, ..found }))
     }

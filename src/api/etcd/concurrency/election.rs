@@ -122,7 +122,7 @@ impl Observer {
     /// The leader as of some revision, once there is one.
     async fn next_leader(&mut self) -> Result<(i64, KeyValue), Status> {
         loop {
-            let view = self.api.consensus.hub.view();
+            let view = self.api.server.store.view();
             if let Some(kv) = self.api.find(&view, self.queue.first()).await? {
                 return Ok((view.revision, kv));
             }

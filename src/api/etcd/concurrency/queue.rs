@@ -21,7 +21,7 @@ use crate::api::auth::Credentials;
 use crate::api::etcd::validate;
 use crate::api::events::Events;
 use crate::api::tenancy::Scope;
-use crate::server::Error;
+use crate::server::{Command, Error};
 use crate::store::ops::{delete, if_unchanged, step};
 use crate::store::{Output, View};
 
@@ -203,7 +203,7 @@ impl Api {
     /// Each waiter watches only the one before it, so that a release wakes one and not all.
     async fn wait(&self, queue: &Queue, ticket: &Ticket) -> Result<Option<i64>, Status> {
         // Having applied the ticket, this member knows of all that came before it.
-        let mut view = self.consensus.hub.view();
+        let mut view = self.server.store.view();
         loop {
             let own = self.find(&view, ticket.read()).await?;
             if own.is_none_or(|own| own.create_revision != ticket.created) {
@@ -217,7 +217,7 @@ impl Api {
             drop(view);
             events.next().await?;
             // A member that lags must not grant a turn to a ticket that has gone since.
-            view = self.consensus.linearizable_view().await?;
+            view = self.server.reads.linearizable_view().await?;
         }
     }
 }
@@ -227,9 +227,9 @@ impl Drop for Waiter {
     /// It may be a tenant's, and so reserved.
     fn drop(&mut self) {
         let (false, Ok(runtime)) = (self.is_held, Handle::try_current()) else { return };
-        let (consensus, key) = (self.api.consensus.clone(), &self.ticket.key);
+        let (server, key) = (self.api.server.clone(), &self.ticket.key);
         let removal = if_unchanged(key.clone(), Some(self.joined), vec![delete(key.clone())]);
-        let remove = move || consensus.propose_reserved(Kind::Txn(removal.clone()));
+        let remove = move || server.proposer.propose(Command::txn(removal.clone()).internal());
         // Queued at once, in case the member is stopping.
         let first_attempt = remove();
         runtime.spawn(async move {

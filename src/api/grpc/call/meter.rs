@@ -14,7 +14,7 @@ use tonic::Code;
 use crate::api::Api;
 use crate::api::chainfire::inspection::{Latencies, TrafficStats};
 use crate::api::http::metrics::Metrics;
-use crate::server::metrics::doubling;
+use crate::metrics::Buckets;
 
 /// The names of the status codes as Go spells them, indexed by number.
 #[rustfmt::skip]
@@ -88,11 +88,9 @@ impl Meters {
                 metrics.register(HistogramVec::new(options, &labels))
             }),
             request_time: metrics.register(HistogramVec::new(
-                doubling(
+                Buckets(0.001, 14).options(
                     "etcd_server_request_duration_seconds",
                     "Time to respond to a request.",
-                    0.001,
-                    14,
                 ),
                 &["type", "success"],
             )),

@@ -6,20 +6,20 @@ use std::sync::Arc;
 
 use http::{Response, StatusCode};
 use prometheus::core::Collector;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, TextEncoder};
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::Mutex;
 use tonic::body::Body;
 
 use super::reply;
-use crate::server::Consensus;
-use crate::server::metrics::add;
+use crate::metrics::Registry;
+use crate::server::Server;
 
 const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub struct Metrics {
     registry: Registry,
-    consensus: Arc<Consensus>,
+    server: Arc<Server>,
     /// Scrapes take turns, so that they cannot fill the threads that reads need.
     turn: Arc<Mutex<()>>,
     scrapes: IntCounterVec,
@@ -36,22 +36,22 @@ impl Drop for OpenScrape<'_> {
 }
 
 impl Metrics {
-    pub fn new(consensus: Arc<Consensus>) -> Self {
-        let registry = Registry::new();
+    pub fn new(server: Arc<Server>) -> Self {
+        let registry = Registry::default();
         let scrapes =
             Opts::new("promhttp_metric_handler_requests_total", "Scrapes, by their HTTP status.");
-        let scrapes = add(&registry, IntCounterVec::new(scrapes, &["code"]));
+        let scrapes = registry.add(IntCounterVec::new(scrapes, &["code"]));
         for code in ["200", "500", "503"] {
             scrapes.with_label_values(&[code]);
         }
         let open_scrapes =
             IntGauge::new("promhttp_metric_handler_requests_in_flight", "Scrapes under way.");
-        let open_scrapes = add(&registry, open_scrapes);
-        Self { registry, consensus, turn: Arc::default(), scrapes, open_scrapes }
+        let open_scrapes = registry.add(open_scrapes);
+        Self { registry, server, turn: Arc::default(), scrapes, open_scrapes }
     }
 
     pub fn register<C: Collector + Clone + 'static>(&self, metric: prometheus::Result<C>) -> C {
-        add(&self.registry, metric)
+        self.registry.add(metric)
     }
 
     pub fn counter(&self, name: &str, help: &str) -> IntCounter {
@@ -76,12 +76,12 @@ impl Metrics {
 
     async fn respond(&self) -> Response<Body> {
         let turn = self.turn.clone().lock_owned().await;
-        let (registry, consensus) = (self.registry.clone(), self.consensus.clone());
+        let (registry, server) = (self.registry.clone(), self.server.clone());
         let text = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             let mut families = process::gather();
             families.extend(registry.gather());
-            families.extend(consensus.gather_metrics());
+            families.extend(server.scraper.gather());
             // The encoder refuses a family that has no series yet.
             families.retain(|family| !family.get_metric().is_empty());
             families.sort_by(|a, b| a.name().cmp(b.name()));

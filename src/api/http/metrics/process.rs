@@ -18,10 +18,10 @@ pub fn gather() -> Vec<MetricFamily> {
 #[cfg(target_os = "linux")]
 #[rustfmt::skip]
 fn read() -> procfs::ProcResult<Vec<MetricFamily>> {
-    use prometheus::{Counter, Gauge, Registry};
+    use prometheus::{Counter, Gauge};
     use rustix::process::{Resource, getrlimit};
 
-    use crate::server::metrics::add;
+    use crate::metrics::Registry;
 
     let process = procfs::process::Process::myself()?;
     let (stat, open_files) = (process.stat()?, process.fd_count()? as f64);
@@ -29,8 +29,8 @@ fn read() -> procfs::ProcResult<Vec<MetricFamily>> {
     let limit = |resource| getrlimit(resource).current.unwrap_or(u64::MAX) as f64;
     let started = procfs::boot_time_secs()? as f64 + seconds(stat.starttime);
 
-    let registry = Registry::new();
-    add(&registry, Counter::new("process_cpu_seconds_total", "User and system CPU time."))
+    let registry = Registry::default();
+    registry.add( Counter::new("process_cpu_seconds_total", "User and system CPU time."))
         .inc_by(seconds(stat.utime + stat.stime));
     for (name, help, value) in [
         ("process_start_time_seconds", "When the process started.", started),
@@ -43,7 +43,7 @@ fn read() -> procfs::ProcResult<Vec<MetricFamily>> {
         ("os_fd_used", "Open files.", open_files),
         ("os_fd_limit", "The limit on open files.", limit(Resource::Nofile)),
     ] {
-        add(&registry, Gauge::new(name, help)).set(value);
+        registry.add( Gauge::new(name, help)).set(value);
     }
     Ok(registry.gather())
 }

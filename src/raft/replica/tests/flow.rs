@@ -6,7 +6,7 @@ const VALUE_BYTES: usize = 1000;
 const BOUNDS: Bounds = Bounds {
     message: 3000,
     in_flight: 10_000,
-    window: 5000,
+    log_cache: 5000,
     spare_log: 200_000,
     held_log: 500_000,
     ..Bounds::DEFAULT
@@ -15,7 +15,7 @@ const BOUNDS: Bounds = Bounds {
 const MOST_IN_FLIGHT: usize = BOUNDS.in_flight + 3 * BOUNDS.message;
 
 impl Cluster {
-    fn large_put(&mut self, origin: u64) -> Answer {
+    fn large_put(&mut self, origin: u64) -> Response {
         self.propose(origin, put("a", &"v".repeat(VALUE_BYTES)))
     }
 
@@ -23,7 +23,7 @@ impl Cluster {
     fn write_without(&mut self, isolated: u64, count: usize) {
         for _ in 0..count {
             let revision = self.node(1).store.view().revision;
-            let _answers = (self.large_put(1), self.propose(1, Do::Compact(revision)));
+            let _answers = (self.large_put(1), self.propose(1, CommandKind::Compact(revision)));
             self.settle_without(isolated);
             self.node(1).store.machine.prune(usize::MAX);
             self.node(1).store.flush();
@@ -35,7 +35,7 @@ impl Cluster {
         (0..count).for_each(|_| self.tick(1, isolated));
     }
 
-    fn is_level(&self, id: u64) -> bool {
+    fn has_caught_up(&self, id: u64) -> bool {
         self.nodes[&id].store.view().applied == self.nodes[&1].store.view().applied
     }
 
@@ -57,9 +57,9 @@ impl Cluster {
 
     fn deliver_snapshot(&mut self) {
         let flushed = self.snapshots[0].clone();
-        assert!(self.node(3).replica.receive_snapshot(1, 2, &flushed));
+        assert!(self.node(3).replica.handle_snapshot(1, Term(2), &*flushed));
         self.node(3).accepted = Some(Machine::load(flushed.reader.clone(), 0).unwrap());
-        self.node(1).replica.snapshot_sent(3, true);
+        self.node(1).replica.handle_snapshot_sent(3, true);
         self.ticks(3, 0);
     }
 }
@@ -67,14 +67,14 @@ impl Cluster {
 #[test]
 fn a_follower_that_returns_is_sent_the_log_on_disk_once() {
     let mut cluster = Cluster::bounded(3, BOUNDS);
-    cluster.node(1).replica.unreachable(3);
+    cluster.node(1).replica.handle_unreachable(3);
     cluster.write_without(3, 40);
-    let window = cluster.node(1).replica.node.store();
-    assert!(window.bytes_after(window.memory_base()) <= BOUNDS.window);
+    let cache = cluster.node(1).replica.node.store();
+    assert!(cache.bytes_after(cache.memory_base()) <= BOUNDS.log_cache);
 
     cluster.node(3).received_bytes = 0;
     cluster.ticks(2, 0);
-    assert!(cluster.is_level(3) && cluster.snapshots.is_empty());
+    assert!(cluster.has_caught_up(3) && cluster.snapshots.is_empty());
     cluster.assert_sent_once(40);
 }
 
@@ -84,11 +84,11 @@ fn the_log_is_held_for_a_snapshot_under_way_even_while_its_receiver_is_silent() 
     cluster.ticks(11, 3);
     cluster.write_without(3, 300);
     cluster.deliver_snapshot();
-    assert!(cluster.is_level(3) && cluster.snapshots.len() == 1);
+    assert!(cluster.has_caught_up(3) && cluster.snapshots.len() == 1);
 
     cluster.write_without(0, 1);
     let leader = &cluster.node(1).replica;
-    assert_eq!(leader.committed() - leader.retained_after(), leader.catch_up_entries);
+    assert_eq!(leader.committed() - leader.retained_after().0, CATCH_UP_ENTRIES);
 }
 
 #[test]
@@ -97,18 +97,18 @@ fn the_log_is_let_go_when_a_snapshot_fails_or_outlasts_the_bound() {
         let mut cluster = Cluster::with_snapshot_under_way();
         cluster.ticks(11, 3);
         if fails {
-            cluster.node(1).replica.snapshot_sent(3, false);
+            cluster.node(1).replica.handle_snapshot_sent(3, false);
         }
         cluster.write_without(3, writes);
         let leader = &cluster.node(1).replica;
-        assert_eq!(leader.committed() - leader.retained_after(), leader.catch_up_entries);
+        assert_eq!(leader.committed() - leader.retained_after().0, CATCH_UP_ENTRIES);
     }
 }
 
 #[test]
 fn the_log_for_a_follower_that_is_away_is_bounded_in_bytes() {
     let mut cluster = Cluster::bounded(3, Bounds { spare_log: 20_000, ..BOUNDS });
-    cluster.node(1).replica.unreachable(3);
+    cluster.node(1).replica.handle_unreachable(3);
     cluster.write_without(3, 40);
     let retained = cluster.node(1).replica.node.store().bytes_after(0);
     assert!((15_000..=20_000).contains(&retained), "{retained}");
@@ -117,7 +117,7 @@ fn the_log_for_a_follower_that_is_away_is_bounded_in_bytes() {
 #[test]
 fn a_log_that_cannot_be_read_costs_the_follower_a_snapshot() {
     let mut cluster = Cluster::bounded(3, BOUNDS);
-    cluster.node(1).replica.unreachable(3);
+    cluster.node(1).replica.handle_unreachable(3);
     cluster.write_without(3, 40);
     cluster.node(1).written.clear();
     cluster.ticks(3, 0);
@@ -132,7 +132,7 @@ fn a_follower_with_a_hung_disk_is_sent_one_window_and_holds_few_messages() {
         cluster.node(3).received_bytes = 0;
         cluster.write_without(0, 60);
         if is_probed {
-            cluster.node(1).replica.unreachable(3);
+            cluster.node(1).replica.handle_unreachable(3);
         }
         // Each read's round of heartbeats would let raft send one more message.
         for _ in 0..500 {
@@ -145,7 +145,7 @@ fn a_follower_with_a_hung_disk_is_sent_one_window_and_holds_few_messages() {
 
         follower.disk_hangs = false;
         cluster.ticks(2, 0);
-        assert!(cluster.is_level(3) && cluster.snapshots.is_empty());
+        assert!(cluster.has_caught_up(3) && cluster.snapshots.is_empty());
     }
 }
 
@@ -154,7 +154,7 @@ fn a_window_of_entries_that_is_lost_is_sent_again() {
     let mut cluster = Cluster::bounded(3, BOUNDS);
     cluster.write_without(3, 30);
     cluster.ticks(2, 0);
-    assert!(cluster.is_level(3) && cluster.snapshots.is_empty());
+    assert!(cluster.has_caught_up(3) && cluster.snapshots.is_empty());
 }
 
 #[test]
@@ -170,14 +170,14 @@ fn a_follower_whose_backend_is_behind_slows_the_leader_and_drops_nothing() {
         cluster.node(3).store.flush();
         cluster.tick(1, 0);
     }
-    assert!(cluster.is_level(3));
+    assert!(cluster.has_caught_up(3));
     cluster.assert_sent_once(100);
 }
 
 #[test]
 fn a_follower_catches_up_no_faster_than_its_backend() {
-    let mut cluster = Cluster::bounded(3, Bounds { unflushed: 5000, ..BOUNDS });
-    cluster.node(1).replica.unreachable(3);
+    let mut cluster = Cluster::bounded(3, Bounds { committed_backlog: 5000, ..BOUNDS });
+    cluster.node(1).replica.handle_unreachable(3);
     cluster.write_without(3, 45);
     cluster.ticks(5, 0);
     assert!((5000..=5000 + MOST_IN_FLIGHT).contains(&cluster.node(3).received_bytes));
@@ -185,19 +185,19 @@ fn a_follower_catches_up_no_faster_than_its_backend() {
         cluster.node(3).store.flush();
         cluster.tick(1, 0);
     }
-    assert!(cluster.is_level(3));
+    assert!(cluster.has_caught_up(3));
     cluster.assert_sent_once(45);
 }
 
 #[test]
 fn a_follower_forwards_one_window_of_proposals_at_a_time() {
     let mut cluster = Cluster::bounded(3, BOUNDS);
-    let mut answers = Vec::from_iter((0..100).map(|_| cluster.large_put(2)));
+    let mut responses = Vec::from_iter((0..100).map(|_| cluster.large_put(2)));
     cluster.run(2);
     let forwarded = cluster.network.iter().map(|(.., message)| message.entries.len());
     assert_eq!(forwarded.sum::<usize>(), 9);
     cluster.settle_without(0);
-    assert!(answers.iter_mut().map(revision).eq((2..102).map(Some)));
+    assert!(responses.iter_mut().map(revision).eq((2..102).map(Some)));
 }
 
 #[test]
@@ -205,12 +205,12 @@ fn proposals_that_were_lost_with_a_connection_do_not_hold_up_later_ones_for_long
     let mut cluster = Cluster::bounded(3, BOUNDS);
     let _lost = Vec::from_iter((0..9).map(|_| cluster.large_put(2)));
     cluster.settle_without(2);
-    let mut answers = Vec::from_iter((0..30).map(|_| cluster.large_put(2)));
+    let mut responses = Vec::from_iter((0..30).map(|_| cluster.large_put(2)));
     for _ in 0..10 {
         cluster.tick(1, 0);
         cluster.tick(2, 0);
     }
-    assert!(answers.iter_mut().all(|answer| revision(answer).is_some()));
+    assert!(responses.iter_mut().all(|response| revision(response).is_some()));
 }
 
 #[test]
@@ -218,18 +218,18 @@ fn a_leader_that_refuses_its_own_clients_still_takes_forwarded_proposals() {
     let mut cluster = Cluster::led_by_one(3);
     let command = Bytes::from(vec![0; 1 << 20]);
     let mut own = Vec::from_iter((0..257).map(|request| {
-        let (reply, answer) = oneshot::channel();
+        let (responder, response) = oneshot::channel();
         let entry = Entry { command: command.clone(), ..Default::default() };
-        let reply = Waiter::Applied(reply);
-        cluster.node(1).replica.propose(Proposal { request, entry, reply });
-        answer
+        let waiter = Waiter::Applied(responder);
+        cluster.node(1).replica.propose(Proposal { request, entry, waiter });
+        response
     }));
-    assert!(matches!(own[256].try_recv(), Ok(Err(crate::server::Error::TooManyRequests))));
+    assert!(matches!(own[256].try_recv(), Ok(Err(Error::TooManyRequests))));
 
     let mut forwarded = cluster.propose(2, put("a", "1"));
     cluster.run(2);
     let (.., message) = cluster.network.pop_front().unwrap();
-    cluster.node(1).replica.receive(2, message).unwrap();
+    cluster.node(1).replica.handle_message(2, message).unwrap();
     drop(own);
     cluster.tick(1, 0);
     assert_eq!(revision(&mut forwarded), Some(2));

@@ -4,8 +4,9 @@
 use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{RequestOp, TxnRequest};
 use chainfire_proto::internal::{AuthCommand, Confined, LeaseRemainder, ReviewLeases};
-use rand::Rng;
+use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
 
 use super::*;
 use crate::storage::backend::Backend;
@@ -17,35 +18,37 @@ fn no_message_or_snapshot_panics_a_member() {
     let (mut obeyed, mut installed) = (0, 0);
     for seed in 0..400 {
         println!("seed {seed}");
-        let mut liar = Liar(StdRng::seed_from_u64(seed));
-        let mut cluster = Cluster::new(liar.pick(&[1, 2, 3, 3]), liar.pick(&[0, 1]));
+        let mut faulty_peer = FaultyPeer(StdRng::seed_from_u64(seed));
+        let mut cluster = Cluster::new(faulty_peer.pick(&[1, 2, 3, 3]), faulty_peer.pick(&[0, 1]));
         if cluster.nodes.len() > 1 && seed % 4 != 0 {
             cluster.node(1).replica.node.campaign().unwrap();
             cluster.settle_without(0);
         }
         for _ in 0..200 {
             // A member may stop with an error, and takes no further part.
-            let Some(&to) = Vec::from_iter(cluster.nodes.keys()).choose(&mut liar.0).copied()
+            let Some(&to) =
+                Vec::from_iter(cluster.nodes.keys()).choose(&mut faulty_peer.0).copied()
             else {
                 break;
             };
-            let from = (to + liar.pick(&[0, 1, 2])) % 4 + 1;
+            let from = (to + faulty_peer.pick(&[0, 1, 2])) % 4 + 1;
             let node = cluster.nodes.get_mut(&to).unwrap();
             let before = (node.replica.leadership(), node.replica.committed());
-            match liar.0.gen_range(0..20) {
+            match faulty_peer.0.gen_range(0..20) {
                 0 => node.disk_hangs = !node.disk_hangs,
-                1 => (0..liar.pick(&[1, 20])).for_each(|_| node.replica.tick(|_| seed % 2 == 0)),
+                1 => (0..faulty_peer.pick(&[1, 20]))
+                    .for_each(|_| node.replica.tick(|_| seed % 2 == 0)),
                 2 => drop(cluster.propose(to, put("a", "1"))),
-                3 => installed += u32::from(liar.offer_snapshot(node, from)),
+                3 => installed += u32::from(faulty_peer.offer_snapshot(node, from)),
                 4..10 if !cluster.network.is_empty() => cluster.deliver_next(),
                 _ => {
-                    let message = liar.message(&node.replica);
-                    node.has_stopped |= node.replica.receive(from, message).is_err();
+                    let message = faulty_peer.message(&node.replica);
+                    node.has_stopped |= node.replica.handle_message(from, message).is_err();
                     obeyed +=
                         u32::from(before != (node.replica.leadership(), node.replica.committed()));
                 }
             }
-            if liar.0.gen_bool(0.7) {
+            if faulty_peer.0.gen_bool(0.7) {
                 cluster.run(to);
             }
             cluster.nodes.retain(|_, node| !node.has_stopped);
@@ -60,24 +63,25 @@ fn a_forwarded_command_that_would_stop_every_member_stays_out_of_the_log() {
     let command = |kind| Command { kind, ..Default::default() };
     let confined = |kind| {
         let command = Some(Box::new(command(kind)));
-        Some(Do::Confined(Box::new(Confined { command, ..Default::default() })))
+        Some(CommandKind::Confined(Box::new(Confined { command, ..Default::default() })))
     };
-    let (empty, removal) = (Some(Do::Auth(AuthCommand::default())), Some(Do::RemoveMember(3)));
-    let nested = confined(confined(Some(Do::Compact(1))));
+    let (empty, removal) =
+        (Some(CommandKind::Auth(AuthCommand::default())), Some(CommandKind::RemoveMember(3)));
+    let nested = confined(confined(Some(CommandKind::Compact(1))));
     let entries = [empty.clone(), confined(None), confined(empty), confined(removal), nested]
         .map(|kind| Entry { command: command(kind).encode_to_vec().into(), ..Default::default() })
         .into();
     let message =
         PeerMessage { kind: Kind::Propose.into(), term: 2, entries, ..Default::default() };
-    cluster.node(1).replica.receive(2, message).unwrap();
+    cluster.node(1).replica.handle_message(2, message).unwrap();
     cluster.settle_without(0);
     assert_eq!(cluster.node(1).replica.committed(), 2);
 }
 
 /// Says things that are close enough to the truth to get past the first checks.
-struct Liar(StdRng);
+struct FaultyPeer(StdRng);
 
-impl Liar {
+impl FaultyPeer {
     fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
         choices.choose(&mut self.0).unwrap().clone()
     }
@@ -90,7 +94,7 @@ impl Liar {
         }
     }
 
-    fn message(&mut self, receiver: &Replica) -> PeerMessage {
+    fn message(&mut self, receiver: &Replica<StoreMachine>) -> PeerMessage {
         let (term, log) = (receiver.node.raft.term, &receiver.node.raft.raft_log);
         let place = self.pick(&[log.committed, log.last_index()]);
         let any_kind = self.0.gen_range(0..14);
@@ -120,17 +124,22 @@ impl Liar {
         let kind = self.pick(&[
             put("", "1"),
             delete("", "\0"),
-            Do::Txn(TxnRequest {
+            CommandKind::Txn(TxnRequest {
                 success: vec![operation.clone(), RequestOp::default(), operation],
                 ..Default::default()
             }),
-            Do::Compact(number),
+            CommandKind::Compact(number),
             grant(number, number),
-            Do::RevokeLease(number),
-            Do::ReviewLeases(ReviewLeases { term, as_of: index, expired: vec![1], checkpoints }),
-            Do::AddMember(Default::default()),
-            Do::RemoveMember(id),
-            Do::PromoteMember(id),
+            CommandKind::RevokeLease(number),
+            CommandKind::ReviewLeases(ReviewLeases {
+                term,
+                as_of: index,
+                expired: vec![1],
+                checkpoints,
+            }),
+            CommandKind::AddMember(Default::default()),
+            CommandKind::RemoveMember(id),
+            CommandKind::PromoteMember(id),
         ]);
         let changes_members = changes_members(&kind) != self.0.gen_bool(0.1);
         let mut command = Command { kind: Some(kind), ..Default::default() }.encode_to_vec();
@@ -146,7 +155,7 @@ impl Liar {
 
     /// Returns whether it was accepted.
     fn offer_snapshot(&mut self, node: &mut Node, from: u64) -> bool {
-        let (term, committed) = (node.replica.leadership().term, node.replica.committed());
+        let (term, committed) = (node.replica.leadership().term.0, node.replica.committed());
         let members = (0..self.0.gen_range(0..5)).map(|n| Member {
             id: self.near(n + 1),
             learner: self.0.gen_bool(0.3),
@@ -158,7 +167,7 @@ impl Liar {
         engine.commit(&first_batch(&members, at)).unwrap();
         let machine = Machine::load(engine.reader().unwrap(), 0).unwrap();
         let is_accepted =
-            node.replica.receive_snapshot(from, self.near(term), &machine.view().flushed);
+            node.replica.handle_snapshot(from, Term(self.near(term)), &*machine.view().flushed);
         if is_accepted {
             node.accepted = Some(machine);
         }

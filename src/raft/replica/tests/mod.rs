@@ -4,25 +4,33 @@ mod flow;
 mod hazards;
 mod malformed;
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
-use chainfire_proto::internal::command::Kind as Do;
+use chainfire_proto::internal::command::Kind as CommandKind;
 use chainfire_proto::internal::{Command, Member, Membership, Position};
 use prost::Message as _;
 use tokio::sync::oneshot;
 
 use super::*;
+use crate::raft::Responder;
+use crate::server::{Applied, ApplyResult, StoreMachine, applied_state};
 use crate::store::testing::{Store, put};
-use crate::store::{Machine, changes_members};
+use crate::store::{FlushedState, Machine, changes_members};
 use crate::{storage, store};
 
+const CATCH_UP_ENTRIES: u64 = 100;
+
 struct Node {
-    replica: Replica,
+    replica: Replica<StoreMachine>,
     store: Store,
+    /// Every flushed state that the replica has been shown.
+    flushed: Vec<Arc<FlushedState>>,
     /// While set, writes queue in `unsynced`.
     disk_hangs: bool,
     unsynced: Option<u64>,
     written: Vec<LogRecord>,
-    /// Of the commands in all the appends that have reached it.
+    /// The size of the commands in all the appends that have reached it.
     received_bytes: usize,
     /// The state to install, if there is one. Without it, an install never ends.
     accepted: Option<Machine>,
@@ -35,16 +43,17 @@ impl Node {
         let store = Store::at(members, start);
         let settings = Settings {
             id,
-            election_timeout: 10,
+            election_ticks: 10,
             pre_vote: true,
-            is_eager: false,
-            catch_up_entries: 100,
+            initial_election_tick_advance: false,
+            catch_up_entries: CATCH_UP_ENTRIES,
             bounds,
-            nonce: id,
+            seed: id,
         };
         Self {
-            replica: Replica::new(&settings, Log::at(start), store.view()).unwrap(),
+            replica: Replica::new(&settings, Log::at(start), &applied_state(store.view())).unwrap(),
             store,
+            flushed: Vec::new(),
             disk_hangs: false,
             unsynced: None,
             written: Vec::new(),
@@ -66,28 +75,28 @@ impl Node {
         }
     }
 
-    fn apply(&mut self, entry: &Entry, reply: Option<Reply>) {
+    fn apply(&mut self, entry: &Entry, responder: Option<Responder<ApplyResult>>) {
         let outcome = match self.store.machine.apply(entry, true) {
             Ok(output) => Ok(Applied { output, revision: self.store.view().revision }),
-            Err(store::Error::Refused(refusal)) => Err(refusal.into()),
+            Err(store::Error::Refused(refusal)) => Err(refusal),
             Err(_) => return self.has_stopped = true,
         };
-        if let Some(reply) = reply {
-            let _ = reply.send(outcome);
+        if let Some(responder) = responder {
+            let _ = responder.send(Ok(outcome));
         }
     }
 }
 
 struct Cluster {
     nodes: BTreeMap<u64, Node>,
-    /// Sender, receiver, message.
+    /// The messages in flight, each with its sender and receiver.
     network: VecDeque<(u64, u64, PeerMessage)>,
-    /// Every one that was to be sent. None arrives.
+    /// Every snapshot that was to be sent. None arrives by itself.
     snapshots: Vec<Arc<FlushedState>>,
     requests: u64,
 }
 
-type Answer = oneshot::Receiver<crate::server::Result<Applied>>;
+type Response = oneshot::Receiver<crate::raft::Result<ApplyResult>>;
 
 impl Cluster {
     /// Members whose ids are above `voters` are learners.
@@ -124,22 +133,30 @@ impl Cluster {
     fn run(&mut self, id: u64) {
         while let Some(node) = self.nodes.get_mut(&id).filter(|node| !node.has_stopped) {
             if let Some(number) = node.unsynced.take_if(|_| !node.disk_hangs) {
-                node.replica.persisted(number);
+                node.replica.handle_persisted(number);
             }
-            node.replica.observe(node.store.view());
-            let actions = node.replica.advance(|_| true);
+            node.replica.handle_applied(&applied_state(node.store.view()));
+            node.flushed.push(node.store.view().flushed.clone());
+            let actions = node.replica.poll_actions(|_| true);
             let is_idle =
                 actions.write.is_empty() && actions.apply.is_empty() && actions.read_log.is_empty();
-            actions.read_log.iter().for_each(|&job| node.replica.log_read(job, node.read_log(job)));
+            actions
+                .read_log
+                .iter()
+                .for_each(|&job| node.replica.handle_log_read(job, node.read_log(job)));
             node.unsynced = actions.write.last().map(|&(number, _)| number).or(node.unsynced);
             self.network.extend(actions.send.into_iter().map(|(to, message)| (id, to, message)));
             node.written.extend(actions.write.into_iter().map(|(_, record)| record));
-            self.snapshots.extend(actions.send_snapshot.into_iter().map(|(_, state)| state));
+            for (_, source) in actions.send_snapshot {
+                let flushed =
+                    node.flushed.iter().rfind(|flushed| flushed.applied == source.position());
+                self.snapshots.push(flushed.unwrap().clone());
+            }
             if let Some(machine) = node.accepted.take_if(|_| actions.install) {
                 node.store.machine = machine;
             }
-            actions.apply.into_iter().for_each(|(entry, reply)| node.apply(&entry, reply));
-            for (reader, index) in actions.answer_reads {
+            actions.apply.into_iter().for_each(|(entry, responder)| node.apply(&entry, responder));
+            for (reader, index) in actions.confirmed_reads {
                 let _ = reader.send(index);
             }
             if is_idle {
@@ -168,7 +185,7 @@ impl Cluster {
                 let commands = message.entries.iter().map(|entry| entry.command.len());
                 node.received_bytes += commands.sum::<usize>();
             }
-            node.has_stopped |= node.replica.receive(from, message).is_err();
+            node.has_stopped |= node.replica.handle_message(from, message).is_err();
             self.run(to);
         }
     }
@@ -180,14 +197,14 @@ impl Cluster {
     }
 
     fn depose_by_removal(&mut self, leader: u64) {
-        let _removed = self.propose(leader, Do::RemoveMember(leader));
+        let _removed = self.propose(leader, CommandKind::RemoveMember(leader));
         self.settle_without(0);
         self.depose(leader);
     }
 
     /// Lets time pass for all but `isolated`, until another leads.
     fn depose(&mut self, isolated: u64) {
-        while !self.nodes.iter().any(|(&id, node)| id != isolated && node.replica.leads()) {
+        while !self.nodes.iter().any(|(&id, node)| id != isolated && node.replica.is_leader()) {
             self.nodes
                 .iter_mut()
                 .filter(|(id, _)| **id != isolated)
@@ -196,7 +213,7 @@ impl Cluster {
         }
     }
 
-    fn propose(&mut self, origin: u64, kind: Do) -> Answer {
+    fn propose(&mut self, origin: u64, kind: CommandKind) -> Response {
         self.requests += 1;
         let (request, changes_members) = (self.requests, changes_members(&kind));
         let command = Command { origin, request, kind: Some(kind), ..Default::default() };
@@ -205,38 +222,38 @@ impl Cluster {
             command: command.encode_to_vec().into(),
             ..Default::default()
         };
-        let (reply, answer) = oneshot::channel();
+        let (responder, response) = oneshot::channel();
         self.node(origin).replica.propose(Proposal {
             request,
             entry,
-            reply: Waiter::Applied(reply),
+            waiter: Waiter::Applied(responder),
         });
-        answer
+        response
     }
 
-    fn read(&mut self, id: u64) -> oneshot::Receiver<u64> {
+    fn read(&mut self, id: u64) -> oneshot::Receiver<LogIndex> {
         let (reader, index) = oneshot::channel();
-        self.node(id).replica.read(reader);
+        self.node(id).replica.read_index(reader);
         index
     }
 }
 
-fn revision(answer: &mut Answer) -> Option<i64> {
-    answer.try_recv().ok().map(|applied| applied.unwrap().revision)
+fn revision(response: &mut Response) -> Option<i64> {
+    response.try_recv().ok().map(|applied| applied.unwrap().unwrap().revision)
 }
 
 #[test]
-fn a_write_is_answered_only_when_a_quorum_has_it_on_disk() {
+fn a_write_is_acknowledged_only_when_a_quorum_has_it_on_disk() {
     for (voters, hung) in [(1, 1..=1), (3, 2..=3)] {
         let mut cluster = Cluster::led_by_one(voters);
         hung.clone().for_each(|id| cluster.node(id).disk_hangs = true);
-        let mut answer = cluster.propose(1, put("a", "1"));
+        let mut response = cluster.propose(1, put("a", "1"));
         cluster.settle_without(0);
-        assert_eq!(revision(&mut answer), None);
+        assert_eq!(revision(&mut response), None);
 
         cluster.node(*hung.start()).disk_hangs = false;
         cluster.settle_without(0);
-        assert_eq!(revision(&mut answer), Some(2));
+        assert_eq!(revision(&mut response), Some(2));
     }
 }
 
@@ -245,7 +262,7 @@ fn a_new_leader_says_nothing_until_its_term_is_on_disk() {
     let mut cluster = Cluster::new(1, 1);
     cluster.node(1).disk_hangs = true;
     cluster.run(1);
-    assert!(cluster.node(1).replica.leads() && cluster.network.is_empty());
+    assert!(cluster.node(1).replica.is_leader() && cluster.network.is_empty());
     cluster.node(1).disk_hangs = false;
     cluster.run(1);
     assert!(!cluster.network.is_empty());
@@ -255,44 +272,50 @@ fn a_new_leader_says_nothing_until_its_term_is_on_disk() {
 fn a_write_caught_by_an_election_is_applied_exactly_once() {
     for reaches_the_followers in [false, true] {
         let mut cluster = Cluster::led_by_one(3);
-        let mut answer = cluster.propose(2, put("a", "1"));
+        let mut response = cluster.propose(2, put("a", "1"));
         if reaches_the_followers {
             cluster.run(2);
             (0..3).for_each(|_| cluster.deliver_next());
         }
         cluster.depose(1);
-        assert_eq!(revision(&mut answer), Some(2));
+        assert_eq!(revision(&mut response), Some(2));
         assert_eq!(revision_after_one_more_put(&mut cluster), Some(3));
     }
 }
 
 fn revision_after_one_more_put(cluster: &mut Cluster) -> Option<i64> {
-    let mut answer = cluster.propose(3, put("b", "2"));
+    let mut response = cluster.propose(3, put("b", "2"));
     cluster.settle_without(1);
-    revision(&mut answer)
+    revision(&mut response)
 }
 
 #[test]
 fn a_write_whose_fate_a_snapshot_hides_is_never_proposed_again() {
     let mut cluster = Cluster::led_by_one(3);
-    let mut answer = cluster.propose(2, put("a", "1"));
+    let mut response = cluster.propose(2, put("a", "1"));
     cluster.settle_without(1);
-    cluster.node(2).replica.proposals.lose_track();
+    cluster.node(2).replica.proposals.handle_snapshot();
     cluster.depose(1);
-    assert_eq!((revision(&mut answer), revision_after_one_more_put(&mut cluster)), (None, Some(2)));
+    assert_eq!(
+        (revision(&mut response), revision_after_one_more_put(&mut cluster)),
+        (None, Some(2))
+    );
 }
 
 #[test]
 fn readers_share_a_round_that_no_disk_delays() {
     let mut cluster = Cluster::led_by_one(3);
     (2..=3).for_each(|id| cluster.node(id).disk_hangs = true);
-    let _unanswered = cluster.propose(1, put("a", "1"));
+    let _pending = cluster.propose(1, put("a", "1"));
     cluster.settle_without(0);
     let mut readers = [cluster.read(2), cluster.read(2)];
     cluster.run(2);
     assert_eq!(cluster.network.len(), 1);
     cluster.settle_without(0);
-    assert_eq!(readers.each_mut().map(|reader| reader.try_recv()), [Ok(2), Ok(2)]);
+    assert_eq!(
+        readers.each_mut().map(|reader| reader.try_recv()),
+        [Ok(LogIndex(2)), Ok(LogIndex(2))]
+    );
 }
 
 #[test]
@@ -310,7 +333,7 @@ fn late_acknowledgements_do_not_let_a_deposed_leader_serve_a_later_read() {
         cluster.node(1).replica.tick(|_| false);
         cluster.settle_without(1);
     }
-    cluster.node(1).replica.receive(from, late).unwrap();
+    cluster.node(1).replica.handle_message(from, late).unwrap();
     cluster.settle_without(1);
     assert!(later.try_recv().is_err());
 }
@@ -318,12 +341,12 @@ fn late_acknowledgements_do_not_let_a_deposed_leader_serve_a_later_read() {
 #[test]
 fn changes_of_members_queue_and_a_leader_that_removes_itself_steps_down() {
     let mut cluster = Cluster::led_by_one(3);
-    let mut answers = [3, 1].map(|id| cluster.propose(1, Do::RemoveMember(id)));
+    let mut responses = [3, 1].map(|id| cluster.propose(1, CommandKind::RemoveMember(id)));
     cluster.settle_without(0);
-    assert_eq!(answers.each_mut().map(revision), [Some(1), Some(1)]);
-    assert!(!cluster.node(1).replica.leads());
+    assert_eq!(responses.each_mut().map(revision), [Some(1), Some(1)]);
+    assert!(!cluster.node(1).replica.is_leader());
     cluster.depose(1);
-    assert!(cluster.node(2).replica.leads_alone());
+    assert!(cluster.node(2).replica.is_sole_leader());
 }
 
 #[test]
@@ -331,13 +354,13 @@ fn a_removed_leader_stays_until_the_last_voter_knows() {
     let mut cluster = Cluster::new(2, 1);
     cluster.node(1).replica.node.campaign().unwrap();
     cluster.settle_without(0);
-    let mut answer = cluster.propose(1, Do::RemoveMember(1));
+    let mut response = cluster.propose(1, CommandKind::RemoveMember(1));
     cluster.run(1);
-    while cluster.node(1).replica.leads() {
+    while cluster.node(1).replica.is_leader() {
         cluster.deliver_next();
     }
     cluster.settle_without(2);
-    assert_eq!((revision(&mut answer), cluster.node(2).replica.committed()), (Some(1), 2));
+    assert_eq!((revision(&mut response), cluster.node(2).replica.committed()), (Some(1), 2));
     let may_leave = [None, Some(3), Some(2)].map(|by| cluster.node(1).replica.may_leave(by));
     assert_eq!(may_leave, [false, false, true]);
 
@@ -345,7 +368,7 @@ fn a_removed_leader_stays_until_the_last_voter_knows() {
         (1..=2).for_each(|id| cluster.node(id).replica.tick(|_| false));
         cluster.settle_without(0);
     }
-    assert!(cluster.node(2).replica.leads_alone());
+    assert!(cluster.node(2).replica.is_sole_leader());
 }
 
 #[test]
@@ -355,7 +378,7 @@ fn a_member_that_forgot_what_it_acknowledged_says_so() {
     cluster.node(1).replica.tick(|_| false);
     cluster.run(1);
     let (from, _, heartbeat) = cluster.network.iter().find(|(_, to, _)| *to == 2).cloned().unwrap();
-    let error = cluster.node(2).replica.receive(from, heartbeat).unwrap_err();
+    let error = cluster.node(2).replica.handle_message(from, heartbeat).unwrap_err();
     assert_eq!((error.acknowledged, error.last), (2, 1));
 }
 
@@ -385,38 +408,41 @@ fn malformed_messages_never_reach_raft() {
     ];
     for message in malformed {
         for to in 1..=2 {
-            cluster.node(to).replica.receive(3, message.clone()).unwrap();
+            cluster.node(to).replica.handle_message(3, message.clone()).unwrap();
             cluster.run(to);
             assert!(cluster.network.is_empty(), "{message:?}");
         }
     }
-    assert_eq!(cluster.node(1).replica.leadership(), Leadership { term: 2, leader: 1 });
+    assert_eq!(
+        cluster.node(1).replica.leadership(),
+        Leadership { term: Term(2), leader: MemberId(1) }
+    );
 }
 
 #[test]
-fn a_removal_is_neither_answered_nor_told_until_its_commit_is_on_disk() {
+fn a_removal_is_neither_acknowledged_nor_sent_until_its_commit_is_on_disk() {
     let mut cluster = Cluster::led_by_one(2);
-    let mut answer = cluster.propose(1, Do::RemoveMember(2));
+    let mut response = cluster.propose(1, CommandKind::RemoveMember(2));
     cluster.run(1);
     cluster.node(1).disk_hangs = true;
     cluster.settle_without(0);
     assert_eq!((cluster.node(1).replica.committed(), cluster.node(2).replica.committed()), (3, 2));
-    assert_eq!(revision(&mut answer), None);
+    assert_eq!(revision(&mut response), None);
 
     cluster.node(1).disk_hangs = false;
     cluster.settle_without(0);
-    assert_eq!((revision(&mut answer), cluster.node(2).replica.committed()), (Some(1), 3));
+    assert_eq!((revision(&mut response), cluster.node(2).replica.committed()), (Some(1), 3));
 }
 
 #[test]
-fn a_leader_bears_a_slow_disk_and_hands_over_when_it_hangs() {
+fn a_leader_tolerates_a_slow_disk_and_transfers_leadership_when_it_hangs() {
     let mut cluster = Cluster::led_by_one(3);
     cluster.node(1).disk_hangs = true;
-    let _unanswered = cluster.propose(1, put("a", "1"));
+    let _pending = cluster.propose(1, put("a", "1"));
     let ticks = (0..100).find(|_| {
         cluster.settle_without(0);
         cluster.node(1).replica.tick(|_| false);
-        !cluster.node(1).replica.leads()
+        !cluster.node(1).replica.is_leader()
     });
     assert_eq!(ticks, Some(31));
     assert_eq!(revision_after_one_more_put(&mut cluster), Some(3));

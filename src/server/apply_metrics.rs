@@ -7,14 +7,15 @@ use chainfire_proto::internal::Entry;
 use prometheus::Histogram;
 use tracing::warn;
 
-use super::Metrics;
+use super::metrics::Metrics;
 use crate::clock;
 use crate::store::{Effects, describe_command};
 
 pub struct ApplyMetrics {
     metrics: Arc<Metrics>,
     slow_after: Duration,
-    /// By operation and success. Searching these few is cheaper than resolving labels.
+    /// The histogram for each operation and outcome. Searching these few is cheaper
+    /// than resolving labels.
     durations: Vec<((&'static str, bool), Histogram)>,
     /// When the pruning of the compaction in progress began.
     pruning_since: Option<Instant>,

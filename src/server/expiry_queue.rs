@@ -1,34 +1,40 @@
-//! The leader's reckoning of when each lease ends. It is not replicated; its verdicts are.
+//! The leader's record of when each lease ends. The record is not replicated, but the expiries and
+//! checkpoints that follow from it are.
 //!
-//! A new leader cannot know when a lease was last renewed, so it starts each afresh. To keep
-//! elections from prolonging a dead lease for ever, the time left is checkpointed through the
-//! log once a lease goes unrenewed. A client that renews on time causes no writes.
+//! A new leader cannot know when a lease was last renewed, so it restarts the time of each. To keep
+//! elections from prolonging a dead lease for ever, the time left is checkpointed through the log
+//! once a renewal is overdue. A client that renews on time causes no writes.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::{LeaseRemainder, LeaseRow, ReviewLeases};
 
+use crate::ids::Term;
 use crate::store::View;
 
 const MIN_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
-/// An expiry is proposed again after this long. That is harmless: it names one grant of one id.
+/// An expiry is proposed again after this long. That is harmless, since it cannot affect a
+/// later grant of the same id.
 const EXPIRY_RETRY: Duration = Duration::from_secs(3);
 /// The most leases in one command. The rest wait for the next.
 const REVIEW_LIMIT: usize = 1000;
 
-pub struct LeaseClock {
-    /// The election timeout: how long clients may need to find a new leader.
+/// The deadlines of all leases, during one term of this member as the leader. At other times it
+/// is empty. It has no clock: each method is given the time.
+pub struct ExpiryQueue {
+    /// The election timeout, which is how long clients may need to find a new leader.
     grace: Duration,
-    term: u64,
+    term: Term,
+    /// The applied index that the queue reflects.
     as_of: u64,
-    /// Time since this leadership began, less any pause of the process.
+    /// The time since this leadership began, less any pause of the process.
     now: Duration,
     last_read: Instant,
     timers: BTreeMap<i64, Timer>,
-    /// Each timer's next review.
-    agenda: BTreeSet<(Duration, i64)>,
+    /// When each lease is next due for a checkpoint or its expiry, soonest first.
+    reviews: BTreeSet<(Duration, i64)>,
     /// The renewed leases whose checkpoints have yet to be removed, oldest first.
     removals: VecDeque<i64>,
     /// How many removals have committed in this term.
@@ -42,7 +48,7 @@ struct Timer {
     expired: bool,
     /// Whether a checkpoint has been proposed since the last renewal.
     is_checkpointed: bool,
-    /// A renewal counts once [`LeaseClock::removed`] has reached this.
+    /// A renewal counts once [`ExpiryQueue::removed`] has reached this.
     removal: u64,
 }
 
@@ -52,45 +58,46 @@ pub enum Renewal {
     /// Its expiry has been proposed.
     Expired,
     Renewed,
-    /// Renewed here, but the next leader would cut it short until its checkpoint is removed. See
-    /// [`LeaseClock::removals_through`], which takes this number.
+    /// The lease is renewed here, but until its checkpoint is removed, the next leader would end it
+    /// early. See
+    /// [`ExpiryQueue::removals_through`], which takes this number.
     Checkpointed(u64),
 }
 
-impl LeaseClock {
+impl ExpiryQueue {
     pub fn new(grace: Duration, now: Instant) -> Self {
         Self {
             grace,
-            term: 0,
+            term: Term(0),
             as_of: 0,
             now: Duration::ZERO,
             last_read: now,
             timers: BTreeMap::new(),
-            agenda: BTreeSet::new(),
+            reviews: BTreeSet::new(),
             removals: VecDeque::new(),
             removed: 0,
         }
     }
 
-    /// The term in which this member leads, or 0 while the clock is idle.
-    pub fn term(&self) -> u64 {
+    /// Returns the term in which this member is the leader, or term 0 while the queue is idle.
+    pub fn term(&self) -> Term {
         self.term
     }
 
-    /// Keeps up with the state, in which the leases `touched` were granted or revoked. `leads`
+    /// Catches up with a view, in which the leases in `touched` were granted or revoked. `is_leader`
     /// says whether this member is the leader of the view's term.
-    pub fn follow(&mut self, view: &View, touched: &[i64], leads: bool, now: Instant) {
-        let term = if leads { view.applied.term } else { 0 };
+    pub fn handle_applied(&mut self, view: &View, touched: &[i64], is_leader: bool, now: Instant) {
+        let term = Term(if is_leader { view.applied.term } else { 0 });
         if term != self.term {
             *self = Self { term, ..Self::new(self.grace, now) };
-            if leads {
+            if is_leader {
                 view.leases.for_each(|id, lease| self.start(id, lease, MIN_CHECKPOINT_INTERVAL));
             }
-        } else if leads {
+        } else if is_leader {
             self.advance(now);
             for &id in touched {
                 if let Some(timer) = self.timers.remove(&id) {
-                    self.agenda.remove(&(timer.review_at, id));
+                    self.reviews.remove(&(timer.review_at, id));
                 }
                 if let Some(lease) = view.leases.get(id) {
                     self.start(id, lease, overdue_after(ttl(lease)));
@@ -122,10 +129,10 @@ impl LeaseClock {
         let ids = self.removals.iter().take(REVIEW_LIMIT);
         let checkpoints = ids.map(|&id| LeaseRemainder { id, remaining_millis: 0 });
         (removal > self.removed)
-            .then(|| ReviewLeases { checkpoints: checkpoints.collect(), ..self.blank() })
+            .then(|| ReviewLeases { checkpoints: checkpoints.collect(), ..self.empty_review() })
     }
 
-    /// Takes note that the oldest `count` removals have committed in this clock's term.
+    /// Records that the oldest `count` removals have committed in this queue's term.
     pub fn removals_committed(&mut self, count: usize) {
         self.removals.drain(..count);
         self.removed += count as u64;
@@ -136,18 +143,18 @@ impl LeaseClock {
         Some(self.timers.get(&id)?.deadline.saturating_sub(self.now))
     }
 
-    /// Whether [`Self::review`] has anything to look at. Call it often: a longer silence than
+    /// Whether [`Self::review`] has anything to look at. Call it often, since a gap longer than
     /// the grace period is taken for a pause of the process.
     pub fn is_due(&mut self, now: Instant) -> bool {
         self.advance(now);
-        self.agenda.first().is_some_and(|&(at, _)| at <= self.now)
+        self.reviews.first().is_some_and(|&(at, _)| at <= self.now)
     }
 
     /// The expiries and checkpoints to propose now.
     pub fn review(&mut self, now: Instant) -> Option<ReviewLeases> {
-        let mut review = self.blank();
+        let mut review = self.empty_review();
         while review.expired.len() + review.checkpoints.len() < REVIEW_LIMIT && self.is_due(now) {
-            let &(_, id) = self.agenda.first()?;
+            let &(_, id) = self.reviews.first()?;
             let timer = self.timers.get_mut(&id)?;
             let remaining = timer.deadline.saturating_sub(self.now);
             let review_in = if remaining.is_zero() && self.now >= self.grace {
@@ -162,7 +169,7 @@ impl LeaseClock {
             };
             self.schedule(id, review_in);
         }
-        (review != self.blank()).then_some(review)
+        (review != self.empty_review()).then_some(review)
     }
 
     fn start(&mut self, id: i64, lease: &LeaseRow, review_in: Duration) {
@@ -179,12 +186,12 @@ impl LeaseClock {
     /// Sets a lease's next review, which is at its end if that comes sooner.
     fn schedule(&mut self, id: i64, review_in: Duration) {
         let Some(timer) = self.timers.get_mut(&id) else { return };
-        self.agenda.remove(&(timer.review_at, id));
+        self.reviews.remove(&(timer.review_at, id));
         timer.review_at = self.now + review_in;
         if !timer.expired {
             timer.review_at = timer.review_at.min(timer.deadline.max(self.grace));
         }
-        self.agenda.insert((timer.review_at, id));
+        self.reviews.insert((timer.review_at, id));
     }
 
     /// Nobody could renew while this process was paused, so that time counts against no lease.
@@ -193,8 +200,8 @@ impl LeaseClock {
         self.last_read = self.last_read.max(now);
     }
 
-    fn blank(&self) -> ReviewLeases {
-        ReviewLeases { term: self.term, as_of: self.as_of, ..Default::default() }
+    fn empty_review(&self) -> ReviewLeases {
+        ReviewLeases { term: self.term.0, as_of: self.as_of, ..Default::default() }
     }
 }
 
@@ -223,14 +230,15 @@ mod tests {
     /// A leader with one lease, of id 1.
     struct Leader {
         store: Store,
-        clock: LeaseClock,
+        clock: ExpiryQueue,
         now: Instant,
     }
 
     impl Leader {
         fn with_lease(ttl: i64) -> Self {
             let now = Instant::now();
-            let mut leader = Self { store: Store::new(), clock: LeaseClock::new(SECOND, now), now };
+            let mut leader =
+                Self { store: Store::new(), clock: ExpiryQueue::new(SECOND, now), now };
             leader.elect();
             leader.commit(grant(1, ttl));
             leader
@@ -239,7 +247,7 @@ mod tests {
         fn commit(&mut self, kind: Kind) {
             self.store.apply(kind).unwrap();
             let touched = self.store.machine.take_effects().leases;
-            self.clock.follow(self.store.view(), &touched, true, self.now);
+            self.clock.handle_applied(self.store.view(), &touched, true, self.now);
         }
 
         fn elect(&mut self) {

@@ -13,7 +13,7 @@ use prost::Message;
 pub struct Unapplied {
     /// The index of the last entry that has been examined.
     pub examined: u64,
-    /// By lease, the index of the last entry that grants or ends it.
+    /// For each lease, the index of the last entry that grants or ends it.
     changes: BTreeMap<i64, u64>,
 }
 

@@ -1,0 +1,33 @@
+//! The sizes at which a member splits its work, or makes it wait.
+
+use crate::raft;
+
+/// Each bound is in bytes. A member runs with the defaults, and the simulation shrinks them in
+/// order to reach them.
+#[derive(Clone, Copy, Debug)]
+pub struct Bounds {
+    pub raft: raft::Bounds,
+    /// A flush begins early once this much waits for it.
+    pub flush: usize,
+    /// With this much waiting behind a flush that is under way, applying waits for the disk.
+    pub unflushed: usize,
+    /// How much of a defragmented copy is made between two commits.
+    pub copy_slice: usize,
+}
+
+impl Bounds {
+    pub const DEFAULT: Self = Self {
+        raft: raft::Bounds::DEFAULT,
+        flush: 16 << 20,
+        unflushed: raft::Bounds::DEFAULT.committed_backlog,
+        copy_slice: 4 << 20,
+    };
+
+    /// Lowers the bounds for a backend that should get at most about `bytes` in one commit.
+    pub fn with_max_batch(self, bytes: usize) -> Self {
+        let [flush, unflushed, copy_slice] =
+            [self.flush, self.unflushed, self.copy_slice].map(|bound| bound.min(bytes.max(1)));
+        let raft = raft::Bounds { committed_backlog: unflushed, ..self.raft };
+        Self { raft, flush, unflushed, copy_slice }
+    }
+}

@@ -1,0 +1,73 @@
+//! The store, as the state machine of the Raft group. This is where an entry's bytes get a meaning.
+
+use std::sync::Arc;
+
+use chainfire_proto::internal::{Command, CommandId, Entry};
+use crossbeam_channel::Sender;
+use prost::Message;
+
+use super::applier::{ApplyResult, Job};
+use super::snapshot::IncomingSnapshot;
+use crate::ids::{MemberId, Term};
+use crate::raft::{self, AppliedState, CommittedEntry, LeaseSetting, ProposalId, StateMachine};
+use crate::store::{Store, View, changes_members, is_known};
+
+/// The key that exists while the leader lease is on. Its revision is the version of the setting.
+pub const LEADER_LEASE_KEY: &str = "/_chainfire/settings/leader-lease";
+
+pub type RaftGroup = raft::Group<StoreMachine>;
+
+/// Passes committed entries to the applier's thread, and reads its progress from the store.
+pub struct StoreMachine {
+    pub(super) store: Arc<Store>,
+    /// Sending fails only if the applier has failed, and that has stopped the member already.
+    pub(super) applier: Sender<Job>,
+}
+
+impl StateMachine for StoreMachine {
+    type Output = ApplyResult;
+    type Snapshot = IncomingSnapshot;
+
+    fn proposal_id(entry: &Entry) -> Option<ProposalId> {
+        let CommandId { origin, request } = CommandId::decode(&entry.command[..]).ok()?;
+        Some(ProposalId { origin: MemberId(origin), request })
+    }
+
+    /// A command that cannot be applied would stop every member, so it must not enter the log.
+    fn is_valid(entry: &Entry) -> bool {
+        let kind = Command::decode(entry.command.clone()).ok().and_then(|command| command.kind);
+        kind.is_some_and(|kind| is_known(&kind) && changes_members(&kind) == entry.changes_members)
+    }
+
+    fn state_since(&self, seen: &AppliedState) -> Option<AppliedState> {
+        let view = self.store.view();
+        let is_unchanged = view.applied.index == seen.index
+            && std::ptr::addr_eq(Arc::as_ptr(&view.flushed), Arc::as_ptr(&seen.flushed));
+        (!is_unchanged).then(|| applied_state(&view))
+    }
+
+    fn apply(&self, entries: Vec<CommittedEntry<ApplyResult>>, leader_term: Option<Term>) {
+        let _ = self.applier.send(Job::Apply { entries, leader_term });
+    }
+
+    fn install(&self, snapshot: IncomingSnapshot) {
+        let _ = self.applier.send(Job::Install(Box::new(snapshot)));
+    }
+}
+
+/// Extracts what the group needs from a view. If the driver kept the whole view, its thread would
+/// be left to free the view's trees.
+pub fn applied_state(view: &View) -> AppliedState {
+    let setting = |version| LeaseSetting { version, is_flushed: version <= view.flushed.revision };
+    AppliedState {
+        index: view.applied.index,
+        members: view.members.clone(),
+        flushed: view.flushed.clone(),
+        snapshot_bytes: view.retained_bytes as usize,
+        leader_lease: leader_lease_version(view).map(setting),
+    }
+}
+
+pub fn leader_lease_version(view: &View) -> Option<i64> {
+    view.mod_revision(LEADER_LEASE_KEY.as_bytes())
+}
