@@ -9,7 +9,9 @@ mod grpc;
 mod http;
 mod metrics;
 mod pool;
+pub mod rpcs;
 mod tenancy;
+mod traffic_stats;
 
 use std::sync::Arc;
 

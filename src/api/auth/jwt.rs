@@ -12,7 +12,7 @@ use serde::Deserialize;
 use serde_json::json;
 use tonic::Status;
 
-use super::setup::Problem;
+use super::provider::Problem;
 
 const PUBLIC: &str = "PUBLIC KEY-----";
 const PRIVATE: &str = "PRIVATE KEY-----";

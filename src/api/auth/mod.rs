@@ -1,16 +1,16 @@
 //! Who a caller is, and the Auth service. What a caller may do is decided in [`crate::store`].
 
-mod identity;
+mod authorizer;
 mod jwt;
 mod login;
 mod passwords;
-mod setup;
+mod provider;
 mod simple;
 
-pub use self::identity::Credentials;
+pub use self::authorizer::Credentials;
 use self::jwt::Jwt;
 use self::passwords::Passwords;
-pub use self::setup::SetupError;
+pub use self::provider::SetupError;
 use self::simple::SimpleTokens;
 
 /// How this member checks passwords, and what it gives for them.

@@ -10,7 +10,7 @@ use tonic::{Request, Status};
 
 use super::Headed;
 use crate::api::events::{Events, Step};
-use crate::api::grpc::delivery::Recipient;
+use crate::api::grpc::responder::Recipient;
 use crate::api::{Api, Reply};
 use crate::services::reject;
 use crate::store::{Refusal, View};

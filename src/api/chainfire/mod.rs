@@ -17,7 +17,7 @@ use prost::Message;
 use tonic::{Request, Status};
 
 use super::consistency::{WriteConsistency, consistency, write_consistency};
-use super::grpc::delivery::Recipient;
+use super::grpc::responder::Recipient;
 use super::{Api, Reply};
 use crate::server::ReadConsistency;
 use crate::services::{Error, Keyspace, Outcome};

@@ -17,10 +17,10 @@ use super::pages::Chunks;
 use super::validate;
 use crate::api::auth::Credentials;
 use crate::api::consistency::{WriteConsistency, consistency, write_consistency};
-use crate::api::grpc::delivery;
-use crate::api::grpc::delivery::{LONG_BYTES, Recipient, SMALL_BYTES};
 use crate::api::grpc::encode::Response;
 use crate::api::grpc::memory_quota::Share;
+use crate::api::grpc::responder;
+use crate::api::grpc::responder::{LONG_BYTES, Recipient, SMALL_BYTES};
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply, status};
 use crate::server::ReadConsistency;
@@ -229,7 +229,7 @@ impl Api {
             return self.read(view, read).await.map(Response::new);
         };
         // The share goes with the work, which runs on if the client gives up.
-        let work = move || Ok(delivery::encode(&read(&view, ReadMode::Blocking)?, share));
+        let work = move || Ok(responder::encode(&read(&view, ReadMode::Blocking)?, share));
         self.blocking(work).await?.map(Response::encoded)
     }
 

@@ -13,8 +13,8 @@ use tonic::{Request, Status};
 
 use crate::api::auth::Credentials;
 use crate::api::grpc::decode::RequestStream;
-use crate::api::grpc::delivery::Recipient;
 use crate::api::grpc::encode::{Frame, Response};
+use crate::api::grpc::responder::Recipient;
 use crate::api::{Api, Reply};
 use crate::server::ReadConsistency;
 use crate::store::Right;

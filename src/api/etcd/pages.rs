@@ -11,9 +11,9 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use crate::api::grpc::delivery::{PAGE_BYTES, Recipient};
 use crate::api::grpc::encode::{self, Frame, Response};
 use crate::api::grpc::memory_quota::LONGEST_HOLD;
+use crate::api::grpc::responder::{PAGE_BYTES, Recipient};
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply};
 use crate::store;

@@ -10,9 +10,9 @@ use tonic::{Code, Request, Status};
 
 use crate::api::auth::Credentials;
 use crate::api::grpc::decode::RequestStream;
-use crate::api::grpc::delivery::{Recipient, SMALL_BYTES};
 use crate::api::grpc::encode::Frame;
 use crate::api::grpc::memory_quota::Share;
+use crate::api::grpc::responder::{Recipient, SMALL_BYTES};
 use crate::api::tenancy::Scope;
 use crate::api::{Api, Reply, status};
 use crate::net::Remote;

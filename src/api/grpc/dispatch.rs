@@ -11,12 +11,12 @@ use tonic::Status;
 use tonic::body::Body;
 use tower::BoxError;
 
-use super::call::{Call, Meter, Meters};
 use super::deadline::Deadline;
+use super::streams;
 use super::table::{HttpHandler, ResponseFuture};
-use super::{services, streams};
+use super::tracking::{Call, Meter, Meters};
 use crate::api::http::metrics::Metrics;
-use crate::api::{Api, status};
+use crate::api::{Api, rpcs, status};
 
 /// A learner may lag without limit, so of etcd's methods it takes only these. Range has a check of its own.
 const LEARNER_METHODS: [&str; 3] = [
@@ -51,7 +51,7 @@ struct Method {
 
 impl Grpc {
     pub fn new(api: &Api, metrics: &Metrics) -> Self {
-        let table = services::all(api);
+        let table = rpcs::all(api);
         debug_assert!(table.is_complete());
         let meters = Meters::new(metrics, api);
         let mut methods = HashMap::new();

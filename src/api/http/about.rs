@@ -5,7 +5,7 @@ use serde_json::json;
 use tonic::body::Body;
 
 use super::metrics::Metrics;
-use super::reply;
+use super::response;
 use crate::api::Api;
 use crate::version::{ETCD, ETCD_MINOR};
 
@@ -14,7 +14,7 @@ pub fn version() -> Response<Body> {
     let versions = format!(
         r#"{{"etcdserver":"{ETCD}","etcdcluster":"{ETCD_MINOR}","storage":"{ETCD_MINOR}"}}"#
     );
-    reply::json(StatusCode::OK, versions)
+    response::json(StatusCode::OK, versions)
 }
 
 /// etcd adds its command line, which can hold a password, and the Go runtime's statistics.
@@ -30,5 +30,5 @@ pub fn variables(api: &Api, metrics: &Metrics) -> Response<Body> {
             "applied": server.store.view().applied.index,
         },
     });
-    reply::json(StatusCode::OK, format!("{variables:#}\n"))
+    response::json(StatusCode::OK, format!("{variables:#}\n"))
 }

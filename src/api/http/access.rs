@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use tonic::body::Body;
 use tracing::warn;
 
-use super::reply;
+use super::response;
 use crate::net::Remote;
 
 /// The length of the longest name that DNS allows.
@@ -32,7 +32,7 @@ pub fn refuse_host<B>(whitelist: &[String], request: &Request<B>) -> Option<Resp
     let host = format!("{host:.MAX_HOST_CHARS$}");
     warn!(host, "rejecting HTTP request to prevent DNS rebinding attacks");
     let text = format!("the host {host:?} is not in --host-whitelist: add it there, or use TLS\n");
-    Some(reply::text(StatusCode::MISDIRECTED_REQUEST, text))
+    Some(response::text(StatusCode::MISDIRECTED_REQUEST, text))
 }
 
 /// The value for `Access-Control-Allow-Origin`, if the request's origin may read the response.

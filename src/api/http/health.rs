@@ -13,7 +13,7 @@ use tonic::body::Body;
 use tracing::warn;
 
 use super::metrics::Metrics;
-use super::reply;
+use super::response;
 use crate::api::Api;
 use crate::server::ReadConsistency;
 
@@ -113,12 +113,12 @@ impl Health {
     async fn health(&self, query: Query<'_>) -> Response<Body> {
         let Err(reason) = self.diagnose(query).await else {
             self.successes.inc();
-            return reply::json(StatusCode::OK, r#"{"health":"true","reason":""}"#);
+            return response::json(StatusCode::OK, r#"{"health":"true","reason":""}"#);
         };
         self.failures.inc();
         warn!(reason, "/health error");
         let verdict = json!({ "health": "false", "reason": reason });
-        reply::json(StatusCode::SERVICE_UNAVAILABLE, format!("{verdict}\n"))
+        response::json(StatusCode::SERVICE_UNAVAILABLE, format!("{verdict}\n"))
     }
 
     async fn diagnose(&self, query: Query<'_>) -> Result<(), String> {
@@ -152,12 +152,12 @@ impl Health {
         }
         if !all_passed {
             warn!(probe = group, reason = report, "Health check error");
-            return reply::text(StatusCode::SERVICE_UNAVAILABLE, report + "\n");
+            return response::text(StatusCode::SERVICE_UNAVAILABLE, report + "\n");
         }
         if !query.mentions("verbose") {
             report.clear();
         }
-        reply::text(StatusCode::OK, report + "ok\n")
+        response::text(StatusCode::OK, report + "ok\n")
     }
 
     async fn run(&self, check: Check) -> Result<(), String> {

@@ -7,5 +7,5 @@ pub mod health;
 pub mod metrics;
 pub mod page;
 pub mod path;
-pub mod reply;
+pub mod response;
 pub mod router;

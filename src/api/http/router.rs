@@ -17,7 +17,7 @@ pub use super::gateway::parse_request as parse_gateway_request;
 use super::gateway::{BodyTaken, Gateway};
 use super::health::{Health, Probe};
 use super::metrics::Metrics;
-use super::{about, access, gateway, page, path, reply};
+use super::{about, access, gateway, page, path, response};
 use crate::api::grpc::dispatch::{self, Grpc};
 use crate::api::grpc::table::ResponseFuture;
 use crate::api::{Api, status};
@@ -96,7 +96,7 @@ impl Service<Request<RequestBody>> for Router {
                     Some(redirect) => redirect,
                     None => routes.monitoring(request).await,
                 },
-                Surface::Grpc => reply::not_found(),
+                Surface::Grpc => response::not_found(),
             };
             // A body left unread may end the connection, which the client must know beforehand.
             if has_body && response.extensions().get::<BodyTaken>().is_none() {
@@ -136,7 +136,9 @@ impl Routes {
             (path, gateway) if page::covers(path) => {
                 page::serve(path, request.method(), gateway.is_some())
             }
-            ("/version" | "/debug/vars", _) if request.method() != Method::GET => reply::only_get(),
+            ("/version" | "/debug/vars", _) if request.method() != Method::GET => {
+                response::only_get()
+            }
             ("/version", _) => about::version(),
             ("/debug/vars", _) => about::variables(&self.api, &self.metrics),
             _ => self.monitoring(request).await,
@@ -150,9 +152,9 @@ impl Routes {
             Some(probe) if request.method() == Method::GET => {
                 self.health.answer(probe, query).await
             }
-            Some(_) => reply::only_get(),
+            Some(_) => response::only_get(),
             None if path == "/metrics" => self.metrics.scrape().await,
-            None => reply::not_found(),
+            None => response::not_found(),
         }
     }
 }

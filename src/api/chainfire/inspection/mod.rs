@@ -2,7 +2,6 @@
 
 mod activity;
 mod problems;
-mod traffic_stats;
 
 use chainfire_proto::v1::{
     ActivityRequest, ActivityResponse, MemberState, OverviewRequest, OverviewResponse,
@@ -10,8 +9,8 @@ use chainfire_proto::v1::{
 use futures_util::future::join_all;
 use tonic::Request;
 
-pub use self::traffic_stats::{Latencies, TrafficStats};
 use crate::api::grpc::encode::Response;
+pub use crate::api::traffic_stats::{Latencies, TrafficStats};
 use crate::api::{Api, Reply};
 use crate::server::ReadConsistency;
 use crate::version::SERVICES_PROTOCOL;

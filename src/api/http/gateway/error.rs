@@ -10,7 +10,7 @@ use serde_json::json;
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use crate::api::http::reply;
+use crate::api::http::response;
 
 /// The JSON format of an error, which depends on the kind of RPC.
 #[derive(Clone, Copy)]
@@ -44,7 +44,7 @@ impl ErrorFormat {
     }
 
     pub fn response(self, status: &Status) -> Response<Body> {
-        let mut response = reply::json(http_status(status.code()), self.json(status));
+        let mut response = response::json(http_status(status.code()), self.json(status));
         if status.code() == Code::Unauthenticated
             && let Ok(challenge) = HeaderValue::from_str(status.message())
         {

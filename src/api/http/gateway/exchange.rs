@@ -17,10 +17,10 @@ use tonic::{Code, Status};
 use super::error::ErrorFormat;
 use super::{split, transcode};
 use crate::api::grpc::deadline::Deadline;
-use crate::api::grpc::delivery::WholeAnswers;
 use crate::api::grpc::dispatch;
 use crate::api::grpc::dispatch::Grpc;
 use crate::api::grpc::encode::PREFIX_BYTES;
+use crate::api::grpc::responder::WholeAnswers;
 use crate::net::Remote;
 
 pub type Chunks = BoxStream<'static, Result<Bytes, Status>>;

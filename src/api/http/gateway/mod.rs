@@ -30,7 +30,7 @@ use tonic::body::Body;
 
 use self::error::ErrorFormat;
 use self::exchange::{Chunks, Exchange};
-use super::reply;
+use super::response;
 use crate::api::Api;
 use crate::api::grpc::deadline::Deadline;
 use crate::api::grpc::dispatch::Grpc;
@@ -84,7 +84,7 @@ impl Gateway {
             && self.api.config.client_tls.client_cert_auth
             && self.api.is_auth_enabled()
         {
-            return reply::text(StatusCode::BAD_REQUEST, COMMON_NAME_REFUSAL);
+            return response::text(StatusCode::BAD_REQUEST, COMMON_NAME_REFUSAL);
         }
         let route = routes::unversioned(path);
         let Some(method) = route.and_then(|route| self.routes.get(route)) else {
@@ -135,11 +135,11 @@ async fn post(exchange: Exchange, input: Chunks) -> Result<Response<Body>, Statu
     // The status line waits for the first response, so that it can report an early failure.
     let first = responses.try_next().await?.unwrap_or_default();
     if is_stream {
-        return Ok(reply::typed(StatusCode::OK, reply::JSON, lines(first, responses)));
+        return Ok(response::typed(StatusCode::OK, response::JSON, lines(first, responses)));
     }
     // The RPC's status follows its response, and may still be an error.
     responses.try_next().await?;
-    Ok(reply::json(StatusCode::OK, first))
+    Ok(response::json(StatusCode::OK, first))
 }
 
 async fn read_whole(mut chunks: Chunks, limit: usize) -> Result<Bytes, Status> {

@@ -21,7 +21,7 @@ use tonic::body::Body;
 
 use super::error;
 use super::exchange::Exchange;
-use crate::api::http::{access, reply};
+use crate::api::http::{access, response};
 use crate::net::RequestBody;
 
 /// Requests are small, and the library's default is 128 KiB for each socket.
@@ -41,7 +41,7 @@ pub fn accept(
 ) -> Response<Body> {
     let mut response = match create_response_with_body(&request, Body::empty) {
         Ok(response) => response,
-        Err(error) => return reply::text(StatusCode::BAD_REQUEST, format!("{error}\n")),
+        Err(error) => return response::text(StatusCode::BAD_REQUEST, format!("{error}\n")),
     };
     // A browser cannot set Authorization on a WebSocket, so it sends its token in a cookie, or in
     // the place of a subprotocol.

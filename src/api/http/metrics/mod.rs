@@ -11,7 +11,7 @@ use rustix::process::{Resource, getrlimit};
 use tokio::sync::Mutex;
 use tonic::body::Body;
 
-use super::reply;
+use super::response;
 use crate::metrics::Registry;
 use crate::server::Server;
 
@@ -88,9 +88,11 @@ impl Metrics {
             TextEncoder::new().encode_to_string(&families)
         });
         match text.await {
-            Ok(Ok(text)) => reply::typed(StatusCode::OK, CONTENT_TYPE, reply::whole(text)),
-            Ok(Err(error)) => reply::text(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
-            Err(_) => reply::text(StatusCode::SERVICE_UNAVAILABLE, "the member is stopping\n"),
+            Ok(Ok(text)) => response::typed(StatusCode::OK, CONTENT_TYPE, response::whole(text)),
+            Ok(Err(error)) => {
+                response::text(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n"))
+            }
+            Err(_) => response::text(StatusCode::SERVICE_UNAVAILABLE, "the member is stopping\n"),
         }
     }
 }

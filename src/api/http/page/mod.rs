@@ -5,7 +5,7 @@ use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY};
 use http::{HeaderValue, Method, Response, StatusCode};
 use tonic::body::Body;
 
-use super::reply;
+use super::response;
 
 /// The path, content type and content of each file.
 const FILES: [(&str, &str, &str); 3] = [
@@ -23,14 +23,17 @@ pub fn covers(path: &str) -> bool {
 
 pub fn serve(path: &str, method: &Method, has_gateway: bool) -> Response<Body> {
     match FILES.iter().find(|&&(known, ..)| known == path && has_gateway) {
-        Some(_) if method != Method::GET => reply::only_get(),
+        Some(_) if method != Method::GET => response::only_get(),
         Some(&(_, content_type, content)) => {
-            let mut response = reply::typed(StatusCode::OK, content_type, reply::whole(content));
+            let mut response =
+                response::typed(StatusCode::OK, content_type, response::whole(content));
             let headers = response.headers_mut();
             headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
             headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
             response
         }
-        None => reply::text(StatusCode::NOT_FOUND, "the status page needs --enable-grpc-gateway\n"),
+        None => {
+            response::text(StatusCode::NOT_FOUND, "the status page needs --enable-grpc-gateway\n")
+        }
     }
 }

@@ -2,9 +2,9 @@
 
 use chainfire_proto::FILE_DESCRIPTOR_SET;
 
-use super::health::HealthService;
-use super::table::MethodTable;
-use crate::api::Api;
+use super::Api;
+use super::grpc::health::HealthService;
+use super::grpc::table::MethodTable;
 
 /// What gRPC may add to the largest request, by etcd's reckoning.
 const MESSAGE_OVERHEAD: usize = 512 << 10;

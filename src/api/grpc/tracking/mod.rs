@@ -1,8 +1,8 @@
 //! Follows a gRPC call from its first byte to its status, for the metrics, the trace and the log.
 
 mod framing;
+mod log;
 mod meter;
-mod slow;
 
 use std::net::SocketAddr;
 use std::pin::Pin;
@@ -21,9 +21,9 @@ use tower::BoxError;
 use tracing::{Level, Span, enabled, field, info_span};
 
 use self::framing::Framing;
+use self::log::RpcStats;
 use self::meter::Traffic;
 pub use self::meter::{Meter, Meters};
-use self::slow::RpcStats;
 use super::encode::GRPC_STATUS;
 use crate::net::{Disconnected, Remote};
 
