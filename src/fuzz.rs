@@ -1,7 +1,9 @@
-//! The parsers written here, each as a function that must survive any bytes.
+//! The fuzzing entry points. Each passes arbitrary bytes to one of this project's parsers, and must
+//! not panic.
 //!
 //! The targets in `fuzz/` call them, and so do the tests below, with seeded mutations of the same
-//! samples. Each gets an empty folder for files, and returns whether the input was accepted.
+//! samples. Each function is given an empty directory for files, and returns whether the input was
+//! accepted.
 
 use std::ffi::OsString;
 use std::fs;
@@ -28,7 +30,8 @@ use crate::store::{Machine, Members, first_batch};
 
 const START: Position = Position { index: 1, term: 1 };
 
-/// As the bytes after a segment's header, and then as a frame that has the right checksums.
+/// Reads the input as the bytes after a log segment's header, and then as the content of a frame
+/// with correct checksums.
 pub fn log_records(input: &[u8], _: &Path) -> bool {
     let identity = Identity { member_id: 1, cluster_id: 1 };
     let read = |disk: &MemoryDisk| Replay::read(Box::new(disk.clone()), identity, 0, 0);
@@ -47,7 +50,7 @@ pub fn log_records(input: &[u8], _: &Path) -> bool {
     log.base == START && member_of_three().replay(&log.entries).is_ok()
 }
 
-/// As a batch from a peer, to a member that has just started.
+/// Passes the input as a batch of peer messages to a member that has just started.
 pub fn peer_messages(input: &[u8], _: &Path) -> bool {
     let Ok(PeerBatch { messages }) = PeerBatch::decode(input) else { return false };
     let mut machine = member_of_three();
@@ -82,7 +85,8 @@ pub fn peer_messages(input: &[u8], _: &Path) -> bool {
     machine.view().applied != START
 }
 
-/// Without the trailer's help. Whatever imports must also load and be readable.
+/// Imports the input as an etcd snapshot, without checking its trailing hash. Whatever can be
+/// imported must also load and be readable.
 pub fn etcd_snapshot(input: &[u8], folder: &Path) -> bool {
     let (path, mut engine) = (folder.join("db"), Backend::in_memory());
     fs::write(&path, input).unwrap();
@@ -97,7 +101,8 @@ pub fn etcd_snapshot(input: &[u8], folder: &Path) -> bool {
     true
 }
 
-/// As a segment, and as an entry and a `.snap` file's content, which checksums would shield.
+/// Reads the input as a segment of etcd's log. It is also decoded directly as an entry and as a
+/// `.snap` file's content, because checksums would keep most inputs from reaching those parsers.
 pub fn etcd_log(input: &[u8], folder: &Path) -> bool {
     fs::write(folder.join("0000000000000000-0000000000000000.wal"), input).unwrap();
     let config = Config { bcrypt_cost: 4, ..Config::default() };
@@ -110,19 +115,20 @@ pub fn etcd_log(input: &[u8], folder: &Path) -> bool {
     is_segment || is_entry || is_snapshot
 }
 
-/// As a config file, and as a command line with one argument on each line.
+/// Parses the input as a config file, and as a command line with one argument on each line.
 pub fn flags(input: &[u8], folder: &Path) -> bool {
     let path = folder.join("config");
     fs::write(&path, input).unwrap();
     let is_file = config::parse(["--config-file".into(), path.into()], []).is_ok();
-    // Those flags would read whichever file the input happened to name.
+    // The `config` flags are left out, because they would read whichever file the input happened to
+    // name.
     let lines = input.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
     let args = lines.map(|line| OsString::from_vec(line.into()));
     is_file
         | config::parse(args.filter(|arg| !arg.to_string_lossy().contains("config")), []).is_ok()
 }
 
-/// As a route, a space and a body.
+/// Parses the input as a gateway request: a route, a space and a body.
 pub fn gateway_requests(input: &[u8], _: &Path) -> bool {
     let mut parts = input.splitn(2, |&byte| byte == b' ');
     let route = String::from_utf8_lossy(parts.next().unwrap_or_default());
@@ -130,14 +136,16 @@ pub fn gateway_requests(input: &[u8], _: &Path) -> bool {
     parsing.now_or_never().expect("nothing waits for input")
 }
 
-/// As the frames after HTTP/2's preface. They are accepted if an authority in them was repaired.
+/// Reads the input as the frames after HTTP/2's preface. It counts as accepted if an authority in
+/// it was repaired.
 pub fn http2_frames(input: &[u8], _: &Path) -> bool {
     let repaired = crate::net::repair_frames(input, usize::MAX);
     assert!(crate::net::repair_frames(input, 7) == repaired, "the result depends on the reads");
     repaired != input
 }
 
-/// As the first bytes from a TLS client. Accepted means that the server went on to wait for more.
+/// Reads the input as the first bytes from a TLS client. It counts as accepted if the server went
+/// on to wait for more.
 pub fn tls_client_hello(input: &[u8], _: &Path) -> bool {
     let own = rcgen::generate_simple_self_signed([]).unwrap();
     let identity = tls::Identity::new(vec![own.cert.into()], &own.signing_key.into()).unwrap();
@@ -150,7 +158,7 @@ pub fn tls_client_hello(input: &[u8], _: &Path) -> bool {
     failure.is_some_and(|error| error.kind() == std::io::ErrorKind::UnexpectedEof)
 }
 
-/// As each kind of TLS file, and as one certificate in DER.
+/// Parses the input as each kind of TLS file, and as one certificate in DER.
 pub fn certificates(input: &[u8], _: &Path) -> bool {
     let _ = (tls::pem::authorities(input), tls::pem::private_key(input));
     let _ = tls::pem::revoked_serials(input);
@@ -176,7 +184,7 @@ mod tests {
 
     fn mutate(sample: &[u8], random: &mut StdRng) -> Vec<u8> {
         let mut input = sample.to_vec();
-        // Most of a database is empty space.
+        // Most of a database file is zeros, so a position with content is preferred.
         let mut places = std::iter::repeat_with(|| random.gen_range(0..sample.len()));
         let at = places.by_ref().take(100).find(|&at| sample[at] != 0).unwrap_or(0);
         let end = sample.len().min(at + random.gen_range(1..12));

@@ -1,4 +1,4 @@
-//! Being a client of the cluster, with credentials from flags.
+//! Builds a client of the cluster from the credentials in the flags.
 
 use std::path::PathBuf;
 
@@ -6,6 +6,7 @@ use chainfire_client::{Client, ClientBuilder, Error, IntoEndpoints, Result, Tls}
 
 use crate::config::Credentials;
 
+/// Returns a builder for a client of `endpoints`, with TLS and a login if `access` has them.
 pub fn client(endpoints: impl IntoEndpoints, access: &Credentials) -> Result<ClientBuilder> {
     let read = |path: &PathBuf| {
         std::fs::read(path).map_err(|error| Error::Setup(format!("cannot read {path:?}: {error}")))

@@ -1,8 +1,9 @@
-//! Starting on an etcd member's data directory.
+//! Starts a member on an etcd member's data directory.
 //!
-//! The marker cannot be taken back, so everything that can refuse the start runs before it: the
-//! caller has read the flags, the TLS files and the tokens' keys and has bound its ports; this
-//! checks that the peers can reach the member, and then opens the new files as a restart would.
+//! Writing the marker file cannot be undone, so everything that can refuse the start runs before
+//! it. The caller has already read the flags, the TLS files and the token keys, and has bound its
+//! ports. This module checks that the peers can reach the member, and then opens the new files as a
+//! restart would.
 
 use std::net::IpAddr;
 
@@ -15,7 +16,8 @@ use crate::net::Tls;
 use crate::server::Recovered;
 use crate::storage::DataDir;
 
-/// If this or `open` fails, etcd's files are as they were, and etcd can start again.
+/// Converts etcd's data, and opens the result with `open`. If either step fails, etcd's files are
+/// unchanged and etcd can start again.
 pub fn adopt(
     directory: &mut DataDir,
     config: &Config,
@@ -32,8 +34,8 @@ pub fn adopt(
     adoption.complete(directory, open)
 }
 
-/// Refuses flags that are plainly not this member's. A proxy or a translated address can lie
-/// between a peer URL and its listener, so a URL that the flags advertise is taken on trust.
+/// Refuses flags that clearly belong to another member. A proxy or address translation can lie
+/// between a peer URL and its listener, so any URL that the flags advertise is accepted.
 fn check_peer_urls(urls: &[Url], config: &Config) -> Result<(), Error> {
     let is_served = |url: &Url| {
         config.initial_advertise_peer_urls.contains(url)

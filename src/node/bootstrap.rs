@@ -1,6 +1,10 @@
-//! A first start: founding a cluster, or joining one.
+//! The first start of a member, which either bootstraps a new cluster or joins an existing one.
 //!
-//! The `--initial-*` and `--discovery-*` flags count only here.
+//! The result is a [`Plan`], and nothing is written to disk until the plan is carried out. Member
+//! and cluster ids are derived as etcd derives them. A member that the cluster knows to have run
+//! before is refused, because it has lost its data.
+//!
+//! The `--initial-*` and `--discovery-*` flags decide the membership only here.
 
 mod registry;
 mod self_join;
@@ -21,7 +25,8 @@ use crate::storage::{self, DataDir};
 use crate::store;
 use crate::store::Members;
 
-/// The member asked may be a moment behind the one that took the `member add`.
+/// How many times joining is tried. The member that is asked may be a moment behind the one that
+/// handled `member add`.
 const JOIN_ATTEMPTS: u32 = 5;
 const JOIN_RETRY: Duration = Duration::from_millis(200);
 
@@ -62,12 +67,15 @@ pub enum Error {
     Client(#[from] chainfire_client::Error),
 }
 
-/// The member to create.
+/// The identity and the first state of a member that is about to be created.
 pub struct Plan {
     identity: Identity,
     members: Members,
-    /// Founders share a first entry that no log holds. So whoever joins later, from nothing,
-    /// is sent a snapshot, and never replays old changes of members.
+    /// The position at which the member starts.
+    ///
+    /// The initial members of a cluster all start after entry 1, which no log holds. A member that
+    /// joins later, with an empty log, is therefore sent a snapshot, and never replays old
+    /// membership changes.
     applied: Position,
 }
 
@@ -86,7 +94,7 @@ impl Plan {
     }
 }
 
-/// Who is in the cluster, according to the flags or to discovery.
+/// The initial members of the cluster, according to the flags or to discovery.
 #[derive(Debug, PartialEq)]
 struct InitialMembers {
     members: InitialCluster,
@@ -122,13 +130,15 @@ impl InitialMembers {
     }
 }
 
-/// The new cluster that the flags describe. It asks no other member.
+/// Returns this member's identity and the members of the new cluster that the flags describe. It
+/// contacts no other member.
 pub async fn initial_cluster(config: &Config) -> Result<(Identity, Members), Error> {
     let initial_members = listed_in_flags(config, true).await?;
     initial_members.check_distinct()?;
     Ok(initial_members.initial_cluster(&config.initial_cluster_token))
 }
 
+/// Works out how to create this member, from the flags, from discovery and from the other members.
 pub async fn plan(config: &Config, dialer: &Dialer) -> Result<Plan, Error> {
     let is_new = config.initial_cluster_state == ClusterState::New;
     let advertised = &config.initial_advertise_peer_urls;
@@ -176,7 +186,7 @@ async fn found(
     dialer: &Dialer,
 ) -> Result<Plan, Error> {
     let (identity, members) = initial_members.initial_cluster(token);
-    // The other founders may not be up yet, and need not be.
+    // The other initial members may not be running yet, which is not an error.
     for description in ask_others(initial_members, dialer).await.into_iter().flatten() {
         if description.cluster_id == identity.cluster_id {
             check_never_started(
@@ -238,7 +248,8 @@ async fn join_as_described(
     Plan::joining(cluster, member_id)
 }
 
-/// A member that came back empty would have forgotten its votes and what it acknowledged.
+/// Refuses a member that has run before. Without its data, it has forgotten its votes and the
+/// entries that it acknowledged.
 fn check_never_started(members: &Members, id: u64) -> Result<(), Error> {
     match members.was_removed(id) || members.find(id).is_some_and(|member| member.protocol != 0) {
         true => Err(Error::AlreadyBootstrapped(id)),
@@ -269,7 +280,7 @@ async fn same_places(ours: &[String], theirs: &[String]) -> bool {
 
 async fn resolve(text: &str) -> Option<String> {
     let Address::Tcp { host, port } = text.parse::<Url>().ok()?.address() else { return None };
-    // IPv4 sorts first.
+    // The least address is taken, which prefers IPv4.
     let address = tokio::net::lookup_host((host, port)).await.ok()?.min()?;
     Some(format!("{}://{address}", text.split_once("://")?.0))
 }

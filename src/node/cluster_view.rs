@@ -1,4 +1,4 @@
-//! What a node knows of its cluster, for gossip and for the program that runs it.
+//! What a node knows about its cluster, for gossip and for the program that embeds the node.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,13 +13,15 @@ use crate::ids::{MemberId, Term};
 use crate::raft::Leadership;
 use crate::server::Server;
 
-/// It holds nothing of the store, so it may be kept for any time.
+/// A node's current view of its cluster. It holds no reference to the store, so it may be kept for
+/// any length of time.
 #[derive(Clone, Default)]
 pub struct ClusterView {
     pub is_ready: bool,
-    /// The first revision after those that a member had when it became ready. 0 for a worker.
+    /// The first revision after those that this member had applied when it became ready. It is 0
+    /// for a worker.
     pub first_revision: i64,
-    /// 0 for a worker.
+    /// This member's id, or 0 for a worker.
     pub member_id: u64,
     pub control_plane: ControlPlane,
     /// The voters that this member has had no connection to for an election timeout.
@@ -33,7 +35,8 @@ impl ClusterView {
     }
 }
 
-/// Keeps a ready member's outlook, and what it says by gossip, up to date. Never returns.
+/// Keeps a ready member's view up to date, together with the state that it reports by gossip. It
+/// never returns.
 pub async fn follow(
     config: &Config,
     server: &Server,

@@ -1,4 +1,4 @@
-//! `--force-new-cluster`: going on alone after the loss of a quorum.
+//! `--force-new-cluster`, with which one member continues alone after the loss of a quorum.
 
 use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{Command, Entry, HardState, LogRecord};
@@ -10,8 +10,8 @@ use crate::server::Recovered;
 
 /// Commits the member's whole log, and then the removal of every other member.
 ///
-/// The tail that is not known to be committed is kept, where etcd drops it: the others may have
-/// acknowledged any of it.
+/// etcd drops the entries that are not known to be committed. They are kept here, because the other
+/// members may have acknowledged any of them to a client.
 pub fn force_new_cluster(recovered: &mut Recovered) -> Result<(), Error> {
     let Recovered { identity, machine, backend, wal, log, .. } = recovered;
     machine.replay(&log.entries)?;

@@ -1,4 +1,4 @@
-//! Merging members' logs into the cluster's one sequence of committed entries.
+//! Merges the logs of several members into the cluster's one sequence of committed entries.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ pub struct History {
 }
 
 impl History {
-    /// Takes one member's logs, unless they contradict what has been taken.
+    /// Adds one member's logs. It fails if they contradict the logs that were added before.
     pub fn add(&mut self, cluster_id: u64, logs: Vec<Log>) -> Result<(), String> {
         if *self.cluster_id.get_or_insert(cluster_id) != cluster_id {
             return Err(format!("belongs to another cluster, {cluster_id:x}"));
@@ -33,7 +33,8 @@ impl History {
         Ok(())
     }
 
-    /// They begin with the oldest that any member has kept, and must have no gap from there on.
+    /// Returns the committed entries, from the oldest that any member has kept. It fails if there
+    /// is a gap after that entry.
     pub fn into_entries(self) -> Result<Vec<Entry>, String> {
         let held = self.committed.keys().copied();
         let next = held.clone().skip(1).chain([self.last_committed + 1]);

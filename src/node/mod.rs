@@ -1,4 +1,13 @@
-//! A node's life, as a member or as a worker, and work on a member that is stopped.
+//! Start-up, wiring and shutdown of a node, which is either a member or a worker.
+//!
+//! `member` opens or creates a member's data, connects its parts, and runs them until it stops.
+//! Its data comes from an earlier run (`recover`), from an etcd member (`adoption`), or from a
+//! first start (`bootstrap`). The flags, the TLS files and the ports are all checked before the
+//! first change on disk. `worker` runs a node that only gossips, and [`offline`] works on the files
+//! of a member that is stopped.
+//!
+//! This module serves no requests and makes no decisions for Raft. Signals and the log subscriber
+//! are left to the program that calls [`run`].
 
 pub mod access;
 mod adoption;
@@ -27,7 +36,7 @@ use crate::storage::backend::{self, StorageBackend};
 use crate::storage::{self, DataDir, Durability};
 use crate::{api, etcd, gossip, store};
 
-/// Reads that need the disk or a long walk queue for one of these.
+/// The limit on blocking threads. Reads that need the disk or a long scan wait for one of them.
 const BLOCKING_THREADS: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
@@ -54,15 +63,16 @@ pub enum Error {
     Halted(String),
 }
 
-/// The ways into a node that has started. Neither keeps any of it alive.
+/// The handles to a node that has started. Neither of them keeps the node alive.
 #[derive(Clone)]
 pub struct Running {
     pub client: Client,
-    /// Closes when the node has stopped.
+    /// The node's view of its cluster. The channel closes when the node has stopped.
     pub cluster_view: watch::Receiver<ClusterView>,
 }
 
-/// Runs a node until `stop`, or until it is removed from its cluster or fails.
+/// Runs a node until `stop` is cancelled, it is removed from its cluster, or it fails. `started` is
+/// called once the node has opened its data and its sockets, which may be before it has a quorum.
 pub fn run(
     config: Config,
     backend: Option<Arc<dyn StorageBackend>>,

@@ -1,4 +1,6 @@
-//! What an operator does with a member that is not running.
+//! The operations on a member that is not running: verify, dump, save and restore.
+//!
+//! Each locks the data directory, so it fails if the member is running.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -19,16 +21,16 @@ pub struct Restore {
     pub advance: Advance,
 }
 
-/// What a sound data directory holds.
+/// What [`verify`] found in an undamaged data directory.
 pub struct Verified {
     pub identity: Identity,
-    /// As of the last entry that is known to be committed.
+    /// The state as of the last entry that is known to be committed.
     pub state: store::View,
     pub hash: store::KvHash,
     pub last_entry: Position,
 }
 
-/// Reads every byte that a member could come to use, and changes no data.
+/// Reads and checks every byte that the member could use, and changes no data.
 pub fn verify(config: &Config) -> Result<Verified, Error> {
     let (directory, identity) = open(config)?;
     let progress = progress::spinner("1/3 Checking the backend");
@@ -40,7 +42,8 @@ pub fn verify(config: &Config) -> Result<Verified, Error> {
     machine.replay(log.entries.iter().filter(|entry| entry.index <= log.hard_state.commit))?;
     let state = machine.view().clone();
     progress.set_message("3/3 Reading every value");
-    // The hash follows etcd's rules, which pass over some values that can still be read.
+    // The hash follows etcd's rules, which skip some values that can still be read. So every value
+    // is read here.
     state.for_each_retained(|_, version| {
         state.value(&version, store::ReadMode::Blocking).map(drop)
     })?;
@@ -48,13 +51,14 @@ pub fn verify(config: &Config) -> Result<Verified, Error> {
     Ok(Verified { identity, state, hash, last_entry: log.last() })
 }
 
-/// The entries that these members of one cluster know to be committed, merged and in order.
+/// Returns the entries that these members of one cluster know to be committed, merged and in order.
 pub fn committed_entries(members: &[Config]) -> Result<Vec<Entry>, Error> {
     let mut history = History::default();
     for config in members {
         let (directory, identity) = open(config)?;
         let mut logs = directory.read_whole_log(identity)?;
-        // The log's own commit index lags, since it is written only along with something else.
+        // The commit index in the log can be behind the applied index, because it is written only
+        // together with other records.
         let applied = store::applied(&directory.state_files().open_live()?.reader()?)?;
         if let Some(Log { hard_state, .. }) = logs.last_mut() {
             hard_state.commit = hard_state.commit.max(applied.index);
@@ -68,7 +72,8 @@ pub fn committed_entries(members: &[Config]) -> Result<Vec<Entry>, Error> {
 
 /// Writes a snapshot of a stopped or crashed member, and changes no data in its directory.
 ///
-/// It includes the member's whole log, since the tail may hold acknowledged writes.
+/// The snapshot includes the member's whole log, because the uncommitted tail may hold acknowledged
+/// writes.
 pub fn save(config: &Config, path: &Path) -> Result<Status, Error> {
     let (directory, identity) = open(config)?;
     let progress = progress::spinner("Loading the member");
@@ -79,7 +84,7 @@ pub fn save(config: &Config, path: &Path) -> Result<Status, Error> {
     Ok(etcd::save(&export, path)?)
 }
 
-/// Makes a founder of a new cluster from a snapshot.
+/// Creates one initial member of a new cluster from a snapshot.
 pub fn restore(config: &Config, path: &Path, options: &Restore) -> Result<Imported, Error> {
     let (identity, members) = super::runtime()?.block_on(bootstrap::initial_cluster(config))?;
     let mut directory = super::lock_directory(config, None)?;
@@ -90,7 +95,7 @@ pub fn restore(config: &Config, path: &Path, options: &Restore) -> Result<Import
     if options.check_hash {
         source.check_trailer(true)?;
     }
-    // Where etcdutl starts the log, so that members restored by either tool agree.
+    // The log starts where etcdutl starts it, so that members restored by either tool agree.
     let start = Position { index: members.len() as u64, term: 1 };
     Ok(directory.create(identity, Log::at(start), |engine| {
         source.import(engine, &members, start, Some(&options.advance))

@@ -1,4 +1,7 @@
-//! Opening a member's data: checking that the log and the backend fit, and only then repairing.
+//! Opens a member's data after a stop or a crash.
+//!
+//! This takes two steps. [`inspect`] checks that the log and the backend are consistent, and
+//! changes nothing. Only then does [`Inspected::resume`] repair what a crash interrupted.
 
 use chainfire_proto::internal::Identity;
 
@@ -9,13 +12,14 @@ use crate::storage::wal::{self, Replay};
 use crate::storage::{DataDir, Error, Footprint, Result, Scratch, StateFiles};
 use crate::store::Machine;
 
-/// A member's data, read and found to fit together. None of it has been changed yet.
+/// A member's data that has been read and found consistent. None of it has been changed yet.
 pub struct Inspected {
     pub machine: Machine,
     pub replay: Replay,
     files: StateFiles,
     live: Backend,
-    /// Holds the machine's state in place of `live`, if a crash interrupted its install.
+    /// A received Raft snapshot whose installation a crash interrupted. If there is one, it holds
+    /// the machine's state in place of `live`.
     pub snapshot: Option<Scratch>,
 }
 
@@ -33,7 +37,8 @@ pub fn inspect(directory: &DataDir, identity: Identity, config: &Config) -> Resu
 }
 
 impl Inspected {
-    /// `read_log` is given the index that the live backend has applied.
+    /// Loads the state and reads the log. `read_log` is given the index that the live backend has
+    /// applied.
     pub fn read(
         files: StateFiles,
         cache_bytes: u64,
@@ -63,7 +68,8 @@ impl Inspected {
         Ok(Self { machine, replay, files, live, snapshot })
     }
 
-    /// Finishes or clears away whatever a crash interrupted.
+    /// Finishes or removes whatever a crash interrupted, and opens the log and the backend for
+    /// writing.
     pub fn resume(
         self,
         identity: Identity,
@@ -91,7 +97,7 @@ mod tests {
     const START: Position = Position { index: 1, term: 1 };
     const SNAPSHOT: Position = Position { index: 50, term: 3 };
 
-    /// An install writes the snapshot's file, logs it, and then makes it live.
+    /// Installing a snapshot takes three steps: writing its file, logging it, and making it live.
     #[test]
     fn a_crash_at_any_step_of_an_install_leaves_the_old_state_or_the_new() {
         for (steps, expected) in [(1, START), (2, SNAPSHOT), (3, SNAPSHOT)] {

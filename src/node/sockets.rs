@@ -1,4 +1,4 @@
-//! Every socket that a member listens on or dials from.
+//! Sets up a member's listeners, and the dialer for its peers.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::net::{
     BindError, ConnLimit, Dialer, Listener, Rejections, Side, Tls, TlsAcceptor, TlsError,
 };
 
-/// How long a peer may take to accept a connection or to answer a ping.
+/// How long a peer may take to accept a connection or to acknowledge a ping.
 const PEER_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
@@ -24,7 +24,7 @@ pub enum Error {
     Tls(#[from] TlsError),
 }
 
-/// What the member needs to make its sockets, checked. Making one changes nothing on disk.
+/// The checked TLS state and the dialer of a member. Creating it changes nothing on disk.
 pub struct Network {
     pub dialer: Dialer,
     client_tls: Arc<Tls>,
@@ -36,7 +36,7 @@ pub struct Listeners {
     pub client: Vec<Listener>,
     pub http: Vec<Listener>,
     pub metrics: Vec<Listener>,
-    /// The metric of what they all reject.
+    /// The metric that counts the rejections of all these listeners.
     pub rejected: IntCounterVec,
 }
 
@@ -50,7 +50,8 @@ impl Network {
     }
 
     pub fn listen(&self, config: &Config) -> Result<Listeners, Error> {
-        // As in etcd, callers' addresses are checked everywhere but on the client URLs.
+        // As in etcd, a client's address is checked against its certificate everywhere but on the
+        // client URLs.
         let peers = TlsAcceptor::new(&self.peer_tls, !config.peer_tls.skip_client_san_verification);
         let probes =
             TlsAcceptor::new(&self.client_tls, !config.client_tls.skip_client_san_verification);
@@ -78,22 +79,25 @@ impl Network {
         })
     }
 
-    /// Writes what had to wait until the member was sure to start.
+    /// Saves any self-signed certificates, and starts reloading the TLS files. It is called once
+    /// the member is sure to start.
     pub fn persist(&self) -> Result<(), Error> {
         self.client_tls.persist()?;
         Ok(self.peer_tls.persist()?)
     }
 }
 
-/// Go's runtime takes all the descriptors that it may, so units written for etcd ask for none.
+/// Raises the soft limit on open files to the hard limit, and returns it. Go's runtime does this by
+/// itself, so service units written for etcd do not ask for it.
 fn raise_file_limit() -> usize {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    // Where this is refused, the present limit stands.
+    // If this is refused, the current limit remains.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize)
 }
 
-/// A host with several addresses must dial from the one that its certificate names.
+/// Returns the advertised IP address to dial from. A host with several addresses must use the one
+/// that its certificate names.
 fn advertised_ip(config: &Config) -> Option<IpAddr> {
     let mut ips = config.initial_advertise_peer_urls.iter().filter_map(|url| match url.address() {
         Address::Tcp { host, .. } => host.parse::<IpAddr>().ok(),

@@ -1,4 +1,4 @@
-//! A worker's life: it gossips, and follows the control plane as a client.
+//! Runs a worker, which takes part in gossip and is a client of the control plane.
 
 use chainfire_client::{Client, ClientBuilder};
 use tokio::sync::watch;
@@ -30,6 +30,7 @@ pub fn run(
     outcome
 }
 
+/// Keeps the client's endpoints and the worker's view up to date with what gossip reports.
 async fn follow(
     mut gossip: Gossip,
     client: &Client,
@@ -46,7 +47,7 @@ async fn follow(
         }
         let voters = news.members.iter().filter(|member| !member.learner);
         let mut endpoints = Vec::from_iter(voters.flat_map(|voter| voter.client_urls.clone()));
-        // A member may advertise some that do not suit this worker's TLS settings.
+        // A member may advertise URLs that do not suit this worker's TLS settings.
         endpoints.retain(|url| access::client(url, access).and_then(ClientBuilder::build).is_ok());
         info!(leader = leader.name, endpoints = endpoints.join(","), "following the control plane");
         if endpoints.is_empty() || client.set_endpoints(endpoints).is_err() {

@@ -1,5 +1,7 @@
-//! The leader's record of the workers, as keys. It writes only where they differ from gossip, so
-//! the same routine reconciles them after a change of leader.
+//! Records the workers as keys, on the leader.
+//!
+//! The leader writes only the keys that differ from what gossip reports, so the same loop also
+//! reconciles them after a change of leader.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -14,22 +16,24 @@ use crate::server::{Command, Server};
 use crate::store::{Prefix, ops};
 
 const INTERVAL: Duration = Duration::from_millis(200);
-/// How long a worker that is recorded as alive is looked for, if gossip has not heard of it.
+/// How long the leader looks for a worker that is recorded as alive but is unknown to gossip,
+/// before it records the worker as failed.
 const SEARCH_TIME: Duration = Duration::from_secs(10);
-/// Of those that have left or failed, this many keep their keys.
+/// The number of workers that keep their keys after they have left or failed.
 const KEPT_DEPARTED: usize = 1024;
 const CHANGES_PER_TXN: usize = 128;
 
 #[derive(Default)]
 struct WorkerRegistry {
-    /// By id, each with the revision that wrote it.
+    /// The stored records by worker id, each with the revision that wrote it.
     recorded: BTreeMap<String, (i64, WorkerRecord)>,
-    /// Of the keys, when they were read.
+    /// The revision of the last change to the keys, as of when they were read.
     last_change: i64,
     missing_since: BTreeMap<String, Instant>,
 }
 
-/// Returns only if the member cannot read its own data.
+/// Keeps the workers' keys up to date while this member is the leader. It returns only if the
+/// member cannot read its own data.
 pub async fn record_workers(server: &Server, gossip: &Gossip, halt: &Halt) {
     let mut worker_registry = WorkerRegistry::default();
     loop {
@@ -70,7 +74,7 @@ pub async fn record_workers(server: &Server, gossip: &Gossip, halt: &Halt) {
 }
 
 impl WorkerRegistry {
-    /// The records to write, or for `None` to delete.
+    /// Returns the records to write, by worker id. `None` deletes a record.
     fn changes(
         &mut self,
         gossip_view: &GossipView,
@@ -82,7 +86,7 @@ impl WorkerRegistry {
             let (seen, recorded) = (WorkerRecord::from(worker), self.recorded.get(id));
             let is_news = match recorded {
                 None => is_alive(&seen),
-                // Another leader may have had a farewell that this one missed.
+                // An earlier leader may have received a leave message that this one missed.
                 Some((_, old)) if old.state == Presence::Left => is_alive(&seen),
                 Some((_, old)) => *old != seen,
             };
@@ -114,7 +118,8 @@ impl WorkerRegistry {
         changes
     }
 
-    /// It is void if another leader has written meanwhile.
+    /// Builds the transaction for `changes`. It has no effect if another leader has written to the
+    /// keys meanwhile.
     fn txn(&self, changes: BTreeMap<String, Option<WorkerRecord>>) -> TxnRequest {
         let unchanged = Compare {
             key: WORKERS_PREFIX.into(),

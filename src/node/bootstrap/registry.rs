@@ -1,8 +1,8 @@
-//! etcd's v3 discovery: the founders meet under a prefix in another cluster.
+//! etcd's v3 discovery, in which the initial members register under a prefix in another cluster.
 //!
-//! The operator writes the cluster's size there, and each member its name and URLs. The first
-//! to register, by creation revision, are the founders. Reading the list afresh until it is full
-//! takes the place of a watch, and leaves nothing to resume after a lost connection.
+//! The operator writes the cluster's size there, and each member writes its name and URLs. The
+//! members that register first, by creation revision, form the initial cluster. The list is polled
+//! until it is full. Unlike a watch, polling leaves nothing to resume after a lost connection.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -46,7 +46,7 @@ pub enum Error {
     SameName(String),
     #[error("{0}")]
     Denied(String),
-    /// The one error that is worth another try.
+    /// The discovery cluster cannot be reached. This is the only error that is retried.
     #[error("{0}")]
     Unavailable(String),
 }
@@ -55,7 +55,7 @@ impl From<Status> for Error {
     fn from(status: Status) -> Self {
         let message = net::explain(&status);
         match status.code() {
-            // Logging in again cures this one.
+            // This error goes away after authenticating again.
             _ if message.ends_with("revision of auth store is old") => Self::Unavailable(message),
             Code::InvalidArgument | Code::PermissionDenied => Self::Denied(message),
             _ => Self::Unavailable(message),
@@ -63,7 +63,7 @@ impl From<Status> for Error {
     }
 }
 
-/// Registers this member and waits for the other founders, however long they take.
+/// Registers this member and waits for the other initial members, without a time limit.
 pub(super) async fn discover(
     registry: &V3Discovery,
     name: &str,
@@ -116,7 +116,7 @@ fn members(initial_cluster: &[KeyValue]) -> Result<InitialCluster, Error> {
     Ok(members)
 }
 
-/// A connection to one endpoint, logged in if need be.
+/// A connection to one endpoint of the discovery cluster, with an auth token if one is needed.
 struct Session<'a> {
     registry: &'a V3Discovery,
     channel: Channel,
@@ -145,7 +145,8 @@ impl<'a> Session<'a> {
         Ok(session)
     }
 
-    /// The founders' registrations, once all are there.
+    /// Registers this member, and returns the registrations of the initial members once all are
+    /// there.
     async fn meet(&self, id: u64, registration: &str) -> Result<Vec<KeyValue>, Error> {
         let size = self.size().await?;
         let key = self.key(&format!("members/{id:x}"));

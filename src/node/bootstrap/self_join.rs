@@ -1,4 +1,4 @@
-//! Joining a cluster that does not expect this member: it adds itself as a learner.
+//! Joins a cluster that has not been told about this member. The member adds itself as a learner.
 
 use std::time::Duration;
 
@@ -14,11 +14,13 @@ use crate::node::access;
 use crate::raft::transport::describe;
 use crate::server::Server;
 
-/// The cluster may be starting too, or busy with another learner.
+/// How long joining is retried. The cluster may be starting too, or may be busy with another
+/// learner.
 const PATIENCE: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_millis(250);
 
-/// Each step can be repeated, after a crash too. With no `endpoints`, it asks its peers for them.
+/// Adds this member to the cluster at `endpoints`. If that list is empty, it asks the other initial
+/// members for their client URLs. Each step can be repeated, even after a crash.
 pub async fn self_join(
     config: &Config,
     endpoints: &[String],
@@ -38,7 +40,7 @@ pub async fn self_join(
     }
 }
 
-/// Gives this member its vote, as soon as the leader finds that it has caught up.
+/// Promotes this member to voter, as soon as the leader finds that it has caught up.
 pub async fn become_voter(server: &Server) {
     while server.store.view().members.is_learner(server.member_id) {
         if server.membership.promote(server.member_id).await.is_err() {
@@ -69,7 +71,7 @@ async fn attempt(config: &Config, endpoints: &[String], dialer: &Dialer) -> Resu
             false => peers.push(member.peer_urls),
         }
     }
-    // Asked first, so that a member that could never reach its peers is not added.
+    // The peers are contacted first, so that a member that could never reach them is not added.
     let mut cluster = ask_any(peers.clone(), dialer).await?;
     let own_id = match own_id {
         Some(id) => id,

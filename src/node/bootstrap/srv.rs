@@ -1,4 +1,4 @@
-//! Discovery by DNS: each SRV record of a domain is a member.
+//! DNS discovery, in which each SRV record of a domain is one member.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use super::{InitialMembers, texts};
 use crate::config::{Address, InitialCluster, Srv, Url};
 
-/// Service names, and the scheme of the members listed under each.
+/// The SRV service names, each with the URL scheme of the members that it lists.
 const SERVICES: [(&str, &str); 2] = [("_etcd-server-ssl", "https"), ("_etcd-server", "http")];
 
 #[derive(Debug, thiserror::Error)]
@@ -41,8 +41,9 @@ fn system_resolver() -> Result<TokioResolver, NetError> {
     builder.build()
 }
 
-/// Records carry no names. Until a member starts and gives its own it goes by its URL, so that
-/// all founders begin with the same roster.
+/// Builds the initial members from the records. SRV records carry no member names, so each member
+/// is named by its URL until it starts and publishes its own name. All initial members therefore
+/// begin with the same membership.
 async fn discover_with(
     resolver: &TokioResolver,
     srv: &Srv,
@@ -66,7 +67,7 @@ async fn discover_with(
     Ok(InitialMembers { members, own })
 }
 
-/// Sorted, and never empty.
+/// Returns the peer URLs in the records, sorted. It fails if there are none.
 async fn peer_urls(resolver: &TokioResolver, srv: &Srv) -> Result<Vec<Url>, Error> {
     let dash = if srv.suffix.is_empty() { "" } else { "-" };
     let mut urls = BTreeSet::new();
@@ -75,7 +76,7 @@ async fn peer_urls(resolver: &TokioResolver, srv: &Srv) -> Result<Vec<Url>, Erro
         let name = format!("{service}{dash}{}._tcp.{}", srv.suffix, srv.domain);
         let lookup = resolver.srv_lookup(name.as_str()).await;
         for record in lookup.iter().flat_map(|lookup| lookup.answers()) {
-            // The root as a target says that the service is not offered.
+            // A target of `.` means that the service is not offered.
             if let RData::SRV(record) = &record.data
                 && !record.target.is_root()
             {
@@ -157,7 +158,7 @@ mod tests {
         ]
     }
 
-    /// A resolver that knows only a server of `zone` on loopback.
+    /// Returns a resolver whose only server is one on loopback that serves `zone`.
     async fn resolver() -> TokioResolver {
         let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
         let mut server = NameServerConfig::udp(Ipv4Addr::LOCALHOST.into());
@@ -191,7 +192,8 @@ mod tests {
         let urls =
             ["http://a.zone.test:2380", "http://b.zone.test:2380", "https://c.zone.test:2380"];
         let members = parse_members(&urls.map(|url| format!("{url}={url}")).join(",")).unwrap();
-        // One advertises its address, and another has none in the zone yet.
+        // The second member advertises its IP address, and the third has no address in the zone
+        // yet.
         for (own, advertised) in urls.into_iter().zip([urls[0], "http://127.0.0.12:2380", urls[2]])
         {
             let expected = InitialMembers { members: members.clone(), own: own.into() };
