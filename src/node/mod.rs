@@ -9,9 +9,9 @@
 //! This module serves no requests and makes no decisions for Raft. Signals and the log subscriber
 //! are left to the program that calls [`run`].
 
-pub mod access;
 mod adoption;
 mod bootstrap;
+pub mod client;
 mod cluster_view;
 mod force;
 mod history;

@@ -5,7 +5,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::{ClusterView, Error, Running, access};
+use super::{ClusterView, Error, Running, client};
 use crate::config::{Config, Credentials};
 use crate::gossip::{self, Gossip};
 
@@ -18,7 +18,7 @@ pub fn run(
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         let endpoints = config.join.clone().unwrap_or_default();
-        let client = access::client(endpoints, &config.credentials)?.build()?;
+        let client = client::builder(endpoints, &config.credentials)?.build()?;
         let (gossip, gossiping) = socket.serve(stop)?;
         let cluster_view = watch::Sender::default();
         started(Running { client: client.clone(), cluster_view: cluster_view.subscribe() });
@@ -48,7 +48,7 @@ async fn follow(
         let voters = news.members.iter().filter(|member| !member.learner);
         let mut endpoints = Vec::from_iter(voters.flat_map(|voter| voter.client_urls.clone()));
         // A member may advertise URLs that do not suit this worker's TLS settings.
-        endpoints.retain(|url| access::client(url, access).and_then(ClientBuilder::build).is_ok());
+        endpoints.retain(|url| client::builder(url, access).and_then(ClientBuilder::build).is_ok());
         info!(leader = leader.name, endpoints = endpoints.join(","), "following the control plane");
         if endpoints.is_empty() || client.set_endpoints(endpoints).is_err() {
             warn!("no voter advertises a client URL that this worker can use");

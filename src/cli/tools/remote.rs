@@ -10,7 +10,7 @@ use super::args::duration;
 use super::error::ToolResult;
 use super::output::{Format, Table};
 use crate::config::{Credentials, Password};
-use crate::node::access;
+use crate::node::client;
 
 #[derive(Args)]
 #[command(next_help_heading = "Reaching the cluster")]
@@ -64,6 +64,6 @@ impl RemoteArgs {
         let (ca, cert, key) = (self.cacert.clone(), self.cert.clone(), self.key.clone());
         let credentials =
             Credentials { ca, cert, key, user: user.into(), password: Password(password.into()) };
-        Ok(access::client(&self.endpoints, &credentials)?.timeout(self.command_timeout).build()?)
+        Ok(client::builder(&self.endpoints, &credentials)?.timeout(self.command_timeout).build()?)
     }
 }

@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use super::{Error, Plan, same_places, texts};
 use crate::config::Config;
 use crate::net::Dialer;
-use crate::node::access;
+use crate::node::client;
 use crate::raft::transport::describe;
 use crate::server::Server;
 
@@ -62,7 +62,7 @@ async fn attempt(config: &Config, endpoints: &[String], dialer: &Dialer) -> Resu
     if endpoints.is_empty() {
         return Err(Error::Unreachable("no member serves clients yet".into()));
     }
-    let client = access::client(endpoints, &config.credentials)?.build()?;
+    let client = client::builder(endpoints, &config.credentials)?.build()?;
     let own_urls = texts(&config.initial_advertise_peer_urls);
     let (mut own_id, mut peers) = (None, Vec::new());
     for member in client.members().await? {

@@ -21,8 +21,8 @@ use tracing::{info, warn};
 
 use super::{InitialMembers, texts};
 use crate::config::{InitialCluster, Url, V3Discovery, parse_members};
-use crate::net::{self, Dialer};
-use crate::store;
+use crate::net::Dialer;
+use crate::{net, store};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);

@@ -6,9 +6,9 @@
 //!
 //! The `--initial-*` and `--discovery-*` flags decide the membership only here.
 
-mod registry;
 mod self_join;
 mod srv;
+mod v3_discovery;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -60,7 +60,7 @@ pub enum Error {
     #[error("--discovery-endpoints only founds clusters; join one with --initial-cluster")]
     RegistryCannotJoin,
     #[error("discovery failed: {0}")]
-    Registry(#[from] registry::Error),
+    Registry(#[from] v3_discovery::Error),
     #[error("discovery failed: {0}")]
     Srv(#[from] srv::Error),
     #[error("cannot join the cluster: {0}")]
@@ -148,7 +148,7 @@ pub async fn plan(config: &Config, dialer: &Dialer) -> Result<Plan, Error> {
             (srv::discover(records, advertised).await?, &config.initial_cluster_token)
         }
         Some(Discovery::V3(service)) if is_new => {
-            (registry::discover(service, &config.name, advertised).await?, &service.token)
+            (v3_discovery::discover(service, &config.name, advertised).await?, &service.token)
         }
         Some(Discovery::V3(_)) => return Err(Error::RegistryCannotJoin),
     };

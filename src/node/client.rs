@@ -7,7 +7,7 @@ use chainfire_client::{Client, ClientBuilder, Error, IntoEndpoints, Result, Tls}
 use crate::config::Credentials;
 
 /// Returns a builder for a client of `endpoints`, with TLS and a login if `access` has them.
-pub fn client(endpoints: impl IntoEndpoints, access: &Credentials) -> Result<ClientBuilder> {
+pub fn builder(endpoints: impl IntoEndpoints, access: &Credentials) -> Result<ClientBuilder> {
     let read = |path: &PathBuf| {
         std::fs::read(path).map_err(|error| Error::Setup(format!("cannot read {path:?}: {error}")))
     };
