@@ -14,7 +14,8 @@ use tracing::{info, warn};
 
 use super::sockets::{Listeners, Network};
 use super::{
-    ClusterView, Error, Running, adoption, bootstrap, cluster_view, force, recover, worker_registry,
+    ClusterView, Error, Running, adoption, bootstrap, cluster_view, force, recover, setup,
+    worker_registry,
 };
 use crate::api::{self, Api, Router, Surface};
 use crate::archive::backups;
@@ -53,10 +54,10 @@ pub fn run(
     stop: CancellationToken,
     started: impl FnOnce(Running),
 ) -> Result<(), Error> {
-    let runtime = super::runtime()?;
+    let runtime = setup::runtime()?;
     let network = Network::new(&config)?;
     let api_setup = api::Setup::new(&config)?;
-    let mut directory = super::lock_directory(&config, backend)?;
+    let mut directory = setup::lock_directory(&config, backend)?;
     let origin = match directory.occupant()? {
         Occupant::Member(identity) => Origin::Restart(identity),
         Occupant::Etcd => Origin::Adoption,

@@ -13,63 +13,27 @@ mod adoption;
 mod bootstrap;
 pub mod client;
 mod cluster_view;
+mod error;
 mod force;
 mod history;
 mod member;
 pub mod offline;
 pub mod recover;
+mod running;
+mod setup;
 mod sockets;
 mod worker;
 mod worker_registry;
 
-use std::io;
 use std::sync::Arc;
 
-use chainfire_client::Client;
-use tokio::runtime::Runtime;
-use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 pub use self::cluster_view::ClusterView;
+pub use self::error::Error;
+pub use self::running::Running;
 use crate::config::Config;
-use crate::storage::backend::{self, StorageBackend};
-use crate::storage::{self, DataDir, Durability};
-use crate::{api, etcd, gossip, store};
-
-/// The limit on blocking threads. Reads that need the disk or a long scan wait for one of them.
-const BLOCKING_THREADS: usize = 64;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    Storage(#[from] storage::Error),
-    #[error(transparent)]
-    Network(#[from] sockets::Error),
-    #[error(transparent)]
-    Api(#[from] api::SetupError),
-    #[error(transparent)]
-    Bootstrap(#[from] bootstrap::Error),
-    #[error(transparent)]
-    State(#[from] store::Error),
-    #[error(transparent)]
-    Export(#[from] etcd::ExportError),
-    #[error(transparent)]
-    Gossip(#[from] gossip::Error),
-    #[error(transparent)]
-    Client(#[from] chainfire_client::Error),
-    #[error("cannot start: {0}")]
-    Start(#[from] io::Error),
-    #[error("{0}")]
-    Halted(String),
-}
-
-/// The handles to a node that has started. Neither of them keeps the node alive.
-#[derive(Clone)]
-pub struct Running {
-    pub client: Client,
-    /// The node's view of its cluster. The channel closes when the node has stopped.
-    pub cluster_view: watch::Receiver<ClusterView>,
-}
+use crate::storage::backend::StorageBackend;
 
 /// Runs a node until `stop` is cancelled, it is removed from its cluster, or it fails. `started` is
 /// called once the node has opened its data and its sockets, which may be before it has a quorum.
@@ -83,21 +47,4 @@ pub fn run(
         true => worker::run(&config, stop, started),
         false => member::run(Arc::new(config), backend, stop, started),
     }
-}
-
-fn lock_directory(
-    config: &Config,
-    backend: Option<Arc<dyn StorageBackend>>,
-) -> storage::Result<DataDir> {
-    let durability = if config.unsafe_no_fsync { Durability::Unsynced } else { Durability::Synced };
-    let backend = match backend {
-        None => backend::built_in(&config.backend, durability)?,
-        chosen => chosen,
-    };
-    DataDir::lock(&config.data_dir, config.wal_dir.as_deref(), durability, backend)
-}
-
-fn runtime() -> io::Result<Runtime> {
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
-    builder.thread_name("api").max_blocking_threads(BLOCKING_THREADS).enable_all().build()
 }

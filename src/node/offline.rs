@@ -9,7 +9,7 @@ use chainfire_proto::internal::{Entry, Identity, Position};
 
 use super::history::History;
 use super::recover::{self, Inspected};
-use super::{Error, bootstrap};
+use super::{Error, bootstrap, setup};
 use crate::config::Config;
 use crate::etcd::{Advance, Export, Imported, Source, Status};
 use crate::storage::wal::{Log, Replay};
@@ -86,8 +86,8 @@ pub fn save(config: &Config, path: &Path) -> Result<Status, Error> {
 
 /// Creates one initial member of a new cluster from a snapshot.
 pub fn restore(config: &Config, path: &Path, options: &Restore) -> Result<Imported, Error> {
-    let (identity, members) = super::runtime()?.block_on(bootstrap::initial_cluster(config))?;
-    let mut directory = super::lock_directory(config, None)?;
+    let (identity, members) = setup::runtime()?.block_on(bootstrap::initial_cluster(config))?;
+    let mut directory = setup::lock_directory(config, None)?;
     if !matches!(directory.occupant()?, Occupant::Nobody) {
         return Err(Error::Halted(format!("data-dir {:?} is not empty", config.data_dir)));
     }
@@ -103,7 +103,7 @@ pub fn restore(config: &Config, path: &Path, options: &Restore) -> Result<Import
 }
 
 fn open(config: &Config) -> storage::Result<(DataDir, Identity)> {
-    let directory = super::lock_directory(config, None)?;
+    let directory = setup::lock_directory(config, None)?;
     let Occupant::Member(identity) = directory.occupant()? else {
         let expected = "a Chainfire member's data directory";
         return Err(storage::Error::Unrecognised { path: config.data_dir.clone(), expected });

@@ -7,7 +7,9 @@ use chainfire_proto::internal::Description;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
-use super::{Error, Plan, same_places, texts};
+use super::error::Error;
+use super::plan::Plan;
+use super::urls::{same_places, texts};
 use crate::config::Config;
 use crate::net::Dialer;
 use crate::node::client;

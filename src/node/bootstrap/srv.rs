@@ -9,7 +9,8 @@ use hickory_resolver::net::NetError;
 use hickory_resolver::proto::rr::RData;
 use tracing::{info, warn};
 
-use super::{InitialMembers, texts};
+use super::initial_members::InitialMembers;
+use super::urls::texts;
 use crate::config::{Address, InitialCluster, Srv, Url};
 
 /// The SRV service names, each with the URL scheme of the members that it lists.

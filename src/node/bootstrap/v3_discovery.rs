@@ -19,7 +19,8 @@ use tonic::transport::Channel;
 use tonic::{Code, Request, Response, Status};
 use tracing::{info, warn};
 
-use super::{InitialMembers, texts};
+use super::initial_members::InitialMembers;
+use super::urls::texts;
 use crate::config::{InitialCluster, Url, V3Discovery, parse_members};
 use crate::net::Dialer;
 use crate::{net, store};
