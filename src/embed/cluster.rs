@@ -97,7 +97,7 @@ impl Cluster {
     /// Whether this node believes that it is the leader. That can be wrong for a moment, so use a
     /// [lock](Client::lock) for mutual exclusion.
     pub fn is_leader(&self) -> bool {
-        self.node.cluster_view.borrow().leads()
+        self.node.cluster_view.borrow().is_leader()
     }
 
     /// Waits until the node stops by itself, because it was removed from the cluster or has failed.

@@ -79,7 +79,7 @@ pub fn deliver(
             reported = current;
         }
     }
-    if reported.leads() {
+    if reported.is_leader() {
         catch_panic(|| handler.on_lost_leadership());
     }
 }
@@ -132,7 +132,7 @@ fn report_leaders(
     current: &ClusterView,
 ) {
     let [before, after] =
-        [reported, current].map(|view| view.leads().then_some(view.control_plane.term));
+        [reported, current].map(|view| view.is_leader().then_some(view.control_plane.term));
     if before.is_some() && before != after {
         catch_panic(|| handler.on_lost_leadership());
     }

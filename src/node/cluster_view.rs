@@ -30,7 +30,7 @@ pub struct ClusterView {
 }
 
 impl ClusterView {
-    pub fn leads(&self) -> bool {
+    pub fn is_leader(&self) -> bool {
         self.member_id != 0 && self.control_plane.leader == self.member_id
     }
 }
@@ -44,7 +44,8 @@ pub async fn follow(
     cluster_view: &watch::Sender<ClusterView>,
     first_revision: i64,
 ) {
-    let (mut leaderships, mut away_since) = (server.raft.leadership_changes(), BTreeMap::new());
+    let (mut leaderships, mut disconnected_since) =
+        (server.raft.leadership_changes(), BTreeMap::new());
     loop {
         let Leadership { term: Term(term), leader: MemberId(leader) } =
             *leaderships.borrow_and_update();
@@ -52,38 +53,39 @@ pub async fn follow(
             let view = server.store.view();
             (view.members.clone(), view.applied.index)
         };
-        let away = members
+        let disconnected = members
             .voters()
             .map(|voter| voter.id)
             .filter(|&id| !server.raft.is_connected_to(MemberId(id)));
-        away_since =
-            away.map(|id| (id, away_since.remove(&id).unwrap_or_else(Instant::now))).collect();
-        let long_away =
-            away_since.iter().filter(|(_, since)| since.elapsed() >= config.election_timeout);
-        let unreachable = Vec::from_iter(long_away.map(|(&id, _)| id));
+        disconnected_since = disconnected
+            .map(|id| (id, disconnected_since.remove(&id).unwrap_or_else(Instant::now)))
+            .collect();
+        let timed_out = disconnected_since
+            .iter()
+            .filter(|(_, since)| since.elapsed() >= config.election_timeout);
+        let unreachable = Vec::from_iter(timed_out.map(|(&id, _)| id));
         let gossip_view = gossip.map(|gossip| gossip.gossip_view.borrow().clone());
 
-        let mut news = None;
-        cluster_view.send_if_modified(|cluster_view| {
-            cluster_view.is_ready = true;
-            (cluster_view.first_revision, cluster_view.member_id) =
-                (first_revision, server.member_id.0);
-            let known = &cluster_view.control_plane;
+        let mut report = None;
+        cluster_view.send_if_modified(|current| {
+            current.is_ready = true;
+            (current.first_revision, current.member_id) = (first_revision, server.member_id.0);
+            let known = &current.control_plane;
             if (known.term, known.leader) != (term, leader) || known.members != **members {
-                cluster_view.control_plane =
+                current.control_plane =
                     ControlPlane { term, leader, as_of, members: members.to_vec() };
-                news = Some(cluster_view.control_plane.clone());
+                report = Some(current.control_plane.clone());
             }
-            let gossip_view = gossip_view
-                .filter(|gossip_view| !Arc::ptr_eq(gossip_view, &cluster_view.gossip_view));
+            let gossip_view =
+                gossip_view.filter(|gossip_view| !Arc::ptr_eq(gossip_view, &current.gossip_view));
             let has_changed =
-                news.is_some() || gossip_view.is_some() || unreachable != cluster_view.unreachable;
-            cluster_view.gossip_view = gossip_view.unwrap_or(cluster_view.gossip_view.clone());
-            cluster_view.unreachable = unreachable;
+                report.is_some() || gossip_view.is_some() || unreachable != current.unreachable;
+            current.gossip_view = gossip_view.unwrap_or(current.gossip_view.clone());
+            current.unreachable = unreachable;
             has_changed
         });
-        if let Some((gossip, news)) = gossip.zip(news) {
-            gossip.report(news).await;
+        if let Some((gossip, report)) = gossip.zip(report) {
+            gossip.report(report).await;
         }
         let _ = tokio::time::timeout(config.heartbeat_interval, leaderships.changed()).await;
     }

@@ -16,7 +16,7 @@ use crate::storage::wal::{Log, Replay};
 use crate::storage::{self, DataDir, Occupant};
 use crate::{etcd, progress, store};
 
-pub struct Restore {
+pub struct RestoreOptions {
     pub check_hash: bool,
     pub advance: Advance,
 }
@@ -65,7 +65,7 @@ pub fn committed_entries(members: &[Config]) -> Result<Vec<Entry>, Error> {
         }
         history
             .add(identity.cluster_id, logs)
-            .map_err(|fault| Error::Halted(format!("{:?} {fault}", config.data_dir)))?;
+            .map_err(|problem| Error::Halted(format!("{:?} {problem}", config.data_dir)))?;
     }
     history.into_entries().map_err(Error::Halted)
 }
@@ -85,7 +85,7 @@ pub fn save(config: &Config, path: &Path) -> Result<Status, Error> {
 }
 
 /// Creates one initial member of a new cluster from a snapshot.
-pub fn restore(config: &Config, path: &Path, options: &Restore) -> Result<Imported, Error> {
+pub fn restore(config: &Config, path: &Path, options: &RestoreOptions) -> Result<Imported, Error> {
     let (identity, members) = setup::runtime()?.block_on(bootstrap::initial_cluster(config))?;
     let mut directory = setup::lock_directory(config, None)?;
     if !matches!(directory.occupant()?, Occupant::Nobody) {

@@ -14,7 +14,7 @@ use crate::net::{
 };
 
 /// How long a peer may take to accept a connection or to acknowledge a ping.
-const PEER_PATIENCE: Duration = Duration::from_secs(5);
+const PEER_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -45,7 +45,7 @@ impl Network {
         let client_tls = Tls::new(config, Side::Client)?;
         let peer_tls = Tls::new(config, Side::Peer)?;
         let source = config.set_member_local_addr.then(|| advertised_ip(config)).flatten();
-        let dialer = Dialer { timeout: PEER_PATIENCE, tls: peer_tls.clone(), source };
+        let dialer = Dialer { timeout: PEER_TIMEOUT, tls: peer_tls.clone(), source };
         Ok(Self { dialer, client_tls, peer_tls })
     }
 
@@ -60,21 +60,21 @@ impl Network {
         // Connections must leave descriptors for the log, since failing to open it stops the
         // member.
         let (files, by_files) = (raise_file_limit(), "the limit on open files");
-        let client_seats = match files / 4 * 3 {
+        let client_limit = match files / 4 * 3 {
             most if most < config.max_client_connections => ConnLimit::new(most, by_files),
             _ => ConnLimit::new(config.max_client_connections, "--max-client-connections"),
         };
-        let (peer_seats, probe_seats) =
+        let (peer_limit, probe_limit) =
             (ConnLimit::new(files / 8, by_files), ConnLimit::new(files / 16, by_files));
         let rejected = Rejections::counters();
-        let bind = |urls, gate, seats, endpoint| {
-            Listener::bind_all(urls, gate, seats, &Rejections::new(endpoint, &rejected), config)
+        let bind = |urls, acceptor, limit, endpoint| {
+            Listener::bind_all(urls, acceptor, limit, &Rejections::new(endpoint, &rejected), config)
         };
         Ok(Listeners {
-            peer: bind(&config.listen_peer_urls, &peers, &peer_seats, "peer")?,
-            client: bind(&config.listen_client_urls, &clients, &client_seats, "client")?,
-            http: bind(&config.listen_client_http_urls, &clients, &client_seats, "client")?,
-            metrics: bind(&config.listen_metrics_urls, &probes, &probe_seats, "metrics")?,
+            peer: bind(&config.listen_peer_urls, &peers, &peer_limit, "peer")?,
+            client: bind(&config.listen_client_urls, &clients, &client_limit, "client")?,
+            http: bind(&config.listen_client_http_urls, &clients, &client_limit, "client")?,
+            metrics: bind(&config.listen_metrics_urls, &probes, &probe_limit, "metrics")?,
             rejected,
         })
     }

@@ -34,28 +34,32 @@ pub fn run(
 async fn follow(
     mut gossip: Gossip,
     client: &Client,
-    access: &Credentials,
+    credentials: &Credentials,
     cluster_view: &watch::Sender<ClusterView>,
 ) {
     while gossip.gossip_view.changed().await.is_ok() {
-        let news = gossip.gossip_view.borrow_and_update().control_plane.clone().unwrap_or_default();
-        let Some(leader) = news.members.iter().find(|member| member.id == news.leader) else {
+        let control_plane =
+            gossip.gossip_view.borrow_and_update().control_plane.clone().unwrap_or_default();
+        let Some(leader) =
+            control_plane.members.iter().find(|member| member.id == control_plane.leader)
+        else {
             continue;
         };
-        if news == cluster_view.borrow().control_plane {
+        if control_plane == cluster_view.borrow().control_plane {
             continue;
         }
-        let voters = news.members.iter().filter(|member| !member.learner);
+        let voters = control_plane.members.iter().filter(|member| !member.learner);
         let mut endpoints = Vec::from_iter(voters.flat_map(|voter| voter.client_urls.clone()));
         // A member may advertise URLs that do not suit this worker's TLS settings.
-        endpoints.retain(|url| client::builder(url, access).and_then(ClientBuilder::build).is_ok());
+        endpoints
+            .retain(|url| client::builder(url, credentials).and_then(ClientBuilder::build).is_ok());
         info!(leader = leader.name, endpoints = endpoints.join(","), "following the control plane");
         if endpoints.is_empty() || client.set_endpoints(endpoints).is_err() {
             warn!("no voter advertises a client URL that this worker can use");
         }
         cluster_view.send_replace(ClusterView {
             is_ready: true,
-            control_plane: news,
+            control_plane: control_plane,
             ..ClusterView::default()
         });
     }

@@ -18,7 +18,7 @@ use crate::store::{Prefix, ops};
 const INTERVAL: Duration = Duration::from_millis(200);
 /// How long the leader looks for a worker that is recorded as alive but is unknown to gossip,
 /// before it records the worker as failed.
-const SEARCH_TIME: Duration = Duration::from_secs(10);
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// The number of workers that keep their keys after they have left or failed.
 const KEPT_DEPARTED: usize = 1024;
 const CHANGES_PER_TXN: usize = 128;
@@ -35,20 +35,19 @@ struct WorkerRegistry {
 /// Keeps the workers' keys up to date while this member is the leader. It returns only if the
 /// member cannot read its own data.
 pub async fn record_workers(server: &Server, gossip: &Gossip, halt: &Halt) {
-    let mut worker_registry = WorkerRegistry::default();
+    let mut registry = WorkerRegistry::default();
     loop {
         tokio::time::sleep(INTERVAL).await;
         if !server.raft.is_leader() {
-            worker_registry = WorkerRegistry::default();
+            registry = WorkerRegistry::default();
             continue;
         }
         let view = server.store.view();
         let last_change = view.last_change(Prefix::new(WORKERS_PREFIX).range());
-        if last_change != worker_registry.last_change {
+        if last_change != registry.last_change {
             match tokio::task::spawn_blocking(move || recorded_workers(&view)).await {
                 Ok(Ok(recorded)) => {
-                    (worker_registry.recorded, worker_registry.last_change) =
-                        (recorded, last_change)
+                    (registry.recorded, registry.last_change) = (recorded, last_change)
                 }
                 Ok(Err(error)) => return halt.fail(error),
                 Err(_) => return,
@@ -57,15 +56,14 @@ pub async fn record_workers(server: &Server, gossip: &Gossip, halt: &Halt) {
             drop(view);
         }
         let gossip_view = gossip.gossip_view.borrow().clone();
-        let changes = worker_registry.changes(&gossip_view, Instant::now());
-        let missing =
-            worker_registry.missing_since.keys().map(|id| &worker_registry.recorded[id].1.address);
+        let changes = registry.changes(&gossip_view, Instant::now());
+        let missing = registry.missing_since.keys().map(|id| &registry.recorded[id].1.address);
         missing
             .flat_map(|address| address.parse())
             .for_each(|address| gossip.request_meta(address));
         if !changes.is_empty()
             && let Err(error) =
-                server.proposer.propose(Command::txn(worker_registry.txn(changes)).internal()).await
+                server.proposer.propose(Command::txn(registry.txn(changes)).internal()).await
         {
             debug!(?error, "could not record the workers");
             tokio::time::sleep(10 * INTERVAL).await;
@@ -84,24 +82,24 @@ impl WorkerRegistry {
         let mut changes = BTreeMap::new();
         for (id, worker) in &gossip_view.workers {
             let (seen, recorded) = (WorkerRecord::from(worker), self.recorded.get(id));
-            let is_news = match recorded {
+            let has_changed = match recorded {
                 None => is_alive(&seen),
                 // An earlier leader may have received a leave message that this one missed.
                 Some((_, old)) if old.state == Presence::Left => is_alive(&seen),
                 Some((_, old)) => *old != seen,
             };
-            changes.extend(is_news.then(|| (id.clone(), Some(seen))));
+            changes.extend(has_changed.then(|| (id.clone(), Some(seen))));
         }
 
         let missing = self
             .recorded
             .iter()
-            .filter(|(id, (_, it))| is_alive(it) && !gossip_view.workers.contains_key(*id));
+            .filter(|(id, (_, record))| is_alive(record) && !gossip_view.workers.contains_key(*id));
         let earlier = std::mem::take(&mut self.missing_since);
         for (id, (_, record)) in missing {
             let since = earlier.get(id).copied().unwrap_or(now);
             self.missing_since.insert(id.clone(), since);
-            if now - since >= SEARCH_TIME {
+            if now - since >= SEARCH_TIMEOUT {
                 changes.insert(
                     id.clone(),
                     Some(WorkerRecord { state: Presence::Failed, ..record.clone() }),
@@ -156,8 +154,7 @@ mod tests {
 
     #[test]
     fn only_changes_are_written_and_an_unknown_worker_is_first_looked_for() {
-        let (mut worker_registry, mut gossip_view) =
-            (WorkerRegistry::default(), GossipView::default());
+        let (mut registry, mut gossip_view) = (WorkerRegistry::default(), GossipView::default());
         for (id, recorded, seen) in [
             ("back", Some(Failed), Some(Alive)),
             ("died", Some(Alive), Some(Failed)),
@@ -167,7 +164,7 @@ mod tests {
             ("steady", Some(Alive), Some(Alive)),
             ("unknown", Some(Alive), None),
         ] {
-            worker_registry
+            registry
                 .recorded
                 .extend(recorded.map(|state| (id.into(), (2, (&worker(state)).into()))));
             gossip_view.workers.extend(seen.map(|state| (id.into(), worker(state))));
@@ -177,18 +174,18 @@ mod tests {
                 .map(|(id, state)| (id.into(), Some(state))),
         );
         let now = Instant::now();
-        assert_eq!(states(worker_registry.changes(&gossip_view, now)), expected);
+        assert_eq!(states(registry.changes(&gossip_view, now)), expected);
         expected.push(("unknown".into(), Some(Failed)));
-        assert_eq!(states(worker_registry.changes(&gossip_view, now + SEARCH_TIME)), expected);
+        assert_eq!(states(registry.changes(&gossip_view, now + SEARCH_TIMEOUT)), expected);
     }
 
     #[test]
-    fn those_who_departed_longest_ago_lose_their_keys() {
+    fn the_workers_that_departed_longest_ago_lose_their_keys() {
         let records = (0..=KEPT_DEPARTED)
             .map(|nth| (nth.to_string(), (5000 - nth as i64, (&worker(Left)).into())));
-        let mut worker_registry =
+        let mut registry =
             WorkerRegistry { recorded: records.collect(), ..WorkerRegistry::default() };
-        let changes = worker_registry.changes(&GossipView::default(), Instant::now());
+        let changes = registry.changes(&GossipView::default(), Instant::now());
         assert_eq!(states(changes), [(KEPT_DEPARTED.to_string(), None)]);
     }
 }

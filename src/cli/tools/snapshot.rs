@@ -9,7 +9,7 @@ use super::args::{StoppedMember, config, duration};
 use super::error::ToolResult;
 use crate::etcd;
 use crate::etcd::{Advance, Status};
-use crate::node::offline::{self, Restore};
+use crate::node::offline::{self, RestoreOptions};
 use crate::services::tso::Margins;
 
 #[derive(Args)]
@@ -111,7 +111,7 @@ fn restore(flags: RestoreFlags) -> ToolResult<String> {
         ("initial-cluster-token", flags.initial_cluster_token),
         ("initial-advertise-peer-urls", flags.initial_advertise_peer_urls),
     ])?;
-    let options = Restore {
+    let options = RestoreOptions {
         check_hash: flags.skip_hash_check != Some(true),
         advance: Advance {
             revisions: flags.bump_revision,

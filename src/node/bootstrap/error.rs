@@ -30,10 +30,10 @@ pub enum Error {
     CountDiffers { listed: usize, actual: usize },
     #[error("the initial cluster does not list the cluster's member at {0}")]
     MemberUnlisted(String),
-    #[error("--discovery-endpoints only founds clusters; join one with --initial-cluster")]
-    RegistryCannotJoin,
+    #[error("--discovery-endpoints only bootstraps new clusters; join one with --initial-cluster")]
+    V3DiscoveryCannotJoin,
     #[error("discovery failed: {0}")]
-    Registry(#[from] v3_discovery::Error),
+    V3Discovery(#[from] v3_discovery::Error),
     #[error("discovery failed: {0}")]
     Srv(#[from] srv::Error),
     #[error("cannot join the cluster: {0}")]

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use chainfire_proto::internal::{Identity, Member, Membership};
 
-use super::urls::texts;
+use super::urls::to_strings;
 use crate::config::{InitialCluster, Url};
 use crate::store::{self, Members};
 
@@ -18,7 +18,7 @@ pub struct InitialMembers {
 
 impl InitialMembers {
     pub fn own_urls(&self) -> Vec<String> {
-        self.members.get(&self.own).map(|urls| texts(urls)).unwrap_or_default()
+        self.members.get(&self.own).map(|urls| to_strings(urls)).unwrap_or_default()
     }
 
     /// Returns a URL that is listed more than once, if there is one.
@@ -29,14 +29,14 @@ impl InitialMembers {
 
     /// Derives this member's identity and the membership of the new cluster, as etcd does.
     pub fn initial_cluster(&self, token: &str) -> (Identity, Members) {
-        let founder = |(name, urls): (&String, &Vec<Url>)| Member {
-            id: store::member_id(&texts(urls), token),
+        let member = |(name, urls): (&String, &Vec<Url>)| Member {
+            id: store::member_id(&to_strings(urls), token),
             name: name.clone(),
-            peer_urls: texts(urls),
+            peer_urls: to_strings(urls),
             ..Default::default()
         };
         let members = Members::from(Membership {
-            members: self.members.iter().map(founder).collect(),
+            members: self.members.iter().map(member).collect(),
             removed: vec![],
         });
         let member_id = store::member_id(&self.own_urls(), token);

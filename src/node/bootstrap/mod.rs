@@ -24,7 +24,7 @@ use self::initial_members::InitialMembers;
 pub use self::plan::Plan;
 use self::plan::check_never_started;
 pub use self::self_join::{become_voter, self_join};
-use self::urls::{same_places, texts};
+use self::urls::{same_addresses, to_strings};
 use crate::config::{ClusterState, Config, Discovery};
 use crate::net::Dialer;
 use crate::raft::transport::describe;
@@ -33,7 +33,7 @@ use crate::store::Members;
 /// How many times joining is tried. The member that is asked may be a moment behind the one that
 /// handled `member add`.
 const JOIN_ATTEMPTS: u32 = 5;
-const JOIN_RETRY: Duration = Duration::from_millis(200);
+const JOIN_RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Returns this member's identity and the members of the new cluster that the flags describe. It
 /// contacts no other member.
@@ -55,17 +55,17 @@ pub async fn plan(config: &Config, dialer: &Dialer) -> Result<Plan, Error> {
         Some(Discovery::V3(service)) if is_new => {
             (v3_discovery::discover(service, &config.name, advertised).await?, &service.token)
         }
-        Some(Discovery::V3(_)) => return Err(Error::RegistryCannotJoin),
+        Some(Discovery::V3(_)) => return Err(Error::V3DiscoveryCannotJoin),
     };
     check_distinct(&initial_members)?;
     if is_new {
-        let hasty = Dialer { timeout: config.election_timeout, ..dialer.clone() };
-        return found(&initial_members, token, &hasty).await;
+        let quick_dialer = Dialer { timeout: config.election_timeout, ..dialer.clone() };
+        return bootstrap_new(&initial_members, token, &quick_dialer).await;
     }
     let mut outcome = join(&initial_members, dialer).await;
     for _ in 1..JOIN_ATTEMPTS {
         if let Err(Error::NotAdded(_) | Error::CountDiffers { .. }) = outcome {
-            tokio::time::sleep(JOIN_RETRY).await;
+            tokio::time::sleep(JOIN_RETRY_INTERVAL).await;
             outcome = join(&initial_members, dialer).await;
         }
     }
@@ -78,9 +78,9 @@ fn check_distinct(initial_members: &InitialMembers) -> Result<(), Error> {
 
 async fn listed_in_flags(config: &Config, is_new: bool) -> Result<InitialMembers, Error> {
     let listed = config.initial_cluster.get(&config.name);
-    let listed = texts(listed.ok_or_else(|| Error::NameMissing(config.name.clone()))?);
-    let advertised = texts(&config.initial_advertise_peer_urls);
-    if is_new && !same_places(&listed, &advertised).await {
+    let listed = to_strings(listed.ok_or_else(|| Error::NameMissing(config.name.clone()))?);
+    let advertised = to_strings(&config.initial_advertise_peer_urls);
+    if is_new && !same_addresses(&listed, &advertised).await {
         return Err(Error::UrlsDiffer {
             listed: listed.join(","),
             advertised: advertised.join(","),
@@ -89,14 +89,14 @@ async fn listed_in_flags(config: &Config, is_new: bool) -> Result<InitialMembers
     Ok(InitialMembers { members: config.initial_cluster.clone(), own: config.name.clone() })
 }
 
-async fn found(
+async fn bootstrap_new(
     initial_members: &InitialMembers,
     token: &str,
     dialer: &Dialer,
 ) -> Result<Plan, Error> {
     let (identity, members) = initial_members.initial_cluster(token);
     // The other initial members may not be running yet, which is not an error.
-    for description in ask_others(initial_members, dialer).await.into_iter().flatten() {
+    for description in describe_others(initial_members, dialer).await.into_iter().flatten() {
         if description.cluster_id == identity.cluster_id {
             check_never_started(
                 &description.membership.unwrap_or_default().into(),
@@ -109,8 +109,8 @@ async fn found(
 
 async fn join(initial_members: &InitialMembers, dialer: &Dialer) -> Result<Plan, Error> {
     let mut outcome = Err(Error::Unreachable("the initial cluster lists no other member".into()));
-    for answer in ask_others(initial_members, dialer).await {
-        match answer {
+    for response in describe_others(initial_members, dialer).await {
+        match response {
             Ok(description) => outcome = join_as_described(initial_members, description).await,
             Err(cause) if matches!(outcome, Err(Error::Unreachable(_))) => {
                 outcome = Err(Error::Unreachable(cause))
@@ -133,13 +133,13 @@ async fn join_as_described(
     let mut member_id = None;
     let mut unlisted = None;
     for member in members.iter() {
-        if same_places(&listed, &member.peer_urls).await {
+        if same_addresses(&listed, &member.peer_urls).await {
             member_id = Some(member.id);
         }
         let matches = initial_members
             .members
             .values()
-            .map(async |urls| same_places(&texts(urls), &member.peer_urls).await);
+            .map(async |urls| same_addresses(&to_strings(urls), &member.peer_urls).await);
         if !join_all(matches).await.contains(&true) {
             unlisted = Some(member.peer_urls.join(","));
         }
@@ -157,10 +157,10 @@ async fn join_as_described(
     Plan::joining(cluster, member_id)
 }
 
-async fn ask_others(
+async fn describe_others(
     initial_members: &InitialMembers,
     dialer: &Dialer,
 ) -> Vec<Result<Description, String>> {
     let others = initial_members.members.iter().filter(|(name, _)| **name != initial_members.own);
-    join_all(others.map(async |(_, urls)| describe(dialer, &texts(urls)).await)).await
+    join_all(others.map(async |(_, urls)| describe(dialer, &to_strings(urls)).await)).await
 }

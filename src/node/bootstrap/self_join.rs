@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::error::Error;
 use super::plan::Plan;
-use super::urls::{same_places, texts};
+use super::urls::{same_addresses, to_strings};
 use crate::config::Config;
 use crate::net::Dialer;
 use crate::node::client;
@@ -18,8 +18,8 @@ use crate::server::Server;
 
 /// How long joining is retried. The cluster may be starting too, or may be busy with another
 /// learner.
-const PATIENCE: Duration = Duration::from_secs(60);
-const RETRY: Duration = Duration::from_millis(250);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(60);
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Adds this member to the cluster at `endpoints`. If that list is empty, it asks the other initial
 /// members for their client URLs. Each step can be repeated, even after a crash.
@@ -28,14 +28,14 @@ pub async fn self_join(
     endpoints: &[String],
     dialer: &Dialer,
 ) -> Result<Plan, Error> {
-    let (deadline, mut reported) = (Instant::now() + PATIENCE, String::new());
+    let (deadline, mut reported) = (Instant::now() + JOIN_TIMEOUT, String::new());
     loop {
         match attempt(config, endpoints, dialer).await {
-            Err(error) if may_pass(&error) && Instant::now() < deadline => {
+            Err(error) if is_transient(&error) && Instant::now() < deadline => {
                 if std::mem::replace(&mut reported, error.to_string()) != reported {
                     warn!(%error, "cannot join the cluster yet");
                 }
-                sleep(RETRY).await;
+                sleep(RETRY_INTERVAL).await;
             }
             outcome => return outcome,
         }
@@ -46,7 +46,7 @@ pub async fn self_join(
 pub async fn become_voter(server: &Server) {
     while server.store.view().members.is_learner(server.member_id) {
         if server.membership.promote(server.member_id).await.is_err() {
-            sleep(RETRY).await;
+            sleep(RETRY_INTERVAL).await;
         }
     }
 }
@@ -55,7 +55,8 @@ async fn attempt(config: &Config, endpoints: &[String], dialer: &Dialer) -> Resu
     let endpoints = match endpoints {
         [] => {
             let others = config.initial_cluster.iter().filter(|(name, _)| **name != config.name);
-            let cluster = ask_any(others.map(|(_, urls)| texts(urls)).collect(), dialer).await?;
+            let cluster =
+                describe_any(others.map(|(_, urls)| to_strings(urls)).collect(), dialer).await?;
             let members = cluster.membership.unwrap_or_default().members;
             members.into_iter().flat_map(|member| member.client_urls).collect()
         }
@@ -65,22 +66,22 @@ async fn attempt(config: &Config, endpoints: &[String], dialer: &Dialer) -> Resu
         return Err(Error::Unreachable("no member serves clients yet".into()));
     }
     let client = client::builder(endpoints, &config.credentials)?.build()?;
-    let own_urls = texts(&config.initial_advertise_peer_urls);
+    let own_urls = to_strings(&config.initial_advertise_peer_urls);
     let (mut own_id, mut peers) = (None, Vec::new());
     for member in client.members().await? {
-        match same_places(&own_urls, &member.peer_urls).await {
+        match same_addresses(&own_urls, &member.peer_urls).await {
             true => own_id = Some(member.id),
             false => peers.push(member.peer_urls),
         }
     }
     // The peers are contacted first, so that a member that could never reach them is not added.
-    let mut cluster = ask_any(peers.clone(), dialer).await?;
+    let mut cluster = describe_any(peers.clone(), dialer).await?;
     let own_id = match own_id {
         Some(id) => id,
         None => {
             let id = client.add_learner(&own_urls[..]).await?.id;
             info!(member_id = format_args!("{id:x}"), "added this member as a learner");
-            cluster = ask_any(peers, dialer).await?;
+            cluster = describe_any(peers, dialer).await?;
             id
         }
     };
@@ -89,7 +90,7 @@ async fn attempt(config: &Config, endpoints: &[String], dialer: &Dialer) -> Resu
     Ok(plan)
 }
 
-async fn ask_any(peers: Vec<Vec<String>>, dialer: &Dialer) -> Result<Description, Error> {
+async fn describe_any(peers: Vec<Vec<String>>, dialer: &Dialer) -> Result<Description, Error> {
     let mut outcome = Err("the cluster has no other member".to_owned());
     for urls in peers {
         outcome = describe(dialer, &urls).await;
@@ -100,7 +101,7 @@ async fn ask_any(peers: Vec<Vec<String>>, dialer: &Dialer) -> Result<Description
     outcome.map_err(Error::Unreachable)
 }
 
-fn may_pass(error: &Error) -> bool {
+fn is_transient(error: &Error) -> bool {
     match error {
         Error::Client(ClientError::Refused { message, .. }) => {
             ["too many learner", "unhealthy cluster"].iter().any(|text| message.contains(text))

@@ -10,7 +10,7 @@ use hickory_resolver::proto::rr::RData;
 use tracing::{info, warn};
 
 use super::initial_members::InitialMembers;
-use super::urls::texts;
+use super::urls::to_strings;
 use crate::config::{Address, InitialCluster, Srv, Url};
 
 /// The SRV service names, each with the URL scheme of the members that it lists.
@@ -56,14 +56,14 @@ async fn discover_with(
     for url in &listed {
         info!(node = %url, "got bootstrap from DNS for etcd-server");
         let mut name = url.to_string();
-        if leads_to(resolver, url, advertised).await {
+        if is_advertised(resolver, url, advertised).await {
             name = own.get_or_insert(name).clone();
         }
         members.entry(name).or_default().push(url.clone());
     }
     let own = own.ok_or_else(|| Error::NotListed {
-        listed: texts(&listed).join(","),
-        advertised: texts(advertised).join(","),
+        listed: to_strings(&listed).join(","),
+        advertised: to_strings(advertised).join(","),
     })?;
     Ok(InitialMembers { members, own })
 }
@@ -109,20 +109,20 @@ async fn peer_urls(resolver: &TokioResolver, srv: &Srv) -> Result<Vec<Url>, Erro
 }
 
 /// Whether `url` is one of `advertised`, as written or by its address.
-async fn leads_to(resolver: &TokioResolver, url: &Url, advertised: &[Url]) -> bool {
+async fn is_advertised(resolver: &TokioResolver, url: &Url, advertised: &[Url]) -> bool {
     if advertised.contains(url) {
         return true;
     }
-    let listed = places(resolver, url).await;
+    let listed = addresses(resolver, url).await;
     for own in advertised.iter().filter(|own| own.is_tls() == url.is_tls()) {
-        if !places(resolver, own).await.is_disjoint(&listed) {
+        if !addresses(resolver, own).await.is_disjoint(&listed) {
             return true;
         }
     }
     false
 }
 
-async fn places(resolver: &TokioResolver, url: &Url) -> BTreeSet<(IpAddr, u16)> {
+async fn addresses(resolver: &TokioResolver, url: &Url) -> BTreeSet<(IpAddr, u16)> {
     let Address::Tcp { host, port } = url.address() else { return BTreeSet::new() };
     if let Ok(ip) = host.parse() {
         return [(ip, port)].into();

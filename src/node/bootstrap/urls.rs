@@ -5,16 +5,16 @@ use std::collections::BTreeSet;
 use crate::config::{Address, Url};
 
 /// Whether two lists of URLs are the same, as written or once their hosts are resolved.
-pub async fn same_places(ours: &[String], theirs: &[String]) -> bool {
-    let places = async |urls: &[String]| {
-        let mut places = BTreeSet::new();
+pub async fn same_addresses(ours: &[String], theirs: &[String]) -> bool {
+    let addresses = async |urls: &[String]| {
+        let mut addresses = BTreeSet::new();
         for text in urls {
-            places.insert(resolve(text).await.unwrap_or_else(|| text.clone()));
+            addresses.insert(resolve(text).await.unwrap_or_else(|| text.clone()));
         }
-        places
+        addresses
     };
     BTreeSet::from_iter(ours) == BTreeSet::from_iter(theirs)
-        || places(ours).await == places(theirs).await
+        || addresses(ours).await == addresses(theirs).await
 }
 
 async fn resolve(text: &str) -> Option<String> {
@@ -24,6 +24,6 @@ async fn resolve(text: &str) -> Option<String> {
     Some(format!("{}://{address}", text.split_once("://")?.0))
 }
 
-pub fn texts(urls: &[Url]) -> Vec<String> {
+pub fn to_strings(urls: &[Url]) -> Vec<String> {
     urls.iter().map(Url::to_string).collect()
 }

@@ -20,7 +20,7 @@ use tonic::{Code, Request, Response, Status};
 use tracing::{info, warn};
 
 use super::initial_members::InitialMembers;
-use super::urls::texts;
+use super::urls::to_strings;
 use crate::config::{InitialCluster, Url, V3Discovery, parse_members};
 use crate::net::Dialer;
 use crate::{net, store};
@@ -66,32 +66,35 @@ impl From<Status> for Error {
 
 /// Registers this member and waits for the other initial members, without a time limit.
 pub(super) async fn discover(
-    registry: &V3Discovery,
+    discovery: &V3Discovery,
     name: &str,
     urls: &[Url],
 ) -> Result<InitialMembers, Error> {
     let dialer = Dialer::for_client(
-        registry.dial_timeout,
-        registry.cert.as_deref(),
-        registry.key.as_deref(),
-        registry.ca.as_deref(),
-        registry.skip_verify,
+        discovery.dial_timeout,
+        discovery.cert.as_deref(),
+        discovery.key.as_deref(),
+        discovery.ca.as_deref(),
+        discovery.skip_verify,
     )?;
-    let id = store::member_id(&texts(urls), &registry.token);
+    let id = store::member_id(&to_strings(urls), &discovery.token);
     let pairs: Vec<_> = urls.iter().map(|url| format!("{name}={url}")).collect();
     let mut backoff = FIRST_BACKOFF;
     loop {
-        for endpoint in &registry.endpoints {
+        for endpoint in &discovery.endpoints {
             let attempt = async {
-                Session::open(registry, &dialer, endpoint).await?.meet(id, &pairs.join(",")).await
+                Session::open(discovery, &dialer, endpoint)
+                    .await?
+                    .register(id, &pairs.join(","))
+                    .await
             };
             match attempt.await {
                 Err(Error::Unavailable(error)) => {
                     warn!(%endpoint, error, "retry connecting to discovery service");
                 }
-                initial_cluster => {
+                registrations => {
                     return Ok(InitialMembers {
-                        members: members(&initial_cluster?)?,
+                        members: members(&registrations?)?,
                         own: name.into(),
                     });
                 }
@@ -102,10 +105,10 @@ pub(super) async fn discover(
     }
 }
 
-fn members(initial_cluster: &[KeyValue]) -> Result<InitialCluster, Error> {
+fn members(registrations: &[KeyValue]) -> Result<InitialCluster, Error> {
     let mut members = InitialCluster::new();
-    for founder in initial_cluster {
-        let listed = parse_members(&String::from_utf8_lossy(&founder.value));
+    for member in registrations {
+        let listed = parse_members(&String::from_utf8_lossy(&member.value));
         let listed = Vec::from_iter(listed.map_err(Error::BadMember)?);
         let Ok([(name, urls)]) = <[_; 1]>::try_from(listed) else {
             return Err(Error::BadMember("does not name exactly one member".into()));
@@ -119,25 +122,28 @@ fn members(initial_cluster: &[KeyValue]) -> Result<InitialCluster, Error> {
 
 /// A connection to one endpoint of the discovery cluster, with an auth token if one is needed.
 struct Session<'a> {
-    registry: &'a V3Discovery,
+    discovery: &'a V3Discovery,
     channel: Channel,
     auth_token: Option<AsciiMetadataValue>,
 }
 
 impl<'a> Session<'a> {
     async fn open(
-        registry: &'a V3Discovery,
+        discovery: &'a V3Discovery,
         dialer: &Dialer,
         endpoint: &Url,
     ) -> Result<Self, Error> {
         let channel = dialer.connect(&[endpoint.to_string()]).await;
         let channel = channel.map_err(|error| Error::Unavailable(error.to_string()))?;
-        let mut session = Self { registry, channel, auth_token: None };
+        let mut session = Self { discovery, channel, auth_token: None };
 
-        let (name, password) = (registry.user.clone(), registry.password.0.clone());
+        let (name, password) = (discovery.user.clone(), discovery.password.0.clone());
         if !name.is_empty() && !password.is_empty() {
             let mut auth = AuthClient::new(session.channel.clone());
-            match session.answer(auth.authenticate(AuthenticateRequest { name, password })).await {
+            match session
+                .with_timeout(auth.authenticate(AuthenticateRequest { name, password }))
+                .await
+            {
                 Ok(response) => session.auth_token = response.token.parse().ok(),
                 Err(status) if status.message().ends_with("authentication is not enabled") => {}
                 Err(status) => return Err(status.into()),
@@ -148,14 +154,14 @@ impl<'a> Session<'a> {
 
     /// Registers this member, and returns the registrations of the initial members once all are
     /// there.
-    async fn meet(&self, id: u64, registration: &str) -> Result<Vec<KeyValue>, Error> {
+    async fn register(&self, id: u64, registration: &str) -> Result<Vec<KeyValue>, Error> {
         let size = self.size().await?;
         let key = self.key(&format!("members/{id:x}"));
         let mut seen = BTreeSet::new();
         loop {
-            let initial_cluster = self.first_registrations(size).await?;
-            let is_complete = initial_cluster.len() >= size as usize;
-            match initial_cluster.iter().find(|founder| founder.key == key) {
+            let registrations = self.first_registrations(size).await?;
+            let is_complete = registrations.len() >= size as usize;
+            match registrations.iter().find(|member| member.key == key) {
                 Some(own) if own.value == registration => {}
                 None if is_complete => return Err(Error::Full),
                 _ => {
@@ -164,14 +170,14 @@ impl<'a> Session<'a> {
                     continue;
                 }
             }
-            for founder in initial_cluster.iter().filter(|founder| !seen.contains(&founder.key)) {
-                let peer = String::from_utf8_lossy(&founder.value);
+            for member in registrations.iter().filter(|member| !seen.contains(&member.key)) {
+                let peer = String::from_utf8_lossy(&member.value);
                 info!(%peer, "found peer from discovery service");
             }
             if is_complete {
-                return Ok(initial_cluster);
+                return Ok(registrations);
             }
-            seen = initial_cluster.into_iter().map(|founder| founder.key).collect();
+            seen = registrations.into_iter().map(|member| member.key).collect();
             sleep(POLL_INTERVAL).await;
         }
     }
@@ -195,21 +201,21 @@ impl<'a> Session<'a> {
     }
 
     fn key(&self, path: &str) -> Bytes {
-        format!("/_etcd/registry/{}/{path}", self.registry.token.trim_matches('/')).into()
+        format!("/_etcd/registry/{}/{path}", self.discovery.token.trim_matches('/')).into()
     }
 
     async fn range(&self, request: RangeRequest) -> Result<Vec<KeyValue>, Status> {
         let mut kv = KvClient::new(self.channel.clone());
-        Ok(self.answer(kv.range(self.signed(request))).await?.kvs)
+        Ok(self.with_timeout(kv.range(self.with_token(request))).await?.kvs)
     }
 
     async fn put(&self, key: Bytes, value: &str) -> Result<(), Status> {
         let request = PutRequest { key, value: value.to_owned().into(), ..Default::default() };
         let mut kv = KvClient::new(self.channel.clone());
-        self.answer(kv.put(self.signed(request))).await.map(drop)
+        self.with_timeout(kv.put(self.with_token(request))).await.map(drop)
     }
 
-    fn signed<T>(&self, message: T) -> Request<T> {
+    fn with_token<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
         if let Some(token) = &self.auth_token {
             request.metadata_mut().insert("token", token.clone());
@@ -217,13 +223,13 @@ impl<'a> Session<'a> {
         request
     }
 
-    async fn answer<T>(
+    async fn with_timeout<T>(
         &self,
-        call: impl Future<Output = Result<Response<T>, Status>>,
+        request: impl Future<Output = Result<Response<T>, Status>>,
     ) -> Result<T, Status> {
-        match timeout(self.registry.request_timeout, call).await {
+        match timeout(self.discovery.request_timeout, request).await {
             Ok(response) => response.map(Response::into_inner),
-            Err(_) => Err(Status::deadline_exceeded("no answer within the request timeout")),
+            Err(_) => Err(Status::deadline_exceeded("no response within the request timeout")),
         }
     }
 }
