@@ -23,7 +23,7 @@ use crate::config::{Config, Role};
 use crate::halt::{Cause, Halt};
 use crate::net::{self, Listener, ServeOptions};
 use crate::storage::backend::StorageBackend;
-use crate::storage::{DataDir, Occupant};
+use crate::storage::{DataDir, DirContents};
 use crate::store::Refusal;
 use crate::{gossip, server, version};
 
@@ -58,10 +58,10 @@ pub fn run(
     let network = Network::new(&config)?;
     let api_setup = api::Setup::new(&config)?;
     let mut directory = setup::lock_directory(&config, backend)?;
-    let origin = match directory.occupant()? {
-        Occupant::Member(identity) => Origin::Restart(identity),
-        Occupant::Etcd => Origin::Adoption,
-        Occupant::Nobody => match &config.join {
+    let origin = match directory.contents()? {
+        DirContents::Member(identity) => Origin::Restart(identity),
+        DirContents::Etcd => Origin::Adoption,
+        DirContents::Empty => match &config.join {
             Some(endpoints) => Origin::SelfJoin(endpoints),
             None => {
                 let planning = bootstrap::plan(&config, &network.dialer);

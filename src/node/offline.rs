@@ -13,7 +13,7 @@ use super::{Error, bootstrap, setup};
 use crate::config::Config;
 use crate::etcd::{Advance, Export, Imported, Source, Status};
 use crate::storage::wal::{Log, Replay};
-use crate::storage::{self, DataDir, Occupant};
+use crate::storage::{self, DataDir, DirContents};
 use crate::{etcd, progress, store};
 
 pub struct RestoreOptions {
@@ -88,7 +88,7 @@ pub fn save(config: &Config, path: &Path) -> Result<Status, Error> {
 pub fn restore(config: &Config, path: &Path, options: &RestoreOptions) -> Result<Imported, Error> {
     let (identity, members) = setup::runtime()?.block_on(bootstrap::initial_cluster(config))?;
     let mut directory = setup::lock_directory(config, None)?;
-    if !matches!(directory.occupant()?, Occupant::Nobody) {
+    if !matches!(directory.contents()?, DirContents::Empty) {
         return Err(Error::Halted(format!("data-dir {:?} is not empty", config.data_dir)));
     }
     let source = Source::open(path)?;
@@ -104,7 +104,7 @@ pub fn restore(config: &Config, path: &Path, options: &RestoreOptions) -> Result
 
 fn open(config: &Config) -> storage::Result<(DataDir, Identity)> {
     let directory = setup::lock_directory(config, None)?;
-    let Occupant::Member(identity) = directory.occupant()? else {
+    let DirContents::Member(identity) = directory.contents()? else {
         let expected = "a Chainfire member's data directory";
         return Err(storage::Error::Unrecognised { path: config.data_dir.clone(), expected });
     };

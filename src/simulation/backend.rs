@@ -6,30 +6,33 @@ use std::sync::Arc;
 
 use crate::storage::StateFiles;
 use crate::storage::backend::{Batch, Memory, Snapshot, StorageBackend, Store};
-use crate::storage::disk::memory::Fuse;
+use crate::storage::disk::memory::FaultInjector;
 
 /// Every change is atomic and durable, as an engine promises. One that fails may have been made.
-struct Fused<T> {
+struct Faulty<T> {
     inner: T,
-    fuse: Fuse,
+    injector: FaultInjector,
 }
 
-pub fn state_files(memory: &Memory, fuse: &Fuse) -> StateFiles {
-    StateFiles::new(Arc::new(Fused { inner: memory.clone(), fuse: fuse.clone() }), "".into())
+pub fn state_files(memory: &Memory, injector: &FaultInjector) -> StateFiles {
+    StateFiles::new(
+        Arc::new(Faulty { inner: memory.clone(), injector: injector.clone() }),
+        "".into(),
+    )
 }
 
-impl StorageBackend for Fused<Memory> {
+impl StorageBackend for Faulty<Memory> {
     fn name(&self) -> &str {
         self.inner.name()
     }
 
     fn create(&self, path: &Path) -> io::Result<Box<dyn Store>> {
-        self.fuse.guard(|| self.inner.create(path))??;
+        self.injector.guard(|| self.inner.create(path))??;
         self.open(path)
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn Store>> {
-        Ok(Box::new(Fused { inner: self.inner.open(path)?, fuse: self.fuse.clone() }))
+        Ok(Box::new(Faulty { inner: self.inner.open(path)?, injector: self.injector.clone() }))
     }
 
     fn list(&self, folder: &Path) -> io::Result<Vec<String>> {
@@ -37,7 +40,7 @@ impl StorageBackend for Fused<Memory> {
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.fuse.guard(|| self.inner.rename(from, to))?
+        self.injector.guard(|| self.inner.rename(from, to))?
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
@@ -45,9 +48,9 @@ impl StorageBackend for Fused<Memory> {
     }
 }
 
-impl Store for Fused<Box<dyn Store>> {
+impl Store for Faulty<Box<dyn Store>> {
     fn commit(&mut self, batch: &Batch) -> io::Result<()> {
-        self.fuse.guard(|| self.inner.commit(batch))?
+        self.injector.guard(|| self.inner.commit(batch))?
     }
 
     fn snapshot(&self) -> io::Result<Box<dyn Snapshot>> {

@@ -76,7 +76,7 @@ pub fn end_faults() {
     world.is_calm.set(true);
     world.network.replace(Network::default());
     for host in world.hosts() {
-        host.fuse.disarm();
+        host.injector.disarm();
         for delay in [&host.log_delay, &host.backend_delay, &host.apply_delay] {
             delay.take();
         }
@@ -144,7 +144,7 @@ impl Fault {
                 count("power cuts");
                 victim.cut_power();
                 if percent(20) {
-                    victim.fuse.blow_after(random::within(0..4));
+                    victim.injector.fail_after(random::within(0..4));
                 }
                 victim.start_after(length);
             }
@@ -158,9 +158,9 @@ impl Fault {
                     host.start_after(millis(0..1000));
                 }
             }
-            Self::FailedWrite => victim.fuse.blow_after(random::within(0..12)),
+            Self::FailedWrite => victim.injector.fail_after(random::within(0..12)),
             Self::FailedLargeWrite => {
-                victim.fuse.blow_after(0);
+                victim.injector.fail_after(0);
                 drop(workload::write(&victim, workload::large_put()));
             }
             Self::SlowLog => slow(&victim.log_delay, length).await,

@@ -25,7 +25,7 @@ use crate::server::flusher::{Flusher, Report};
 use crate::server::{Components, Deps, Recovered, Server, applier, flusher};
 use crate::services::Services;
 use crate::storage::backend::Memory;
-use crate::storage::disk::memory::{Fuse, MemoryDisk};
+use crate::storage::disk::memory::{FaultInjector, MemoryDisk};
 use crate::storage::wal::{Log, Replay, Wal};
 use crate::storage::{self, Footprint, StateFiles};
 use crate::store;
@@ -34,7 +34,7 @@ use crate::store::{Members, first_batch};
 pub struct Host {
     pub id: u64,
     /// Fails the log's disk and the backend's alike.
-    pub fuse: Fuse,
+    pub injector: FaultInjector,
     /// What each write takes beyond the usual.
     pub log_delay: Cell<Duration>,
     pub backend_delay: Cell<Duration>,
@@ -77,15 +77,15 @@ pub struct Running {
 impl Host {
     /// With a new member's data.
     pub fn new(id: u64, members: &Members, start: Position) -> Rc<Self> {
-        let fuse = Fuse::default();
-        let (log_disk, folder) = (MemoryDisk::behind(&fuse), Memory::default());
+        let injector = FaultInjector::default();
+        let (log_disk, folder) = (MemoryDisk::with_faults(&injector), Memory::default());
         Wal::create(&log_disk, identity(id), Log::at(start), random::number()).unwrap();
-        let mut first = state_files(&folder, &fuse).scratch("first").unwrap();
+        let mut first = state_files(&folder, &injector).scratch("first").unwrap();
         first.engine().commit(&first_batch(members, start)).unwrap();
         first.into_live().unwrap();
         Rc::new(Self {
             id,
-            fuse,
+            injector,
             log_delay: Cell::default(),
             backend_delay: Cell::default(),
             apply_delay: Cell::default(),
@@ -139,7 +139,7 @@ impl Host {
             self.folder.replace_with(|folder| folder.duplicate());
             running.process.kill();
         }
-        self.fuse.replace();
+        self.injector.reset();
     }
 
     pub fn cut_power(&self) {
@@ -164,11 +164,11 @@ impl Host {
         if self.running().is_some() || self.has_left() {
             return;
         }
-        let files = state_files(&self.folder.borrow(), &self.fuse);
+        let files = state_files(&self.folder.borrow(), &self.injector);
         match self.recover(files) {
             Ok(recovered) => self.launch(recovered),
             Err(error) => {
-                assert!(self.fuse.has_blown(), "recovery: member {}: {error}", self.id);
+                assert!(self.injector.has_failed(), "recovery: member {}: {error}", self.id);
                 count("failed recoveries");
                 self.restart_after_disk_failure();
             }
@@ -324,7 +324,7 @@ impl Host {
                     }
                     // Chance alone would hardly ever strike between the steps of an install.
                     applier::Job::Install(_) if !world.is_calm.get() && random::percent(10) => {
-                        self.fuse.blow_after(random::within(0..4));
+                        self.injector.fail_after(random::within(0..4));
                     }
                     _ => {}
                 }
@@ -379,7 +379,7 @@ impl Host {
         info!(?cause, "halted");
         self.last_words.replace(cause.clone());
         match cause {
-            Some(Cause::Failed(_)) if self.fuse.has_blown() => {
+            Some(Cause::Failed(_)) if self.injector.has_failed() => {
                 count("failed writes");
                 self.restart_after_disk_failure();
             }

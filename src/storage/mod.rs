@@ -20,7 +20,7 @@ pub mod files;
 mod state_files;
 pub mod wal;
 
-pub use data_dir::{DataDir, DiskUse, Footprint, Occupant};
+pub use data_dir::{DataDir, DirContents, DiskUse, Footprint};
 pub use error::{Context, Error, Result};
 pub use state_files::{Scratch, StateFiles};
 

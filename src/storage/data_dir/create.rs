@@ -13,7 +13,9 @@ use chainfire_proto::internal::{DirectoryHeader, Identity};
 use rustix::fs::{Access, access};
 use tracing::info;
 
-use super::{DataDir, ETCD_MARKER, ETCD_MARKER_TEXT, IDENTITY, INCOMPLETE, MAGIC, Occupant, list};
+use super::{
+    DataDir, DirContents, ETCD_MARKER, ETCD_MARKER_TEXT, IDENTITY, INCOMPLETE, MAGIC, list,
+};
 use crate::storage::backend::Backend;
 use crate::storage::error::Context;
 use crate::storage::wal::{self, Log, Wal};
@@ -49,11 +51,11 @@ impl DataDir {
         let new_folders: Vec<_> = folders.iter().filter(|folder| !folder.exists()).collect();
         files::create_directory(&self.root).cannot("create", &self.root)?;
         self.take_locks()?;
-        let is_adoption = match self.occupant()? {
+        let is_adoption = match self.contents()? {
             // Another process may have created a member while there was no directory to lock.
-            Occupant::Member(_) => return Err(Error::Locked { path: self.root.clone() }.into()),
-            Occupant::Etcd => self.check_no_earlier_adoption().map(|()| true)?,
-            Occupant::Nobody => false,
+            DirContents::Member(_) => return Err(Error::Locked { path: self.root.clone() }.into()),
+            DirContents::Etcd => self.check_no_earlier_adoption().map(|()| true)?,
+            DirContents::Empty => false,
         };
         let attempt = || {
             let filled = self.build(identity, log, fill)?;

@@ -39,8 +39,8 @@ const ETCD_MARKER_TEXT: &[u8] =
     b"This is a Chainfire data directory. This file stops etcd from starting in it.\n";
 
 /// What a data directory holds.
-pub enum Occupant {
-    Nobody,
+pub enum DirContents {
+    Empty,
     /// The directory holds an etcd member's data, which can be adopted.
     Etcd,
     Member(Identity),
@@ -48,7 +48,7 @@ pub enum Occupant {
 
 /// A data directory, which is locked against other processes until this value is dropped.
 ///
-/// After [`lock`](Self::lock), the caller checks the [`occupant`](Self::occupant). It then either
+/// After [`lock`](Self::lock), the caller checks the [`contents`](Self::contents). It then either
 /// [creates](Self::create) a member, or opens the existing one through
 /// [`state_files`](Self::state_files) and [`read_log`](Self::read_log).
 pub struct DataDir {
@@ -84,14 +84,14 @@ impl DataDir {
         Ok(directory)
     }
 
-    pub fn occupant(&self) -> Result<Occupant> {
+    pub fn contents(&self) -> Result<DirContents> {
         let names = list(&self.member)?;
         let has = |name: &str| names.iter().any(|found| found == name);
         if has(INCOMPLETE) && !self.has_marker() {
-            return Ok(if self.has_etcd_files()? { Occupant::Etcd } else { Occupant::Nobody });
+            return Ok(if self.has_etcd_files()? { DirContents::Etcd } else { DirContents::Empty });
         }
         if !has(IDENTITY) {
-            return self.occupant_without_identity(&names);
+            return self.contents_without_identity(&names);
         }
         let DirectoryHeader { identity, backend } = read_header(&self.member)?;
         if backend != self.backend.name() {
@@ -99,7 +99,7 @@ impl DataDir {
             return Err(Error::OtherBackend { path, backend, chosen });
         }
         let no_member = || Error::damaged(&self.member.join(IDENTITY), "it names no member");
-        identity.map(Occupant::Member).ok_or_else(no_member)
+        identity.map(DirContents::Member).ok_or_else(no_member)
     }
 
     /// Reads the log entries after `applied`, and up to `spare` entries before it.
@@ -143,17 +143,17 @@ impl DataDir {
 
     /// Classifies a directory that has no identity file. It fails for anything that may be an old
     /// member's data, so that no new member is created over it.
-    fn occupant_without_identity(&self, names: &[String]) -> Result<Occupant> {
+    fn contents_without_identity(&self, names: &[String]) -> Result<DirContents> {
         if self.member.join("state").join(LIVE).exists() {
             Err(Error::damaged(&self.member, "its identity file is missing"))
         } else if list(&self.wal)?.iter().any(|name| wal::segment_sequence(name).is_some()) {
             Err(Error::foreign(&self.wal, "it holds a log, but the data directory has no state"))
         } else if self.has_etcd_files()? {
-            Ok(Occupant::Etcd)
+            Ok(DirContents::Etcd)
         } else if let Some(name) = names.iter().find(|name| *name != "lost+found") {
             Err(Error::foreign(&self.member, format!("it holds {name:?}, and no identity file")))
         } else {
-            Ok(Occupant::Nobody)
+            Ok(DirContents::Empty)
         }
     }
 

@@ -16,22 +16,22 @@ const SECTOR: usize = 512;
 /// Injects failures into durable changes. Once it is armed, one change fails, just before or just
 /// after it takes effect, and so does every later change.
 #[derive(Clone, Default)]
-pub struct Fuse(Arc<Mutex<Wire>>);
+pub struct FaultInjector(Arc<Mutex<InjectorState>>);
 
 #[derive(Default)]
-struct Wire {
+struct InjectorState {
     /// The steps that remain before the failure. Each change takes two steps.
     steps_left: Option<u64>,
-    has_blown: bool,
+    has_failed: bool,
 }
 
-impl Fuse {
-    pub fn blow_after(&self, steps: u64) {
+impl FaultInjector {
+    pub fn fail_after(&self, steps: u64) {
         self.0.lock().steps_left = Some(steps);
     }
 
-    pub fn has_blown(&self) -> bool {
-        self.0.lock().has_blown
+    pub fn has_failed(&self) -> bool {
+        self.0.lock().has_failed
     }
 
     /// Lets changes succeed again.
@@ -40,8 +40,8 @@ impl Fuse {
     }
 
     /// Lets changes succeed again, and forgets that one has failed.
-    pub fn replace(&self) {
-        *self.0.lock() = Wire::default();
+    pub fn reset(&self) {
+        *self.0.lock() = InjectorState::default();
     }
 
     pub fn guard<T>(&self, change: impl FnOnce() -> T) -> io::Result<T> {
@@ -51,12 +51,12 @@ impl Fuse {
     }
 
     fn step(&self) -> io::Result<()> {
-        let mut wire = self.0.lock();
-        match &mut wire.steps_left {
+        let mut state = self.0.lock();
+        match &mut state.steps_left {
             None => {}
             Some(steps @ 1..) => *steps -= 1,
             Some(0) => {
-                wire.has_blown = true;
+                state.has_failed = true;
                 return Err(io::Error::other("injected failure"));
             }
         }
@@ -67,7 +67,7 @@ impl Fuse {
 #[derive(Clone, Default)]
 pub struct MemoryDisk {
     files: Arc<Mutex<BTreeMap<String, Content>>>,
-    fuse: Fuse,
+    injector: FaultInjector,
 }
 
 #[derive(Default)]
@@ -79,19 +79,19 @@ struct Content {
 }
 
 impl MemoryDisk {
-    pub fn behind(fuse: &Fuse) -> Self {
-        Self { files: Arc::default(), fuse: fuse.clone() }
+    pub fn with_faults(injector: &FaultInjector) -> Self {
+        Self { files: Arc::default(), injector: injector.clone() }
     }
 
     /// Makes every durable change fail until the next crash.
     pub fn fail_syncs(&self) {
-        self.fuse.blow_after(0);
+        self.injector.fail_after(0);
     }
 
     /// Simulates a power cut, in which each unsynced sector and each unsynced change of size may be
     /// lost. It returns whether some sectors were lost and others were kept.
     pub fn crash(&self, random: &mut impl Rng) -> bool {
-        self.fuse.replace();
+        self.injector.reset();
         let (mut kept, mut lost) = (false, false);
         for Content { written, synced, dirty } in self.files.lock().values_mut() {
             if random.gen_bool(0.8) {
@@ -146,7 +146,7 @@ impl Disk for MemoryDisk {
     fn create(&self, name: &str, content: &[u8]) -> io::Result<()> {
         let content =
             Content { written: content.to_vec(), synced: content.to_vec(), dirty: vec![] };
-        self.fuse.guard(|| drop(self.files.lock().insert(name.to_owned(), content)))
+        self.injector.guard(|| drop(self.files.lock().insert(name.to_owned(), content)))
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
@@ -154,7 +154,7 @@ impl Disk for MemoryDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.fuse.guard(|| drop(self.files.lock().remove(name)))
+        self.injector.guard(|| drop(self.files.lock().remove(name)))
     }
 }
 
@@ -193,7 +193,7 @@ impl DiskFile for MemoryFile {
     fn sync(&mut self) -> io::Result<()> {
         self.change(|Content { written, synced, dirty }| {
             let dirty = std::mem::take(dirty);
-            self.disk.fuse.guard(|| {
+            self.disk.injector.guard(|| {
                 resize(synced, written.len());
                 for range in
                     dirty.into_iter().map(|range| range.start..range.end.min(written.len()))

@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 
 use super::*;
 use crate::storage::disk::Disk;
-use crate::storage::disk::memory::{Fuse, MemoryDisk};
+use crate::storage::disk::memory::{FaultInjector, MemoryDisk};
 use crate::storage::{Error, Result};
 
 const IDENTITY: Identity = Identity { member_id: 1, cluster_id: 2 };
@@ -147,13 +147,13 @@ fn a_missing_segment_another_member_and_a_later_format_are_each_named() {
 #[test]
 fn a_frame_whose_sync_failed_is_on_disk_once_a_restart_has_read_it() {
     for seed in 0..20 {
-        let fuse = Fuse::default();
-        let disk = MemoryDisk::behind(&fuse);
+        let injector = FaultInjector::default();
+        let disk = MemoryDisk::with_faults(&injector);
         Wal::create(&disk, IDENTITY, Log::at(START), 99).unwrap();
         let (mut wal, _) = open(&disk, 0);
         disk.fail_syncs();
         wal.append(vec![record(START.index + 1, START.term, vec![1; 2000])]).unwrap_err();
-        fuse.replace();
+        injector.reset();
         let (_, restarted) = open(&disk, 0);
         assert_eq!(restarted.entries.len(), 1);
         disk.crash(&mut StdRng::seed_from_u64(seed));
