@@ -57,8 +57,8 @@ impl Network {
             TlsAcceptor::new(&self.client_tls, !config.client_tls.skip_client_san_verification);
         let clients = TlsAcceptor::new(&self.client_tls, false);
 
-        // Connections must leave descriptors for the log, since failing to open it stops the
-        // member.
+        // Connections must leave some file descriptors for the log, because a failure to open a
+        // segment stops the member.
         let (files, by_files) = (raise_file_limit(), "the limit on open files");
         let client_limit = match files / 4 * 3 {
             most if most < config.max_client_connections => ConnLimit::new(most, by_files),

@@ -59,7 +59,7 @@ async fn follow(
         }
         cluster_view.send_replace(ClusterView {
             is_ready: true,
-            control_plane: control_plane,
+            control_plane,
             ..ClusterView::default()
         });
     }
