@@ -28,6 +28,9 @@ const ORDER: &[&str] = &[
 /// The top-level modules that exist only for testing, and may use any other.
 const UNORDERED: &[&str] = &["simulation", "fuzz"];
 
+/// The tests of the replica run it with the real state machine, so they may use any module.
+const REPLICA_TESTS: &str = "raft/replica/tests/";
+
 #[test]
 fn the_sources_keep_to_their_layers() {
     let offences = offences(&Crate::read("src"));
@@ -35,7 +38,8 @@ fn the_sources_keep_to_their_layers() {
 }
 
 fn offences(krate: &Crate) -> Vec<String> {
-    let imports = imports(krate);
+    let mut imports = imports(krate);
+    imports.retain(|import| !import.file.starts_with(REPLICA_TESTS));
     let mut offences = BTreeSet::from_iter(unlisted_modules(krate));
     offences.extend(imports.iter().filter_map(against_the_order));
     offences.extend(imports.iter().filter_map(forbidden_to_raft));
