@@ -1,4 +1,4 @@
-//! A member's life: opening or creating its data, wiring its parts together, and stopping.
+//! Running a member: opening or creating its data, starting its server and its API, and stopping.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,18 +27,19 @@ use crate::storage::{DataDir, DirContents};
 use crate::store::Refusal;
 use crate::{gossip, server, version};
 
-/// How long a stop waits for reads under way. Nothing should be logged after its cause.
-const READS_TIME: Duration = Duration::from_secs(1);
+/// How long a shutdown waits for reads that are under way, so that nothing is logged after its cause.
+const READ_DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Where a member's data comes from.
 enum Origin<'a> {
     Restart(Identity),
     Adoption,
     New(bootstrap::Plan),
-    /// It adds itself through these endpoints, once it has its ports.
+    /// The member adds itself through these endpoints, once it has bound its ports.
     SelfJoin(&'a [String]),
 }
 
-/// Where a member is reached, but for its peers.
+/// A member's sockets, apart from those for its peers.
 struct ClientListeners {
     client: Vec<Listener>,
     http: Vec<Listener>,
@@ -47,7 +48,8 @@ struct ClientListeners {
     gossip: Option<gossip::Socket>,
 }
 
-/// Everything that can refuse a start comes before the first change on disk.
+/// Runs a member until `stop`, or until it is removed or fails. Every check that can refuse the
+/// start comes before the first change on disk.
 pub fn run(
     config: Arc<Config>,
     backend: Option<Arc<dyn StorageBackend>>,
@@ -118,7 +120,7 @@ pub fn run(
     let (server, threads) = server::start(config.clone(), recovered, peer, network.dialer, &halt)?;
     let api = Api::new(api_setup, config, server, halt.clone());
     let served = runtime.block_on(serve(api, listeners, stop, started));
-    runtime.shutdown_timeout(READS_TIME);
+    runtime.shutdown_timeout(READ_DRAIN_TIMEOUT);
     drop(threads);
     served?;
 
@@ -163,7 +165,7 @@ async fn serve(
             servers.spawn(net::serve(listener, router.serving(surface), options, stopping.clone()));
         }
     };
-    // Probes must be answered even while there is no quorum to join.
+    // Probes must get a response even while there is no quorum to join.
     open(metrics, Surface::Metrics, Some("serving metrics"));
     let work = async {
         // Until it has caught up with a quorum, a member could show clients an older state than
@@ -179,7 +181,7 @@ async fn serve(
             return halt
                 .fail(format!("{:016x} found data inconsistency with peers", server.member_id.0));
         }
-        // On the threads that serve clients, and until the last of their calls has ended.
+        // The services run on the threads that serve clients, until the last request has ended.
         tokio::spawn(services.run());
         info!("ready to serve client requests");
         let first_revision = server.store.view().revision + 1;
