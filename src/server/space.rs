@@ -170,7 +170,7 @@ mod tests {
     }
 
     #[test]
-    fn only_the_backends_disk_needs_room_for_a_copy() {
+    fn only_the_backends_disk_needs_space_for_a_copy() {
         let is_nearly_full = |backend: u64, log: u64| {
             let mut disk = DiskUse::default();
             (disk.backend.free, disk.log.free) = (Some(backend * MIB), Some(log * MIB));

@@ -12,7 +12,7 @@ use super::{clock, random};
 const MAX_TASKS_RUN: u64 = 5_000_000;
 
 thread_local! {
-    /// By id. A task is taken out while it runs.
+    /// The tasks, by id. A task is taken out while it runs.
     static TASKS: RefCell<Vec<Option<Task>>> = RefCell::default();
     static WOKEN: RefCell<Vec<usize>> = RefCell::default();
     static RUNNING: Cell<(usize, u64)> = const { Cell::new((0, 0)) };
@@ -50,7 +50,7 @@ pub fn run(main: impl Future<Output = ()> + 'static) -> u64 {
     let (mut ready, mut fingerprint) = (Vec::new(), 0);
     for _ in 0..MAX_TASKS_RUN {
         while WOKEN.with_borrow_mut(|woken| {
-            // Those who wake several tasks at once do so in no fixed order.
+            // Some primitives wake several tasks in no fixed order.
             woken.sort_unstable();
             ready.append(woken);
             ready.is_empty()
@@ -113,7 +113,7 @@ impl Process {
         }
     }
 
-    /// Waits for what wakes no task, such as a thread's queue. Only tasks of this process may wait
+    /// Waits for a condition that wakes no task, such as a thread's queue. Only tasks of this process may wait
     /// for the condition, or make it true.
     pub async fn until(&self, condition: impl Fn() -> bool + Clone + 'static) {
         std::future::poll_fn(|_| {
@@ -138,7 +138,7 @@ impl Process {
         self.0.is_dead.set(true);
         self.0.conditions.take();
         let is_mine = |task: &mut Task| Rc::ptr_eq(&task.process.0, &self.0);
-        // Dropped only once the list is free again.
+        // The tasks are dropped only once the list is no longer borrowed.
         let _killed: Vec<_> = TASKS.with_borrow_mut(|tasks| {
             tasks.iter_mut().filter_map(|task| task.take_if(is_mine)).collect()
         });

@@ -35,14 +35,14 @@ pub struct Host {
     pub id: u64,
     /// Fails the log's disk and the backend's alike.
     pub injector: FaultInjector,
-    /// What each write takes beyond the usual.
+    /// The extra time that each write, or each batch of the applier, takes.
     pub log_delay: Cell<Duration>,
     pub backend_delay: Cell<Duration>,
     pub apply_delay: Cell<Duration>,
     /// What its wall clock showed when the run began.
     pub clock_offset: Cell<Duration>,
-    /// Why its process last stopped of its own accord.
-    pub last_words: RefCell<Option<Cause>>,
+    /// Why its process last stopped by itself.
+    pub stop_cause: RefCell<Option<Cause>>,
     /// The greatest index that its log has held durably.
     pub logged: Cell<u64>,
     log_disk: MemoryDisk,
@@ -56,7 +56,7 @@ enum State {
     Running(Rc<Running>),
     /// The machine is up, and refuses connections.
     Killed,
-    /// It answers nothing.
+    /// The machine is down, and connections to it get no response.
     Off,
 }
 
@@ -75,7 +75,7 @@ pub struct Running {
 }
 
 impl Host {
-    /// With a new member's data.
+    /// Makes a host with a new member's data.
     pub fn new(id: u64, members: &Members, start: Position) -> Rc<Self> {
         let injector = FaultInjector::default();
         let (log_disk, folder) = (MemoryDisk::with_faults(&injector), Memory::default());
@@ -90,7 +90,7 @@ impl Host {
             backend_delay: Cell::default(),
             apply_delay: Cell::default(),
             clock_offset: Cell::new(Duration::from_secs(1_000_000)),
-            last_words: RefCell::default(),
+            stop_cause: RefCell::default(),
             logged: Cell::default(),
             log_disk,
             folder: RefCell::new(folder),
@@ -115,7 +115,7 @@ impl Host {
     }
 
     pub fn has_left(&self) -> bool {
-        *self.last_words.borrow() == Some(Cause::Removed)
+        *self.stop_cause.borrow() == Some(Cause::Removed)
     }
 
     /// Does the work in the member's process. The receiver fails if that ends first.
@@ -123,9 +123,12 @@ impl Host {
         &self,
         work: impl AsyncFnOnce(&Running) -> T + 'static,
     ) -> oneshot::Receiver<T> {
-        let (reply, outcome) = oneshot::channel();
+        let (responder, outcome) = oneshot::channel();
         if let Some(running) = self.running() {
-            running.process.clone().spawn(async move { drop(reply.send(work(&running).await)) });
+            running
+                .process
+                .clone()
+                .spawn(async move { drop(responder.send(work(&running).await)) });
         }
         outcome
     }
@@ -247,7 +250,7 @@ impl Host {
             let queue = jobs.clone();
             running.process.until(move || !queue.is_empty()).await;
             let group = Vec::from_iter(jobs.try_iter());
-            take_time(random::millis(0..4), &self.log_delay).await;
+            sleep_with_delay(random::millis(0..4), &self.log_delay).await;
             let indexes = group.iter().filter_map(|job| match job {
                 log_writer::Job::Append { record, .. } => record
                     .entries
@@ -277,7 +280,7 @@ impl Host {
         loop {
             let queue = jobs.clone();
             running.process.until(move || !queue.is_empty()).await;
-            take_time(random::millis(0..10), &self.log_delay).await;
+            sleep_with_delay(random::millis(0..10), &self.log_delay).await;
             let job = jobs.try_recv().unwrap();
             let entries = reader.read(job);
             match &entries {
@@ -307,7 +310,7 @@ impl Host {
                 Some(timeout) => clock::timeout(timeout, input).await.unwrap_or(()),
                 None => input.await,
             }
-            take_time(Duration::ZERO, &self.apply_delay).await;
+            sleep_with_delay(Duration::ZERO, &self.apply_delay).await;
             if let Ok(report) = reports.try_recv() {
                 let is_install = matches!(report, Report::Installed);
                 applier.handle_report(report);
@@ -322,8 +325,10 @@ impl Host {
                         let mut oracle = world.oracle.borrow_mut();
                         entries.iter().for_each(|(entry, _)| oracle.committed(self.id, entry));
                     }
-                    // Chance alone would hardly ever strike between the steps of an install.
-                    applier::Job::Install(_) if !world.is_calm.get() && random::percent(10) => {
+                    // A random fault would hardly ever come between the steps of an install.
+                    applier::Job::Install(_)
+                        if !world.faults_ended.get() && random::percent(10) =>
+                    {
                         self.injector.fail_after(random::within(0..4));
                     }
                     _ => {}
@@ -347,7 +352,7 @@ impl Host {
         loop {
             let (is_copying, queue) = (flusher.is_copying(), jobs.clone());
             running.process.until(move || is_copying || !queue.is_empty()).await;
-            take_time(random::millis(0..30), &self.backend_delay).await;
+            sleep_with_delay(random::millis(0..30), &self.backend_delay).await;
             let job = jobs.try_recv().ok();
             if flusher.is_copying() && matches!(job, Some(flusher::Job::Install(_))) {
                 count("snapshots installed during a defragment");
@@ -377,7 +382,7 @@ impl Host {
         clock::sleep(random::millis(0..50)).await;
         let cause = running.halt.cause();
         info!(?cause, "halted");
-        self.last_words.replace(cause.clone());
+        self.stop_cause.replace(cause.clone());
         match cause {
             Some(Cause::Failed(_)) if self.injector.has_failed() => {
                 count("failed writes");
@@ -415,7 +420,7 @@ fn identity(member_id: u64) -> Identity {
 }
 
 /// A delay that is lifted ends within a second, however long it was to be.
-pub async fn take_time(usual: Duration, delay: &Cell<Duration>) {
+pub async fn sleep_with_delay(usual: Duration, delay: &Cell<Duration>) {
     let mut waited = Duration::ZERO;
     clock::sleep(usual).await;
     while let left = delay.get().saturating_sub(waited).min(Duration::from_secs(1))

@@ -3,7 +3,7 @@
 //! Each member is the shipping code: recovery, the log, the driver, the applier, the flusher, the
 //! lease and membership logic, and the watch hub. Only its threads, sockets and files are
 //! replaced. [`workload`] and [`watchers`] use the cluster while [`faults`] and [`operator`]
-//! disturb it, and the [`oracle`] judges everything that a member applies or answers. A check that
+//! disturb it, and the [`oracle`] checks everything that a member applies or returns. A check that
 //! fails panics, and names itself.
 //!
 //! `docs/internals/reliability.md` says how to run many seeds, and how to replay one.
@@ -19,9 +19,9 @@ mod numbers;
 mod operator;
 mod oracle;
 mod random;
+mod random_run;
 mod scenarios;
 mod seeds;
-mod storm;
 mod trace;
 mod watchers;
 mod workload;

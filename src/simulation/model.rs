@@ -1,4 +1,4 @@
-//! What the store should hold and answer, worked out the plain way. It shares no code with
+//! What the store should hold and return, computed in the simplest way. It shares no code with
 //! [`crate::store`], and knows only the requests that the simulation makes.
 
 use std::collections::BTreeMap;
@@ -26,9 +26,9 @@ pub struct State {
 }
 
 /// The keys that a command read, or that it replaced, in order.
-pub type Answer = Result<Vec<KeyValue>, Refusal>;
+pub type KeysOrRefusal = Result<Vec<KeyValue>, Refusal>;
 
-/// One command at work.
+/// The application of one command.
 pub struct Step<'a> {
     pub state: &'a mut State,
     pub at: Position,
@@ -44,7 +44,7 @@ impl Default for State {
 }
 
 impl Step<'_> {
-    pub fn take(mut self, kind: &Kind) -> Answer {
+    pub fn take(mut self, kind: &Kind) -> KeysOrRefusal {
         match *kind {
             Kind::Put(ref put) => return self.put(put),
             Kind::Txn(ref txn) => return self.txn(txn),
@@ -72,7 +72,7 @@ impl Step<'_> {
         Ok(Vec::new())
     }
 
-    fn put(&mut self, PutRequest { key, value, lease, .. }: &PutRequest) -> Answer {
+    fn put(&mut self, PutRequest { key, value, lease, .. }: &PutRequest) -> KeysOrRefusal {
         if *lease != 0 && !self.state.leases.contains_key(lease) {
             return Err(Refusal::LeaseNotFound);
         }
@@ -91,7 +91,7 @@ impl Step<'_> {
     }
 
     /// Kubernetes' update, but for more keys: put if a key is unchanged, and otherwise read it.
-    fn txn(&mut self, txn: &TxnRequest) -> Answer {
+    fn txn(&mut self, txn: &TxnRequest) -> KeysOrRefusal {
         let current = self.state.keys.get(&txn.compare[0].key).cloned();
         let modified = current.as_ref().map_or(0, |kv| kv.mod_revision);
         if txn.compare[0].target_union != Some(TargetUnion::ModRevision(modified)) {
@@ -111,8 +111,8 @@ impl Step<'_> {
         Ok(())
     }
 
-    fn delete(&mut self, is_doomed: impl Fn(&KeyValue) -> bool) -> Vec<KeyValue> {
-        let doomed = Vec::from_iter(self.state.keys.values().filter(|kv| is_doomed(kv)).cloned());
+    fn delete(&mut self, is_deleted: impl Fn(&KeyValue) -> bool) -> Vec<KeyValue> {
+        let doomed = Vec::from_iter(self.state.keys.values().filter(|kv| is_deleted(kv)).cloned());
         for old in &doomed {
             Rc::make_mut(&mut self.state.keys).remove(&old.key);
             let (key, mod_revision) = (old.key.clone(), self.revision);
@@ -132,7 +132,7 @@ pub fn covers(start: &[u8], end: &[u8], key: &[u8]) -> bool {
     if end.is_empty() { key == start } else { start <= key && key < end }
 }
 
-/// A member's output, in the form of an [`Answer`].
+/// A member's output, in the form of [`KeysOrRefusal`].
 pub fn keys_in(output: Output) -> Vec<KeyValue> {
     let Output::Kv(response) = output else { return Vec::new() };
     match response {

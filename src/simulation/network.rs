@@ -1,4 +1,4 @@
-//! What becomes of messages, snapshots and questions between members.
+//! The simulated network, which carries messages, snapshots and requests between members.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -13,7 +13,7 @@ use chainfire_proto::v1::Vitals;
 use tokio::sync::oneshot;
 use tracing::debug;
 
-use super::host::{Running, take_time};
+use super::host::{Running, sleep_with_delay};
 use super::random::{self, percent};
 use super::world::{count, world};
 use super::{clock, executor};
@@ -22,24 +22,24 @@ use crate::raft::{Event, Peers, SnapshotSource};
 use crate::server::{IncomingSnapshot, PeerClient};
 use crate::store::Members;
 
-/// How long a silent connection is trusted.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long a request waits for its response.
+const RPC_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Network {
-    pub weather: Weather,
-    /// By sender and receiver.
+    pub fault_rates: FaultRates,
+    /// The links, by sender and receiver.
     links: BTreeMap<(u64, u64), Link>,
 }
 
-/// The chance of each mishap, in percent.
+/// The chance of each fault for one message, in percent.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weather {
+pub struct FaultRates {
     pub loss: u64,
     pub duplication: u64,
-    /// Of being overtaken, by up to seconds.
-    pub straggling: u64,
-    /// Of holding up everything behind it.
+    /// The chance that a message is overtaken by later ones, by up to seconds.
+    pub reordering: u64,
+    /// The chance that a message is delayed, with everything behind it.
     pub delay: u64,
 }
 
@@ -48,7 +48,7 @@ pub struct Weather {
 pub struct Link {
     pub cut: Option<Cut>,
     /// The sender is told that the receiver is dead, whatever the truth.
-    pub is_slandered: bool,
+    pub reports_dead: bool,
     /// Nothing sent now arrives earlier in the run than this.
     pub busy_until: Duration,
 }
@@ -67,21 +67,21 @@ impl Network {
 
     /// How long something sent now takes, if it arrives.
     fn transit(&mut self, from: u64, to: u64) -> Option<Duration> {
-        let (weather, link, now) = (self.weather, self.link(from, to), clock::elapsed());
+        let (fault_rates, link, now) = (self.fault_rates, self.link(from, to), clock::elapsed());
         if link.cut.is_some() {
             count("messages cut off");
             return None;
         }
-        if percent(weather.loss) {
+        if percent(fault_rates.loss) {
             count("messages lost");
             return None;
         }
-        if percent(weather.straggling) {
+        if percent(fault_rates.reordering) {
             count("messages overtaken");
             return Some(random::millis(1..random::pick(&[20, 300, 4000])));
         }
         let mut latency = random::millis(0..2);
-        if percent(weather.delay) {
+        if percent(fault_rates.delay) {
             count("messages delayed");
             latency = random::millis(10..300);
         }
@@ -98,7 +98,7 @@ impl Peers for Endpoint {
     fn set_members(&self, _: &Members) {}
 
     fn send(&self, MemberId(to): MemberId, message: PeerMessage) -> bool {
-        let duplication = world().network.borrow().weather.duplication;
+        let duplication = world().network.borrow().fault_rates.duplication;
         if message.kind() != Kind::Propose && percent(duplication) {
             count("messages repeated");
             post(self.0, to, message.clone());
@@ -115,14 +115,14 @@ impl Peers for Endpoint {
             true
         };
         source.read(term, &mut keep).unwrap();
-        if percent(world().network.borrow().weather.loss) {
+        if percent(world().network.borrow().fault_rates.loss) {
             chunks.truncate(random::within(0..chunks.len() as u64) as usize);
         }
         let stored = call(from, to, async move |receiver| {
             let permit = receiver.snapshot_slot.clone().try_acquire_owned();
             let permit = permit.inspect_err(|_| count("snapshots offered during another")).ok()?;
             if percent(20) {
-                // Too brief a coincidence to leave to the operator.
+                // The operator's defragments would hardly ever coincide with a snapshot.
                 let server = receiver.server.clone();
                 receiver.process.spawn(async move {
                     clock::sleep(random::millis(0..20)).await;
@@ -130,7 +130,7 @@ impl Peers for Endpoint {
                 });
             }
             let usual = random::millis(1..random::pick(&[20, 700]));
-            take_time(usual, &world().host(to)?.backend_delay).await;
+            sleep_with_delay(usual, &world().host(to)?.backend_delay).await;
             let cache_bytes = world().config.value_cache_bytes;
             let snapshot =
                 IncomingSnapshot::write(chunks.into_iter(), &receiver.files, cache_bytes, permit);
@@ -158,10 +158,10 @@ impl Peers for Endpoint {
         let is_dead = world.host(id).is_some_and(|host| host.refuses_connections());
         let mut network = world.network.borrow_mut();
         let link = network.link(self.0, id);
-        if link.is_slandered && !is_dead {
+        if link.reports_dead && !is_dead {
             count("false signs of a leader's death heeded");
         }
-        link.is_slandered || is_dead && link.cut.is_none()
+        link.reports_dead || is_dead && link.cut.is_none()
     }
 }
 
@@ -169,11 +169,11 @@ impl Peers for Endpoint {
 impl PeerClient for Endpoint {
     async fn leader_request(&self, to: MemberId, request: LeaderRequest) -> Option<LeaderResponse> {
         self.connected_for(to)?;
-        let answer = async move |leader: &Running| {
+        let response = async move |leader: &Running| {
             leader.server.leader_handler.handle(request.kind?).await.ok()
         };
-        let reply = call(self.0, to.0, answer);
-        reply.await.ok()
+        let responder = call(self.0, to.0, response);
+        responder.await.ok()
     }
 
     /// The oracle compares hashes itself.
@@ -181,7 +181,7 @@ impl PeerClient for Endpoint {
         None
     }
 
-    /// Nothing in a run shows them.
+    /// Nothing in a run asks for a member's status.
     async fn status(&self, _: MemberId) -> Option<Vitals> {
         None
     }
@@ -203,7 +203,7 @@ fn post(from: u64, to: u64, message: PeerMessage) {
     });
 }
 
-/// Has `to` do some work for `from`. The receiver fails if no answer comes back.
+/// Has `to` do some work for `from`. The receiver fails if no response comes back.
 fn call<T: 'static>(
     from: u64,
     to: u64,
@@ -211,23 +211,23 @@ fn call<T: 'static>(
 ) -> oneshot::Receiver<T> {
     let travel = async |from, to| {
         let transit = world().network.borrow_mut().transit(from, to);
-        clock::sleep(transit.unwrap_or(PATIENCE)).await;
+        clock::sleep(transit.unwrap_or(RPC_TIMEOUT)).await;
         transit
     };
     let exchange = async move {
         travel(from, to).await?;
         reach(from, to)?;
         let outcome = world().host(to)?.call(work);
-        let answer = outcome.await.ok()??;
-        travel(to, from).await.and(Some(answer))
+        let response = outcome.await.ok()??;
+        travel(to, from).await.and(Some(response))
     };
-    let (reply, answer) = oneshot::channel();
+    let (responder, response) = oneshot::channel();
     executor::spawn(async move {
-        if let Ok(Some(answer)) = clock::timeout(PATIENCE, exchange).await {
-            let _ = reply.send(answer);
+        if let Ok(Some(response)) = clock::timeout(RPC_TIMEOUT, exchange).await {
+            let _ = responder.send(response);
         }
     });
-    answer
+    response
 }
 
 /// A member does not listen to one that it knows to be removed, and tells it so.

@@ -13,7 +13,7 @@ use crate::services::tso::Sequence;
 
 /// Steps one member's clock at a time, to anywhere within a few seconds or within hours.
 pub async fn step_clocks() {
-    while !world().is_calm.get() {
+    while !world().faults_ended.get() {
         sleep(millis(0..2000)).await;
         if let Some(host) = any(world().hosts()) {
             let spread = pick(&[5, 5, 10_000]);
@@ -29,14 +29,15 @@ pub async fn step_clocks() {
 pub async fn take_numbers(sequence: Sequence) {
     // The end of each batch, by its first number.
     let taken = Rc::new(RefCell::new(BTreeMap::<u64, u64>::new()));
-    while !world().is_calm.get() {
+    while !world().faults_ended.get() {
         sleep(if percent(30) { millis(0..3) } else { millis(0..400) }).await;
         let Some(host) = world().any_server() else { continue };
         let (taken, wanted) = (taken.clone(), pick(&[1, 1, 100, 65_536]));
         let floor = taken.borrow().last_key_value().map_or(1, |(_, &end)| end);
-        let answer = host.call(async move |member| member.services.numbers(sequence, wanted).await);
+        let response =
+            host.call(async move |member| member.services.numbers(sequence, wanted).await);
         spawn(async move {
-            let Ok(Ok((_, batch))) = answer.await else { return };
+            let Ok(Ok((_, batch))) = response.await else { return };
             let (first, end, mut taken) =
                 (batch.first, batch.first + u64::from(wanted), taken.borrow_mut());
             assert!(first >= floor, "{sequence:?}: {first} came after {floor} had been reached");

@@ -17,7 +17,7 @@ pub async fn operate() {
     let (world, changes_members) = (world(), percent(60));
     for new_id in 10.. {
         sleep(millis(0..2000)).await;
-        if world.is_calm.get() {
+        if world.faults_ended.get() {
             return;
         }
         let host = world.leader().filter(|leader| leader.is_serving() && percent(50));
@@ -37,7 +37,7 @@ pub async fn operate() {
 /// In some runs, turns the leader lease on, and now and then off.
 pub async fn set_leader_lease() {
     let (world, mut is_wanted) = (world(), percent(40));
-    while is_wanted && !world.is_calm.get() {
+    while is_wanted && !world.faults_ended.get() {
         sleep(millis(0..1500)).await;
         let (Some(host), is_on) = (world.any_server(), percent(85)) else { continue };
         info!(is_on, "operator: leader lease");

@@ -1,9 +1,9 @@
-//! The judge. It learns the log from whichever member applies each entry first, and holds every
-//! member and every answer to what the [model](super::model) makes of that log.
+//! The checks of a run. The oracle learns the log from whichever member applies each entry first, and
+//! compares every member and every response with what the [model](super::model) makes of that log.
 //!
-//! The log is then the witness of linearizability, and nothing needs to be searched: each answer
-//! must be the model's at some index, and that index no earlier than that of any answer which
-//! came before the request.
+//! The log gives the order of the operations, so linearizability needs no search. Each response must
+//! be the model's at some index. That index must not be before that of any response that preceded
+//! the request.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -17,8 +17,8 @@ use prost::Message;
 use tracing::debug;
 
 use super::clock;
-use super::model::{self, Answer, State, Step};
-use super::world::{FOUNDATION, count};
+use super::model::{self, KeysOrRefusal, State, Step};
+use super::world::{INITIAL_POSITION, count};
 use crate::server::{Applied, Error};
 use crate::store;
 use crate::store::{KvHash, Members, ReadMode, Refusal, View};
@@ -26,27 +26,27 @@ use crate::store::{KvHash, Members, ReadMode, Refusal, View};
 pub struct Oracle {
     /// A member that has lost its data, and so is right to stop.
     pub wiped: Option<u64>,
-    /// By index.
+    /// The entries, in order of index.
     log: Vec<Record>,
     events: Vec<Event>,
-    /// The index of each client's write, by its ticket.
+    /// The index of each client's write, by the request's number.
     writes: BTreeMap<u64, u64>,
-    /// The tickets of the writes that were turned away, and so must never be in the log.
-    turned_away: BTreeSet<u64>,
-    tickets: u64,
-    /// The latest index that an answer has reflected.
-    answered: u64,
-    /// By the index of their grant.
+    /// The numbers of the writes that were refused, and so must never be in the log.
+    refused: BTreeSet<u64>,
+    last_request: u64,
+    /// The latest index that a response has reflected.
+    acknowledged: u64,
+    /// The leases, by the index of their grant.
     leases: BTreeMap<u64, Lease>,
     compaction_hashes: BTreeMap<i64, KvHash>,
-    /// The latest that any member has applied, and at which index.
+    /// The latest members that any member has applied, and at which index.
     members: (u64, Arc<Members>),
 }
 
 struct Record {
     entry: Entry,
     after: State,
-    answer: Answer,
+    response: KeysOrRefusal,
 }
 
 #[derive(Default)]
@@ -58,14 +58,15 @@ struct Lease {
     was_revoked: bool,
 }
 
-/// Taken when a client makes a request, and shown with the answer.
+/// Issued when a client makes a request, and given back with the response.
 #[derive(Clone, Copy)]
-pub struct Ticket {
+pub struct RequestId {
     number: u64,
+    /// The latest index that had been acknowledged when the request was made.
     floor: u64,
 }
 
-impl Ticket {
+impl RequestId {
     /// Marks a command as this request's. Nobody else reads it while auth is off.
     pub fn caller(self) -> Caller {
         Caller { auth_revision: self.number, ..Default::default() }
@@ -73,20 +74,20 @@ impl Ticket {
 }
 
 impl Oracle {
-    pub fn new(founders: Members) -> Self {
+    pub fn new(initial_members: Members) -> Self {
         let blank =
-            |_| Record { entry: Entry::default(), after: State::default(), answer: Ok(vec![]) };
+            |_| Record { entry: Entry::default(), after: State::default(), response: Ok(vec![]) };
         Self {
             wiped: None,
-            log: (0..=FOUNDATION.index).map(blank).collect(),
+            log: (0..=INITIAL_POSITION.index).map(blank).collect(),
             events: Vec::new(),
             writes: BTreeMap::new(),
-            turned_away: BTreeSet::new(),
-            tickets: 0,
-            answered: 0,
+            refused: BTreeSet::new(),
+            last_request: 0,
+            acknowledged: 0,
             leases: BTreeMap::new(),
             compaction_hashes: BTreeMap::new(),
-            members: (0, Arc::new(founders)),
+            members: (0, Arc::new(initial_members)),
         }
     }
 
@@ -109,11 +110,11 @@ impl Oracle {
         entries.fold(0, |hash, entry| crc32c::crc32c_append(hash, &entry))
     }
 
-    /// A member is about to apply this.
+    /// Records an entry that a member is about to apply.
     pub fn committed(&mut self, member: u64, entry: &Entry) {
         let Entry { index, term, .. } = *entry;
         if let Some(Record { entry: known, .. }) = self.log.get(index as usize) {
-            let check = if index <= self.answered { "durability" } else { "agreement" };
+            let check = if index <= self.acknowledged { "durability" } else { "agreement" };
             return assert_eq!(entry, known, "{check}: member {member} has another entry {index}");
         }
         let previous = &self.log[self.log.len() - 1];
@@ -123,13 +124,13 @@ impl Oracle {
         }
         let Command { caller, kind, .. } = Command::decode(entry.command.clone()).unwrap();
         debug!(index, term, ?kind, "committed");
-        if let Some(Caller { auth_revision: ticket, .. }) = caller {
-            assert!(!self.turned_away.contains(&ticket), "at most once: entry {index} was refused");
-            if let Some(first) = self.writes.insert(ticket, index) {
+        if let Some(Caller { auth_revision: request_id, .. }) = caller {
+            assert!(!self.refused.contains(&request_id), "at most once: entry {index} was refused");
+            if let Some(first) = self.writes.insert(request_id, index) {
                 panic!("at most once: entry {index} repeats entry {first}");
             }
         }
-        let (mut after, mut answer) = (previous.after.clone(), Ok(Vec::new()));
+        let (mut after, mut response) = (previous.after.clone(), Ok(Vec::new()));
         if let Some(kind) = kind {
             match kind {
                 Kind::GrantLease(ref grant) if !after.leases.contains_key(&grant.id) => {
@@ -147,12 +148,13 @@ impl Oracle {
                 _ => {}
             }
             let (at, revision) = (Position { index, term }, after.revision + 1);
-            answer = Step { state: &mut after, at, events: &mut self.events, revision }.take(&kind);
+            response =
+                Step { state: &mut after, at, events: &mut self.events, revision }.take(&kind);
         }
-        self.log.push(Record { entry: entry.clone(), after, answer });
+        self.log.push(Record { entry: entry.clone(), after, response });
     }
 
-    /// A member has made this its latest state.
+    /// Checks a view that a member has published.
     pub fn check_published(&mut self, member: u64, view: &View) {
         let index = view.applied.index;
         for (&granted_at, lease) in self.leases.range_mut(..=index) {
@@ -180,7 +182,7 @@ impl Oracle {
         }
     }
 
-    /// A member has read this state from its disk.
+    /// Checks a view that a member has loaded from its disk.
     pub fn check_loaded(&mut self, member: u64, view: &View) {
         let (index, mut leases) = (view.applied.index, BTreeMap::new());
         let expected = &self.log[index as usize].after;
@@ -192,24 +194,28 @@ impl Oracle {
         );
     }
 
-    pub fn ticket(&mut self) -> Ticket {
-        self.tickets += 1;
-        Ticket { number: self.tickets, floor: self.answered }
+    pub fn request_id(&mut self) -> RequestId {
+        self.last_request += 1;
+        RequestId { number: self.last_request, floor: self.acknowledged }
     }
 
-    /// The latest revision that had been answered when the ticket was taken.
-    pub fn revision_at(&self, ticket: Ticket) -> i64 {
-        self.log[ticket.floor as usize].after.revision
+    /// The latest revision that had been acknowledged when the request was made.
+    pub fn revision_at(&self, request_id: RequestId) -> i64 {
+        self.log[request_id.floor as usize].after.revision
     }
 
     /// Returns the index of the write, if it is known to have succeeded.
-    pub fn check_write(&mut self, ticket: Ticket, outcome: Result<Applied, Error>) -> Option<u64> {
-        let (revision, answer) = match outcome {
+    pub fn check_write(
+        &mut self,
+        request_id: RequestId,
+        outcome: Result<Applied, Error>,
+    ) -> Option<u64> {
+        let (revision, response) = match outcome {
             Ok(Applied { output, revision }) => (Some(revision), Ok(model::keys_in(output))),
             Err(Error::Refused(refusal)) => (None, Err(refusal)),
             Err(Error::TooManyRequests) => {
                 count("writes refused while the applier is behind");
-                self.turned_away.insert(ticket.number);
+                self.refused.insert(request_id.number);
                 return None;
             }
             Err(_) => {
@@ -218,20 +224,25 @@ impl Oracle {
             }
         };
         count("writes");
-        let index = *self.writes.get(&ticket.number).expect("durability: an answer has no entry");
-        assert!(index > ticket.floor, "linearizability: write {index} follows {}", ticket.floor);
+        let index =
+            *self.writes.get(&request_id.number).expect("durability: a response has no entry");
+        assert!(
+            index > request_id.floor,
+            "linearizability: write {index} follows {}",
+            request_id.floor
+        );
         let record = &self.log[index as usize];
         assert_eq!(
-            (revision, &answer),
-            (revision.and(Some(record.after.revision)), &record.answer),
+            (revision, &response),
+            (revision.and(Some(record.after.revision)), &record.response),
             "linearizability: entry {index} got the wrong answer"
         );
-        self.answered = self.answered.max(index);
-        answer.is_ok().then_some(index)
+        self.acknowledged = self.acknowledged.max(index);
+        response.is_ok().then_some(index)
     }
 
     /// Reads every key at `revision`, from a view that is said to be linearizable.
-    pub fn check_read(&mut self, Ticket { floor, .. }: Ticket, view: &View, revision: i64) {
+    pub fn check_read(&mut self, RequestId { floor, .. }: RequestId, view: &View, revision: i64) {
         count("reads");
         let index = view.applied.index;
         assert!(index >= floor, "linearizability: a read at entry {index} follows {floor}");
@@ -245,17 +256,17 @@ impl Oracle {
             }
         };
         assert_eq!(read(view, revision), expected, "linearizability: wrong keys at entry {index}");
-        self.answered = self.answered.max(index);
+        self.acknowledged = self.acknowledged.max(index);
     }
 
-    /// A client has been told that the lease granted at this index lasts until then.
+    /// Records that a client was told that the lease granted at this index lasts until then.
     pub fn promise(&mut self, granted_at: u64, until: Duration) {
         let lease = self.leases.get_mut(&granted_at).unwrap();
         lease.promised_until = lease.promised_until.max(until);
         lease.check();
     }
 
-    /// A client has been told that the lease granted at this index is gone.
+    /// Checks what a client was told: that the lease granted at this index is gone.
     pub fn check_gone(&self, granted_at: u64) {
         let Lease { id, ended, .. } = self.leases[&granted_at];
         assert!(ended.is_some(), "leases: lease {id} was reported gone, and is not");

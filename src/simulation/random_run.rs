@@ -1,4 +1,4 @@
-//! One random run: a storm, and then a calm in which the cluster must become whole.
+//! One random run: a period of faults, and then a period without, in which the cluster must recover.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -50,7 +50,7 @@ pub fn run(seed: u64) -> Outcome {
     })
 }
 
-/// `None` while one has no machine.
+/// Returns the hosts of all members, or `None` while some member has none.
 fn hosts_of_members() -> Option<Vec<Rc<Host>>> {
     let members = world().oracle.borrow().members();
     members.iter().map(|member| world().host(member.id)).collect()

@@ -10,9 +10,9 @@ use super::executor;
 use super::host::Host;
 use super::network::Cut;
 use super::random::{millis, pick, within};
-use super::storm::every_member_writes;
+use super::random_run::every_member_writes;
 use super::workload::{any_put, large_put, read, write};
-use super::world::{self, FOUNDATION, Setup, counted, eventually, world};
+use super::world::{self, INITIAL_POSITION, Setup, counted, eventually, world};
 use crate::halt::Cause;
 use crate::raft;
 use crate::server::{Bounds, Command, Error};
@@ -21,7 +21,7 @@ use crate::store::testing::grant;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Runs `script` once the cluster is at work, with its leader and its followers.
+/// Runs `script` once the cluster serves clients, with its leader and its followers.
 fn scenario(
     seeds: u64,
     setup: impl Fn() -> Setup,
@@ -63,7 +63,7 @@ async fn keep_writing(host: &Host, length: Duration) -> Duration {
 
 fn slander(by: &[Rc<Host>], leader: &Host) {
     by.iter()
-        .for_each(|by| world().network.borrow_mut().link(by.id, leader.id).is_slandered = true);
+        .for_each(|by| world().network.borrow_mut().link(by.id, leader.id).reports_dead = true);
 }
 
 #[test]
@@ -161,7 +161,7 @@ fn no_one_is_elected_while_a_leader_that_is_cut_off_has_its_lease() {
 }
 
 #[test]
-fn false_signs_of_death_never_unseat_a_leader_that_is_heard() {
+fn false_signs_of_death_never_depose_a_leader_whose_heartbeats_arrive() {
     scenario(
         10,
         || Setup::ordinary(pick(&[2, 3, 5])),
@@ -202,12 +202,12 @@ fn a_wiped_member_stops_and_names_the_command_that_replaces_it() {
     scenario(5, three, async |leader, followers| {
         let (world, id) = (world(), followers[0].id);
         followers[0].kill();
-        let wiped = Host::new(id, &world.oracle.borrow().members(), FOUNDATION);
+        let wiped = Host::new(id, &world.oracle.borrow().members(), INITIAL_POSITION);
         world.oracle.borrow_mut().wiped = Some(id);
         world.hosts.borrow_mut().insert(id, wiped.clone());
         wiped.start();
         eventually("it stops", async || wiped.running().is_none()).await;
-        let Some(Cause::Failed(cause)) = wiped.last_words.take() else { panic!("it did not fail") };
+        let Some(Cause::Failed(cause)) = wiped.stop_cause.take() else { panic!("it did not fail") };
         assert!(cause.contains(&format!("`chainfire member replace {id:x}`")), "{cause}");
         keep_writing(&leader, SECOND / 5).await;
     });
@@ -225,7 +225,7 @@ fn a_follower_catches_up_with_one_slow_snapshot_while_writes_go_on() {
     };
     scenario(3, setup, async |leader, followers| {
         // Otherwise the install might be made to fail.
-        world().is_calm.set(true);
+        world().faults_ended.set(true);
         followers[0].kill();
         executor::spawn(async move {
             loop {

@@ -1,4 +1,4 @@
-//! The tests that run storms. `scripts/simulate` chooses other seeds through `SIMULATION_SEEDS`.
+//! The tests that make random runs. `scripts/simulate` chooses other seeds through `SIMULATION_SEEDS`.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -6,15 +6,16 @@ use std::{env, panic, thread};
 
 use parking_lot::Mutex;
 
-use super::world::Tally;
-use super::{storm, trace};
+use super::world::EventCounts;
+use super::{random_run, trace};
 
 const USUAL_SEEDS: Range<u64> = 0..200;
 /// After this many, no further seed is begun.
 const MAX_FAILURES: usize = 10;
 
-/// What a batch as large as the usual one must reach, or else its faults have stopped biting.
-const MILESTONES: [&str; 44] = [
+/// The events that the usual number of seeds must produce. If one is missing, the faults no longer
+/// reach that part of the code.
+const REQUIRED_EVENTS: [&str; 44] = [
     "batches of numbers",
     "blackouts",
     "clocks set back",
@@ -70,17 +71,18 @@ fn every_seed_passes_every_check() {
     });
     let count = seeds.clone().count();
     if count == 1 {
-        return println!("{:#?}", trace::printing(|| storm::run(seeds.start)));
+        return println!("{:#?}", trace::printing(|| random_run::run(seeds.start)));
     }
-    let (tally, failed) = run_in_parallel(seeds);
+    let (event_counts, failed) = run_in_parallel(seeds);
     assert!(
         failed.is_empty(),
         "seeds {failed:?} failed; replay one with `scripts/simulate --replay`"
     );
     println!("{count} seeds passed");
-    tally.iter().for_each(|(what, times)| println!("{times:>12} {what}"));
+    event_counts.iter().for_each(|(what, times)| println!("{times:>12} {what}"));
     if count >= USUAL_SEEDS.count() {
-        let missed = Vec::from_iter(MILESTONES.iter().filter(|what| !tally.contains_key(*what)));
+        let missed =
+            Vec::from_iter(REQUIRED_EVENTS.iter().filter(|what| !event_counts.contains_key(*what)));
         assert!(missed.is_empty(), "no seed reached {missed:?}");
     }
 }
@@ -88,7 +90,7 @@ fn every_seed_passes_every_check() {
 /// Each thread has its own hash keys, addresses and `thread_rng`.
 #[test]
 fn a_seed_replays_exactly() {
-    let run = |seed| thread::spawn(move || storm::run(seed)).join().unwrap();
+    let run = |seed| thread::spawn(move || random_run::run(seed)).join().unwrap();
     let outcomes = Vec::from_iter((0..10).map(run));
     for (seed, outcome) in (0..).zip(&outcomes) {
         assert_eq!(*outcome, run(seed), "seed {seed}");
@@ -96,19 +98,22 @@ fn a_seed_replays_exactly() {
     assert!(outcomes.windows(2).all(|pair| pair[0].history != pair[1].history));
 }
 
-/// Returns the sum of the tallies, and the seeds that failed.
-fn run_in_parallel(seeds: Range<u64>) -> (Tally, Vec<u64>) {
-    let (next, tally, failed) =
-        (AtomicU64::new(seeds.start), Mutex::new(Tally::new()), Mutex::new(vec![]));
+/// Returns the sum of the event counts, and the seeds that failed.
+fn run_in_parallel(seeds: Range<u64>) -> (EventCounts, Vec<u64>) {
+    let (next, event_counts, failed) =
+        (AtomicU64::new(seeds.start), Mutex::new(EventCounts::new()), Mutex::new(vec![]));
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds.end
             && failed.lock().len() < MAX_FAILURES
         {
-            match panic::catch_unwind(|| storm::run(seed)) {
+            match panic::catch_unwind(|| random_run::run(seed)) {
                 Ok(outcome) => {
-                    let mut tally = tally.lock();
-                    outcome.tally.iter().for_each(|(what, n)| *tally.entry(what).or_default() += n);
+                    let mut event_counts = event_counts.lock();
+                    outcome
+                        .event_counts
+                        .iter()
+                        .for_each(|(what, n)| *event_counts.entry(what).or_default() += n);
                 }
                 Err(_) => {
                     eprintln!("seed {seed} failed");
@@ -124,5 +129,5 @@ fn run_in_parallel(seeds: Range<u64>) -> (Tally, Vec<u64>) {
     });
     let mut failed = failed.into_inner();
     failed.sort_unstable();
-    (tally.into_inner(), failed)
+    (event_counts.into_inner(), failed)
 }

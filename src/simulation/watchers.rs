@@ -19,12 +19,12 @@ pub struct Watchers([Watcher; 2]);
 
 struct Watcher {
     request: WatchCreateRequest,
-    /// It has had every event before this revision.
+    /// The watcher has had every event before this revision.
     cursor: Cell<i64>,
 }
 
 impl Watchers {
-    /// One of every key, and one of a few.
+    /// Makes one watcher of every key, and one of a few keys.
     pub fn new() -> Rc<Self> {
         let ranges = [(1, KEYS[0], KEYS[6]), (2, KEYS[2], pick(&["", KEYS[4]]))];
         Rc::new(Self(ranges.map(|(watch_id, key, range_end)| Watcher {

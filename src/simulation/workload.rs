@@ -17,13 +17,13 @@ use super::world::{count, world};
 use crate::server::{Command, Error, ReadConsistency, Server};
 use crate::store::testing::grant;
 
-/// The last is only ever the end of a range.
+/// The last key is only ever the end of a range.
 pub const KEYS: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];
 
-/// Makes requests without waiting for the answers, some of them in bursts.
+/// Makes requests without waiting for the responses, some of them in bursts.
 pub async fn make_requests() {
     let (world, pace) = (world(), pick(&[100, 200, 400]));
-    while !world.is_calm.get() {
+    while !world.faults_ended.get() {
         sleep(if percent(40) { millis(0..3) } else { millis(0..pace) }).await;
         match world.any_server() {
             Some(host) if percent(40) => read(&host),
@@ -37,23 +37,23 @@ pub async fn make_requests() {
 
 /// Begins at once. The future gives the write's index, if it is known to have succeeded.
 pub fn write(host: &Host, kind: Kind) -> impl Future<Output = Option<u64>> + use<> {
-    let ticket = world().oracle.borrow_mut().ticket();
+    let request_id = world().oracle.borrow_mut().request_id();
     let index = host.call(async move |member| {
         let outcome =
-            member.server.proposer.propose(Command::untyped(kind).by(ticket.caller())).await;
-        world().oracle.borrow_mut().check_write(ticket, outcome)
+            member.server.proposer.propose(Command::untyped(kind).by(request_id.caller())).await;
+        world().oracle.borrow_mut().check_write(request_id, outcome)
     });
     async { index.await.ok()? }
 }
 
 pub fn read(host: &Host) {
-    let ticket = world().oracle.borrow_mut().ticket();
+    let request_id = world().oracle.borrow_mut().request_id();
     let revision = if percent(25) { recent_revision() } else { 0 };
     host.call(async move |member| {
         let leased = || world().metrics.reads_under_lease.get();
         let before = leased();
         if let Ok(view) = member.server.reads.linearizable_view().await {
-            world().oracle.borrow_mut().check_read(ticket, &view, revision);
+            world().oracle.borrow_mut().check_read(request_id, &view, revision);
             if leased() > before {
                 count("reads under a leader lease");
             }
@@ -61,10 +61,11 @@ pub fn read(host: &Host) {
     });
 }
 
-/// Either level must show all that had been answered when the ticket was taken.
+/// Reads at a weaker level of consistency, chosen so that the read must see every write that was
+/// acknowledged when this was called.
 fn read_loosely(host: &Host) {
-    let ticket = world().oracle.borrow_mut().ticket();
-    let (age, revision) = (millis(0..3000), world().oracle.borrow().revision_at(ticket));
+    let request_id = world().oracle.borrow_mut().request_id();
+    let (age, revision) = (millis(0..3000), world().oracle.borrow().revision_at(request_id));
     host.call(async move |member| {
         let mut level = ReadConsistency::Sequential(revision);
         if percent(50) {
@@ -146,7 +147,7 @@ fn key(nth: u64) -> Bytes {
     KEYS[nth as usize].into()
 }
 
-/// It may be a little in the future.
+/// Returns a revision near the latest. It may be a little in the future.
 fn recent_revision() -> i64 {
     (world().oracle.borrow().latest().revision + 1 - within(0..12) as i64).max(1)
 }
@@ -154,7 +155,7 @@ fn recent_revision() -> i64 {
 /// Holds one lease after another. An id is used again once it is known to be free.
 pub async fn hold_leases(mut id: i64) {
     let world = world();
-    while !world.is_calm.get() {
+    while !world.faults_ended.get() {
         sleep(millis(0..500)).await;
         let Some(host) = world.any_server() else { continue };
         let (ttl, asked) = (Duration::from_secs(within(1..5)), clock::elapsed());
@@ -173,7 +174,7 @@ pub async fn hold_leases(mut id: i64) {
 /// Returns whether the lease is known to be gone.
 async fn hold(id: i64, granted_at: u64, ttl: Duration) -> bool {
     let (world, pace) = (world(), ttl.as_millis() as u64 * pick(&[3, 3, 7, 12]) / 10);
-    while !world.is_calm.get() && percent(92) {
+    while !world.faults_ended.get() && percent(92) {
         sleep(if percent(15) { Duration::ZERO } else { millis(pace / 2..pace) }).await;
         let asked = clock::elapsed();
         match renew(id, ttl).await {
@@ -194,7 +195,7 @@ async fn hold(id: i64, granted_at: u64, ttl: Duration) -> bool {
     is_revoked
 }
 
-/// Gives whether the lease is alive, if an answer comes in time.
+/// Returns whether the lease is alive, if a response comes in time.
 async fn renew(id: i64, ttl: Duration) -> Option<bool> {
     let host = world().any_server()?;
     let renewal = host.call(async move |member| member.server.lessor.renew(id).await);

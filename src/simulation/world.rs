@@ -1,4 +1,4 @@
-//! Everything in one run.
+//! The state of one run: its settings, hosts, network and oracle.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -18,19 +18,19 @@ use crate::server::{Bounds, Metrics};
 use crate::storage::wal;
 use crate::store::Members;
 
-/// Where the founders start.
-pub const FOUNDATION: Position = Position { index: 1, term: 1 };
+/// The position at which the initial members start.
+pub const INITIAL_POSITION: Position = Position { index: 1, term: 1 };
 
 thread_local! {
     static WORLD: RefCell<Option<Rc<World>>> = RefCell::default();
-    static TALLY: RefCell<Tally> = RefCell::default();
+    static EVENT_COUNTS: RefCell<EventCounts> = RefCell::default();
 }
 
 /// How often each noteworthy thing has happened.
-pub type Tally = BTreeMap<&'static str, u64>;
+pub type EventCounts = BTreeMap<&'static str, u64>;
 
 pub struct Setup {
-    pub founders: u64,
+    pub initial_members: u64,
     pub config: Config,
     pub bounds: Bounds,
     pub log: wal::Options,
@@ -45,30 +45,31 @@ pub struct World {
     pub network: RefCell<Network>,
     pub oracle: RefCell<Oracle>,
     /// Once it is set, no new fault or request begins.
-    pub is_calm: Cell<bool>,
+    pub faults_ended: Cell<bool>,
 }
 
-/// Equal for two runs only if they went the same way.
+/// A summary that is equal for two runs only if they went the same way.
 #[derive(Debug, PartialEq)]
 pub struct Outcome {
     pub schedule: u64,
     pub history: u32,
-    pub tally: Tally,
+    pub event_counts: EventCounts,
 }
 
-/// Founds a cluster, and runs `script` beside it.
+/// Starts a cluster, and runs `script` beside it.
 pub fn run(
     seed: u64,
     setup: impl FnOnce() -> Setup,
     script: impl AsyncFnOnce() + 'static,
 ) -> Outcome {
     random::seed(seed);
-    TALLY.take();
-    let Setup { founders, config, bounds, log } = setup();
-    tracing::info!(founders, ?bounds, pre_vote = config.pre_vote, ?config.election_timeout, "setup");
-    let members = (1..=founders).map(|id| Member { id, ..Default::default() }).collect();
+    EVENT_COUNTS.take();
+    let Setup { initial_members, config, bounds, log } = setup();
+    tracing::info!(initial_members, ?bounds, pre_vote = config.pre_vote, ?config.election_timeout, "setup");
+    let members = (1..=initial_members).map(|id| Member { id, ..Default::default() }).collect();
     let members = Members::from(Membership { members, removed: Vec::new() });
-    let hosts = (1..=founders).map(|id| (id, Host::new(id, &members, FOUNDATION))).collect();
+    let hosts =
+        (1..=initial_members).map(|id| (id, Host::new(id, &members, INITIAL_POSITION))).collect();
     WORLD.set(Some(Rc::new(World {
         config: Arc::new(config),
         bounds,
@@ -77,7 +78,7 @@ pub fn run(
         hosts: RefCell::new(hosts),
         network: RefCell::default(),
         oracle: RefCell::new(Oracle::new(members)),
-        is_calm: Cell::new(false),
+        faults_ended: Cell::new(false),
     })));
     let _end = End;
     let schedule = executor::run(async {
@@ -85,7 +86,7 @@ pub fn run(
         script().await;
     });
     let history = world().oracle.borrow().fingerprint();
-    Outcome { schedule, history, tally: TALLY.take() }
+    Outcome { schedule, history, event_counts: EVENT_COUNTS.take() }
 }
 
 /// Drops the world even after a panic. At the thread's exit that would abort the process, and hide
@@ -104,11 +105,11 @@ pub fn world() -> Rc<World> {
 }
 
 pub fn count(what: &'static str) {
-    TALLY.with_borrow_mut(|tally| *tally.entry(what).or_default() += 1);
+    EVENT_COUNTS.with_borrow_mut(|event_counts| *event_counts.entry(what).or_default() += 1);
 }
 
 pub fn counted(what: &str) -> u64 {
-    TALLY.with_borrow(|tally| tally.get(what).copied().unwrap_or(0))
+    EVENT_COUNTS.with_borrow(|event_counts| event_counts.get(what).copied().unwrap_or(0))
 }
 
 /// Waits for something that a cluster without faults must soon bring about.
@@ -125,17 +126,17 @@ impl World {
         self.hosts.borrow().get(&id).cloned()
     }
 
-    /// All but those whose member has left.
+    /// Returns the hosts, except those whose member has left.
     pub fn hosts(&self) -> Vec<Rc<Host>> {
         self.hosts.borrow().values().filter(|host| !host.has_left()).cloned().collect()
     }
 
-    /// One that takes clients' requests. It may be paused, or cut off.
+    /// Returns a host that serves clients. It may be paused, or cut off.
     pub fn any_server(&self) -> Option<Rc<Host>> {
         random::any(self.hosts().into_iter().filter(|host| host.is_serving()))
     }
 
-    /// The one with the latest term, among those that think they lead.
+    /// Returns the host with the latest term, among those that believe that they are the leader.
     pub fn leader(&self) -> Option<Rc<Host>> {
         let term = |host: &Host| {
             let server = &host.running()?.server;
@@ -147,7 +148,7 @@ impl World {
 
 impl Setup {
     /// etcd's timeouts, and the bounds that ship.
-    pub fn ordinary(founders: u64) -> Self {
+    pub fn ordinary(initial_members: u64) -> Self {
         let config = Config {
             heartbeat_interval: Duration::from_millis(100),
             election_timeout: Duration::from_secs(1),
@@ -164,13 +165,13 @@ impl Setup {
             ..Config::default()
         };
         let log = wal::Options { segment_bytes: 32 << 10, max_segments: 5 };
-        Self { founders, config, bounds: Bounds::DEFAULT, log }
+        Self { initial_members, config, bounds: Bounds::DEFAULT, log }
     }
 
     /// Settings so small that a few hundred writes reach every limit.
     pub fn random() -> Self {
         use random::{percent, pick};
-        let Self { founders, config, mut bounds, .. } =
+        let Self { initial_members, config, mut bounds, .. } =
             Self::ordinary(pick(&[1, 2, 3, 3, 3, 3, 5]));
         let config = Config {
             election_timeout: Duration::from_millis(pick(&[500, 500, 1000])),
@@ -200,6 +201,6 @@ impl Setup {
         }
         let log =
             wal::Options { segment_bytes: pick(&[4, 16]) << 10, max_segments: pick(&[1, 1, 3]) };
-        Self { founders, config, bounds, log }
+        Self { initial_members, config, bounds, log }
     }
 }

@@ -11,7 +11,8 @@ const BOUNDS: Bounds = Bounds {
     held_log: 500_000,
     ..Bounds::DEFAULT
 };
-/// The bound, a message past it, and the error in measuring entries that are on disk only.
+/// This allows for the bound, one message past it, and the error in measuring entries that are only
+/// on disk.
 const MOST_IN_FLIGHT: usize = BOUNDS.in_flight + 3 * BOUNDS.message;
 
 impl Cluster {
@@ -45,7 +46,7 @@ impl Cluster {
         assert!((VALUE_BYTES..VALUE_BYTES + 60).contains(&per_write), "{per_write}");
     }
 
-    /// Member 3 was away for too long, and its snapshot is under way.
+    /// Member 3 was disconnected for too long, and its snapshot is under way.
     fn with_snapshot_under_way() -> Self {
         let mut cluster = Self::bounded(3, BOUNDS);
         cluster.ticks(11, 3);

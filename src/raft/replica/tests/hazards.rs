@@ -1,4 +1,4 @@
-//! What raft-rs leaves to its caller, and gets wrong or panics on if that is neglected.
+//! The duties that raft-rs leaves to its caller. If one is neglected, it misbehaves or panics.
 
 use chainfire_proto::internal::AddMember;
 
@@ -59,7 +59,7 @@ fn no_two_rounds_of_any_members_or_runs_share_a_context() {
 }
 
 #[test]
-fn a_read_outlasts_the_lack_of_a_leader_of_a_first_commit_and_of_an_answer() {
+fn a_read_outlasts_the_lack_of_a_leader_of_a_first_commit_and_of_a_response() {
     let mut cluster = Cluster::new(3, 0);
     let mut readers = [cluster.read(1), cluster.read(2)];
     cluster.settle_without(0);
@@ -178,7 +178,7 @@ fn a_vote_that_comes_before_the_candidates_log_is_on_disk_is_not_counted() {
 }
 
 #[test]
-fn a_member_with_an_empty_log_can_answer_a_pre_vote() {
+fn a_member_with_an_empty_log_responds_to_a_pre_vote() {
     let mut cluster = Cluster::with_joiner();
     cluster.node(4).replica.handle_message(2, message(Kind::PreVote, 1)).unwrap();
     cluster.run(4);
@@ -187,7 +187,7 @@ fn a_member_with_an_empty_log_can_answer_a_pre_vote() {
 }
 
 #[test]
-fn a_snapshot_waits_for_a_checkpoint_that_lists_its_receiver_and_is_sent_again_if_it_fails() {
+fn a_snapshot_waits_for_a_flushed_state_that_lists_its_receiver_and_is_sent_again_if_it_fails() {
     let mut cluster = Cluster::with_joiner();
     (0..3).for_each(|_| cluster.tick(1, 0));
     assert!(cluster.snapshots.is_empty());

@@ -1,5 +1,5 @@
-//! Whatever a peer sends, a member does not panic. One that lies well can do other harm, which
-//! only the authentication of peers prevents.
+//! Whatever a peer sends, a member does not panic. A peer that sends plausible but false messages
+//! can do other harm, which only the authentication of peers prevents.
 
 use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{RequestOp, TxnRequest};
@@ -78,7 +78,7 @@ fn a_forwarded_command_that_would_stop_every_member_stays_out_of_the_log() {
     assert_eq!(cluster.node(1).replica.committed(), 2);
 }
 
-/// Says things that are close enough to the truth to get past the first checks.
+/// Makes messages that are close enough to valid ones to pass the first checks.
 struct FaultyPeer(StdRng);
 
 impl FaultyPeer {
