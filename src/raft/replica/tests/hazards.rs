@@ -142,7 +142,7 @@ fn a_refused_change_of_members_leaves_raft_alone() {
     let mut cluster = Cluster::led_by_one(3);
     let mut response = cluster.propose(1, add_learner(2));
     cluster.settle_without(0);
-    assert!(response.try_recv().unwrap().is_err());
+    assert!(response.try_recv().unwrap().unwrap().is_err());
     assert_eq!(cluster.node(1).replica.node.raft.prs().conf().to_conf_state().voters.len(), 3);
 }
 
