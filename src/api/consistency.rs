@@ -1,32 +1,41 @@
-//! The consistency that a call asks for in its metadata.
+//! The consistency that a request asks for in its metadata.
 
 use chainfire_proto::metadata::{READ, WRITE};
-use prost::Message;
-use tonic::{Request, Status};
+use http::HeaderMap;
+use tonic::Status;
 
-use super::{Api, Reply};
-use crate::api::grpc::encode::Response;
 use crate::config;
 use crate::server::ReadConsistency;
 
-/// Who must have a write before it is answered.
+/// Which voters must have a write before the client gets its response.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum WriteConsistency {
     Majority,
     All,
 }
 
-/// `serializable` is the request's own wish, over which the metadata prevails.
-pub fn consistency<T>(request: &Request<T>, serializable: bool) -> Result<ReadConsistency, Status> {
-    let Some(value) = request.metadata().get(READ) else {
-        return Ok(ReadConsistency::etcd(serializable));
-    };
-    value.to_str().ok().and_then(parse_freshness).ok_or_else(|| {
-        invalid(READ, "linearizable, sequential=REVISION, bounded=DURATION or local")
-    })
+/// Names the metadata key whose value could not be parsed.
+#[derive(Clone, Copy)]
+pub enum InvalidConsistency {
+    Read,
+    Write,
 }
 
-fn parse_freshness(text: &str) -> Option<ReadConsistency> {
+/// Returns `None` if the metadata does not choose a read consistency.
+pub fn of_reads(metadata: &HeaderMap) -> Result<Option<ReadConsistency>, InvalidConsistency> {
+    let Some(value) = metadata.get(READ) else { return Ok(None) };
+    value.to_str().ok().and_then(parse_read).map(Some).ok_or(InvalidConsistency::Read)
+}
+
+pub fn of_writes(metadata: &HeaderMap) -> Result<WriteConsistency, InvalidConsistency> {
+    match metadata.get(WRITE).map(|value| value.as_bytes()) {
+        None | Some(b"majority") => Ok(WriteConsistency::Majority),
+        Some(b"all") => Ok(WriteConsistency::All),
+        Some(_) => Err(InvalidConsistency::Write),
+    }
+}
+
+fn parse_read(text: &str) -> Option<ReadConsistency> {
     match text.split_once('=') {
         None if text == "linearizable" => Some(ReadConsistency::Linearizable),
         None if text == "local" => Some(ReadConsistency::Local),
@@ -38,27 +47,15 @@ fn parse_freshness(text: &str) -> Option<ReadConsistency> {
     }
 }
 
-pub fn write_consistency<T>(request: &Request<T>) -> Result<WriteConsistency, Status> {
-    match request.metadata().get(WRITE).map(|value| value.as_bytes()) {
-        None | Some(b"majority") => Ok(WriteConsistency::Majority),
-        Some(b"all") => Ok(WriteConsistency::All),
-        Some(_) => Err(invalid(WRITE, "majority or all")),
-    }
-}
-
-fn invalid(key: &str, choices: &str) -> Status {
-    Status::invalid_argument(format!("chainfire: the metadata {key} must be {choices}"))
-}
-
-impl Api {
-    /// Holds back the answer to a write that has been applied here. The metadata is repeated,
-    /// so that a client can tell that it was understood.
-    pub(super) async fn once_on_all_voters<T: Message + 'static>(
-        &self,
-        response: Response<T>,
-    ) -> Reply<T> {
-        self.server.membership.await_all_voters().await?;
-        Ok(response.with_metadata(WRITE, "all"))
+impl From<InvalidConsistency> for Status {
+    fn from(invalid: InvalidConsistency) -> Self {
+        let (key, choices) = match invalid {
+            InvalidConsistency::Read => {
+                (READ, "linearizable, sequential=REVISION, bounded=DURATION or local")
+            }
+            InvalidConsistency::Write => (WRITE, "majority or all"),
+        };
+        Self::invalid_argument(format!("chainfire: the metadata {key} must be {choices}"))
     }
 }
 
@@ -70,13 +67,13 @@ mod tests {
 
     #[test]
     fn a_level_is_read_exactly_or_refused() {
-        assert_eq!(parse_freshness("sequential=7"), Some(ReadConsistency::Sequential(7)));
+        assert_eq!(parse_read("sequential=7"), Some(ReadConsistency::Sequential(7)));
         let bound = Duration::from_millis(1500);
-        assert_eq!(parse_freshness("bounded=1.5s"), Some(ReadConsistency::Bounded(bound)));
+        assert_eq!(parse_read("bounded=1.5s"), Some(ReadConsistency::Bounded(bound)));
         for wrong in
             ["", "Local", "local=1", "sequential", "sequential=-1", "bounded=5", "bounded=-1s"]
         {
-            assert_eq!(parse_freshness(wrong), None, "{wrong}");
+            assert_eq!(parse_read(wrong), None, "{wrong}");
         }
     }
 }

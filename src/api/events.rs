@@ -1,6 +1,8 @@
-//! Watching keys from inside the server.
+//! Watches that the server keeps on behalf of a request: for locks, elections and journals.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,26 +10,61 @@ use chainfire_proto::etcdserverpb::{WatchCreateRequest, WatchResponse};
 use chainfire_proto::mvccpb::Event;
 use tonic::Status;
 
-use crate::api::Api;
-use crate::watch::{Next, WatchStream};
+use super::grpc::errors;
+use super::reader::Reader;
+use super::tenancy::{Stored, StoredKey};
+use crate::config::Config;
+use crate::server::Server;
+use crate::watch::{Hub, Next, WatchStream};
 
+/// Opens watch streams on the hub.
+pub struct EventSource {
+    hub: Arc<Hub>,
+    reader: Arc<Reader>,
+    max_watchers: usize,
+}
+
+/// The events of some keys, one at a time. Those of one range come in revision order.
 pub struct Events {
-    api: Api,
+    reader: Arc<Reader>,
     watchers: WatchStream,
     unread: VecDeque<Event>,
 }
 
+/// What [`Events::advance`] has waited for.
 pub enum Step {
-    Event(Event),
-    /// There is no other up to this revision.
-    Quiet(i64),
+    Event(Stored<Event>),
+    /// There is no further event up to this revision.
+    Progress(i64),
+    /// A compaction has removed the next events.
     Compacted,
 }
 
-impl Events {
-    /// Follows ranges, each a key and a range end, from the revision after `revision`.
-    pub fn after<const N: usize>(api: &Api, revision: i64, ranges: [(Bytes, Bytes); N]) -> Self {
-        let mut watchers = WatchStream::new(api.server.hub.clone(), usize::MAX);
+impl EventSource {
+    pub fn new(config: &Config, server: &Server, reader: Arc<Reader>) -> Self {
+        Self { hub: server.hub.clone(), reader, max_watchers: config.max_watchers }
+    }
+
+    /// Fails if the member has as many watchers as `--max-watchers` allows.
+    pub fn check_watcher_limit(&self) -> Result<(), Status> {
+        match self.hub.stats.watchers.load(Relaxed) as usize {
+            watchers if watchers < self.max_watchers => Ok(()),
+            _ => Err(errors::over_limit("watchers", "max-watchers", self.max_watchers)),
+        }
+    }
+
+    /// Watches single keys, from the revision after `revision`.
+    pub fn keys_after(&self, revision: i64, keys: impl IntoIterator<Item = StoredKey>) -> Events {
+        self.after(revision, keys.into_iter().map(|key| (key.into_inner(), Bytes::new())))
+    }
+
+    /// Watches the keys from `start` up to `end`, from the revision after `revision`.
+    pub fn range_after(&self, revision: i64, start: StoredKey, end: StoredKey) -> Events {
+        self.after(revision, [(start.into_inner(), end.into_inner())])
+    }
+
+    fn after(&self, revision: i64, ranges: impl IntoIterator<Item = (Bytes, Bytes)>) -> Events {
+        let mut watchers = WatchStream::new(self.hub.clone(), usize::MAX);
         for (key, range_end) in ranges {
             let start_revision = revision + 1;
             watchers.create(WatchCreateRequest {
@@ -37,39 +74,41 @@ impl Events {
                 ..Default::default()
             });
         }
-        Self { api: api.clone(), watchers, unread: VecDeque::new() }
+        Events { reader: self.reader.clone(), watchers, unread: VecDeque::new() }
     }
+}
 
-    /// The next event, or `None` if a compaction has taken it.
-    pub async fn next(&mut self) -> Result<Option<Event>, Status> {
+impl Events {
+    /// Returns the next event, or `None` if a compaction has removed it.
+    pub async fn next(&mut self) -> Result<Option<Stored<Event>>, Status> {
         loop {
             match self.advance(Duration::MAX).await? {
                 Step::Event(event) => return Ok(Some(event)),
                 Step::Compacted => return Ok(None),
-                Step::Quiet(_) => {}
+                Step::Progress(_) => {}
             }
         }
     }
 
-    /// Waits for an event, but for no longer than `patience`.
-    pub async fn advance(&mut self, patience: Duration) -> Result<Step, Status> {
+    /// Waits for an event, and reports progress instead if none comes within `timeout`.
+    pub async fn advance(&mut self, timeout: Duration) -> Result<Step, Status> {
         loop {
             if let Some(event) = self.unread.pop_front() {
-                return Ok(Step::Event(event));
+                return Ok(Step::Event(Stored::new(event)));
             }
             match self.watchers.next() {
                 Next::Send(response) => match response.decoded() {
                     WatchResponse { canceled: true, .. } => return Ok(Step::Compacted),
                     WatchResponse { created: false, events, header, .. } if events.is_empty() => {
-                        return Ok(Step::Quiet(header.unwrap_or_default().revision));
+                        return Ok(Step::Progress(header.unwrap_or_default().revision));
                     }
                     response => self.unread = response.events.into(),
                 },
                 Next::Read(read) => {
-                    self.watchers.caught_up(self.api.blocking(|| read.run()).await?)
+                    self.watchers.caught_up(self.reader.blocking(|| read.run()).await?)
                 }
                 Next::Wait => {
-                    if tokio::time::timeout(patience, self.watchers.filled()).await.is_err() {
+                    if tokio::time::timeout(timeout, self.watchers.filled()).await.is_err() {
                         self.watchers.request_progress();
                     }
                 }

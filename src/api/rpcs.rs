@@ -1,131 +1,143 @@
 //! Every RPC that clients can call, with its handler.
 
+use std::sync::Arc;
+
 use chainfire_proto::FILE_DESCRIPTOR_SET;
 
-use super::Api;
-use super::grpc::health::HealthService;
-use super::grpc::table::MethodTable;
+use super::chainfire::{
+    FsMetaService, InspectionService, RegionsService, SettingsService, TenantsService, TsoService,
+};
+use super::components::Components;
+use super::etcd::{
+    AuthService, ClusterService, ElectionService, KvService, LeaseService, LockService,
+    MaintenanceService, Queues, WatchService,
+};
+use super::grpc::{HealthService, MethodTable};
 
-/// What gRPC may add to the largest request, by etcd's reckoning.
-const MESSAGE_OVERHEAD: usize = 512 << 10;
+pub fn table(components: &Components) -> MethodTable {
+    let kv = Arc::new(KvService::new(components));
+    let leases = Arc::new(LeaseService::new(components));
+    let queues = Arc::new(Queues::new(components, leases.clone()));
+    let lock = LockService::new(components, queues.clone(), kv.clone());
 
-pub fn all(api: &Api) -> MethodTable {
-    let mut table = MethodTable::new(api.max_message_bytes());
+    let mut table = MethodTable::new(components.max_message_bytes);
     table
-        .service("etcdserverpb.KV", api.clone())
-        .method("Range", Api::range)
-        .method("RangeStream", Api::range_stream)
-        .method("Put", Api::put)
-        .method("DeleteRange", Api::delete_range)
-        .method("Txn", Api::txn)
-        .method("Compact", Api::compact);
-    table.service("etcdserverpb.Watch", api.clone()).streaming_method("Watch", Api::watch);
+        .service("etcdserverpb.KV", kv)
+        .method("Range", KvService::range)
+        .method("RangeStream", KvService::range_stream)
+        .method("Put", KvService::put)
+        .method("DeleteRange", KvService::delete_range)
+        .method("Txn", KvService::txn)
+        .method("Compact", KvService::compact);
     table
-        .service("etcdserverpb.Lease", api.clone())
-        .method("LeaseGrant", Api::lease_grant)
-        .method("LeaseRevoke", Api::lease_revoke)
-        .streaming_method("LeaseKeepAlive", Api::lease_keep_alive)
-        .method("LeaseTimeToLive", Api::lease_time_to_live)
-        .method("LeaseLeases", Api::lease_leases);
+        .service("etcdserverpb.Watch", Arc::new(WatchService::new(components)))
+        .streaming_method("Watch", WatchService::watch);
     table
-        .service("etcdserverpb.Cluster", api.clone())
-        .method("MemberAdd", Api::member_add)
-        .method("MemberRemove", Api::member_remove)
-        .method("MemberUpdate", Api::member_update)
-        .method("MemberList", Api::member_list)
-        .method("MemberPromote", Api::member_promote);
+        .service("etcdserverpb.Lease", leases)
+        .method("LeaseGrant", LeaseService::lease_grant)
+        .method("LeaseRevoke", LeaseService::lease_revoke)
+        .streaming_method("LeaseKeepAlive", LeaseService::lease_keep_alive)
+        .method("LeaseTimeToLive", LeaseService::lease_time_to_live)
+        .method("LeaseLeases", LeaseService::lease_leases);
     table
-        .service("etcdserverpb.Maintenance", api.clone())
-        .method("Alarm", Api::alarm)
-        .method("Status", Api::status)
-        .method("Defragment", Api::defragment)
-        .method("Hash", Api::hash)
-        .method("HashKV", Api::hash_kv)
-        .method("Snapshot", Api::snapshot)
-        .method("MoveLeader", Api::move_leader)
-        .method("Downgrade", Api::downgrade);
+        .service("etcdserverpb.Cluster", Arc::new(ClusterService::new(components)))
+        .method("MemberAdd", ClusterService::member_add)
+        .method("MemberRemove", ClusterService::member_remove)
+        .method("MemberUpdate", ClusterService::member_update)
+        .method("MemberList", ClusterService::member_list)
+        .method("MemberPromote", ClusterService::member_promote);
     table
-        .service("etcdserverpb.Auth", api.clone())
-        .method("AuthEnable", Api::auth_enable)
-        .method("AuthDisable", Api::auth_disable)
-        .method("AuthStatus", Api::auth_status)
-        .method("Authenticate", Api::authenticate)
-        .method("UserAdd", Api::user_add)
-        .method("UserGet", Api::user_get)
-        .method("UserList", Api::user_list)
-        .method("UserDelete", Api::user_delete)
-        .method("UserChangePassword", Api::user_change_password)
-        .method("UserGrantRole", Api::user_grant_role)
-        .method("UserRevokeRole", Api::user_revoke_role)
-        .method("RoleAdd", Api::role_add)
-        .method("RoleGet", Api::role_get)
-        .method("RoleList", Api::role_list)
-        .method("RoleDelete", Api::role_delete)
-        .method("RoleGrantPermission", Api::role_grant_permission)
-        .method("RoleRevokePermission", Api::role_revoke_permission);
+        .service("etcdserverpb.Maintenance", Arc::new(MaintenanceService::new(components)))
+        .method("Alarm", MaintenanceService::alarm)
+        .method("Status", MaintenanceService::status)
+        .method("Defragment", MaintenanceService::defragment)
+        .method("Hash", MaintenanceService::hash)
+        .method("HashKV", MaintenanceService::hash_kv)
+        .method("Snapshot", MaintenanceService::snapshot)
+        .method("MoveLeader", MaintenanceService::move_leader)
+        .method("Downgrade", MaintenanceService::downgrade);
     table
-        .service("v3lockpb.Lock", api.clone())
-        .method("Lock", Api::lock)
-        .method("Unlock", Api::unlock);
+        .service("etcdserverpb.Auth", Arc::new(AuthService::new(components)))
+        .method("AuthEnable", AuthService::auth_enable)
+        .method("AuthDisable", AuthService::auth_disable)
+        .method("AuthStatus", AuthService::auth_status)
+        .method("Authenticate", AuthService::authenticate)
+        .method("UserAdd", AuthService::user_add)
+        .method("UserGet", AuthService::user_get)
+        .method("UserList", AuthService::user_list)
+        .method("UserDelete", AuthService::user_delete)
+        .method("UserChangePassword", AuthService::user_change_password)
+        .method("UserGrantRole", AuthService::user_grant_role)
+        .method("UserRevokeRole", AuthService::user_revoke_role)
+        .method("RoleAdd", AuthService::role_add)
+        .method("RoleGet", AuthService::role_get)
+        .method("RoleList", AuthService::role_list)
+        .method("RoleDelete", AuthService::role_delete)
+        .method("RoleGrantPermission", AuthService::role_grant_permission)
+        .method("RoleRevokePermission", AuthService::role_revoke_permission);
     table
-        .service("v3electionpb.Election", api.clone())
-        .method("Campaign", Api::campaign)
-        .method("Proclaim", Api::proclaim)
-        .method("Leader", Api::leader)
-        .method("Observe", Api::observe)
-        .method("Resign", Api::resign);
+        .service("v3lockpb.Lock", Arc::new(lock))
+        .method("Lock", LockService::lock)
+        .method("Unlock", LockService::unlock);
     table
-        .service("chainfire.v1.Settings", api.clone())
-        .method("SetLeaderLease", Api::set_leader_lease);
+        .service("v3electionpb.Election", Arc::new(ElectionService::new(components, queues)))
+        .method("Campaign", ElectionService::campaign)
+        .method("Proclaim", ElectionService::proclaim)
+        .method("Leader", ElectionService::leader)
+        .method("Observe", ElectionService::observe)
+        .method("Resign", ElectionService::resign);
     table
-        .service("chainfire.v1.Tso", api.clone())
-        .method("GetTimestamp", Api::get_timestamp)
-        .method("AllocId", Api::alloc_id);
+        .service("chainfire.v1.Settings", Arc::new(SettingsService::new(components)))
+        .method("SetLeaderLease", SettingsService::set_leader_lease);
     table
-        .service("chainfire.v1.Regions", api.clone())
-        .method("RegisterStore", Api::register_store)
-        .method("StoreHeartbeat", Api::store_heartbeat)
-        .method("GetStore", Api::get_store)
-        .method("ListStores", Api::list_stores)
-        .method("RegionHeartbeat", Api::region_heartbeat)
-        .method("GetRegion", Api::get_region)
-        .method("ListRegions", Api::list_regions)
-        .method("Split", Api::split)
-        .method("Merge", Api::merge)
-        .method("RemoveRegion", Api::remove_region)
-        .method("WatchRoutes", Api::watch_routes);
+        .service("chainfire.v1.Tso", Arc::new(TsoService::new(components)))
+        .method("GetTimestamp", TsoService::get_timestamp)
+        .method("AllocId", TsoService::alloc_id);
     table
-        .service("chainfire.v1.FsMeta", api.clone())
-        .method("RegisterMount", Api::register_mount)
-        .method("ListMounts", Api::list_mounts)
-        .method("RetireMount", Api::retire_mount)
-        .method("Create", Api::create)
-        .method("Lookup", Api::lookup)
-        .method("GetInode", Api::get_inode)
-        .method("UpdateInode", Api::update_inode)
-        .method("ReadDir", Api::read_dir)
-        .method("ReadDirPlus", Api::read_dir_plus)
-        .method("Link", Api::link)
-        .method("Unlink", Api::unlink)
-        .method("RenameSubtree", Api::rename_subtree)
-        .method("WatchSubtree", Api::watch_subtree)
-        .method("SnapshotSubtree", Api::snapshot_subtree)
-        .method("RetireSnapshot", Api::retire_snapshot)
-        .method("SetQuota", Api::set_quota)
-        .method("GetQuotaUsage", Api::get_quota_usage);
+        .service("chainfire.v1.Regions", Arc::new(RegionsService::new(components)))
+        .method("RegisterStore", RegionsService::register_store)
+        .method("StoreHeartbeat", RegionsService::store_heartbeat)
+        .method("GetStore", RegionsService::get_store)
+        .method("ListStores", RegionsService::list_stores)
+        .method("RegionHeartbeat", RegionsService::region_heartbeat)
+        .method("GetRegion", RegionsService::get_region)
+        .method("ListRegions", RegionsService::list_regions)
+        .method("Split", RegionsService::split)
+        .method("Merge", RegionsService::merge)
+        .method("RemoveRegion", RegionsService::remove_region)
+        .method("WatchRoutes", RegionsService::watch_routes);
     table
-        .service("chainfire.v1.Tenants", api.clone())
-        .method("CreateTenant", Api::create_tenant)
-        .method("SetTenantQuota", Api::set_tenant_quota)
-        .method("ListTenants", Api::list_tenants)
-        .method("BindUser", Api::bind_user)
-        .method("DeleteTenant", Api::delete_tenant);
+        .service("chainfire.v1.FsMeta", Arc::new(FsMetaService::new(components)))
+        .method("RegisterMount", FsMetaService::register_mount)
+        .method("ListMounts", FsMetaService::list_mounts)
+        .method("RetireMount", FsMetaService::retire_mount)
+        .method("Create", FsMetaService::create)
+        .method("Lookup", FsMetaService::lookup)
+        .method("GetInode", FsMetaService::get_inode)
+        .method("UpdateInode", FsMetaService::update_inode)
+        .method("ReadDir", FsMetaService::read_dir)
+        .method("ReadDirPlus", FsMetaService::read_dir_plus)
+        .method("Link", FsMetaService::link)
+        .method("Unlink", FsMetaService::unlink)
+        .method("RenameSubtree", FsMetaService::rename_subtree)
+        .method("WatchSubtree", FsMetaService::watch_subtree)
+        .method("SnapshotSubtree", FsMetaService::snapshot_subtree)
+        .method("RetireSnapshot", FsMetaService::retire_snapshot)
+        .method("SetQuota", FsMetaService::set_quota)
+        .method("GetQuotaUsage", FsMetaService::get_quota_usage);
     table
-        .service("chainfire.v1.Inspection", api.clone())
-        .method("Overview", Api::overview)
-        .method("Activity", Api::activity);
+        .service("chainfire.v1.Tenants", Arc::new(TenantsService::new(components)))
+        .method("CreateTenant", TenantsService::create_tenant)
+        .method("SetTenantQuota", TenantsService::set_tenant_quota)
+        .method("ListTenants", TenantsService::list_tenants)
+        .method("BindUser", TenantsService::bind_user)
+        .method("DeleteTenant", TenantsService::delete_tenant);
     table
-        .service("grpc.health.v1.Health", HealthService::new())
+        .service("chainfire.v1.Inspection", Arc::new(InspectionService::new(components)))
+        .method("Overview", InspectionService::overview)
+        .method("Activity", InspectionService::activity);
+    table
+        .service("grpc.health.v1.Health", Arc::new(HealthService::new()))
         .method("Check", HealthService::check)
         .method("Watch", HealthService::watch);
     let reflection = || {
@@ -136,10 +148,4 @@ pub fn all(api: &Api) -> MethodTable {
     table.library_service(reflection().build_v1().expect("the descriptors are built in"));
     table.library_service(reflection().build_v1alpha().expect("the descriptors are built in"));
     table
-}
-
-impl Api {
-    pub(in crate::api) fn max_message_bytes(&self) -> usize {
-        self.config.max_request_bytes.saturating_add(MESSAGE_OVERHEAD)
-    }
 }

@@ -1,43 +1,91 @@
-//! The keyspace that a call lives in: a tenant's, or the whole.
+//! The two forms of a key: as a client knows it, and as it is stored.
+//!
+//! A tenant's keys are stored under a prefix that its clients never see. Requests and responses
+//! hold a client's keys as plain `Bytes`. Anything that holds stored keys is wrapped in [`Stored`],
+//! so a stored key cannot be compared with a client's key, or be put into a response, by mistake.
+//! [`TenantScope`] converts between the two. For a caller without a tenant, the conversion changes
+//! nothing and costs nothing.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use chainfire_proto::internal::Caller;
 use chainfire_proto::internal::command::Kind;
-use tonic::Status;
 
-use super::Api;
-use crate::services::tenants::{Incoming, Outgoing, Tenant};
-use crate::store::{Refusal, View};
+use crate::services::tenants::{AddPrefix, RemovePrefix, Tenant};
+use crate::store::{Refusal, Store, View};
 
+/// A value whose keys are as the store has them, with their tenant's prefix if they have one.
+#[derive(Clone, Copy)]
+pub struct Stored<T>(T);
+
+pub type StoredKey = Stored<Bytes>;
+
+impl<T> Stored<T> {
+    /// Wraps a value that was read from the store, or was built from stored keys.
+    pub fn new(value: T) -> Self {
+        Self(value)
+    }
+
+    /// Borrows the value, to pass it to the store.
+    pub fn get(&self) -> &T {
+        &self.0
+    }
+
+    /// Unwraps the value, to pass it to the store. [`TenantScope::to_client`] unwraps it for a
+    /// response.
+    pub fn into_inner(self) -> T {
+        self.0
+    }
+
+    pub fn as_ref(&self) -> Stored<&T> {
+        Stored(&self.0)
+    }
+
+    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Stored<U> {
+        Stored(convert(self.0))
+    }
+
+    pub fn try_map<U, E>(&self, read: impl FnOnce(&T) -> Result<U, E>) -> Result<Stored<U>, E> {
+        read(&self.0).map(Stored)
+    }
+}
+
+/// The part of the keyspace that a request may see: a tenant's, or by default the whole.
 #[derive(Clone, Default, PartialEq)]
-pub struct Scope(Option<Arc<Tenant>>);
+pub struct TenantScope(Option<Arc<Tenant>>);
 
-impl Scope {
+impl TenantScope {
+    pub fn of(tenant: Tenant) -> Self {
+        Self(Some(Arc::new(tenant)))
+    }
+
     pub fn is_whole(&self) -> bool {
         self.0.is_none()
     }
 
-    /// A request must have been validated first.
-    pub fn add(&self, request: &mut impl Incoming) {
-        self.0.iter().for_each(|tenant| request.add(tenant));
+    /// Adds the tenant's prefix to the keys of a request, which must have been validated.
+    pub fn to_stored<T: AddPrefix>(&self, mut request: T) -> Stored<T> {
+        self.0.iter().for_each(|tenant| request.add_prefix(tenant));
+        Stored(request)
     }
 
-    pub fn strip(&self, response: &mut impl Outgoing) {
-        self.0.iter().for_each(|tenant| response.strip(&tenant.prefix));
+    /// Like [`Self::to_stored`], for a key prefix. An empty one gets the tenant's prefix too.
+    pub fn prefix_to_stored(&self, prefix: &Bytes) -> StoredKey {
+        Stored(self.0.as_ref().map_or_else(|| prefix.clone(), |tenant| tenant.prefix.join(prefix)))
     }
 
-    /// How many bytes [`Self::strip`] takes off each key.
+    /// Removes the tenant's prefix from the keys of a response.
+    pub fn to_client<T: RemovePrefix>(&self, Stored(mut response): Stored<T>) -> T {
+        self.0.iter().for_each(|tenant| response.remove_prefix(&tenant.prefix));
+        response
+    }
+
+    /// How many bytes [`Self::to_client`] removes from each key.
     pub fn prefix_length(&self) -> usize {
         self.0.as_ref().map_or(0, |tenant| tenant.prefix.len())
     }
 
-    /// For the start of some keys, which unlike a key may be empty.
-    pub fn join(&self, start: &Bytes) -> Bytes {
-        self.0.as_ref().map_or_else(|| start.clone(), |tenant| tenant.prefix.join(start))
-    }
-
+    /// Makes a command obey the tenant's quota, and use only the tenant's leases.
     pub fn confine(&self, command: Kind) -> Kind {
         match &self.0 {
             Some(tenant) => tenant.confine(command),
@@ -45,34 +93,17 @@ impl Scope {
         }
     }
 
+    /// Whether the lease may be shown to this scope. A tenant sees only its own leases.
     pub fn has_lease(&self, view: &View, id: i64) -> bool {
         self.0.as_ref().is_none_or(|tenant| tenant.owns_lease(view, id))
     }
-}
 
-impl Api {
-    pub(super) async fn scope_of(&self, caller: &Caller, view: Arc<View>) -> Result<Scope, Status> {
-        if !Tenant::binds(&view, caller) {
-            return Ok(Scope::default());
+    /// Fails if the tenant has been deleted. A stream checks this before each response, so that it
+    /// never shows the keys of a later tenant with the same name.
+    pub fn check_exists(&self, store: &Store) -> Result<(), Refusal> {
+        match &self.0 {
+            Some(tenant) if tenant.has_ended(&store.view()) => Err(Refusal::PermissionDenied),
+            _ => Ok(()),
         }
-        let caller = caller.clone();
-        let tenant = self.read_keys(view, move |keys| Tenant::of(keys, &caller)).await?;
-        Ok(Scope(Some(Arc::new(tenant))))
-    }
-
-    /// A stream must not go on to show the keys of a later tenant with the same name.
-    pub(super) fn check_alive(&self, scope: &Scope) -> Result<(), Refusal> {
-        let has_ended = |tenant: &Arc<Tenant>| tenant.has_ended(&self.server.store.view());
-        if scope.0.as_ref().is_some_and(has_ended) {
-            Err(Refusal::PermissionDenied)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// To a tenant, any lease but its own is missing.
-    pub(super) async fn can_see_lease(&self, scope: &Scope, id: i64) -> Result<bool, Status> {
-        Ok(scope.has_lease(&self.server.store.view(), id)
-            || scope.has_lease(&*self.server.reads.linearizable_view().await?, id))
     }
 }

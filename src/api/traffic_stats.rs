@@ -1,4 +1,4 @@
-//! The recent rates and latencies of the KV service.
+//! The recent request rates and latencies of the KV service, for the status page.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

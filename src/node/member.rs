@@ -17,11 +17,12 @@ use super::{
     ClusterView, Error, Running, adoption, bootstrap, cluster_view, force, recover, setup,
     worker_registry,
 };
-use crate::api::{self, Api, Router, Surface};
+use crate::api::{self, Surface};
 use crate::archive::backups;
 use crate::config::{Config, Role};
 use crate::halt::{Cause, Halt};
 use crate::net::{self, Listener, ServeOptions};
+use crate::services::Services;
 use crate::storage::backend::StorageBackend;
 use crate::storage::{DataDir, DirContents};
 use crate::store::Refusal;
@@ -118,8 +119,15 @@ pub fn run(
 
     let halt = Halt::default();
     let (server, threads) = server::start(config.clone(), recovered, peer, network.dialer, &halt)?;
-    let api = Api::new(api_setup, config, server, halt.clone());
-    let served = runtime.block_on(serve(api, listeners, stop, started));
+    let deps = api::Deps {
+        services: Arc::new(Services::new(server.clone(), halt.clone())),
+        traffic_stats: Arc::default(),
+        halt: halt.clone(),
+        stopping: CancellationToken::new(),
+        config,
+        server,
+    };
+    let served = runtime.block_on(serve(api_setup, deps, listeners, stop, started));
     runtime.shutdown_timeout(READ_DRAIN_TIMEOUT);
     drop(threads);
     served?;
@@ -133,12 +141,13 @@ pub fn run(
 }
 
 async fn serve(
-    api: Api,
+    api_setup: api::Setup,
+    deps: api::Deps,
     listeners: ClientListeners,
     stop: CancellationToken,
     started: impl FnOnce(Running),
 ) -> Result<(), Error> {
-    let Api { config, server, halt, stopping, services, traffic_stats, .. } = api.clone();
+    let api::Deps { config, server, halt, stopping, services, traffic_stats } = deps.clone();
     let ClientListeners { client, http, metrics, rejected, gossip } = listeners;
     let mut servers = JoinSet::new();
     let (gossip, gossiping) = gossip.map(|it| it.serve(stopping.clone())).transpose()?.unzip();
@@ -156,7 +165,7 @@ async fn serve(
         ping_timeout: config.grpc_keepalive_timeout,
         drain_timeout: server::request_timeout(&config),
     };
-    let router = Router::new(api, rejected);
+    let router = api_setup.into_router(deps, rejected);
     let mut open = |listeners: Vec<Listener>, surface, event: Option<&str>| {
         for listener in listeners {
             if let Some(event) = event {

@@ -143,6 +143,7 @@ impl Command<Arc<Members>> {
     }
 }
 
+#[cfg(test)]
 impl Command<Output> {
     /// Makes a command of any kind, whose result is the store's own output.
     pub fn untyped(kind: Kind) -> Self {

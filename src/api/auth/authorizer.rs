@@ -1,174 +1,197 @@
-//! From what a request carries to who is calling, and whether they may.
+//! Identifies the caller of a request, finds its tenant, and checks its permissions.
 
 use std::sync::Arc;
 
 use chainfire_proto::internal::Caller;
-use tonic::metadata::AsciiMetadataValue;
-use tonic::{Request, Status};
+use tonic::Status;
 
-use super::Tokens;
+use super::provider::TokenProvider;
 use super::simple::SimpleToken;
-use crate::api::tenancy::Scope;
-use crate::api::{Api, status};
+use crate::api::context::{Credentials, RequestContext};
+use crate::api::grpc::errors;
+use crate::api::reader::Reader;
+use crate::api::tenancy::TenantScope;
 use crate::clock::since_1970;
-use crate::net::Remote;
-use crate::server::ReadConsistency;
+use crate::config::Config;
+use crate::server::{ReadConsistency, Reads, Server};
 use crate::services::tenants::Tenant;
-use crate::store::{Access, Refusal, View};
+use crate::store::{Access, ROOT, Refusal, Store, View};
 
-#[derive(Clone)]
-pub struct Credentials {
-    proof: Proof,
-    /// The whole keyspace, until the call has [entered](Api::enter) its own.
-    pub scope: Scope,
-    /// The auth revision at which it did.
-    entered_at: Option<u64>,
+/// Checks a request's credentials against the auth state of a view.
+///
+/// The credentials are checked again for each view, because the auth state can change while a
+/// request waits. [`RequestContext`] gives the order in which a handler calls these methods.
+pub struct Authorizer {
+    store: Arc<Store>,
+    reads: Arc<Reads>,
+    reader: Arc<Reader>,
+    tokens: Arc<TokenProvider>,
+    /// Whether a certificate's common name identifies a user.
+    accepts_certificates: bool,
 }
 
-/// What a client offers to show who it is.
-#[derive(Clone)]
-enum Proof {
-    None,
-    Token(AsciiMetadataValue),
-    /// The common name of a verified certificate.
-    Certificate(Arc<str>),
-    /// A signed token that has been checked already.
-    Verified(Arc<Caller>),
-}
-
-impl Api {
-    pub(in crate::api) fn credentials<T>(&self, request: &Request<T>) -> Credentials {
-        Credentials { proof: self.proof(request), scope: Scope::default(), entered_at: None }
+impl Authorizer {
+    pub fn new(
+        config: &Config,
+        server: &Server,
+        tokens: Arc<TokenProvider>,
+        reader: Arc<Reader>,
+    ) -> Self {
+        Self {
+            store: server.store.clone(),
+            reads: server.reads.clone(),
+            reader,
+            tokens,
+            accepts_certificates: config.client_tls.client_cert_auth,
+        }
     }
 
-    fn proof<T>(&self, request: &Request<T>) -> Proof {
-        let metadata = request.metadata();
-        if let Some(token) = metadata.get("token").or_else(|| metadata.get("authorization")) {
-            return Proof::Token(token.clone());
-        }
-        let remote = request.extensions().get::<Remote>();
-        // A program that runs the member has its data directory too.
-        if remote.is_some_and(|remote| remote.is_own_process) {
-            return Proof::Certificate("root".into());
-        }
-        // The certificate of a gateway, which marks its calls so, is not that of its clients.
-        if !self.config.client_tls.client_cert_auth || metadata.contains_key("grpcgateway-accept") {
-            return Proof::None;
-        }
-        let name = remote.and_then(|remote| remote.common_name.clone());
-        name.map_or(Proof::None, Proof::Certificate)
+    /// Whether a client's certificate would identify a user at present.
+    pub fn identifies_by_certificate(&self) -> bool {
+        self.accepts_certificates && self.store.view().auth.is_enabled()
     }
 
-    pub(in crate::api) fn open<T>(&self, request: Request<T>) -> (Credentials, T) {
-        (self.credentials(&request), request.into_inner())
-    }
-
-    /// Finds the caller's keyspace. Every call that names a key or a lease begins with this.
-    pub(in crate::api) async fn enter(
-        &self,
-        credentials: Credentials,
-    ) -> Result<Credentials, Status> {
-        if let Proof::None = credentials.proof {
-            return Ok(credentials);
+    /// Identifies the caller, and records its tenant in `context`.
+    pub async fn resolve_tenant(&self, context: &mut RequestContext) -> Result<(), Status> {
+        if self.is_anonymous(context) {
+            return Ok(());
         }
+        // The future is boxed, so that anonymous requests do not carry its state.
         Box::pin(async move {
-            let (caller, view) = self.identify(&credentials, self.server.store.view()).await?;
-            let entered_at = Some(view.auth.revision());
-            let scope = self.scope_of(&caller, view).await?;
-            let proof = match (credentials.proof, &self.logins.tokens) {
-                (Proof::Token(_), Tokens::Jwt(_)) if !caller.user.is_empty() => {
-                    Proof::Verified(caller.into())
-                }
-                (proof, _) => proof,
-            };
-            Ok(Credentials { proof, scope, entered_at })
+            let (caller, view) = self.identify(context, self.store.view()).await?;
+            let auth_revision = view.auth.revision();
+            context.set_scope(self.scope_of(&caller, view).await?, auth_revision);
+            // Checking a JWT's signature is costly, so each request does it only once.
+            if let (Credentials::Token(_), TokenProvider::Jwt(_)) =
+                (&context.credentials, &*self.tokens)
+                && !caller.user.is_empty()
+            {
+                context.credentials = Credentials::Verified(caller.into());
+            }
+            Ok(())
         })
         .await
     }
 
-    /// The caller to name in a log entry.
-    pub(in crate::api) async fn caller(&self, credentials: &Credentials) -> Result<Caller, Status> {
-        match &credentials.proof {
-            Proof::None => Ok(Caller::default()),
-            _ => Ok(self.identify(credentials, self.server.store.view()).await?.0),
+    /// Returns the caller to name in a log entry. Its permissions are checked when that applies.
+    pub async fn caller(&self, context: &RequestContext) -> Result<Caller, Status> {
+        if self.is_anonymous(context) {
+            return Ok(Caller::default());
         }
+        Ok(self.identify(context, self.store.view()).await?.0)
     }
 
-    /// A view to read from, in which the caller passes `check`.
-    pub(in crate::api) async fn view_for(
+    /// Returns a view with the given consistency, if the caller passes `check` in it.
+    pub async fn view(
         &self,
-        credentials: &Credentials,
+        context: &RequestContext,
         consistency: ReadConsistency,
         check: impl FnOnce(Access) -> Result<(), Refusal>,
     ) -> Result<Arc<View>, Status> {
-        let (caller, view) =
-            self.identify(credentials, self.server.reads.view(consistency).await?).await?;
+        let (caller, view) = self.identify(context, self.reads.view(consistency).await?).await?;
         check(view.access(&caller))?;
         Ok(view)
     }
 
-    /// Checks by this member's own state, so that it works without a quorum.
-    pub(in crate::api) async fn require(
+    /// Returns a linearizable view, if the caller passes `check` in it.
+    pub fn linearizable_view(
         &self,
-        credentials: &Credentials,
+        context: &RequestContext,
+        check: impl FnOnce(Access) -> Result<(), Refusal>,
+    ) -> impl Future<Output = Result<Arc<View>, Status>> {
+        self.view(context, ReadConsistency::Linearizable, check)
+    }
+
+    /// Checks the caller against this member's own state, which works without a quorum.
+    pub async fn check(
+        &self,
+        context: &RequestContext,
         check: impl FnOnce(Access) -> Result<(), Refusal>,
     ) -> Result<(), Status> {
-        self.view_for(credentials, ReadConsistency::Local, check).await.map(drop)
+        self.view(context, ReadConsistency::Local, check).await.map(drop)
     }
 
-    pub(in crate::api) async fn require_root<T>(&self, request: &Request<T>) -> Result<(), Status> {
-        self.require(&self.credentials(request), |may| may.administer()).await
+    /// [Checks](Self::check) that the caller has the root role.
+    pub async fn check_root(&self, context: &RequestContext) -> Result<(), Status> {
+        self.check(context, |access| access.administer()).await
     }
 
-    /// Returns the caller with the view that knows it: `view`, or a later one.
+    fn is_anonymous(&self, context: &RequestContext) -> bool {
+        match context.credentials {
+            Credentials::None => true,
+            Credentials::Certificate(_) => !self.accepts_certificates,
+            _ => false,
+        }
+    }
+
+    /// Returns the caller, and the view in which it was identified: `view`, or a later one.
     async fn identify(
         &self,
-        credentials: &Credentials,
+        context: &RequestContext,
         mut view: Arc<View>,
     ) -> Result<(Caller, Arc<View>), Status> {
-        let caller = match &credentials.proof {
-            Proof::None => Caller::default(),
-            Proof::Verified(caller) => Caller::clone(caller),
-            Proof::Certificate(name) => {
-                Caller { user: name.to_string(), auth_revision: view.auth.revision() }
-            }
-            Proof::Token(token) => {
+        let named = |user: &str, view: &View| Caller {
+            user: user.into(),
+            auth_revision: view.auth.revision(),
+        };
+        let caller = match &context.credentials {
+            Credentials::Certificate(name) if self.accepts_certificates => named(name, &view),
+            Credentials::None | Credentials::Certificate(_) => Caller::default(),
+            Credentials::OwnProcess => named(ROOT, &view),
+            Credentials::Verified(caller) => Caller::clone(caller),
+            Credentials::Token(token) => {
                 let token = token.to_str().unwrap_or_default();
                 let token = token.strip_prefix("Bearer ").unwrap_or(token);
-                // Boxed, so that calls without a token do not carry its state.
-                match Box::pin(self.bearer(token, &mut view)).await? {
+                // The future is boxed, so that requests without a token do not carry its state.
+                match Box::pin(self.verify_token(token, &mut view)).await? {
                     Some(caller) => caller,
-                    None if view.auth.is_enabled() => return Err(status::invalid_token()),
+                    None if view.auth.is_enabled() => return Err(errors::invalid_token()),
                     None => Caller::default(),
                 }
             }
         };
-        // It was bound to a tenant, and this member has only just heard.
-        let has_changed = credentials.entered_at.is_some_and(|then| then != view.auth.revision());
-        if has_changed && credentials.scope.is_whole() && Tenant::binds(&view, &caller) {
+        // The request's keys were translated for the whole keyspace, but this member has since
+        // applied the user's binding to a tenant. The client must try again.
+        if context.may_have_joined_tenant(view.auth.revision()) && Tenant::binds(&view, &caller) {
             return Err(Refusal::OldAuthRevision.into());
         }
         Ok((caller, view))
     }
 
-    /// Whose token this is. If it was issued in a state later than `view`, catches up first.
-    async fn bearer(&self, token: &str, view: &mut Arc<View>) -> Result<Option<Caller>, Status> {
-        match &self.logins.tokens {
-            Tokens::Simple(tokens) => {
+    /// Returns the caller of a valid token. If the token is newer than `view`, the view is first
+    /// replaced by a linearizable one.
+    async fn verify_token(
+        &self,
+        token: &str,
+        view: &mut Arc<View>,
+    ) -> Result<Option<Caller>, Status> {
+        match &*self.tokens {
+            TokenProvider::Simple(tokens) => {
                 let Some(token) = SimpleToken::parse(token) else { return Ok(None) };
                 if token.index > view.applied.index {
-                    *view = self.server.reads.linearizable_view().await?;
+                    *view = self.reads.linearizable_view().await?;
                 }
                 Ok(tokens.verify(&token, view, since_1970()))
             }
-            Tokens::Jwt(jwt) => {
+            TokenProvider::Jwt(jwt) => {
                 let Some(caller) = jwt.verify(token, since_1970()) else { return Ok(None) };
                 if caller.auth_revision > view.auth.revision() {
-                    *view = self.server.reads.linearizable_view().await?;
+                    *view = self.reads.linearizable_view().await?;
                 }
                 Ok(Some(caller))
             }
-            Tokens::None => Ok(None),
+            TokenProvider::None => Ok(None),
         }
+    }
+
+    async fn scope_of(&self, caller: &Caller, view: Arc<View>) -> Result<TenantScope, Status> {
+        if !Tenant::binds(&view, caller) {
+            return Ok(TenantScope::default());
+        }
+        let caller = caller.clone();
+        self.reader
+            .read_records(view, move |keys| Tenant::of(keys, &caller))
+            .await
+            .map(TenantScope::of)
     }
 }

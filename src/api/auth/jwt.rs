@@ -12,7 +12,7 @@ use serde::Deserialize;
 use serde_json::json;
 use tonic::Status;
 
-use super::provider::Problem;
+use super::setup_error::Problem;
 
 const PUBLIC: &str = "PUBLIC KEY-----";
 const PRIVATE: &str = "PRIVATE KEY-----";

@@ -1,4 +1,6 @@
-//! Trading a password for a token.
+//! Exchanges a user's password for a token.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use chainfire_proto::internal::auth_command::Change;
@@ -6,39 +8,50 @@ use chainfire_proto::internal::{Caller, IssueToken};
 use tonic::Status;
 use tracing::warn;
 
-use super::simple::SimpleToken;
-use super::{SimpleTokens, Tokens};
-use crate::api::{Api, status};
+use super::passwords::Passwords;
+use super::provider::TokenProvider;
+use super::simple::{SimpleToken, SimpleTokens};
+use crate::api::grpc::errors;
 use crate::clock::since_1970;
-use crate::server;
-use crate::server::Command;
+use crate::server::{self, Command, Proposer, Reads, Server};
 use crate::store::Refusal;
 
 /// A failed login is logged with at most this much of the name that was tried.
 const LOGGED_NAME_CHARS: usize = 64;
 
-impl Api {
-    /// The password may change while it is being checked, so the token is issued only against
-    /// the hash that it matched.
-    pub(in crate::api) async fn log_in(
-        &self,
-        user: String,
-        password: &str,
-    ) -> Result<String, Status> {
+pub struct Login {
+    reads: Arc<Reads>,
+    proposer: Arc<Proposer>,
+    tokens: Arc<TokenProvider>,
+    passwords: Passwords,
+}
+
+impl Login {
+    pub fn new(server: &Server, tokens: Arc<TokenProvider>, passwords: Passwords) -> Self {
+        Self { reads: server.reads.clone(), proposer: server.proposer.clone(), tokens, passwords }
+    }
+
+    pub async fn hash_password(&self, password: String) -> Result<Bytes, Status> {
+        self.passwords.hash(password).await
+    }
+
+    /// Returns a new token. The password may be changed while it is being checked, so the token is
+    /// issued only if the user still has the hash that matched.
+    pub async fn log_in(&self, user: String, password: &str) -> Result<String, Status> {
         let password_hash = self.check_password(&user, password).await?;
         loop {
-            let auth = self.server.reads.linearizable_view().await?.auth.clone();
+            let auth = self.reads.linearizable_view().await?.auth.clone();
             if auth.applicant(&user)?.password != password_hash {
                 return Err(Refusal::AuthFailed.into());
             }
             let caller = Caller { user: user.clone(), auth_revision: auth.revision() };
-            match &self.logins.tokens {
-                Tokens::Simple(_) => match self.issue_simple_token(caller).await {
+            match &*self.tokens {
+                TokenProvider::Simple(_) => match self.issue_simple_token(caller).await {
                     Err(server::Error::Refused(Refusal::OldAuthRevision)) => {}
                     outcome => return Ok(outcome?),
                 },
-                Tokens::Jwt(jwt) => return jwt.issue(&caller, since_1970()),
-                Tokens::None => return Err(Refusal::AuthFailed.into()),
+                TokenProvider::Jwt(jwt) => return jwt.issue(&caller, since_1970()),
+                TokenProvider::None => return Err(Refusal::AuthFailed.into()),
             }
         }
     }
@@ -46,19 +59,17 @@ impl Api {
     async fn issue_simple_token(&self, caller: Caller) -> server::Result<String> {
         let (secret, token) = SimpleTokens::generate(caller.user, since_1970());
         let issue = IssueToken { token: Some(token), auth_revision: caller.auth_revision };
-        let applied =
-            self.server.proposer.propose(Command::auth(Change::IssueToken(issue))).await?;
-        let index = applied.output.0;
+        let index = self.proposer.propose(Command::auth(Change::IssueToken(issue))).await?.output.0;
         Ok(SimpleToken { secret: &secret, index }.text())
     }
 
     /// Returns the hash that the password matches.
     async fn check_password(&self, name: &str, password: &str) -> Result<Bytes, Status> {
-        let user = self.server.reads.linearizable_view().await?.auth.applicant(name).cloned();
+        let user = self.reads.linearizable_view().await?.auth.applicant(name).cloned();
         let refusal = match user {
             Err(Refusal::AuthNotEnabled) => return Err(Refusal::AuthNotEnabled.into()),
-            Ok(user) if user.options.unwrap_or_default().no_password => status::no_password_user(),
-            Ok(user) if self.logins.passwords.matches(password, user.password.clone()).await? => {
+            Ok(user) if user.options.unwrap_or_default().no_password => errors::no_password_user(),
+            Ok(user) if self.passwords.matches(password, user.password.clone()).await? => {
                 return Ok(user.password);
             }
             _ => Refusal::AuthFailed.into(),

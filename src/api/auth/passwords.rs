@@ -20,12 +20,12 @@ pub struct Passwords {
 }
 
 impl Passwords {
-    pub fn new(mut cost: u32) -> Self {
+    pub fn new(mut cost: u32, cores: usize) -> Self {
         if !(4..=31).contains(&cost) {
             warn!(given = cost, used = DEFAULT_COST, "--bcrypt-cost is not from 4 to 31");
             cost = DEFAULT_COST;
         }
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+
         let threads = (cores / 2).clamp(1, MAX_THREADS);
         Self { cost, pool: FairPool::new(threads, threads) }
     }

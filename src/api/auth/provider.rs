@@ -1,52 +1,32 @@
-//! Reading `--auth-token` and the flags beside it.
+//! The kind of token that a member issues and accepts, as `--auth-token` chooses it.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::time::Duration;
-use std::{fs, io};
 
 use tracing::warn;
 
-use super::{Jwt, Logins, Passwords, SimpleTokens, Tokens};
+use super::jwt::Jwt;
+use super::setup_error::{Problem, SetupError};
+use super::simple::SimpleTokens;
 use crate::config::{Config, parse_duration};
 
 const DEFAULT_TTL: Duration = Duration::from_secs(300);
 
-#[derive(Debug, thiserror::Error)]
-#[error("--auth-token: {0}")]
-pub struct SetupError(#[from] Problem);
-
-#[derive(Debug, thiserror::Error)]
-pub enum Problem {
-    #[error("{0:?} is not a kind of token; use simple or jwt")]
-    Kind(String),
-    #[error("{0:?} is not of the form NAME=VALUE")]
-    Option(String),
-    #[error("{0:?} is given twice")]
-    Repeated(String),
-    #[error(
-        "sign-method={0:?} is not one of EdDSA, ES256, ES384, or HS, PS or RS with 256, 384 or 512"
-    )]
-    Method(String),
-    #[error("ttl={0:?} is not a positive duration, such as 5m")]
-    Ttl(String),
-    #[error("cannot read {0:?}: {1}")]
-    File(String, io::Error),
-    #[error("this sign-method needs {0}")]
-    MissingKey(&'static str),
-    #[error("{0} does not hold a key for this sign-method")]
-    Key(&'static str),
-    #[error("pub-key and priv-key do not belong together")]
-    Mismatch,
+pub enum TokenProvider {
+    Simple(SimpleTokens),
+    Jwt(Box<Jwt>),
+    /// There are no tokens, so only a certificate can identify a caller.
+    None,
 }
 
-impl Logins {
+impl TokenProvider {
     pub fn new(config: &Config) -> Result<Self, SetupError> {
-        let tokens = tokens(&config.auth_token, config.auth_token_ttl)?;
-        Ok(Self { passwords: Passwords::new(config.bcrypt_cost), tokens })
+        Ok(tokens(&config.auth_token, config.auth_token_ttl)?)
     }
 }
 
-fn tokens(flag: &str, simple_ttl: u64) -> Result<Tokens, Problem> {
+fn tokens(flag: &str, simple_ttl: u64) -> Result<TokenProvider, Problem> {
     let mut parts = flag.split(',');
     let kind = parts.next().unwrap_or_default();
     let mut options = BTreeMap::new();
@@ -57,9 +37,9 @@ fn tokens(flag: &str, simple_ttl: u64) -> Result<Tokens, Problem> {
         }
     }
     let tokens = match kind {
-        "simple" => Tokens::Simple(SimpleTokens::new(simple_ttl)),
-        "jwt" => Tokens::Jwt(Box::new(jwt(&mut options)?)),
-        "" => Tokens::None,
+        "simple" => TokenProvider::Simple(SimpleTokens::new(simple_ttl)),
+        "jwt" => TokenProvider::Jwt(Box::new(jwt(&mut options)?)),
+        "" => TokenProvider::None,
         _ => return Err(Problem::Kind(kind.into())),
     };
     for option in options.keys() {

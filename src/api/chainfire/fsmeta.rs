@@ -1,4 +1,6 @@
-//! The FsMeta service.
+//! The FsMeta service: the directories and inodes of file systems.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use chainfire_proto::internal::FsJournal;
@@ -7,150 +9,221 @@ use chainfire_proto::v1::{
     self as pb, Done, FsEvent, InodeResponse, ReadDirResponse, Reason, UsageResponse,
 };
 use prost::Message;
-use tonic::{Request, Status};
+use tonic::Status;
 
-use super::Headed;
-use super::journal::{Digest, malformed};
-use crate::api::{Api, Reply};
-use crate::server::ReadConsistency;
+use super::header::WithHeader;
+use super::journal::{JournalFilter, Journals, malformed};
+use super::records::Records;
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::grpc::RpcResult;
+use crate::api::reader::Reader;
 use crate::services;
 use crate::services::fs::{LIVE, Layout, Tree, allow_all, list_mounts, retired};
-use crate::services::{Keyspace, reject};
+use crate::services::{Keyspace, Services, reject};
 use crate::store::{Access, Right};
 
-impl Api {
-    pub async fn register_mount(&self, request: Request<pb::RegisterMountRequest>) -> Reply<Done> {
-        self.edit(request.map(Kind::RegisterMount)).await
+pub struct FsMetaService {
+    services: Arc<Services>,
+    authorizer: Arc<Authorizer>,
+    reader: Arc<Reader>,
+    records: Records,
+    journals: Journals,
+}
+
+impl FsMetaService {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            services: components.services.clone(),
+            authorizer: components.authorizer.clone(),
+            reader: components.reader.clone(),
+            records: Records::new(components),
+            journals: Journals::new(components),
+        }
+    }
+
+    pub async fn register_mount(
+        &self,
+        context: RequestContext,
+        request: pb::RegisterMountRequest,
+    ) -> RpcResult<Done> {
+        self.edit(context, Kind::RegisterMount(request)).await
     }
 
     pub async fn list_mounts(
         &self,
-        request: Request<pb::ListMountsRequest>,
-    ) -> Reply<pb::ListMountsResponse> {
-        self.look(request, |may| allow_all(may, Right::Read), list_mounts).await
+        context: RequestContext,
+        request: pb::ListMountsRequest,
+    ) -> RpcResult<pb::ListMountsResponse> {
+        self.records
+            .read(context, request, |access| allow_all(access, Right::Read), list_mounts)
+            .await
     }
 
-    pub async fn retire_mount(&self, request: Request<pb::RetireMountRequest>) -> Reply<Done> {
-        self.edit(request.map(Kind::RetireMount)).await
+    pub async fn retire_mount(
+        &self,
+        context: RequestContext,
+        request: pb::RetireMountRequest,
+    ) -> RpcResult<Done> {
+        self.edit(context, Kind::RetireMount(request)).await
     }
 
-    pub async fn create(&self, request: Request<pb::CreateRequest>) -> Reply<InodeResponse> {
-        self.edit(request.map(Kind::Create)).await
+    pub async fn create(
+        &self,
+        context: RequestContext,
+        request: pb::CreateRequest,
+    ) -> RpcResult<InodeResponse> {
+        self.edit(context, Kind::Create(request)).await
     }
 
-    pub async fn lookup(&self, request: Request<pb::LookupRequest>) -> Reply<InodeResponse> {
-        let version = (Layout::of(&request.get_ref().mount), request.get_ref().snapshot);
-        self.browse(request, version, |tree, request| {
+    pub async fn lookup(
+        &self,
+        context: RequestContext,
+        request: pb::LookupRequest,
+    ) -> RpcResult<InodeResponse> {
+        let version = (Layout::of(&request.mount), request.snapshot);
+        self.read_tree(context, request, version, |tree, request| {
             tree.lookup(&request.place.clone().unwrap_or_default()).map(found)
         })
         .await
     }
 
-    pub async fn get_inode(&self, request: Request<pb::GetInodeRequest>) -> Reply<InodeResponse> {
-        let version = (Layout::of(&request.get_ref().mount), request.get_ref().snapshot);
-        self.browse(request, version, |tree, request| tree.inode(request.id).map(found)).await
+    pub async fn get_inode(
+        &self,
+        context: RequestContext,
+        request: pb::GetInodeRequest,
+    ) -> RpcResult<InodeResponse> {
+        let version = (Layout::of(&request.mount), request.snapshot);
+        self.read_tree(context, request, version, |tree, request| tree.inode(request.id).map(found))
+            .await
     }
 
     pub async fn update_inode(
         &self,
-        request: Request<pb::UpdateInodeRequest>,
-    ) -> Reply<InodeResponse> {
-        self.edit(request.map(Kind::Update)).await
+        context: RequestContext,
+        request: pb::UpdateInodeRequest,
+    ) -> RpcResult<InodeResponse> {
+        self.edit(context, Kind::Update(request)).await
     }
 
-    pub async fn read_dir(&self, request: Request<pb::ReadDirRequest>) -> Reply<ReadDirResponse> {
-        let version = (Layout::of(&request.get_ref().mount), request.get_ref().snapshot);
-        self.browse(request, version, |tree, request| tree.read_dir(request, false)).await
+    pub async fn read_dir(
+        &self,
+        context: RequestContext,
+        request: pb::ReadDirRequest,
+    ) -> RpcResult<ReadDirResponse> {
+        let version = (Layout::of(&request.mount), request.snapshot);
+        self.read_tree(context, request, version, |tree, request| tree.read_dir(request, false))
+            .await
     }
 
     pub async fn read_dir_plus(
         &self,
-        request: Request<pb::ReadDirRequest>,
-    ) -> Reply<ReadDirResponse> {
-        let version = (Layout::of(&request.get_ref().mount), request.get_ref().snapshot);
-        self.browse(request, version, |tree, request| tree.read_dir(request, true)).await
+        context: RequestContext,
+        request: pb::ReadDirRequest,
+    ) -> RpcResult<ReadDirResponse> {
+        let version = (Layout::of(&request.mount), request.snapshot);
+        self.read_tree(context, request, version, |tree, request| tree.read_dir(request, true))
+            .await
     }
 
-    pub async fn link(&self, request: Request<pb::LinkRequest>) -> Reply<InodeResponse> {
-        self.edit(request.map(Kind::Link)).await
+    pub async fn link(
+        &self,
+        context: RequestContext,
+        request: pb::LinkRequest,
+    ) -> RpcResult<InodeResponse> {
+        self.edit(context, Kind::Link(request)).await
     }
 
-    pub async fn unlink(&self, request: Request<pb::UnlinkRequest>) -> Reply<InodeResponse> {
-        self.edit(request.map(Kind::Unlink)).await
+    pub async fn unlink(
+        &self,
+        context: RequestContext,
+        request: pb::UnlinkRequest,
+    ) -> RpcResult<InodeResponse> {
+        self.edit(context, Kind::Unlink(request)).await
     }
 
     pub async fn rename_subtree(
         &self,
-        request: Request<pb::RenameSubtreeRequest>,
-    ) -> Reply<InodeResponse> {
-        self.edit(request.map(Kind::Rename)).await
+        context: RequestContext,
+        request: pb::RenameSubtreeRequest,
+    ) -> RpcResult<InodeResponse> {
+        self.edit(context, Kind::Rename(request)).await
     }
 
     pub async fn watch_subtree(
         &self,
-        request: Request<pb::WatchSubtreeRequest>,
-    ) -> Reply<pb::WatchSubtreeResponse> {
-        let pb::WatchSubtreeRequest { ref mount, directory, cursor } = *request.get_ref();
-        let (credentials, layout) = (self.credentials(&request), Layout::of(mount));
+        context: RequestContext,
+        request: pb::WatchSubtreeRequest,
+    ) -> RpcResult<pb::WatchSubtreeResponse> {
+        let pb::WatchSubtreeRequest { ref mount, directory, cursor } = request;
+        let layout = Layout::of(mount);
         let view = self
-            .view_for(&credentials, ReadConsistency::Linearizable, |may| {
-                layout.allow(may, Right::Read)
-            })
+            .authorizer
+            .linearizable_view(&context, |access| layout.allow(access, Right::Read))
             .await?;
         let journal = layout.journal();
         let find = move |keys: &Keyspace| Tree::open(keys, &layout, LIVE)?.directory(directory);
-        let obstacle = self.read_keys(view.clone(), find).await.err();
-        self.follow(&request, &view, (journal, cursor), Subtree(directory), obstacle)
+        let end = self.reader.read_records(view.clone(), find).await.err();
+        self.journals.follow(context, &view, journal, cursor, Subtree(directory), end)
     }
 
     pub async fn snapshot_subtree(
         &self,
-        request: Request<pb::DirectoryRequest>,
-    ) -> Reply<pb::SnapshotSubtreeResponse> {
-        self.edit(request.map(Kind::Snapshot)).await
+        context: RequestContext,
+        request: pb::DirectoryRequest,
+    ) -> RpcResult<pb::SnapshotSubtreeResponse> {
+        self.edit(context, Kind::Snapshot(request)).await
     }
 
     pub async fn retire_snapshot(
         &self,
-        request: Request<pb::RetireSnapshotRequest>,
-    ) -> Reply<Done> {
-        self.edit(request.map(Kind::RetireSnapshot)).await
+        context: RequestContext,
+        request: pb::RetireSnapshotRequest,
+    ) -> RpcResult<Done> {
+        self.edit(context, Kind::RetireSnapshot(request)).await
     }
 
-    pub async fn set_quota(&self, request: Request<pb::SetQuotaRequest>) -> Reply<UsageResponse> {
-        self.edit(request.map(Kind::SetQuota)).await
+    pub async fn set_quota(
+        &self,
+        context: RequestContext,
+        request: pb::SetQuotaRequest,
+    ) -> RpcResult<UsageResponse> {
+        self.edit(context, Kind::SetQuota(request)).await
     }
 
     pub async fn get_quota_usage(
         &self,
-        request: Request<pb::DirectoryRequest>,
-    ) -> Reply<UsageResponse> {
-        let version = (Layout::of(&request.get_ref().mount), LIVE);
-        self.browse(request, version, |tree, request| {
+        context: RequestContext,
+        request: pb::DirectoryRequest,
+    ) -> RpcResult<UsageResponse> {
+        let version = (Layout::of(&request.mount), LIVE);
+        self.read_tree(context, request, version, |tree, request| {
             let usage = Some(tree.usage(tree.directory(request.directory)?.id)?);
             Ok(UsageResponse { header: None, usage })
         })
         .await
     }
-}
 
-impl Api {
-    async fn edit<T: Headed>(&self, request: Request<Kind>) -> Reply<T> {
-        self.change(request, |caller, kind| self.services.edit(caller, kind)).await
+    async fn edit<T: WithHeader>(&self, context: RequestContext, kind: Kind) -> RpcResult<T> {
+        self.records.write(context, |caller| self.services.edit(caller, kind)).await
     }
 
-    async fn browse<R: Send + 'static, T: Headed>(
+    /// Reads from the tree of one mount, as it is in the given snapshot or is live.
+    async fn read_tree<R: Send + 'static, T: WithHeader>(
         &self,
-        request: Request<R>,
+        context: RequestContext,
+        request: R,
         (layout, snapshot): (Layout, u64),
         read: fn(Tree, &R) -> services::Result<T>,
-    ) -> Reply<T> {
-        let guarded = layout.clone();
-        let allow = |may: Access| guarded.allow(may, Right::Read);
-        self.look(request, allow, move |keys, request| {
-            read(Tree::open(keys, &layout, snapshot)?, request)
-        })
-        .await
+    ) -> RpcResult<T> {
+        let checked = layout.clone();
+        let check = |access: Access| checked.allow(access, Right::Read);
+        self.records
+            .read(context, request, check, move |keys, request| {
+                read(Tree::open(keys, &layout, snapshot)?, request)
+            })
+            .await
     }
 }
 
@@ -158,14 +231,14 @@ fn found(inode: pb::Inode) -> InodeResponse {
     InodeResponse { header: None, inode: Some(inode) }
 }
 
-/// The events at and below a directory.
+/// Selects the events at and below a directory.
 struct Subtree(u64);
 
-impl Digest for Subtree {
+impl JournalFilter for Subtree {
     type Event = FsEvent;
     type Response = pb::WatchSubtreeResponse;
 
-    fn digest(&self, entry: Bytes) -> (Vec<FsEvent>, Option<Status>) {
+    fn select(&self, entry: Bytes) -> (Vec<FsEvent>, Option<Status>) {
         let Ok(journal) = FsJournal::decode(entry) else { return (vec![], malformed()) };
         let entries = journal.entries.into_iter().filter(|entry| entry.within.contains(&self.0));
         let events = Vec::from_iter(entries.filter_map(|entry| entry.event));
@@ -175,7 +248,7 @@ impl Digest for Subtree {
         (events, journal.retired.then(retired).or(removed))
     }
 
-    fn respond(events: Vec<FsEvent>, cursor: i64) -> Self::Response {
+    fn response(events: Vec<FsEvent>, cursor: i64) -> Self::Response {
         pb::WatchSubtreeResponse { header: None, events, cursor }
     }
 }

@@ -1,93 +1,125 @@
-//! Streams of typed events, read from the history of a journal's key.
+//! The streams of WatchRoutes and WatchSubtree.
+//!
+//! A journal is one key, to which each change writes an entry that lists its events. A stream
+//! follows that key's history. Its cursor is the revision up to which it has sent the events.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use chainfire_proto::v1::Reason;
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
-use tonic::{Request, Status};
+use tonic::Status;
 
-use super::Headed;
-use crate::api::events::{Events, Step};
-use crate::api::grpc::responder::Recipient;
-use crate::api::{Api, Reply};
+use super::header::WithHeader;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::events::{EventSource, Events, Step};
+use crate::api::grpc::{Responder, RpcResult, Streams};
+use crate::api::member::LocalMember;
+use crate::api::tenancy::Stored;
 use crate::services::reject;
 use crate::store::{Refusal, View};
 
-/// A quiet stream's cursor is moved on this often, to keep it ahead of compaction.
+/// The cursor of a stream without events is advanced this often, to keep it ahead of compaction.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
-/// What one stream makes of a journal.
-pub trait Digest: Send + 'static {
+/// Selects the events that one stream gets from a journal.
+pub trait JournalFilter: Send + 'static {
     type Event: Send;
-    type Response: Headed;
+    type Response: WithHeader;
 
-    /// The events that one revision has for this stream, and what ends it after them.
-    fn digest(&self, entry: Bytes) -> (Vec<Self::Event>, Option<Status>);
+    /// Returns the events that an entry has for this stream, and the error, if any, that ends the
+    /// stream after them.
+    fn select(&self, entry: Bytes) -> (Vec<Self::Event>, Option<Status>);
 
-    fn respond(events: Vec<Self::Event>, cursor: i64) -> Self::Response;
+    fn response(events: Vec<Self::Event>, cursor: i64) -> Self::Response;
 }
 
-struct Follower<D> {
-    events: Events,
-    digest: D,
-    cursor: i64,
-    /// What ends the stream, once its cursor is at this revision.
-    end: Option<(i64, Status)>,
+/// Opens streams on journals.
+pub struct Journals {
+    member: Arc<LocalMember>,
+    events: Arc<EventSource>,
+    responder: Arc<Responder>,
+    streams: Arc<Streams>,
 }
 
-impl Api {
-    /// Goes on from `cursor`, or if that is 0 from `view`. With an `end`, which that view has
-    /// shown already, it gives only the events up to there.
-    pub(super) fn follow<R, D: Digest>(
+impl Journals {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            member: components.member.clone(),
+            events: components.events.clone(),
+            responder: components.responder.clone(),
+            streams: components.streams.clone(),
+        }
+    }
+
+    /// Streams the events of `journal` after `cursor`, or after `view` if the cursor is 0.
+    ///
+    /// `end` is an error that `view` shows already, such as a directory that has been removed. The
+    /// stream then sends only the events up to the view, and fails with that error.
+    pub fn follow<F: JournalFilter>(
         &self,
-        request: &Request<R>,
+        context: RequestContext,
         view: &View,
-        (journal, cursor): (Bytes, i64),
-        digest: D,
+        journal: Bytes,
+        cursor: i64,
+        filter: F,
         end: Option<Status>,
-    ) -> Reply<D::Response> {
+    ) -> RpcResult<F::Response> {
         let cursor = match cursor {
             0 => view.revision,
             _ if cursor > view.revision => return Err(Refusal::FutureRevision.into()),
-            _ if cursor < 0 || cursor + 1 < view.compact_revision => return Err(expired()),
+            _ if cursor < 0 || cursor + 1 < view.compact_revision => return Err(cursor_expired()),
             _ => cursor,
         };
         let end = match (view.mod_revision(&journal).filter(|&last| last > cursor), end) {
             (None, Some(end)) => return Err(end),
             (last, end) => last.zip(end),
         };
-        self.has_room_for_watcher()?;
-        let events = Events::after(self, cursor, [(journal, Bytes::new())]);
-        let later =
-            stream::try_unfold(Follower { events, digest, cursor, end }, |mut follower| async {
-                Ok::<_, Status>(Some((follower.next().await?, follower)))
-            });
-        let (api, recipient) = (self.clone(), Recipient::of(request));
-        let parcels = stream::iter([Ok((Vec::new(), cursor))]).chain(later).then(move |next| {
-            let (api, recipient) = (api.clone(), recipient.clone());
+        self.events.check_watcher_limit()?;
+        let entries = self.events.keys_after(cursor, [Stored::new(journal)]);
+        let later = stream::try_unfold(
+            JournalReader { entries, filter, cursor, end },
+            |mut reader| async { Ok::<_, Status>(Some((reader.next().await?, reader))) },
+        );
+        let (member, responder, sink) = (self.member.clone(), self.responder.clone(), context.sink);
+        // The first response has no events, and tells the client its cursor.
+        let frames = stream::iter([Ok((Vec::new(), cursor))]).chain(later).then(move |next| {
+            let (member, responder, sink) = (member.clone(), responder.clone(), sink.clone());
             async move {
                 let (events, cursor) = next?;
-                api.pack(&recipient, D::respond(events, cursor).headed(api.header(cursor)), None)
-                    .await
+                let response = F::response(events, cursor).with_header(member.header(cursor));
+                responder.frame(&sink, response, None).await
             }
         });
-        Ok(self.stream(request.metadata(), parcels))
+        Ok(self.streams.open_ended(context.stream_options, frames))
     }
 }
 
-impl<D: Digest> Follower<D> {
-    async fn next(&mut self) -> Result<(Vec<D::Event>, i64), Status> {
+struct JournalReader<F> {
+    entries: Events,
+    filter: F,
+    cursor: i64,
+    /// A revision, and the error that ends the stream once the cursor has reached it.
+    end: Option<(i64, Status)>,
+}
+
+impl<F: JournalFilter> JournalReader<F> {
+    /// Returns the next events and the cursor after them. A report of progress has no events.
+    async fn next(&mut self) -> Result<(Vec<F::Event>, i64), Status> {
         let progress_at = Instant::now() + PROGRESS_INTERVAL;
         loop {
-            self.end.take_if(|(at, _)| *at <= self.cursor).map_or(Ok(()), |(_, end)| Err(end))?;
-            let kv = match self.events.advance(PROGRESS_INTERVAL).await? {
-                Step::Event(event) => event.kv.unwrap_or_default(),
-                Step::Quiet(revision) => return Ok((Vec::new(), revision)),
-                Step::Compacted => return Err(expired()),
+            if let Some((_, error)) = self.end.take_if(|(revision, _)| *revision <= self.cursor) {
+                return Err(error);
+            }
+            let kv = match self.entries.advance(PROGRESS_INTERVAL).await? {
+                Step::Event(event) => event.into_inner().kv.unwrap_or_default(),
+                Step::Progress(revision) => return Ok((Vec::new(), revision)),
+                Step::Compacted => return Err(cursor_expired()),
             };
-            let (events, end) = self.digest.digest(kv.value);
+            let (events, end) = self.filter.select(kv.value);
             self.cursor = kv.mod_revision;
             self.end = end.map(|end| (self.cursor, end)).or(self.end.take());
             if !events.is_empty() || Instant::now() >= progress_at {
@@ -97,7 +129,7 @@ impl<D: Digest> Follower<D> {
     }
 }
 
-fn expired() -> Status {
+fn cursor_expired() -> Status {
     reject(
         Reason::CursorExpired,
         "a compaction has passed the cursor; list again, and watch from there",

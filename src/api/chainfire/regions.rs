@@ -1,123 +1,181 @@
-//! The Regions service.
+//! The Regions service: a sharded store's nodes, and the table that routes its keys to them.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use chainfire_proto::internal::RoutesJournal;
 use chainfire_proto::internal::regions_call::Kind;
 use chainfire_proto::v1::{self as pb, Done, RouteEvent, RoutesResponse, StoreResponse};
 use prost::Message;
-use tonic::{Request, Status};
+use tonic::Status;
 
-use super::Headed;
-use super::journal::{Digest, malformed};
-use crate::api::grpc::encode::Response;
-use crate::api::{Api, Reply};
-use crate::server::ReadConsistency;
+use super::header::WithHeader;
+use super::journal::{JournalFilter, Journals, malformed};
+use super::records::Records;
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::grpc::{Response, RpcResult};
+use crate::api::member::LocalMember;
+use crate::api::reader::Reader;
+use crate::server::Reads;
+use crate::services::Services;
 use crate::services::regions::{JOURNAL, allow, get_region, get_store, list_regions, list_stores};
 use crate::store::{Access, Refusal, Right};
 
-impl Api {
+pub struct RegionsService {
+    reads: Arc<Reads>,
+    services: Arc<Services>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    reader: Arc<Reader>,
+    records: Records,
+    journals: Journals,
+    min_lease_ttl: i64,
+}
+
+impl RegionsService {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            reads: components.server.reads.clone(),
+            services: components.services.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            reader: components.reader.clone(),
+            records: Records::new(components),
+            journals: Journals::new(components),
+            min_lease_ttl: components.config.min_lease_ttl(),
+        }
+    }
+
     pub async fn register_store(
         &self,
-        request: Request<pb::RegisterStoreRequest>,
-    ) -> Reply<StoreResponse> {
-        self.change(request, |caller, request| async {
+        context: RequestContext,
+        request: pb::RegisterStoreRequest,
+    ) -> RpcResult<StoreResponse> {
+        let register = |caller| async {
             let (_, store): (_, pb::Store) =
                 self.services.place(caller, Kind::RegisterStore(request)).await?;
-            self.services.hear_from(&store, self.config.min_lease_ttl()).await?;
-            let view = self.server.reads.linearizable_view().await?;
+            self.services.hear_from(&store, self.min_lease_ttl).await?;
+            let view = self.reads.linearizable_view().await?;
             let (revision, request) = (view.revision, pb::StoreRequest { id: store.id });
-            Ok((revision, self.read_keys(view, move |keys| get_store(keys, &request)).await?))
-        })
-        .await
+            let response =
+                self.reader.read_records(view, move |keys| get_store(keys, &request)).await?;
+            Ok((revision, response))
+        };
+        self.records.write(context, register).await
     }
 
-    pub async fn store_heartbeat(&self, request: Request<pb::StoreRequest>) -> Reply<Done> {
-        let (credentials, request) = self.open(request);
+    pub async fn store_heartbeat(
+        &self,
+        context: RequestContext,
+        request: pb::StoreRequest,
+    ) -> RpcResult<Done> {
         let view = self
-            .view_for(&credentials, ReadConsistency::Linearizable, |may| allow(may, Right::Write))
+            .authorizer
+            .linearizable_view(&context, |access| allow(access, Right::Write))
             .await?;
-        let found = self.read_keys(view, move |keys| get_store(keys, &request)).await?;
+        let found = self.reader.read_records(view, move |keys| get_store(keys, &request)).await?;
         let store = found.state.and_then(|state| state.store).unwrap_or_default();
-        self.services.hear_from(&store, self.config.min_lease_ttl()).await?;
-        Ok(Response::new(Done { header: self.current_header() }))
+        self.services.hear_from(&store, self.min_lease_ttl).await?;
+        Ok(Response::new(Done { header: self.member.current_header() }))
     }
 
-    pub async fn get_store(&self, request: Request<pb::StoreRequest>) -> Reply<StoreResponse> {
-        self.look(request, may_read, get_store).await
+    pub async fn get_store(
+        &self,
+        context: RequestContext,
+        request: pb::StoreRequest,
+    ) -> RpcResult<StoreResponse> {
+        self.records.read(context, request, check_read, get_store).await
     }
 
     pub async fn list_stores(
         &self,
-        request: Request<pb::ListStoresRequest>,
-    ) -> Reply<pb::ListStoresResponse> {
-        self.look(request, may_read, list_stores).await
+        context: RequestContext,
+        request: pb::ListStoresRequest,
+    ) -> RpcResult<pb::ListStoresResponse> {
+        self.records.read(context, request, check_read, list_stores).await
     }
 
     pub async fn region_heartbeat(
         &self,
-        request: Request<pb::RegionHeartbeatRequest>,
-    ) -> Reply<pb::RegionHeartbeatResponse> {
-        self.place(request.map(Kind::Heartbeat)).await
+        context: RequestContext,
+        request: pb::RegionHeartbeatRequest,
+    ) -> RpcResult<pb::RegionHeartbeatResponse> {
+        self.place(context, Kind::Heartbeat(request)).await
     }
 
     pub async fn get_region(
         &self,
-        request: Request<pb::GetRegionRequest>,
-    ) -> Reply<pb::GetRegionResponse> {
-        self.look(request, may_read, get_region).await
+        context: RequestContext,
+        request: pb::GetRegionRequest,
+    ) -> RpcResult<pb::GetRegionResponse> {
+        self.records.read(context, request, check_read, get_region).await
     }
 
     pub async fn list_regions(
         &self,
-        request: Request<pb::ListRegionsRequest>,
-    ) -> Reply<RoutesResponse> {
-        self.look(request, may_read, list_regions).await
+        context: RequestContext,
+        request: pb::ListRegionsRequest,
+    ) -> RpcResult<RoutesResponse> {
+        self.records.read(context, request, check_read, list_regions).await
     }
 
-    pub async fn split(&self, request: Request<pb::SplitRequest>) -> Reply<RoutesResponse> {
-        self.place(request.map(Kind::Split)).await
+    pub async fn split(
+        &self,
+        context: RequestContext,
+        request: pb::SplitRequest,
+    ) -> RpcResult<RoutesResponse> {
+        self.place(context, Kind::Split(request)).await
     }
 
-    pub async fn merge(&self, request: Request<pb::MergeRequest>) -> Reply<RoutesResponse> {
-        self.place(request.map(Kind::Merge)).await
+    pub async fn merge(
+        &self,
+        context: RequestContext,
+        request: pb::MergeRequest,
+    ) -> RpcResult<RoutesResponse> {
+        self.place(context, Kind::Merge(request)).await
     }
 
-    pub async fn remove_region(&self, request: Request<pb::RemoveRegionRequest>) -> Reply<Done> {
-        self.place(request.map(Kind::Remove)).await
+    pub async fn remove_region(
+        &self,
+        context: RequestContext,
+        request: pb::RemoveRegionRequest,
+    ) -> RpcResult<Done> {
+        self.place(context, Kind::Remove(request)).await
     }
 
     pub async fn watch_routes(
         &self,
-        request: Request<pb::WatchRoutesRequest>,
-    ) -> Reply<pb::WatchRoutesResponse> {
-        let view = self
-            .view_for(&self.credentials(&request), ReadConsistency::Linearizable, may_read)
-            .await?;
-        self.follow(&request, &view, (JOURNAL.into(), request.get_ref().cursor), AllRoutes, None)
+        context: RequestContext,
+        request: pb::WatchRoutesRequest,
+    ) -> RpcResult<pb::WatchRoutesResponse> {
+        let view = self.authorizer.linearizable_view(&context, check_read).await?;
+        self.journals.follow(context, &view, JOURNAL.into(), request.cursor, AllRoutes, None)
+    }
+
+    async fn place<T: WithHeader>(&self, context: RequestContext, kind: Kind) -> RpcResult<T> {
+        self.records.write(context, |caller| self.services.place(caller, kind)).await
     }
 }
 
-impl Api {
-    async fn place<T: Headed>(&self, request: Request<Kind>) -> Reply<T> {
-        self.change(request, |caller, kind| self.services.place(caller, kind)).await
-    }
+fn check_read(access: Access) -> Result<(), Refusal> {
+    allow(access, Right::Read)
 }
 
-fn may_read(may: Access) -> Result<(), Refusal> {
-    allow(may, Right::Read)
-}
-
+/// Selects every event of the routing table.
 struct AllRoutes;
 
-impl Digest for AllRoutes {
+impl JournalFilter for AllRoutes {
     type Event = RouteEvent;
     type Response = pb::WatchRoutesResponse;
 
-    fn digest(&self, entry: Bytes) -> (Vec<RouteEvent>, Option<Status>) {
-        RoutesJournal::decode(entry).map_or_else(|_| (vec![], malformed()), |it| (it.events, None))
+    fn select(&self, entry: Bytes) -> (Vec<RouteEvent>, Option<Status>) {
+        RoutesJournal::decode(entry)
+            .map_or_else(|_| (vec![], malformed()), |journal| (journal.events, None))
     }
 
-    fn respond(events: Vec<RouteEvent>, cursor: i64) -> Self::Response {
+    fn response(events: Vec<RouteEvent>, cursor: i64) -> Self::Response {
         pb::WatchRoutesResponse { header: None, events, cursor }
     }
 }

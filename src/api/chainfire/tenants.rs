@@ -1,58 +1,91 @@
 //! The Tenants service.
 
+use std::sync::Arc;
+
 use chainfire_proto::v1::{
     BindUserRequest, DeleteTenantRequest, Done, ListTenantsRequest, ListTenantsResponse,
     TenantRequest,
 };
-use tonic::Request;
 
-use crate::api::grpc::encode::Response;
-use crate::api::{Api, Reply};
-use crate::server::ReadConsistency;
-use crate::services::Outcome;
+use super::records::Records;
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::grpc::{Response, RpcResult};
+use crate::api::member::LocalMember;
 use crate::services::tenants::list_tenants;
+use crate::services::{Outcome, Services};
 
-impl Api {
-    pub async fn create_tenant(&self, request: Request<TenantRequest>) -> Reply<Done> {
-        let TenantRequest { name, quota } = request.get_ref();
-        self.as_root(&request, self.services.create_tenant(name, quota.unwrap_or_default())).await
+pub struct TenantsService {
+    services: Arc<Services>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    records: Records,
+}
+
+impl TenantsService {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            services: components.services.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            records: Records::new(components),
+        }
     }
 
-    pub async fn set_tenant_quota(&self, request: Request<TenantRequest>) -> Reply<Done> {
-        let TenantRequest { name, quota } = request.get_ref();
-        self.as_root(&request, self.services.set_tenant_quota(name, quota.unwrap_or_default()))
+    pub async fn create_tenant(
+        &self,
+        context: RequestContext,
+        request: TenantRequest,
+    ) -> RpcResult<Done> {
+        let TenantRequest { name, quota } = &request;
+        self.as_root(&context, self.services.create_tenant(name, quota.unwrap_or_default())).await
+    }
+
+    pub async fn set_tenant_quota(
+        &self,
+        context: RequestContext,
+        request: TenantRequest,
+    ) -> RpcResult<Done> {
+        let TenantRequest { name, quota } = &request;
+        self.as_root(&context, self.services.set_tenant_quota(name, quota.unwrap_or_default()))
             .await
     }
 
     pub async fn list_tenants(
         &self,
-        request: Request<ListTenantsRequest>,
-    ) -> Reply<ListTenantsResponse> {
-        self.look(request, |may| may.administer(), list_tenants).await
+        context: RequestContext,
+        request: ListTenantsRequest,
+    ) -> RpcResult<ListTenantsResponse> {
+        self.records.read(context, request, |access| access.administer(), list_tenants).await
     }
 
-    pub async fn bind_user(&self, request: Request<BindUserRequest>) -> Reply<Done> {
-        let BindUserRequest { name, user } = request.get_ref();
-        self.as_root(&request, self.services.bind_user(name, user.clone())).await
-    }
-
-    pub async fn delete_tenant(&self, request: Request<DeleteTenantRequest>) -> Reply<Done> {
-        self.as_root(&request, self.services.delete_tenant(&request.get_ref().name)).await
-    }
-}
-
-impl Api {
-    /// The right is checked once, since the work itself changes the auth revision.
-    async fn as_root<R>(
+    pub async fn bind_user(
         &self,
-        request: &Request<R>,
+        context: RequestContext,
+        request: BindUserRequest,
+    ) -> RpcResult<Done> {
+        let BindUserRequest { name, user } = &request;
+        self.as_root(&context, self.services.bind_user(name, user.clone())).await
+    }
+
+    pub async fn delete_tenant(
+        &self,
+        context: RequestContext,
+        request: DeleteTenantRequest,
+    ) -> RpcResult<Done> {
+        self.as_root(&context, self.services.delete_tenant(&request.name)).await
+    }
+
+    /// Runs `work` if the caller is root. The permission is checked only once, before the work,
+    /// because the work itself changes the auth revision.
+    async fn as_root(
+        &self,
+        context: &RequestContext,
         work: impl Future<Output = Outcome<Done>>,
-    ) -> Reply<Done> {
-        self.view_for(&self.credentials(request), ReadConsistency::Linearizable, |may| {
-            may.administer()
-        })
-        .await?;
+    ) -> RpcResult<Done> {
+        self.authorizer.linearizable_view(context, |access| access.administer()).await?;
         let (revision, _) = work.await?;
-        Ok(Response::new(Done { header: self.header(revision) }))
+        Ok(Response::new(Done { header: self.member.header(revision) }))
     }
 }

@@ -1,34 +1,60 @@
-//! The Tso service.
+//! The Tso service, which hands out timestamps and unique ids.
+
+use std::sync::Arc;
 
 use chainfire_proto::v1::{NumbersRequest, NumbersResponse};
-use tonic::Request;
 
-use super::Headed;
-use crate::api::grpc::encode::Response;
-use crate::api::{Api, Reply};
+use super::header::WithHeader;
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::grpc::{Response, RpcResult};
+use crate::api::member::LocalMember;
+use crate::services::Services;
 use crate::services::tso::Sequence;
 use crate::store::{KeyRange, Right};
 
-impl Api {
-    pub async fn get_timestamp(&self, request: Request<NumbersRequest>) -> Reply<NumbersResponse> {
-        self.numbers(Sequence::Timestamps, request).await
-    }
-
-    pub async fn alloc_id(&self, request: Request<NumbersRequest>) -> Reply<NumbersResponse> {
-        self.numbers(Sequence::Ids, request).await
-    }
+pub struct TsoService {
+    services: Arc<Services>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
 }
 
-impl Api {
+impl TsoService {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            services: components.services.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+        }
+    }
+
+    pub async fn get_timestamp(
+        &self,
+        context: RequestContext,
+        request: NumbersRequest,
+    ) -> RpcResult<NumbersResponse> {
+        self.numbers(Sequence::Timestamps, context, request).await
+    }
+
+    pub async fn alloc_id(
+        &self,
+        context: RequestContext,
+        request: NumbersRequest,
+    ) -> RpcResult<NumbersResponse> {
+        self.numbers(Sequence::Ids, context, request).await
+    }
+
     async fn numbers(
         &self,
         sequence: Sequence,
-        request: Request<NumbersRequest>,
-    ) -> Reply<NumbersResponse> {
-        let (credentials, NumbersRequest { count }) = self.open(request);
-        let window = KeyRange::new(sequence.key().as_bytes(), &[]);
-        self.require(&credentials, |may| may.keys(Right::Write, window)).await?;
-        let (revision, response) = self.services.numbers(sequence, count).await?;
-        Ok(Response::new(response.headed(self.header(revision))))
+        context: RequestContext,
+        request: NumbersRequest,
+    ) -> RpcResult<NumbersResponse> {
+        // The permission to draw numbers is the permission to write the sequence's key.
+        let key = KeyRange::new(sequence.key().as_bytes(), &[]);
+        self.authorizer.check(&context, |access| access.keys(Right::Write, key)).await?;
+        let (revision, response) = self.services.numbers(sequence, request.count).await?;
+        Ok(Response::new(response.with_header(self.member.header(revision))))
     }
 }

@@ -1,4 +1,6 @@
-//! The Auth service.
+//! The Auth service: users, roles and logging in.
+
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -6,46 +8,63 @@ use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{self as pb, ResponseHeader};
 use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::{AddUser, Password};
-use tonic::{Request, Status};
+use tonic::Status;
 use tracing::info;
 
-use crate::api::auth::Credentials;
-use crate::api::grpc::encode::Response;
-use crate::api::{Api, Reply, status};
-use crate::server::ReadConsistency;
-use crate::store::ops;
+use crate::api::auth::{Authorizer, Login};
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::grpc::{Response, RpcResult, errors};
+use crate::api::member::LocalMember;
+use crate::api::writer::Writer;
+use crate::server::Command;
 
-impl Api {
+pub struct AuthService {
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    login: Arc<Login>,
+    writer: Arc<Writer>,
+}
+
+impl AuthService {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            login: components.login.clone(),
+            writer: components.writer.clone(),
+        }
+    }
+
     pub async fn auth_enable(
         &self,
-        request: Request<pb::AuthEnableRequest>,
-    ) -> Reply<pb::AuthEnableResponse> {
-        let header =
-            self.change_auth(&self.credentials(&request), Change::SetEnabled(true)).await?;
+        context: RequestContext,
+        _: pb::AuthEnableRequest,
+    ) -> RpcResult<pb::AuthEnableResponse> {
+        let header = self.change(&context, Change::SetEnabled(true)).await?;
         info!("enabled authentication");
         Ok(Response::new(pb::AuthEnableResponse { header }))
     }
 
     pub async fn auth_disable(
         &self,
-        request: Request<pb::AuthDisableRequest>,
-    ) -> Reply<pb::AuthDisableResponse> {
-        let header =
-            self.change_auth(&self.credentials(&request), Change::SetEnabled(false)).await?;
+        context: RequestContext,
+        _: pb::AuthDisableRequest,
+    ) -> RpcResult<pb::AuthDisableResponse> {
+        let header = self.change(&context, Change::SetEnabled(false)).await?;
         info!("disabled authentication");
         Ok(Response::new(pb::AuthDisableResponse { header }))
     }
 
     pub async fn auth_status(
         &self,
-        request: Request<pb::AuthStatusRequest>,
-    ) -> Reply<pb::AuthStatusResponse> {
-        // Anyone may ask, but not with a bad token.
-        let view = self
-            .view_for(&self.credentials(&request), ReadConsistency::Linearizable, |_| Ok(()))
-            .await?;
+        context: RequestContext,
+        _: pb::AuthStatusRequest,
+    ) -> RpcResult<pb::AuthStatusResponse> {
+        // Any caller may ask, but an invalid token is still refused.
+        let view = self.authorizer.linearizable_view(&context, |_| Ok(())).await?;
         Ok(Response::new(pb::AuthStatusResponse {
-            header: self.header(view.revision),
+            header: self.member.header(view.revision),
             enabled: view.auth.is_enabled(),
             auth_revision: view.auth.revision(),
         }))
@@ -53,178 +72,178 @@ impl Api {
 
     pub async fn authenticate(
         &self,
-        request: Request<pb::AuthenticateRequest>,
-    ) -> Reply<pb::AuthenticateResponse> {
-        let pb::AuthenticateRequest { name, password } = request.into_inner();
-        let token = self.log_in(name, &password).await?;
-        Ok(Response::new(pb::AuthenticateResponse { header: self.current_header(), token }))
+        _: RequestContext,
+        request: pb::AuthenticateRequest,
+    ) -> RpcResult<pb::AuthenticateResponse> {
+        let pb::AuthenticateRequest { name, password } = request;
+        let token = self.login.log_in(name, &password).await?;
+        Ok(Response::new(pb::AuthenticateResponse { header: self.member.current_header(), token }))
     }
 
     pub async fn user_add(
         &self,
-        request: Request<pb::AuthUserAddRequest>,
-    ) -> Reply<pb::AuthUserAddResponse> {
-        let (credentials, pb::AuthUserAddRequest { name, password, options, .. }) =
-            self.open(request);
+        context: RequestContext,
+        request: pb::AuthUserAddRequest,
+    ) -> RpcResult<pb::AuthUserAddResponse> {
+        let pb::AuthUserAddRequest { name, password, options, .. } = request;
         let password_hash = match options.unwrap_or_default().no_password {
             true => Bytes::new(),
-            false => self.hash_password(&credentials, password).await?,
+            false => self.hash_password(&context, password).await?,
         };
         let add = Change::AddUser(AddUser { name, password_hash, options });
-        let header = self.change_auth(&credentials, add).await?;
+        let header = self.change(&context, add).await?;
         Ok(Response::new(pb::AuthUserAddResponse { header }))
     }
 
     pub async fn user_get(
         &self,
-        request: Request<pb::AuthUserGetRequest>,
-    ) -> Reply<pb::AuthUserGetResponse> {
-        let (credentials, request) = self.open(request);
+        context: RequestContext,
+        request: pb::AuthUserGetRequest,
+    ) -> RpcResult<pb::AuthUserGetResponse> {
         let view = self
-            .view_for(&credentials, ReadConsistency::Linearizable, |may| {
-                may.see_user(&request.name)
-            })
+            .authorizer
+            .linearizable_view(&context, |access| access.see_user(&request.name))
             .await?;
         let roles = view.auth.user(&request.name)?.roles.clone();
-        Ok(Response::new(pb::AuthUserGetResponse { header: self.header(view.revision), roles }))
+        Ok(Response::new(pb::AuthUserGetResponse {
+            header: self.member.header(view.revision),
+            roles,
+        }))
     }
 
     pub async fn user_list(
         &self,
-        request: Request<pb::AuthUserListRequest>,
-    ) -> Reply<pb::AuthUserListResponse> {
-        let view = self
-            .view_for(&self.credentials(&request), ReadConsistency::Linearizable, |may| {
-                may.administer()
-            })
-            .await?;
-        let (header, users) = (self.header(view.revision), view.auth.user_names());
+        context: RequestContext,
+        _: pb::AuthUserListRequest,
+    ) -> RpcResult<pb::AuthUserListResponse> {
+        let view =
+            self.authorizer.linearizable_view(&context, |access| access.administer()).await?;
+        let (header, users) = (self.member.header(view.revision), view.auth.user_names());
         Ok(Response::new(pb::AuthUserListResponse { header, users }))
     }
 
     pub async fn user_delete(
         &self,
-        request: Request<pb::AuthUserDeleteRequest>,
-    ) -> Reply<pb::AuthUserDeleteResponse> {
-        let (credentials, request) = self.open(request);
-        let header = self.change_auth(&credentials, Change::DeleteUser(request.name)).await?;
+        context: RequestContext,
+        request: pb::AuthUserDeleteRequest,
+    ) -> RpcResult<pb::AuthUserDeleteResponse> {
+        let header = self.change(&context, Change::DeleteUser(request.name)).await?;
         Ok(Response::new(pb::AuthUserDeleteResponse { header }))
     }
 
     pub async fn user_change_password(
         &self,
-        request: Request<pb::AuthUserChangePasswordRequest>,
-    ) -> Reply<pb::AuthUserChangePasswordResponse> {
-        let (credentials, request) = self.open(request);
+        context: RequestContext,
+        request: pb::AuthUserChangePasswordRequest,
+    ) -> RpcResult<pb::AuthUserChangePasswordResponse> {
         let hash = if request.password.is_empty() {
             let given = BASE64_STANDARD.decode(request.hashed_password);
-            given.map_err(|_| status::no_password_user())?.into()
+            given.map_err(|_| errors::no_password_user())?.into()
         } else {
-            self.hash_password(&credentials, request.password).await?
+            self.hash_password(&context, request.password).await?
         };
         let set = Change::SetPassword(Password { user: request.name, hash });
-        let header = self.change_auth(&credentials, set).await?;
+        let header = self.change(&context, set).await?;
         Ok(Response::new(pb::AuthUserChangePasswordResponse { header }))
     }
 
     pub async fn user_grant_role(
         &self,
-        request: Request<pb::AuthUserGrantRoleRequest>,
-    ) -> Reply<pb::AuthUserGrantRoleResponse> {
-        let (credentials, request) = self.open(request);
-        let header = self.change_auth(&credentials, Change::GrantRole(request)).await?;
+        context: RequestContext,
+        request: pb::AuthUserGrantRoleRequest,
+    ) -> RpcResult<pb::AuthUserGrantRoleResponse> {
+        let header = self.change(&context, Change::GrantRole(request)).await?;
         Ok(Response::new(pb::AuthUserGrantRoleResponse { header }))
     }
 
     pub async fn user_revoke_role(
         &self,
-        request: Request<pb::AuthUserRevokeRoleRequest>,
-    ) -> Reply<pb::AuthUserRevokeRoleResponse> {
-        let (credentials, request) = self.open(request);
-        let header = self.change_auth(&credentials, Change::RevokeRole(request)).await?;
+        context: RequestContext,
+        request: pb::AuthUserRevokeRoleRequest,
+    ) -> RpcResult<pb::AuthUserRevokeRoleResponse> {
+        let header = self.change(&context, Change::RevokeRole(request)).await?;
         Ok(Response::new(pb::AuthUserRevokeRoleResponse { header }))
     }
 
     pub async fn role_add(
         &self,
-        request: Request<pb::AuthRoleAddRequest>,
-    ) -> Reply<pb::AuthRoleAddResponse> {
-        let (credentials, request) = self.open(request);
-        let header = self.change_auth(&credentials, Change::AddRole(request.name)).await?;
+        context: RequestContext,
+        request: pb::AuthRoleAddRequest,
+    ) -> RpcResult<pb::AuthRoleAddResponse> {
+        let header = self.change(&context, Change::AddRole(request.name)).await?;
         Ok(Response::new(pb::AuthRoleAddResponse { header }))
     }
 
     pub async fn role_get(
         &self,
-        request: Request<pb::AuthRoleGetRequest>,
-    ) -> Reply<pb::AuthRoleGetResponse> {
-        let (credentials, request) = self.open(request);
+        context: RequestContext,
+        request: pb::AuthRoleGetRequest,
+    ) -> RpcResult<pb::AuthRoleGetResponse> {
         let view = self
-            .view_for(&credentials, ReadConsistency::Linearizable, |may| {
-                may.see_role(&request.role)
-            })
+            .authorizer
+            .linearizable_view(&context, |access| access.see_role(&request.role))
             .await?;
         let perm = view.auth.permissions(&request.role)?;
-        Ok(Response::new(pb::AuthRoleGetResponse { header: self.header(view.revision), perm }))
+        Ok(Response::new(pb::AuthRoleGetResponse {
+            header: self.member.header(view.revision),
+            perm,
+        }))
     }
 
     pub async fn role_list(
         &self,
-        request: Request<pb::AuthRoleListRequest>,
-    ) -> Reply<pb::AuthRoleListResponse> {
-        let view = self
-            .view_for(&self.credentials(&request), ReadConsistency::Linearizable, |may| {
-                may.administer()
-            })
-            .await?;
-        let (header, roles) = (self.header(view.revision), view.auth.role_names());
+        context: RequestContext,
+        _: pb::AuthRoleListRequest,
+    ) -> RpcResult<pb::AuthRoleListResponse> {
+        let view =
+            self.authorizer.linearizable_view(&context, |access| access.administer()).await?;
+        let (header, roles) = (self.member.header(view.revision), view.auth.role_names());
         Ok(Response::new(pb::AuthRoleListResponse { header, roles }))
     }
 
     pub async fn role_delete(
         &self,
-        request: Request<pb::AuthRoleDeleteRequest>,
-    ) -> Reply<pb::AuthRoleDeleteResponse> {
-        let (credentials, request) = self.open(request);
-        let header = self.change_auth(&credentials, Change::DeleteRole(request.role)).await?;
+        context: RequestContext,
+        request: pb::AuthRoleDeleteRequest,
+    ) -> RpcResult<pb::AuthRoleDeleteResponse> {
+        let header = self.change(&context, Change::DeleteRole(request.role)).await?;
         Ok(Response::new(pb::AuthRoleDeleteResponse { header }))
     }
 
     pub async fn role_grant_permission(
         &self,
-        request: Request<pb::AuthRoleGrantPermissionRequest>,
-    ) -> Reply<pb::AuthRoleGrantPermissionResponse> {
-        let (credentials, request) = self.open(request);
-        let header = self.change_auth(&credentials, Change::GrantPermission(request)).await?;
+        context: RequestContext,
+        request: pb::AuthRoleGrantPermissionRequest,
+    ) -> RpcResult<pb::AuthRoleGrantPermissionResponse> {
+        let header = self.change(&context, Change::GrantPermission(request)).await?;
         Ok(Response::new(pb::AuthRoleGrantPermissionResponse { header }))
     }
 
     pub async fn role_revoke_permission(
         &self,
-        request: Request<pb::AuthRoleRevokePermissionRequest>,
-    ) -> Reply<pb::AuthRoleRevokePermissionResponse> {
-        let (credentials, request) = self.open(request);
-        let header = self.change_auth(&credentials, Change::RevokePermission(request)).await?;
+        context: RequestContext,
+        request: pb::AuthRoleRevokePermissionRequest,
+    ) -> RpcResult<pb::AuthRoleRevokePermissionResponse> {
+        let header = self.change(&context, Change::RevokePermission(request)).await?;
         Ok(Response::new(pb::AuthRoleRevokePermissionResponse { header }))
     }
-}
 
-impl Api {
-    async fn change_auth(
+    async fn change(
         &self,
-        credentials: &Credentials,
+        context: &RequestContext,
         change: Change,
     ) -> Result<Option<ResponseHeader>, Status> {
-        Ok(self.header(self.write(credentials, ops::auth(change)).await?.revision))
+        Ok(self.member.header(self.writer.write(context, Command::auth(change)).await?.revision))
     }
 
-    /// Spends no time on a caller whose command would be refused.
+    /// Hashes a password. The caller's permission is checked first, so that a command that would be
+    /// refused costs no hashing.
     async fn hash_password(
         &self,
-        credentials: &Credentials,
+        context: &RequestContext,
         password: String,
     ) -> Result<Bytes, Status> {
-        self.view_for(credentials, ReadConsistency::Linearizable, |may| may.administer()).await?;
-        self.logins.passwords.hash(password).await
+        self.authorizer.linearizable_view(context, |access| access.administer()).await?;
+        self.login.hash_password(password).await
     }
 }

@@ -4,22 +4,22 @@ use chainfire_proto::etcdserverpb::DowngradeRequest;
 use chainfire_proto::etcdserverpb::downgrade_request::DowngradeAction;
 use tonic::{Code, Status};
 
-use crate::api::status;
+use crate::api::grpc::errors;
 use crate::version;
 
 /// Returns the cluster's major and minor version for a cancellation, which is the only action that
 /// succeeds.
-pub fn answer(request: &DowngradeRequest) -> Result<&'static str, Status> {
+pub fn cluster_version(request: &DowngradeRequest) -> Result<&'static str, Status> {
     match DowngradeAction::try_from(request.action) {
         // etcd cancels without complaint when no downgrade is under way.
         Ok(DowngradeAction::Cancel) => {
             Ok(version::ETCD.rsplit_once('.').map_or(version::ETCD, |(minor, _)| minor))
         }
         Ok(_) if is_version(&request.version) => {
-            Err(status::invalid("invalid downgrade target version"))
+            Err(errors::invalid("invalid downgrade target version"))
         }
-        Ok(_) => Err(status::invalid("wrong downgrade target version format")),
-        Err(_) => Err(status::etcd(Code::Unknown, "unknown method")),
+        Ok(_) => Err(errors::invalid("wrong downgrade target version format")),
+        Err(_) => Err(errors::etcd(Code::Unknown, "unknown method")),
     }
 }
 

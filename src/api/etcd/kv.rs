@@ -4,262 +4,321 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use chainfire_proto::etcdserverpb::request_op::Request as Operation;
-use chainfire_proto::etcdserverpb::response_op::Response as Outcome;
 use chainfire_proto::etcdserverpb::{
     CompactionRequest, CompactionResponse, DeleteRangeRequest, DeleteRangeResponse, PutRequest,
     PutResponse, RangeRequest, RangeResponse, RangeStreamResponse, TxnRequest, TxnResponse,
 };
 use chainfire_proto::internal::command::Kind;
+use prometheus::Histogram;
 use prost::Message;
-use tonic::{Request, Status};
+use tonic::Status;
 
-use super::pages::Chunks;
+use super::pages::Pager;
 use super::validate;
-use crate::api::auth::Credentials;
-use crate::api::consistency::{WriteConsistency, consistency, write_consistency};
-use crate::api::grpc::encode::Response;
-use crate::api::grpc::memory_quota::Share;
-use crate::api::grpc::responder;
-use crate::api::grpc::responder::{LONG_BYTES, Recipient, SMALL_BYTES};
-use crate::api::tenancy::Scope;
-use crate::api::{Api, Reply, status};
-use crate::server::ReadConsistency;
-use crate::services::tenants::Outgoing;
-use crate::store;
-use crate::store::{Output, ReadMode, SizeEstimate, View};
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::consistency::WriteConsistency;
+use crate::api::context::RequestContext;
+use crate::api::grpc::{
+    LONG_BYTES, Permit, Responder, Response, RpcResult, SMALL_BYTES, Streams, errors,
+};
+use crate::api::member::LocalMember;
+use crate::api::reader::Reader;
+use crate::api::tenancy::Stored;
+use crate::api::writer::Writer;
+use crate::metrics::Buckets;
+use crate::server::{Command, ReadConsistency};
+use crate::services::tenants::RemovePrefix;
+use crate::store::{self, ReadMode, SizeEstimate, Store, View};
 
-impl Api {
-    pub async fn range(&self, request: Request<RangeRequest>) -> Reply<RangeResponse> {
-        let recipient = Recipient::of(&request);
-        let consistency = consistency(&request, request.get_ref().serializable)?;
-        if consistency == ReadConsistency::Linearizable
-            && self.refuses_as_learner(request.extensions())
-        {
-            return Err(status::not_for_learners());
+pub struct KvService {
+    store: Arc<Store>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    reader: Arc<Reader>,
+    writer: Arc<Writer>,
+    responder: Arc<Responder>,
+    streams: Arc<Streams>,
+    pager: Arc<Pager>,
+    max_txn_ops: usize,
+    successful_ranges: Histogram,
+    failed_ranges: Histogram,
+}
+
+impl KvService {
+    pub fn new(components: &Components) -> Self {
+        let durations = components.registry.histograms(
+            "etcd_server_range_duration_seconds",
+            "Time to read a Range from the store.",
+            Buckets(0.0001, 20),
+            &["success"],
+        );
+        Self {
+            store: components.server.store.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            reader: components.reader.clone(),
+            writer: components.writer.clone(),
+            responder: components.responder.clone(),
+            streams: components.streams.clone(),
+            pager: Arc::new(Pager::new(components)),
+            max_txn_ops: components.config.max_txn_ops,
+            successful_ranges: durations.with_label_values(&["true"]),
+            failed_ranges: durations.with_label_values(&["false"]),
         }
-        let (credentials, mut request) = self.open(request);
-        validate::range(&request)?;
-        let credentials = self.enter(credentials).await?;
-        credentials.scope.add(&mut request);
-        let view = self.view_for(&credentials, consistency, |may| may.range(&request)).await?;
-        let (began, metrics) = (Instant::now(), &self.metrics);
-        // For the commonest read, trying is cheaper than weighing.
-        if request.range_end.is_empty()
-            && let Ok(mut response) = view.range(&request, ReadMode::NonBlocking)
-            && response.kvs.iter().all(|kv| kv.key.len() + kv.value.len() <= SMALL_BYTES)
-        {
-            metrics.range_success.observe(began.elapsed().as_secs_f64());
-            credentials.scope.strip(&mut response);
-            return Ok(Response::new(RangeResponse {
-                header: self.header(view.revision),
-                ..response
-            }));
-        }
-        let reply = Box::pin(self.weighed_range(recipient, credentials.scope, view, request)).await;
-        let durations = if reply.is_ok() { &metrics.range_success } else { &metrics.range_failure };
-        durations.observe(began.elapsed().as_secs_f64());
-        reply
     }
 
-    pub async fn range_stream(&self, request: Request<RangeRequest>) -> Reply<RangeStreamResponse> {
-        let (credentials, recipient) = (self.credentials(&request), Recipient::of(&request));
-        let consistency = consistency(&request, request.get_ref().serializable)?;
-        let (metadata, _, mut request) = request.into_parts();
+    pub async fn range(
+        &self,
+        mut context: RequestContext,
+        request: RangeRequest,
+    ) -> RpcResult<RangeResponse> {
+        let consistency = context.read_consistency(request.serializable)?;
+        if consistency == ReadConsistency::Linearizable
+            && self.member.refuses_as_learner(context.is_own_process)
+        {
+            return Err(errors::not_for_learners());
+        }
+        validate::range(&request)?;
+        self.authorizer.resolve_tenant(&mut context).await?;
+        let request = context.scope().to_stored(request);
+        let view = self
+            .authorizer
+            .view(&context, consistency, |access| access.range(request.get()))
+            .await?;
+        let began = Instant::now();
+        let response = match read_small_key(&view, &request) {
+            Some(response) => {
+                let header = self.member.header(view.revision);
+                Ok(Response::new(RangeResponse { header, ..context.scope().to_client(response) }))
+            }
+            None => Box::pin(self.estimate_and_read_range(&context, view, request)).await,
+        };
+        let durations =
+            if response.is_ok() { &self.successful_ranges } else { &self.failed_ranges };
+        durations.observe(began.elapsed().as_secs_f64());
+        response
+    }
+
+    pub async fn range_stream(
+        &self,
+        mut context: RequestContext,
+        request: RangeRequest,
+    ) -> RpcResult<RangeStreamResponse> {
+        let consistency = context.read_consistency(request.serializable)?;
         validate::range(&request)?;
         if let Some(obstacle) = View::obstacle_to_streaming(&request) {
             return Err(Status::unimplemented(format!("RangeStream does not support {obstacle}")));
         }
-        let credentials = self.enter(credentials).await?;
-        credentials.scope.add(&mut request);
-        let view = self.view_for(&credentials, consistency, |may| may.range(&request)).await?;
-        let chunks =
-            Chunks::stream(self.clone(), recipient, credentials.scope, request, view.revision);
-        Ok(self.finite_stream(&metadata, chunks))
+        self.authorizer.resolve_tenant(&mut context).await?;
+        let request = context.scope().to_stored(request);
+        let view = self
+            .authorizer
+            .view(&context, consistency, |access| access.range(request.get()))
+            .await?;
+        let options = context.stream_options;
+        Ok(self.streams.finite(options, self.pager.range_stream(context, request, view.revision)))
     }
 
-    pub async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
-        let (recipient, write_consistency) =
-            (Recipient::of(&request), write_consistency(&request)?);
-        let (credentials, mut request) = self.open(request);
+    pub async fn put(
+        &self,
+        mut context: RequestContext,
+        request: PutRequest,
+    ) -> RpcResult<PutResponse> {
+        let consistency = context.write_consistency()?;
         validate::put(&request)?;
-        let credentials = self.enter(credentials).await?;
-        credentials.scope.add(&mut request);
-        let (wants_previous, command) = (request.prev_kv, Kind::Put(request));
-        let share = match wants_previous {
-            true => self.room_for_outcome(&recipient, &credentials, &command).await?,
+        self.authorizer.resolve_tenant(&mut context).await?;
+        let wants_previous = request.prev_kv;
+        let command = context.scope().to_stored(request).map(Command::put);
+        let permit = match wants_previous {
+            true => self.reserve_for_write(&context, command.get().kind()).await?,
             false => None,
         };
-        let applied = self.write(&credentials, command).await?;
-        let Output::Kv(Outcome::ResponsePut(response)) = applied.output else { unreachable!() };
-        let response = PutResponse { header: self.header(applied.revision), ..response };
-        self.answer(response, share, write_consistency).await
+        let applied = self.writer.write_keys(&context, command).await?;
+        let response =
+            PutResponse { header: self.member.header(applied.revision), ..applied.output };
+        self.respond_to_write(response, permit, consistency).await
     }
 
     pub async fn delete_range(
         &self,
-        request: Request<DeleteRangeRequest>,
-    ) -> Reply<DeleteRangeResponse> {
-        self.delete_as(request, |response| response).await
+        context: RequestContext,
+        request: DeleteRangeRequest,
+    ) -> RpcResult<DeleteRangeResponse> {
+        self.delete_range_with(context, request, |response| response).await
     }
 
-    pub async fn delete_as<T: Message + Default + 'static>(
+    /// Serves a DeleteRange on behalf of another RPC, whose response `convert` builds.
+    pub(super) async fn delete_range_with<T: Message + 'static>(
         &self,
-        request: Request<DeleteRangeRequest>,
-        convert: fn(DeleteRangeResponse) -> T,
-    ) -> Reply<T> {
-        let (recipient, write_consistency) =
-            (Recipient::of(&request), write_consistency(&request)?);
-        let (credentials, mut request) = self.open(request);
+        mut context: RequestContext,
+        request: DeleteRangeRequest,
+        convert: impl FnOnce(DeleteRangeResponse) -> T,
+    ) -> RpcResult<T> {
+        let consistency = context.write_consistency()?;
         validate::key(&request.key)?;
-        let credentials = self.enter(credentials).await?;
-        credentials.scope.add(&mut request);
-        let command = Kind::DeleteRange(request);
-        let share = self.room_for_outcome(&recipient, &credentials, &command).await?;
-        let applied = self.write(&credentials, command).await?;
-        let Output::Kv(Outcome::ResponseDeleteRange(response)) = applied.output else {
-            unreachable!()
-        };
-        let response = DeleteRangeResponse { header: self.header(applied.revision), ..response };
-        self.answer(convert(response), share, write_consistency).await
+        self.authorizer.resolve_tenant(&mut context).await?;
+        let command = context.scope().to_stored(request).map(Command::delete_range);
+        let permit = self.reserve_for_write(&context, command.get().kind()).await?;
+        let applied = self.writer.write_keys(&context, command).await?;
+        let response =
+            DeleteRangeResponse { header: self.member.header(applied.revision), ..applied.output };
+        self.respond_to_write(convert(response), permit, consistency).await
     }
 
-    pub async fn txn(&self, request: Request<TxnRequest>) -> Reply<TxnResponse> {
-        let (recipient, write_consistency) =
-            (Recipient::of(&request), write_consistency(&request)?);
-        let consistency = consistency(&request, is_serializable(request.get_ref()))?;
-        let (credentials, mut txn) = self.open(request);
-        validate::txn(&txn, self.config.max_txn_ops)?;
-        let credentials = self.enter(credentials).await?;
-        credentials.scope.add(&mut txn);
-        if store::is_read_only(&txn) {
-            return Box::pin(self.read_only_txn(&recipient, &credentials, consistency, txn)).await;
+    pub async fn txn(
+        &self,
+        mut context: RequestContext,
+        request: TxnRequest,
+    ) -> RpcResult<TxnResponse> {
+        let write_consistency = context.write_consistency()?;
+        let read_consistency = context.read_consistency(is_serializable(&request))?;
+        validate::txn(&request, self.max_txn_ops)?;
+        self.authorizer.resolve_tenant(&mut context).await?;
+        let txn = context.scope().to_stored(request);
+        if store::is_read_only(txn.get()) {
+            return Box::pin(self.read_only_txn(&context, read_consistency, txn)).await;
         }
-        let command = Kind::Txn(txn);
-        let share = self.room_for_outcome(&recipient, &credentials, &command).await?;
-        let applied = self.write(&credentials, command).await?;
-        let Output::Kv(Outcome::ResponseTxn(mut response)) = applied.output else { unreachable!() };
-        self.complete(&mut response.header);
-        self.answer(response, share, write_consistency).await
+        let command = txn.map(Command::txn);
+        let permit = self.reserve_for_write(&context, command.get().kind()).await?;
+        let mut response = self.writer.write_keys(&context, command).await?.output;
+        self.member.complete_header(&mut response.header);
+        self.respond_to_write(response, permit, write_consistency).await
     }
 
-    pub async fn compact(&self, request: Request<CompactionRequest>) -> Reply<CompactionResponse> {
-        let (credentials, CompactionRequest { revision, physical }) = self.open(request);
-        self.write(&credentials, Kind::Compact(revision)).await?;
+    pub async fn compact(
+        &self,
+        context: RequestContext,
+        request: CompactionRequest,
+    ) -> RpcResult<CompactionResponse> {
+        let CompactionRequest { revision, physical } = request;
+        self.writer.write(&context, Command::compact(revision)).await?;
         if physical {
-            self.server.store.view_when(|view| view.pruned_revision >= revision).await;
+            self.store.view_when(|view| view.pruned_revision >= revision).await;
         }
-        Ok(Response::new(CompactionResponse { header: self.current_header() }))
-    }
-}
-
-impl Api {
-    pub(in crate::api) async fn answer<T: Message + Default + 'static>(
-        &self,
-        message: T,
-        share: Option<Share>,
-        write_consistency: WriteConsistency,
-    ) -> Reply<T> {
-        let response = match share {
-            None => Response::new(message),
-            Some(share) => Response::encoded(Box::pin(self.encode(message, share)).await?),
-        };
-        match write_consistency {
-            WriteConsistency::Majority => Ok(response),
-            WriteConsistency::All => Box::pin(self.once_on_all_voters(response)).await,
-        }
+        Ok(Response::new(CompactionResponse { header: self.member.current_header() }))
     }
 
-    async fn weighed_range(
+    /// Estimates the size of a range from the index, and by that chooses how to read and send it.
+    async fn estimate_and_read_range(
         &self,
-        recipient: Recipient,
-        scope: Scope,
+        context: &RequestContext,
         view: Arc<View>,
-        request: RangeRequest,
-    ) -> Reply<RangeResponse> {
-        let (header, weighed) = (self.header(view.revision), request.clone());
-        let SizeEstimate { bytes, is_exact, rest } =
-            self.read(view.clone(), move |view, mode| view.estimate_range(&weighed, mode)).await?;
-        // The outline counts keys as they are stored, so it cannot foretell a tenant's length.
-        let takes_pieces = recipient.takes_pieces && scope.is_whole();
-        let count = rest.count;
-        if is_exact && bytes > LONG_BYTES && takes_pieces {
-            let rest = RangeResponse { header, ..rest };
-            return self.long_range(recipient, view, request, &rest, bytes);
+        request: Stored<RangeRequest>,
+    ) -> RpcResult<RangeResponse> {
+        let (header, range) = (self.member.header(view.revision), request.get().clone());
+        let SizeEstimate { bytes, is_exact, rest } = self
+            .reader
+            .read(view.clone(), move |view, mode| view.estimate_range(&range, mode))
+            .await?;
+        // A response in pieces must announce its exact length. The estimate counts stored keys, so
+        // it is too high for a tenant.
+        let can_send_pieces = is_exact && context.sink.accepts_pieces && context.scope().is_whole();
+        if bytes > LONG_BYTES && can_send_pieces {
+            let other_fields = RangeResponse { header, ..rest };
+            return self.pager.long_range(
+                context.sink.clone(),
+                view,
+                request,
+                &other_fields,
+                bytes,
+            );
         }
-        self.read_whole(&recipient, scope, view, bytes, move |view, mode| {
-            Ok(RangeResponse { header, count, ..view.page(&request, usize::MAX, mode)? })
+        let count = rest.count;
+        self.reserve_and_read(context, view, bytes, move |view, mode| {
+            let whole = request.try_map(|request| view.page(request, usize::MAX, mode))?;
+            Ok(whole.map(|whole| RangeResponse { header, count, ..whole }))
         })
         .await
     }
 
     async fn read_only_txn(
         &self,
-        recipient: &Recipient,
-        credentials: &Credentials,
+        context: &RequestContext,
         consistency: ReadConsistency,
-        txn: TxnRequest,
-    ) -> Reply<TxnResponse> {
-        let view = self.view_for(credentials, consistency, |may| may.txn(&txn)).await?;
-        let (header, txn) = (self.header(view.revision), Arc::new(txn));
-        let weighed = txn.clone();
-        let bytes = self
-            .read(view.clone(), move |view, mode| view.estimate_txn_size(&weighed, mode))
-            .await?;
-        self.read_whole(recipient, credentials.scope.clone(), view, bytes, move |view, mode| {
-            Ok(TxnResponse { header, ..view.read_txn(&txn, mode)? })
+        txn: Stored<TxnRequest>,
+    ) -> RpcResult<TxnResponse> {
+        let view =
+            self.authorizer.view(context, consistency, |access| access.txn(txn.get())).await?;
+        let (header, txn) = (self.member.header(view.revision), Arc::new(txn));
+        let estimated = txn.clone();
+        let estimate = move |view: &View, mode| view.estimate_txn_size(estimated.get(), mode);
+        let bytes = self.reader.read(view.clone(), estimate).await?;
+        self.reserve_and_read(context, view, bytes, move |view, mode| {
+            txn.try_map(|txn| Ok(TxnResponse { header, ..view.read_txn(txn, mode)? }))
         })
         .await
     }
 
-    /// Answers with a read of about `bytes`, once there is room for it.
-    async fn read_whole<T: Message + Outgoing + Default + 'static>(
+    /// Reserves `bytes` of the memory quota, and then reads the whole response.
+    async fn reserve_and_read<T: Message + RemovePrefix + 'static>(
         &self,
-        recipient: &Recipient,
-        scope: Scope,
+        context: &RequestContext,
         view: Arc<View>,
         bytes: usize,
-        read: impl Fn(&View, ReadMode) -> store::Result<T> + Send + 'static,
-    ) -> Reply<T> {
-        let read = move |view: &View, mode| {
-            let mut response = read(view, mode)?;
-            scope.strip(&mut response);
-            Ok(response)
+        read: impl Fn(&View, ReadMode) -> store::Result<Stored<T>> + Send + 'static,
+    ) -> RpcResult<T> {
+        let scope = context.scope().clone();
+        let read = move |view: &View, mode| Ok(scope.to_client(read(view, mode)?));
+        let Some(permit) = self.responder.reserve(&context.sink, bytes).await? else {
+            return self.reader.read(view, read).await.map(Response::new);
         };
-        let Some(share) = self.room_for(recipient, bytes).await? else {
-            return self.read(view, read).await.map(Response::new);
-        };
-        // The share goes with the work, which runs on if the client gives up.
-        let work = move || Ok(responder::encode(&read(&view, ReadMode::Blocking)?, share));
-        self.blocking(work).await?.map(Response::encoded)
+        // The job owns the permit, because it runs to its end even if the client gives up.
+        let job = move || Ok(permit.encode(&read(&view, ReadMode::Blocking)?));
+        self.reader.blocking(job).await?.map(Response::encoded)
     }
 
-    /// Room for what a write will answer with. Once applied, it could no longer be refused.
-    async fn room_for_outcome(
+    /// Reserves memory for the response to a write. This comes before the write, which could not
+    /// be refused once it has been applied.
+    async fn reserve_for_write(
         &self,
-        recipient: &Recipient,
-        credentials: &Credentials,
+        context: &RequestContext,
         command: &Kind,
-    ) -> Result<Option<Share>, Status> {
+    ) -> Result<Option<Permit>, Status> {
         if let Ok(..=SMALL_BYTES) =
-            self.server.store.view().estimate_command_size(command, ReadMode::NonBlocking)
+            self.store.view().estimate_command_size(command, ReadMode::NonBlocking)
         {
             return Ok(None);
         }
         Box::pin(async {
-            // A caller without the rights gets no room, and its refusal when the write applies.
+            // A caller without permission reserves nothing, and is refused when the write applies.
             let allowed = self
-                .view_for(credentials, ReadConsistency::Local, |may| may.command(command))
-                .await;
-            let (Ok(view), command) = (allowed, command.clone()) else { return Ok(None) };
+                .authorizer
+                .view(context, ReadConsistency::Local, |access| access.command(command));
+            let Ok(view) = allowed.await else { return Ok(None) };
+            let command = command.clone();
             let bytes = self
+                .reader
                 .read(view, move |view, mode| view.estimate_command_size(&command, mode))
                 .await?;
-            self.room_for(recipient, bytes).await
+            self.responder.reserve(&context.sink, bytes).await
         })
         .await
     }
+
+    async fn respond_to_write<T: Message + 'static>(
+        &self,
+        message: T,
+        permit: Option<Permit>,
+        consistency: WriteConsistency,
+    ) -> RpcResult<T> {
+        let response = self.responder.respond_with_permit(message, permit).await?;
+        self.writer.await_consistency(consistency, response).await
+    }
 }
 
+/// Tries the commonest read, of one key with a small value in memory. Trying it is cheaper than
+/// estimating its size first.
+fn read_small_key(view: &View, request: &Stored<RangeRequest>) -> Option<Stored<RangeResponse>> {
+    if !request.get().range_end.is_empty() {
+        return None;
+    }
+    let response = request.try_map(|request| view.range(request, ReadMode::NonBlocking)).ok()?;
+    let is_small = response.get().kvs.iter().all(|kv| kv.key.len() + kv.value.len() <= SMALL_BYTES);
+    is_small.then_some(response)
+}
+
+/// As in etcd, a transaction is serializable if all of its operations are serializable ranges.
 fn is_serializable(txn: &TxnRequest) -> bool {
     txn.success.iter().chain(&txn.failure).all(
         |operation| matches!(&operation.request, Some(Operation::RequestRange(range)) if range.serializable),

@@ -1,4 +1,6 @@
-//! The Lease service.
+//! The Lease service. To a tenant, every lease but its own appears not to exist.
+
+use std::sync::Arc;
 
 use chainfire_proto::etcdserverpb::{
     LeaseGrantRequest, LeaseGrantResponse, LeaseKeepAliveRequest, LeaseKeepAliveResponse,
@@ -6,141 +8,178 @@ use chainfire_proto::etcdserverpb::{
     LeaseTimeToLiveRequest, LeaseTimeToLiveResponse,
 };
 use chainfire_proto::internal::GrantLease;
-use chainfire_proto::internal::command::Kind;
 use futures_util::{TryStreamExt, stream};
 use rand::Rng;
-use tonic::{Request, Status};
+use tonic::Status;
 
-use crate::api::auth::Credentials;
-use crate::api::grpc::decode::RequestStream;
-use crate::api::grpc::encode::{Frame, Response};
-use crate::api::grpc::responder::Recipient;
-use crate::api::{Api, Reply};
-use crate::server::ReadConsistency;
-use crate::store::Right;
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::grpc::{Frame, RequestStream, Responder, Response, RpcResult, Streams};
+use crate::api::member::LocalMember;
+use crate::api::tenancy::{Stored, TenantScope};
+use crate::api::writer::Writer;
+use crate::server::{Command, Lessor, Reads};
+use crate::store::{Right, Store};
 
-/// How many of one stream's renewals may share a confirmation of the leader.
+/// How many of one stream's renewals may be under way at once. They can share one confirmation
+/// that the leader still leads.
 const CONCURRENT_RENEWALS: usize = 128;
 
-impl Api {
+#[derive(Clone)]
+pub struct LeaseService {
+    store: Arc<Store>,
+    reads: Arc<Reads>,
+    lessor: Arc<Lessor>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    writer: Arc<Writer>,
+    responder: Arc<Responder>,
+    streams: Arc<Streams>,
+    min_ttl: i64,
+}
+
+impl LeaseService {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            store: components.server.store.clone(),
+            reads: components.server.reads.clone(),
+            lessor: components.server.lessor.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            writer: components.writer.clone(),
+            responder: components.responder.clone(),
+            streams: components.streams.clone(),
+            min_ttl: components.config.min_lease_ttl(),
+        }
+    }
+
     pub async fn lease_grant(
         &self,
-        request: Request<LeaseGrantRequest>,
-    ) -> Reply<LeaseGrantResponse> {
-        let (credentials, LeaseGrantRequest { id, ttl }) = self.open(request);
-        self.grant_lease(&self.enter(credentials).await?, id, ttl).await.map(Response::new)
+        mut context: RequestContext,
+        request: LeaseGrantRequest,
+    ) -> RpcResult<LeaseGrantResponse> {
+        self.authorizer.resolve_tenant(&mut context).await?;
+        self.grant(&context, request.id, request.ttl).await.map(Response::new)
     }
 
     pub async fn lease_revoke(
         &self,
-        request: Request<LeaseRevokeRequest>,
-    ) -> Reply<LeaseRevokeResponse> {
-        let (credentials, request) = self.open(request);
-        let credentials = self.enter(credentials).await?;
-        let applied = self.write(&credentials, Kind::RevokeLease(request.id)).await?;
-        Ok(Response::new(LeaseRevokeResponse { header: self.header(applied.revision) }))
+        mut context: RequestContext,
+        request: LeaseRevokeRequest,
+    ) -> RpcResult<LeaseRevokeResponse> {
+        self.authorizer.resolve_tenant(&mut context).await?;
+        let applied = self.writer.write(&context, Command::revoke_lease(request.id)).await?;
+        Ok(Response::new(LeaseRevokeResponse { header: self.member.header(applied.revision) }))
     }
 
     pub async fn lease_keep_alive(
         &self,
-        request: Request<RequestStream<LeaseKeepAliveRequest>>,
-    ) -> Reply<LeaseKeepAliveResponse> {
-        let credentials = self.credentials(&request);
-        let (metadata, _, requests) = request.into_parts();
-        let requests = stream::try_unfold((self.clone(), requests), |(api, mut requests)| async {
-            let request = api.next_request("lease-keepalive", &mut requests).await?;
-            Ok(request.map(|request| (request, (api, requests))))
-        });
-        let api = self.clone();
+        context: RequestContext,
+        requests: RequestStream<LeaseKeepAliveRequest>,
+    ) -> RpcResult<LeaseKeepAliveResponse> {
+        let requests =
+            stream::try_unfold((self.streams.clone(), requests), |(streams, mut requests)| async {
+                let request = streams.next_request("lease-keepalive", &mut requests).await?;
+                Ok(request.map(|request| (request, (streams, requests))))
+            });
+        let (service, options) = (Arc::new(self.clone()), context.stream_options);
         let renewals =
-            requests.map_ok(move |request| api.clone().keep_alive(credentials.clone(), request.id));
-        Ok(self
-            .stream(&metadata, renewals.try_buffered(CONCURRENT_RENEWALS).map_ok(Frame::Message)))
+            requests.map_ok(move |request| service.clone().renew(context.clone(), request.id));
+        let responses = renewals.try_buffered(CONCURRENT_RENEWALS).map_ok(Frame::Message);
+        Ok(self.streams.open_ended(options, responses))
     }
 
     pub async fn lease_time_to_live(
         &self,
-        request: Request<LeaseTimeToLiveRequest>,
-    ) -> Reply<LeaseTimeToLiveResponse> {
-        let recipient = Recipient::of(&request);
-        let (credentials, LeaseTimeToLiveRequest { id, keys }) = self.open(request);
-        let credentials = self.enter(credentials).await?;
+        mut context: RequestContext,
+        request: LeaseTimeToLiveRequest,
+    ) -> RpcResult<LeaseTimeToLiveResponse> {
+        let LeaseTimeToLiveRequest { id, keys: wants_keys } = request;
+        self.authorizer.resolve_tenant(&mut context).await?;
         let mut is_known = false;
-        self.require(&credentials, |may| {
-            is_known = may.knows_of_lease(id);
-            may.call()
-        })
-        .await?;
+        self.authorizer
+            .check(&context, |access| {
+                is_known = access.knows_of_lease(id);
+                access.call()
+            })
+            .await?;
         let mut response = LeaseTimeToLiveResponse { id, ttl: -1, ..Default::default() };
         if is_known
-            && self.can_see_lease(&credentials.scope, id).await?
-            && let Some(lease) = self.server.lessor.time_to_live(id).await?
+            && self.is_visible(context.scope(), id).await?
+            && let Some(lease) = self.lessor.time_to_live(id).await?
         {
             (response.ttl, response.granted_ttl) = (lease.remaining_seconds, lease.granted_seconds);
-            if keys {
+            if wants_keys {
                 let view = self
-                    .view_for(&credentials, ReadConsistency::Linearizable, |may| {
-                        may.lease(Right::Read, id)
-                    })
+                    .authorizer
+                    .linearizable_view(&context, |access| access.lease(Right::Read, id))
                     .await?;
-                response.keys = view.leases.keys(id);
-                credentials.scope.strip(&mut response.keys);
+                response.keys = context.scope().to_client(Stored::new(view.leases.keys(id)));
             }
         }
-        response.header = self.current_header();
-        self.within_budget(&recipient, response).await
+        response.header = self.member.current_header();
+        self.responder.respond(&context.sink, response).await
     }
 
     pub async fn lease_leases(
         &self,
-        request: Request<LeaseLeasesRequest>,
-    ) -> Reply<LeaseLeasesResponse> {
-        let recipient = Recipient::of(&request);
-        let credentials = self.enter(self.credentials(&request)).await?;
-        let (mut ids, view) = (self.server.lessor.list(), self.server.store.view());
-        self.require(&credentials, |may| {
-            may.call()?;
-            ids.retain(|&id| credentials.scope.has_lease(&view, id) && may.knows_of_lease(id));
-            ids.iter().try_for_each(|&id| may.lease(Right::Read, id))
-        })
-        .await?;
+        mut context: RequestContext,
+        _: LeaseLeasesRequest,
+    ) -> RpcResult<LeaseLeasesResponse> {
+        self.authorizer.resolve_tenant(&mut context).await?;
+        let (mut ids, view) = (self.lessor.list(), self.store.view());
+        self.authorizer
+            .check(&context, |access| {
+                access.call()?;
+                ids.retain(|&id| context.scope().has_lease(&view, id) && access.knows_of_lease(id));
+                ids.iter().try_for_each(|&id| access.lease(Right::Read, id))
+            })
+            .await?;
         let leases = ids.into_iter().map(|id| LeaseStatus { id }).collect();
-        self.within_budget(
-            &recipient,
-            LeaseLeasesResponse { header: self.current_header(), leases },
-        )
-        .await
+        let response = LeaseLeasesResponse { header: self.member.current_header(), leases };
+        self.responder.respond(&context.sink, response).await
     }
-}
 
-impl Api {
-    /// Picks an id if `id` is 0.
-    pub(in crate::api) async fn grant_lease(
+    /// Grants a lease, with a random id if `id` is 0. The tenant must have been resolved.
+    pub(super) async fn grant(
         &self,
-        credentials: &Credentials,
+        context: &RequestContext,
         id: i64,
         ttl: i64,
     ) -> Result<LeaseGrantResponse, Status> {
         let id = if id == 0 { rand::thread_rng().gen_range(1..=i64::MAX) } else { id };
-        let ttl = ttl.max(self.config.min_lease_ttl());
+        let ttl = ttl.max(self.min_ttl);
         let grant = GrantLease { id, ttl_seconds: ttl, owner: String::new() };
-        let header = self.header(self.write(credentials, Kind::GrantLease(grant)).await?.revision);
-        Ok(LeaseGrantResponse { header, id, ttl, error: String::new() })
+        let applied = self.writer.write(context, Command::grant_lease(grant)).await?;
+        Ok(LeaseGrantResponse {
+            header: self.member.header(applied.revision),
+            id,
+            ttl,
+            error: String::new(),
+        })
     }
 
-    async fn keep_alive(
-        self,
-        credentials: Credentials,
+    async fn renew(
+        self: Arc<Self>,
+        mut context: RequestContext,
         id: i64,
     ) -> Result<LeaseKeepAliveResponse, Status> {
-        let credentials = self.enter(credentials).await?;
-        if !self.can_see_lease(&credentials.scope, id).await? {
-            return Ok(LeaseKeepAliveResponse { header: self.current_header(), id, ttl: 0 });
+        self.authorizer.resolve_tenant(&mut context).await?;
+        if !self.is_visible(context.scope(), id).await? {
+            return Ok(LeaseKeepAliveResponse { header: self.member.current_header(), id, ttl: 0 });
         }
-        self.require(&credentials, |may| may.lease(Right::Write, id)).await?;
-        // Taken first, so that the lease is known to have been alive at that revision.
-        let header = self.current_header();
-        let ttl = self.server.lessor.renew(id).await?.unwrap_or(0);
+        self.authorizer.check(&context, |access| access.lease(Right::Write, id)).await?;
+        // The header comes before the renewal, so that the lease was alive at the header's revision.
+        let header = self.member.current_header();
+        let ttl = self.lessor.renew(id).await?.unwrap_or(0);
         Ok(LeaseKeepAliveResponse { header, id, ttl })
+    }
+
+    /// Whether the scope may see the lease. This member may not have applied the grant yet, so it
+    /// says no only after a linearizable read.
+    async fn is_visible(&self, scope: &TenantScope, id: i64) -> Result<bool, Status> {
+        Ok(scope.has_lease(&self.store.view(), id)
+            || scope.has_lease(&*self.reads.linearizable_view().await?, id))
     }
 }

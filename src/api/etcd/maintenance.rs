@@ -1,5 +1,7 @@
 //! The Maintenance service.
 
+use std::sync::Arc;
+
 use chainfire_proto::etcdserverpb::alarm_request::AlarmAction;
 use chainfire_proto::etcdserverpb::{
     AlarmMember, AlarmRequest, AlarmResponse, AlarmType, DefragmentRequest, DefragmentResponse,
@@ -7,90 +9,145 @@ use chainfire_proto::etcdserverpb::{
     HashResponse, MoveLeaderRequest, MoveLeaderResponse, SnapshotRequest, SnapshotResponse,
     StatusRequest, StatusResponse,
 };
-use chainfire_proto::internal::command::Kind;
 use futures_util::TryStreamExt;
-use tonic::{Request, Status};
+use prometheus::Histogram;
+use tonic::Status;
 
 use super::downgrade;
-use crate::api::grpc::encode::{Frame, Response};
-use crate::api::{Api, Reply, status};
-use crate::server::ReadConsistency;
-use crate::store::{KvHash, Output};
+use super::snapshot::SnapshotSender;
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::grpc::{Frame, Response, RpcResult, Streams, errors};
+use crate::api::member::LocalMember;
+use crate::api::reader::Reader;
+use crate::api::writer::Writer;
+use crate::metrics::Buckets;
+use crate::server::{Command, MembershipManager, RaftGroup, Space};
+use crate::store::{KvHash, Store};
 use crate::version;
 
-impl Api {
-    pub async fn alarm(&self, request: Request<AlarmRequest>) -> Reply<AlarmResponse> {
-        let (credentials, request) = self.open(request);
+pub struct MaintenanceService {
+    store: Arc<Store>,
+    raft: Arc<RaftGroup>,
+    membership: Arc<MembershipManager>,
+    space: Arc<Space>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    reader: Arc<Reader>,
+    writer: Arc<Writer>,
+    streams: Arc<Streams>,
+    snapshots: SnapshotSender,
+    quota_bytes: i64,
+    hash_durations: Histogram,
+    hash_kv_durations: Histogram,
+}
+
+impl MaintenanceService {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            store: components.server.store.clone(),
+            raft: components.server.raft.clone(),
+            membership: components.server.membership.clone(),
+            space: components.server.space.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            reader: components.reader.clone(),
+            writer: components.writer.clone(),
+            streams: components.streams.clone(),
+            snapshots: SnapshotSender::new(components),
+            quota_bytes: components.config.quota_backend_bytes,
+            hash_durations: components.registry.histogram(
+                "etcd_mvcc_hash_duration_seconds",
+                "Time to compute a Hash.",
+                Buckets(0.01, 15),
+            ),
+            hash_kv_durations: components.registry.histogram(
+                "etcd_mvcc_hash_rev_duration_seconds",
+                "Time to compute a HashKV.",
+                Buckets(0.01, 15),
+            ),
+        }
+    }
+
+    pub async fn alarm(
+        &self,
+        context: RequestContext,
+        request: AlarmRequest,
+    ) -> RpcResult<AlarmResponse> {
         let alarms = match AlarmAction::try_from(request.action) {
             Ok(AlarmAction::Get) => {
                 let is_wanted = |raised: &&AlarmMember| [0, raised.alarm].contains(&request.alarm);
-                let view = self
-                    .view_for(&credentials, ReadConsistency::Linearizable, |may| may.call())
-                    .await?;
+                let view =
+                    self.authorizer.linearizable_view(&context, |access| access.call()).await?;
                 view.alarms.iter().filter(is_wanted).copied().collect()
             }
             Ok(AlarmAction::Activate | AlarmAction::Deactivate) => {
-                let Output::Alarms(alarms) =
-                    self.write(&credentials, Kind::Alarm(request)).await?.output
-                else {
-                    unreachable!()
-                };
-                alarms
+                self.writer.write(&context, Command::alarm(request)).await?.output
             }
             Err(_) => return Err(Status::invalid_argument("chainfire: unknown alarm action")),
         };
-        Ok(Response::new(AlarmResponse { header: self.current_header(), alarms }))
+        Ok(Response::new(AlarmResponse { header: self.member.current_header(), alarms }))
     }
 
-    pub async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
-        self.require(&self.credentials(&request), |may| may.call()).await?;
-        let (view, leadership) = (self.server.store.view(), self.server.raft.leadership());
-        let no_leader = (leadership.leader == 0).then(|| status::no_leader().message().to_owned());
+    pub async fn status(
+        &self,
+        context: RequestContext,
+        _: StatusRequest,
+    ) -> RpcResult<StatusResponse> {
+        self.authorizer.check(&context, |access| access.call()).await?;
+        let (view, leadership) = (self.store.view(), self.raft.leadership());
+        let no_leader = (leadership.leader == 0).then(|| errors::no_leader().message().to_owned());
         Ok(Response::new(StatusResponse {
-            header: self.header(view.revision),
+            header: self.member.header(view.revision),
             version: version::ETCD.into(),
             storage_version: version::ETCD_MINOR.into(),
-            // etcd's alerts divide these by the quota, so they are what the quota counts.
+            // etcd's alerts divide both sizes by the quota, so both report what the quota counts.
             db_size: view.retained_bytes as i64,
             db_size_in_use: view.retained_bytes as i64,
-            db_size_quota: self.config.quota_backend_bytes,
+            db_size_quota: self.quota_bytes,
             leader: leadership.leader.0,
-            raft_index: self.server.raft.commit_index().0,
+            raft_index: self.raft.commit_index().0,
             raft_term: leadership.term.0,
             raft_applied_index: view.applied.index,
             errors: no_leader.into_iter().chain(view.alarms.iter().map(describe)).collect(),
-            is_learner: view.members.is_learner(self.server.member_id),
+            is_learner: view.members.is_learner(self.raft.member_id()),
             downgrade_info: Some(DowngradeInfo::default()),
         }))
     }
 
     pub async fn defragment(
         &self,
-        request: Request<DefragmentRequest>,
-    ) -> Reply<DefragmentResponse> {
-        self.require_root(&request).await?;
-        self.server.space.defragment().await?;
+        context: RequestContext,
+        _: DefragmentRequest,
+    ) -> RpcResult<DefragmentResponse> {
+        self.authorizer.check_root(&context).await?;
+        self.space.defragment().await?;
         Ok(Response::new(DefragmentResponse::default()))
     }
 
-    pub async fn hash(&self, request: Request<HashRequest>) -> Reply<HashResponse> {
-        self.require_root(&request).await?;
-        let view = self.server.store.view();
-        let header = self.header(view.revision);
-        let _timer = self.metrics.hash.start_timer();
+    pub async fn hash(&self, context: RequestContext, _: HashRequest) -> RpcResult<HashResponse> {
+        self.authorizer.check_root(&context).await?;
+        let view = self.store.view();
+        let header = self.member.header(view.revision);
+        let _timer = self.hash_durations.start_timer();
         Ok(Response::new(HashResponse {
             header,
-            hash: self.blocking(move || view.hash_all()).await?,
+            hash: self.reader.blocking(move || view.hash_all()).await?,
         }))
     }
 
-    pub async fn hash_kv(&self, request: Request<HashKvRequest>) -> Reply<HashKvResponse> {
-        self.require_root(&request).await?;
-        let (view, revision) = (self.server.store.view(), request.get_ref().revision);
-        let header = self.header(view.revision);
-        let _timer = self.metrics.hash_kv.start_timer();
+    pub async fn hash_kv(
+        &self,
+        context: RequestContext,
+        request: HashKvRequest,
+    ) -> RpcResult<HashKvResponse> {
+        self.authorizer.check_root(&context).await?;
+        let (view, revision) = (self.store.view(), request.revision);
+        let header = self.member.header(view.revision);
+        let _timer = self.hash_kv_durations.start_timer();
         let KvHash { hash, revision, compact_revision } =
-            self.blocking(move || view.hash_kv(revision)).await?;
+            self.reader.blocking(move || view.hash_kv(revision)).await?;
         Ok(Response::new(HashKvResponse {
             header,
             hash,
@@ -101,27 +158,36 @@ impl Api {
 
     pub async fn move_leader(
         &self,
-        request: Request<MoveLeaderRequest>,
-    ) -> Reply<MoveLeaderResponse> {
-        self.require_root(&request).await?;
-        self.server.membership.move_leader(request.get_ref().target_id.into()).await?;
+        context: RequestContext,
+        request: MoveLeaderRequest,
+    ) -> RpcResult<MoveLeaderResponse> {
+        self.authorizer.check_root(&context).await?;
+        self.membership.move_leader(request.target_id.into()).await?;
         Ok(Response::new(MoveLeaderResponse::default()))
     }
 
-    pub async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<SnapshotResponse> {
-        self.require_root(&request).await?;
-        Ok(self
-            .finite_stream(request.metadata(), self.snapshot_chunks().await.map_ok(Frame::Message)))
+    pub async fn snapshot(
+        &self,
+        context: RequestContext,
+        _: SnapshotRequest,
+    ) -> RpcResult<SnapshotResponse> {
+        self.authorizer.check_root(&context).await?;
+        let chunks = self.snapshots.start().await.map_ok(Frame::Message);
+        Ok(self.streams.finite(context.stream_options, chunks))
     }
 
-    pub async fn downgrade(&self, request: Request<DowngradeRequest>) -> Reply<DowngradeResponse> {
-        self.require_root(&request).await?;
-        let version = downgrade::answer(request.get_ref())?.into();
-        Ok(Response::new(DowngradeResponse { header: self.current_header(), version }))
+    pub async fn downgrade(
+        &self,
+        context: RequestContext,
+        request: DowngradeRequest,
+    ) -> RpcResult<DowngradeResponse> {
+        self.authorizer.check_root(&context).await?;
+        let version = downgrade::cluster_version(&request)?.into();
+        Ok(Response::new(DowngradeResponse { header: self.member.current_header(), version }))
     }
 }
 
-/// In protobuf's text format, as etcd gives it.
+/// Describes an alarm in protobuf's text format, as etcd does.
 fn describe(raised: &AlarmMember) -> String {
     let alarm = AlarmType::try_from(raised.alarm)
         .map_or(raised.alarm.to_string(), |known| known.as_str_name().into());

@@ -1,4 +1,4 @@
-//! Ranges that are read a page at a time, so that their memory does not follow their length.
+//! Reads ranges a page at a time, so that the memory they need does not grow with their length.
 
 use std::sync::Arc;
 
@@ -8,25 +8,179 @@ use chainfire_proto::etcdserverpb::{RangeRequest, RangeResponse, RangeStreamResp
 use futures_util::{Stream, StreamExt, stream};
 use prost::Message;
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use crate::api::grpc::encode::{self, Frame, Response};
-use crate::api::grpc::memory_quota::LONGEST_HOLD;
-use crate::api::grpc::responder::{PAGE_BYTES, Recipient};
-use crate::api::tenancy::Scope;
-use crate::api::{Api, Reply};
-use crate::store;
-use crate::store::{ReadMode, View};
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::grpc::{
+    self, Frame, MAX_UNREAD_TIME, PAGE_BYTES, Responder, Response, ResponseSink, RpcResult,
+};
+use crate::api::member::LocalMember;
+use crate::api::reader::Reader;
+use crate::api::tenancy::Stored;
+use crate::store::{self, ReadMode, Store, View};
 
 const PAGE_KEYS: i64 = 1000;
 
-/// What is left of a range, at one revision.
-#[derive(Clone)]
-struct Unread(RangeRequest);
+/// Serves RangeStream, and the unary ranges that are too long to encode at once.
+pub struct Pager {
+    store: Arc<Store>,
+    member: Arc<LocalMember>,
+    reader: Arc<Reader>,
+    responder: Arc<Responder>,
+}
 
-impl Unread {
-    fn new(request: RangeRequest, current_revision: i64) -> Self {
+impl Pager {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            store: components.server.store.clone(),
+            member: components.member.clone(),
+            reader: components.reader.clone(),
+            responder: components.responder.clone(),
+        }
+    }
+
+    /// Returns the responses of a RangeStream. `revision` is the store's revision at its start.
+    pub fn range_stream(
+        self: &Arc<Self>,
+        context: RequestContext,
+        request: Stored<RangeRequest>,
+        revision: i64,
+    ) -> impl Stream<Item = Result<Frame<RangeStreamResponse>, Status>> + use<> {
+        let remaining = Some(RemainingRange::new(request, revision));
+        let range = RangeStream {
+            pager: self.clone(),
+            context,
+            remaining,
+            header_revision: revision,
+            sent_keys: 0,
+        };
+        stream::try_unfold(range, RangeStream::next)
+    }
+
+    /// Responds to a unary Range in pieces: first `other_fields`, and then the pages of `kvs`,
+    /// which take exactly `kvs_bytes`. The request must not be a tenant's.
+    ///
+    /// Concatenated protobuf messages decode as one, so the client sees a single response. All
+    /// pages are read from `view`, so a compaction cannot interrupt them.
+    pub fn long_range(
+        self: &Arc<Self>,
+        sink: ResponseSink,
+        view: Arc<View>,
+        request: Stored<RangeRequest>,
+        other_fields: &RangeResponse,
+        kvs_bytes: usize,
+    ) -> RpcResult<RangeResponse> {
+        let first_piece = Bytes::from(grpc::prefixed(other_fields, kvs_bytes)?);
+        let (sender, pages) = mpsc::channel(1);
+        // A separate task can release the view when the client stops reading. The response's body
+        // could not, because it is not polled then.
+        tokio::spawn(self.clone().send_pages(sink, view, request, sender));
+
+        let pages = stream::try_unfold((pages, kvs_bytes), |(mut pages, missing)| async move {
+            match pages.recv().await {
+                None if missing == 0 => Ok(None),
+                Some(page) if page.len() <= missing => {
+                    let missing = missing - page.len();
+                    Ok(Some((page, (pages, missing))))
+                }
+                _ => Err(Status::unavailable("chainfire: the range could not be finished")),
+            }
+        });
+        Ok(Response::in_pieces(stream::iter([Ok(first_piece)]).chain(pages)))
+    }
+
+    async fn send_pages(
+        self: Arc<Self>,
+        sink: ResponseSink,
+        view: Arc<View>,
+        request: Stored<RangeRequest>,
+        pages: mpsc::Sender<Bytes>,
+    ) {
+        let mut next = Some(RemainingRange::new(request, view.revision));
+        while let Some(remaining) = next
+            && let Ok(Ok(slot)) = tokio::time::timeout(MAX_UNREAD_TIME, pages.reserve()).await
+        {
+            let _reading = self.responder.begin_page_read().await;
+            let permit = tokio::select! {
+                permit = self.responder.reserve_page(&sink) => permit,
+                () = pages.closed() => return,
+            };
+            let view = view.clone();
+            let read = self.reader.blocking(move || {
+                let (RangeResponse { kvs, .. }, rest) =
+                    remaining.read_page(&view, ReadMode::Blocking)?;
+                Ok((
+                    permit.attach(RangeResponse { kvs, ..Default::default() }.encode_to_vec()),
+                    rest,
+                ))
+            });
+            let Ok((page, rest)) = read.await else { return };
+            slot.send(page);
+            next = rest;
+        }
+    }
+}
+
+/// The state of a RangeStream. It holds no view between two responses, so a slow client costs no
+/// memory, but a compaction can pass its revision and end it.
+struct RangeStream {
+    pager: Arc<Pager>,
+    context: RequestContext,
+    /// The keys still to be sent, or `None` after the last response.
+    remaining: Option<RemainingRange>,
+    header_revision: i64,
+    sent_keys: i64,
+}
+
+impl RangeStream {
+    async fn next(mut self) -> Result<Option<(Frame<RangeStreamResponse>, Self)>, Status> {
+        let Some(remaining) = self.remaining.take() else { return Ok(None) };
+        let Pager { store, member, reader, responder } = &*self.pager;
+        let (sink, scope) = (&self.context.sink, self.context.scope());
+        let permit = if remaining.can_be_split() {
+            Some(responder.reserve_page(sink).await)
+        } else {
+            let RemainingRange(all) = remaining.clone();
+            let estimate =
+                reader.read(store.view(), move |view, mode| view.estimate_range(&all, mode));
+            responder.reserve(sink, estimate.await?.bytes).await?
+        };
+        let read = move |view: &View, mode| {
+            let (mut page, rest) = remaining.read_page(view, mode)?;
+            if rest.is_none() {
+                page.count = view.count(&remaining.0, mode)?;
+            }
+            Ok((Stored::new(page), rest))
+        };
+        let (page, rest) = reader.read(store.view(), read).await?;
+        scope.check_exists(store)?;
+        let page = scope.to_client(page);
+
+        // Only the last response has a header and a count.
+        let page_keys = page.kvs.len() as i64;
+        let page = match rest {
+            Some(_) => RangeResponse { kvs: page.kvs, ..Default::default() },
+            None => RangeResponse {
+                header: member.header(self.header_revision),
+                count: self.sent_keys + page.count,
+                ..page
+            },
+        };
+        let response = RangeStreamResponse { range_response: Some(page) };
+        let frame = responder.frame(sink, response, permit).await?;
+        (self.remaining, self.sent_keys) = (rest, self.sent_keys + page_keys);
+        Ok(Some((frame, self)))
+    }
+}
+
+/// The stored keys of a range that have not been read yet. The revision and limit are always set.
+#[derive(Clone)]
+struct RemainingRange(RangeRequest);
+
+impl RemainingRange {
+    fn new(request: Stored<RangeRequest>, current_revision: i64) -> Self {
+        let request = request.into_inner();
         Self(RangeRequest {
             revision: if request.revision > 0 { request.revision } else { current_revision },
             limit: if request.limit > 0 { request.limit } else { i64::MAX },
@@ -34,13 +188,18 @@ impl Unread {
         })
     }
 
-    /// A sort target without an order passes etcd's check for RangeStream, but sorts.
+    /// Only a range in key order can be read in pages. A request with a sort target but no sort
+    /// order passes etcd's check for RangeStream, and yet is sorted by that target.
     fn can_be_split(&self) -> bool {
         self.0.sort_target() == SortTarget::Key
     }
 
-    /// The next page, and what is left after it. It does not count the range.
-    fn read(&self, view: &View, mode: ReadMode) -> store::Result<(RangeResponse, Option<Self>)> {
+    /// Returns the next page without a count, and what remains after it.
+    fn read_page(
+        &self,
+        view: &View,
+        mode: ReadMode,
+    ) -> store::Result<(RangeResponse, Option<Self>)> {
         let Self(all) = self;
         let keys = if self.can_be_split() { PAGE_KEYS } else { i64::MAX };
         let request = RangeRequest { limit: all.limit.min(keys), ..all.clone() };
@@ -50,130 +209,5 @@ impl Unread {
             Self(RangeRequest { key: [&last.key[..], &[0]].concat().into(), limit, ..all.clone() })
         });
         Ok((page, rest))
-    }
-}
-
-/// The chunks of a RangeStream. Between them it holds nothing, so a slow client costs no memory,
-/// but can be overtaken by a compaction.
-pub struct Chunks {
-    api: Api,
-    recipient: Recipient,
-    scope: Scope,
-    /// Until the last chunk is out.
-    unread: Option<Unread>,
-    header_revision: i64,
-    sent: i64,
-}
-
-impl Chunks {
-    pub fn stream(
-        api: Api,
-        recipient: Recipient,
-        scope: Scope,
-        request: RangeRequest,
-        header_revision: i64,
-    ) -> impl Stream<Item = Result<Frame<RangeStreamResponse>, Status>> {
-        let unread = Some(Unread::new(request, header_revision));
-        let chunks = Self { api, recipient, scope, unread, header_revision, sent: 0 };
-        stream::try_unfold(chunks, Self::next)
-    }
-
-    async fn next(mut self) -> Result<Option<(Frame<RangeStreamResponse>, Self)>, Status> {
-        let Some(unread) = self.unread.take() else { return Ok(None) };
-        let (api, store) = (&self.api, &self.api.server.store);
-        let share = if unread.can_be_split() {
-            Some(api.room_for_page(&self.recipient).await)
-        } else {
-            let Unread(all) = unread.clone();
-            let estimate_range =
-                api.read(store.view(), move |view, mode| view.estimate_range(&all, mode));
-            api.room_for(&self.recipient, estimate_range.await?.bytes).await?
-        };
-        let read = move |view: &View, mode| {
-            let (mut page, rest) = unread.read(view, mode)?;
-            if rest.is_none() {
-                page.count = view.count(&unread.0, mode)?;
-            }
-            Ok((page, rest))
-        };
-        let (mut page, rest) = api.read(store.view(), read).await?;
-        api.check_alive(&self.scope)?;
-        self.scope.strip(&mut page);
-
-        let length = page.kvs.len() as i64;
-        let chunk = match rest {
-            Some(_) => RangeResponse { kvs: page.kvs, ..Default::default() },
-            None => RangeResponse {
-                header: api.header(self.header_revision),
-                count: self.sent + page.count,
-                ..page
-            },
-        };
-        let chunk = RangeStreamResponse { range_response: Some(chunk) };
-        let parcel = api.pack(&self.recipient, chunk, share).await?;
-        (self.unread, self.sent) = (rest, self.sent + length);
-        Ok(Some((parcel, self)))
-    }
-}
-
-impl Api {
-    /// Answers a unary Range whose `kvs` take `bytes`, and whose other fields are in `rest`.
-    ///
-    /// Encoded messages merge when they are joined, so the client sees one. All pages come from
-    /// `view`, which no compaction can overtake.
-    pub(in crate::api) fn long_range(
-        &self,
-        recipient: Recipient,
-        view: Arc<View>,
-        request: RangeRequest,
-        rest: &RangeResponse,
-        bytes: usize,
-    ) -> Reply<RangeResponse> {
-        let opening = Bytes::from(encode::prefixed(rest, bytes)?);
-        let (sender, pages) = mpsc::channel(1);
-        // On a task of its own, which can let go of the view when the client stops reading.
-        tokio::spawn(self.clone().send_pages(recipient, view, request, sender));
-
-        let pages = stream::try_unfold(
-            (ReceiverStream::new(pages), bytes),
-            |(mut pages, due)| async move {
-                match pages.next().await {
-                    None if due == 0 => Ok(None),
-                    Some(page) if page.len() <= due => {
-                        let due = due - page.len();
-                        Ok(Some((page, (pages, due))))
-                    }
-                    _ => Err(Status::unavailable("chainfire: the range could not be finished")),
-                }
-            },
-        );
-        Ok(Response::in_pieces(stream::iter([Ok(opening)]).chain(pages)))
-    }
-
-    async fn send_pages(
-        self,
-        recipient: Recipient,
-        view: Arc<View>,
-        request: RangeRequest,
-        pages: mpsc::Sender<Bytes>,
-    ) {
-        let mut left = Some(Unread::new(request, view.revision));
-        while let Some(unread) = left
-            && let Ok(Ok(slot)) = tokio::time::timeout(LONGEST_HOLD, pages.reserve()).await
-        {
-            let _turn = self.budget.page_readers.acquire().await;
-            let share = tokio::select! {
-                share = self.room_for_page(&recipient) => share,
-                () = pages.closed() => return,
-            };
-            let view = view.clone();
-            let read = self.blocking(move || {
-                let (RangeResponse { kvs, .. }, rest) = unread.read(&view, ReadMode::Blocking)?;
-                Ok((share.fill(RangeResponse { kvs, ..Default::default() }.encode_to_vec()), rest))
-            });
-            let Ok((page, rest)) = read.await else { return };
-            slot.send(page);
-            left = rest;
-        }
     }
 }

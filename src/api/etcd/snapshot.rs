@@ -1,4 +1,4 @@
-//! Streaming a snapshot to a client, as fast as it reads.
+//! Streams a snapshot in etcd's format to a client, as fast as the client reads it.
 
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
@@ -7,37 +7,62 @@ use std::time::Duration;
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::SnapshotResponse;
 use futures_util::{Stream, StreamExt, stream};
+use prometheus::Histogram;
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tracing::info;
 
-use crate::api::Api;
+use crate::api::components::Components;
+use crate::api::reader::Reader;
 use crate::etcd::{Export, ExportError};
-use crate::store::View;
+use crate::metrics::Buckets;
+use crate::store::{Store, View};
 use crate::{server, version};
 
-/// Each holds a thread and pins the backend's pages. More wait their turn.
-pub const CONCURRENT_SNAPSHOTS: usize = 4;
+/// How many snapshots may be sent at once. Each holds a thread, and keeps the backend from reusing
+/// pages.
+const CONCURRENT_SNAPSHOTS: usize = 4;
 const CHUNK_BYTES: usize = 32 << 10;
+/// How many chunks may be waiting for the client.
 const CHUNKS_AHEAD: usize = 32;
-/// A client that reads nothing for this long loses its turn.
-const STALL_LIMIT: Duration = Duration::from_secs(60);
+/// A snapshot is aborted if its client reads nothing for this long.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
-impl Api {
-    pub(in crate::api) async fn snapshot_chunks(
-        &self,
-    ) -> impl Stream<Item = Result<SnapshotResponse, Status>> + use<> {
-        let turn = self.snapshot_turns.clone().acquire_owned().await;
-        let (api, view) = (self.clone(), self.server.store.view());
+pub struct SnapshotSender {
+    store: Arc<Store>,
+    reader: Arc<Reader>,
+    permits: Arc<Semaphore>,
+    durations: Histogram,
+}
+
+impl SnapshotSender {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            store: components.server.store.clone(),
+            reader: components.reader.clone(),
+            permits: Arc::new(Semaphore::new(CONCURRENT_SNAPSHOTS)),
+            durations: components.registry.histogram(
+                "etcd_disk_backend_snapshot_duration_seconds",
+                "Time to send a snapshot to a client.",
+                Buckets(0.01, 17),
+            ),
+        }
+    }
+
+    /// Waits for a permit, and starts to export the view that is current then.
+    pub async fn start(&self) -> impl Stream<Item = Result<SnapshotResponse, Status>> + use<> {
+        let permit = self.permits.clone().acquire_owned().await;
+        let (view, reader, durations) =
+            (self.store.view(), self.reader.clone(), self.durations.clone());
         let (chunks, queue) = mpsc::channel(CHUNKS_AHEAD);
         let sender = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
-            let _timer = api.metrics.snapshot_export.start_timer();
+            let _permit = permit;
+            let _timer = durations.start_timer();
             match send(view, &chunks) {
                 Ok(bytes) => info!(bytes, "successfully sent database snapshot to client"),
-                Err(ExportError::Source(error)) => return Some(api.failed_read(error)),
+                Err(ExportError::Source(error)) => return Some(reader.handle_error(error)),
                 Err(error) => {
                     info!(%error, "a client stopped reading a snapshot");
                     return Some(Status::aborted("chainfire: the snapshot was not read in time"));
@@ -45,7 +70,8 @@ impl Api {
             }
             None
         });
-        // A stream that just ended would pass a part of a snapshot off as the whole.
+        // A failure must end the stream with an error, or the client would take a partial snapshot
+        // for a whole one.
         let failure =
             async { sender.await.unwrap_or_else(|_| Some(server::Error::Stopped.into())) };
         ReceiverStream::new(queue)
@@ -56,19 +82,20 @@ impl Api {
 
 fn send(view: Arc<View>, chunks: &mpsc::Sender<SnapshotResponse>) -> Result<u64, ExportError> {
     let export = Export::of(view)?;
-    let mut out = Chunks { chunks, remaining: export.bytes() };
+    let mut out = ChunkWriter { chunks, remaining: export.bytes() };
     let trailer = export.write(BufWriter::with_capacity(CHUNK_BYTES, &mut out))?;
     out.write_all(trailer.as_ref())?;
     Ok(export.bytes())
 }
 
-struct Chunks<'a> {
+/// Sends what is written to it as responses, and blocks while the client is behind.
+struct ChunkWriter<'a> {
     chunks: &'a mpsc::Sender<SnapshotResponse>,
-    /// As in etcd, not counting the trailer.
+    /// The bytes still to be sent. As in etcd, the trailing checksum is not counted.
     remaining: u64,
 }
 
-impl Write for Chunks<'_> {
+impl Write for ChunkWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let length = bytes.len().min(CHUNK_BYTES);
         self.remaining = self.remaining.saturating_sub(length as u64);
@@ -76,7 +103,7 @@ impl Write for Chunks<'_> {
             (Bytes::copy_from_slice(&bytes[..length]), version::ETCD_MINOR.into());
         let chunk =
             SnapshotResponse { header: None, remaining_bytes: self.remaining, blob, version };
-        let sending = self.chunks.send_timeout(chunk, STALL_LIMIT);
+        let sending = self.chunks.send_timeout(chunk, STALL_TIMEOUT);
         Handle::current()
             .block_on(sending)
             .map(|()| length)

@@ -7,7 +7,7 @@ use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{PutRequest, RangeRequest, RequestOp, TxnRequest};
 use tonic::Status;
 
-use crate::api::status::invalid;
+use crate::api::grpc::errors::invalid;
 use crate::store::Refusal;
 
 /// A deeper transaction could pass the decoder's recursion limit here, and then fail it once

@@ -1,44 +1,73 @@
-//! The Watch service.
+//! The Watch service. It connects a client's stream to a [`WatchStream`], which holds the watchers.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::time::Duration;
 
 use chainfire_proto::etcdserverpb::watch_request::RequestUnion;
 use chainfire_proto::etcdserverpb::{WatchCreateRequest, WatchRequest, WatchResponse};
 use futures_util::{FutureExt, stream};
 use tokio::time::{Instant, Interval, MissedTickBehavior};
-use tonic::{Code, Request, Status};
+use tonic::{Code, Status};
 
-use crate::api::auth::Credentials;
-use crate::api::grpc::decode::RequestStream;
-use crate::api::grpc::encode::Frame;
-use crate::api::grpc::memory_quota::Share;
-use crate::api::grpc::responder::{Recipient, SMALL_BYTES};
-use crate::api::tenancy::Scope;
-use crate::api::{Api, Reply, status};
-use crate::net::Remote;
-use crate::store::{KeyRange, Right};
-use crate::watch::{Next, Response, WatchStream};
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::events::EventSource;
+use crate::api::grpc::{
+    Frame, Permit, RequestStream, Responder, RpcResult, SMALL_BYTES, Streams, errors,
+};
+use crate::api::member::LocalMember;
+use crate::api::reader::Reader;
+use crate::api::tenancy::{Stored, TenantScope};
+use crate::store::{KeyRange, Right, Store};
+use crate::watch::{self, Hub, Next, WatchStream};
 
-impl Api {
+#[derive(Clone)]
+pub struct WatchService {
+    store: Arc<Store>,
+    hub: Arc<Hub>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    reader: Arc<Reader>,
+    events: Arc<EventSource>,
+    responder: Arc<Responder>,
+    streams: Arc<Streams>,
+    progress_interval: Duration,
+    fragment_bytes: usize,
+}
+
+impl WatchService {
+    pub fn new(components: &Components) -> Self {
+        Self {
+            store: components.server.store.clone(),
+            hub: components.server.hub.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            reader: components.reader.clone(),
+            events: components.events.clone(),
+            responder: components.responder.clone(),
+            streams: components.streams.clone(),
+            progress_interval: components.config.watch_progress_notify_interval,
+            fragment_bytes: components.max_message_bytes,
+        }
+    }
+
     pub async fn watch(
         &self,
-        request: Request<RequestStream<WatchRequest>>,
-    ) -> Reply<WatchResponse> {
-        let (credentials, recipient) = (self.credentials(&request), Recipient::of(&request));
-        let client = request.extensions().get::<Remote>().and_then(|remote| remote.address);
-        let (metadata, _, requests) = request.into_parts();
+        context: RequestContext,
+        requests: RequestStream<WatchRequest>,
+    ) -> RpcResult<WatchResponse> {
         // The jitter keeps streams that were opened together from waking together.
-        let period =
-            self.config.watch_progress_notify_interval.mul_f64(1.0 + rand::random::<f64>() / 10.0);
+        let period = self.progress_interval.mul_f64(1.0 + rand::random::<f64>() / 10.0);
         let mut progress = tokio::time::interval_at(Instant::now() + period, period);
         progress.set_missed_tick_behavior(MissedTickBehavior::Delay);
 
-        let watchers = WatchStream::new(self.server.hub.clone(), self.max_message_bytes());
-        client.inspect(|address| watchers.name_client(address.to_string()));
-        let session = Box::new(Session {
-            api: self.clone(),
-            credentials,
-            recipient,
+        let watchers = WatchStream::new(self.hub.clone(), self.fragment_bytes);
+        context.client_address.inspect(|address| watchers.name_client(address.to_string()));
+        let options = context.stream_options;
+        let session = Box::new(WatchSession {
+            service: self.clone(),
+            context,
             scope: None,
             requests: Some(requests),
             to_create: None,
@@ -48,115 +77,120 @@ impl Api {
         let responses = stream::try_unfold(session, |mut session| async {
             Ok(Some((session.next_response().await?, session)))
         });
-        Ok(self.stream(&metadata, responses))
+        Ok(self.streams.open_ended(options, responses))
     }
 }
 
-impl Api {
-    pub(in crate::api) fn has_room_for_watcher(&self) -> Result<(), Status> {
-        let limit = self.config.max_watchers;
-        match self.server.hub.stats.watchers.load(Relaxed) as usize {
-            watchers if watchers < limit => Ok(()),
-            _ => Err(status::over_limit("watchers", "max-watchers", limit)),
-        }
-    }
-}
-
-/// Runs only while the client has room for another response.
-struct Session {
-    api: Api,
-    credentials: Credentials,
-    recipient: Recipient,
-    /// That of all its watchers, once it has had one.
-    scope: Option<Scope>,
-    /// A client may close its side and go on listening.
+/// The state of one Watch RPC.
+///
+/// It has no task of its own, and runs only while the connection can take another response. A
+/// client that stops reading therefore causes no further work.
+struct WatchSession {
+    service: WatchService,
+    /// The context in which the stream was opened. The tenant is resolved anew for each watcher.
+    context: RequestContext,
+    /// The scope that all watchers of the stream share. The first create request sets it.
+    scope: Option<TenantScope>,
+    /// The client's requests, until it closes its side. It still gets events after that.
     requests: Option<RequestStream<WatchRequest>>,
-    /// Set aside by `listen`, which may be dropped at any wait, and so cannot check rights.
+    /// A create request that has been received but not yet checked. `receive` cannot check it,
+    /// because the check may wait, and the future of `receive` may be dropped while it waits.
     to_create: Option<WatchCreateRequest>,
     watchers: WatchStream,
     progress: Interval,
 }
 
-impl Session {
+impl WatchSession {
     async fn next_response(&mut self) -> Result<Frame<WatchResponse>, Status> {
-        // The memory reserved for the last read, for the response that comes of it.
-        let mut share = None;
+        // The memory that was reserved for the latest read of history, and goes to its response.
+        let mut permit = None;
         loop {
-            // Requests and timers get their turn even when events never pause.
+            // Requests and the progress timer are served even when events never pause.
             if self.to_create.is_none() {
-                self.listen(false).now_or_never().transpose()?;
+                self.receive(false).now_or_never().transpose()?;
             }
             if let Some(request) = self.to_create.take() {
                 self.create(request).await?;
             }
+            let WatchService { store, reader, responder, .. } = &self.service;
             match self.watchers.next() {
                 Next::Send(response) => {
-                    self.scope.iter().try_for_each(|scope| self.api.check_alive(scope))?;
-                    return self.pack(response, share).await;
+                    self.scope.iter().try_for_each(|scope| scope.check_exists(store))?;
+                    return self.frame(response, permit).await;
                 }
                 Next::Read(read) => {
-                    drop(share.take());
+                    drop(permit.take());
                     if read.bytes > SMALL_BYTES {
-                        let reserved = self.api.room_in_stream(&self.recipient, read.bytes);
-                        share = Some(Box::pin(reserved).await);
+                        let reserving = responder.reserve_in_stream(&self.context.sink, read.bytes);
+                        permit = Some(Box::pin(reserving).await);
                     }
-                    self.watchers.caught_up(self.api.blocking(|| read.run()).await?)
+                    self.watchers.caught_up(reader.blocking(|| read.run()).await?)
                 }
                 Next::Wait => {
-                    share = None;
-                    self.listen(true).await?
+                    permit = None;
+                    self.receive(true).await?
                 }
             }
         }
     }
 
-    async fn pack(
+    async fn frame(
         &mut self,
-        response: Response,
-        share: Option<Share>,
+        response: watch::Response,
+        permit: Option<Permit>,
     ) -> Result<Frame<WatchResponse>, Status> {
+        let WatchService { member, responder, .. } = &self.service;
         match response {
-            Response::Whole(mut response) => {
-                self.api.complete(&mut response.header);
-                self.api.pack(&self.recipient, response, share).await
+            watch::Response::Whole(mut response) => {
+                member.complete_header(&mut response.header);
+                responder.frame(&self.context.sink, response, permit).await
             }
-            Response::Encoded(mut head, events) => {
-                self.api.complete(&mut head.header);
-                self.api.pack_joined(&self.recipient, &head, events.bytes, share).await
+            watch::Response::Encoded(mut head, events) => {
+                member.complete_header(&mut head.header);
+                responder.frame_with_tail(&self.context.sink, &head, events.bytes, permit).await
             }
         }
     }
 
-    /// As in etcd, a watcher's rights are checked here and never again.
-    async fn admit(&mut self, request: &mut WatchCreateRequest) -> Result<(), Status> {
-        let credentials = self.api.enter(self.credentials.clone()).await?;
-        if *self.scope.get_or_insert_with(|| credentials.scope.clone()) != credentials.scope {
-            return Err(Status::unavailable("chainfire: the user's tenant has changed"));
-        }
-        credentials.scope.add(request);
-        self.watchers.hide_prefix(credentials.scope.prefix_length());
-        let key = if request.key.is_empty() { &[0] } else { &request.key[..] };
-        let range = KeyRange::new(key, &request.range_end);
-        self.api.require(&credentials, |may| may.keys(Right::Read, range)).await?;
-        self.api.has_room_for_watcher()
-    }
-
-    async fn create(&mut self, mut request: WatchCreateRequest) -> Result<(), Status> {
-        match self.admit(&mut request).await {
-            Ok(()) => self.watchers.create(request),
-            // Clients give up on a rejected watcher, but open a broken stream again.
+    async fn create(&mut self, request: WatchCreateRequest) -> Result<(), Status> {
+        match self.admit(request).await {
+            Ok(request) => self.watchers.create(request.into_inner()),
+            // Clients give up on a rejected watcher, but they reopen a stream that has failed.
             Err(error) if error.code() == Code::Unavailable => return Err(error),
-            Err(refusal) => self.watchers.reject(&status::as_go_error(&refusal)),
+            Err(refusal) => self.watchers.reject(&errors::as_go_error(&refusal)),
         }
         Ok(())
     }
 
-    /// Waits for a request or a timer and acts on it, or, if `for_events`, until there are any.
-    async fn listen(&mut self, for_events: bool) -> Result<(), Status> {
+    /// Checks a create request. As in etcd, a watcher's permissions are checked only here.
+    async fn admit(
+        &mut self,
+        request: WatchCreateRequest,
+    ) -> Result<Stored<WatchCreateRequest>, Status> {
+        let (WatchService { authorizer, events, .. }, mut context) =
+            (&self.service, self.context.clone());
+        authorizer.resolve_tenant(&mut context).await?;
+        let scope = context.scope();
+        if self.scope.get_or_insert_with(|| scope.clone()) != scope {
+            return Err(Status::unavailable("chainfire: the user's tenant has changed"));
+        }
+        // Events are encoded before they come here, so the watch stream removes the prefix itself.
+        self.watchers.hide_prefix(scope.prefix_length());
+        let request = scope.to_stored(request);
+        let WatchCreateRequest { key, range_end, .. } = request.get();
+        let range = KeyRange::new(if key.is_empty() { &[0] } else { key }, range_end);
+        authorizer.check(&context, |access| access.keys(Right::Read, range)).await?;
+        events.check_watcher_limit()?;
+        Ok(request)
+    }
+
+    /// Waits for a request or the progress timer, and acts on it. With `wake_on_events`, it also
+    /// returns when the watchers have events.
+    async fn receive(&mut self, wake_on_events: bool) -> Result<(), Status> {
         let is_listening = self.watchers.is_listening();
         let request = async {
             match &mut self.requests {
-                Some(requests) => self.api.next_request("watch", requests).await,
+                Some(requests) => self.service.streams.next_request("watch", requests).await,
                 None => std::future::pending().await,
             }
         };
@@ -170,7 +204,7 @@ impl Session {
                 None => self.requests = None,
             },
             _ = self.progress.tick(), if is_listening => self.watchers.tick(),
-            () = self.watchers.filled(), if for_events => {}
+            () = self.watchers.filled(), if wake_on_events => {}
             else => {}
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! From a gRPC request's path to its service, past the checks that all of etcd's services share.
+//! Passes a gRPC request to its handler, after the checks that all methods share.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,19 +6,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{Request, Version};
-use prost_reflect::{DescriptorPool, MethodDescriptor};
+use prost_reflect::DescriptorPool;
 use tonic::Status;
 use tonic::body::Body;
 use tower::BoxError;
 
 use super::deadline::Deadline;
-use super::streams;
-use super::table::{HttpHandler, ResponseFuture};
-use super::tracking::{Call, Meter, Meters};
-use crate::api::http::metrics::Metrics;
-use crate::api::{Api, rpcs, status};
+use super::errors;
+use super::streams::StreamOptions;
+use super::table::{HttpHandler, MethodTable, ResponseFuture, path_of};
+use super::tracking::{Meter, Meters, RpcTracker};
+use crate::api::member::LocalMember;
+use crate::net::Remote;
 
-/// A learner may lag without limit, so of etcd's methods it takes only these. Range has a check of its own.
+/// A learner may lag without limit, so it serves only these of etcd's methods. The handler of Range
+/// also refuses a linearizable read.
 const LEARNER_METHODS: [&str; 3] = [
     "/etcdserverpb.KV/Range",
     "/etcdserverpb.Maintenance/Status",
@@ -31,89 +33,99 @@ pub fn is_grpc<B>(request: &Request<B>) -> bool {
         && content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
 }
 
-pub fn path_of(method: &MethodDescriptor) -> String {
-    format!("/{}/{}", method.parent_service().full_name(), method.name())
-}
-
-pub struct Grpc {
-    api: Api,
-    pub descriptors: DescriptorPool,
-    /// By path.
-    methods: HashMap<String, Method>,
+/// The entry point of every RPC, whether it comes from a socket or from the gateway.
+pub struct Dispatcher {
+    descriptors: DescriptorPool,
+    methods_by_path: HashMap<String, Method>,
+    member: Arc<LocalMember>,
+    max_open_per_method: usize,
 }
 
 struct Method {
     handler: HttpHandler,
-    is_for_learners: bool,
+    is_served_by_learners: bool,
     streams_responses: bool,
     meter: Arc<Meter>,
 }
 
-impl Grpc {
-    pub fn new(api: &Api, metrics: &Metrics) -> Self {
-        let table = rpcs::all(api);
+impl Dispatcher {
+    pub fn new(
+        table: MethodTable,
+        meters: &Meters,
+        member: Arc<LocalMember>,
+        max_open_per_method: usize,
+    ) -> Self {
         debug_assert!(table.is_complete());
-        let meters = Meters::new(metrics, api);
-        let mut methods = HashMap::new();
-        for (method, handler) in table.handlers {
+        let methods = table.handlers.into_iter().map(|(method, handler)| {
             let path = path_of(&method);
-            let is_for_learners = path.starts_with("/grpc.")
+            let is_served_by_learners = path.starts_with("/grpc.")
                 || path.starts_with("/chainfire.")
                 || LEARNER_METHODS.contains(&path.as_str());
             let streams_responses = method.is_server_streaming();
             let meter = Arc::new(meters.of(method));
-            methods.insert(path, Method { handler, is_for_learners, streams_responses, meter });
-        }
-        Self { api: api.clone(), descriptors: table.descriptors, methods }
+            (path, Method { handler, is_served_by_learners, streams_responses, meter })
+        });
+        let methods_by_path = methods.collect();
+        Self { descriptors: table.descriptors, methods_by_path, member, max_open_per_method }
     }
 
-    pub fn call<B>(&self, request: Request<B>) -> ResponseFuture
+    pub fn descriptors(&self) -> &DescriptorPool {
+        &self.descriptors
+    }
+
+    pub fn dispatch<B>(&self, request: Request<B>) -> ResponseFuture
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
     {
-        let Some(method) = self.methods.get(request.uri().path()) else {
-            return refuse(self.unknown(request.uri().path()));
+        let Some(method) = self.methods_by_path.get(request.uri().path()) else {
+            return refuse(self.unknown_method(request.uri().path()));
         };
-        let (call, request) = Call::begin(&method.meter, request);
+        let (tracker, request) = RpcTracker::begin(&method.meter, request);
         let admitted =
-            self.admit(method, &call, &request).and_then(|()| Deadline::of_grpc(&request));
-        let (answer, deadline) = match admitted {
+            self.admit(method, &tracker, &request).and_then(|()| Deadline::of_grpc(&request));
+        let (handling, deadline) = match admitted {
             Ok(deadline) => ((method.handler)(request), deadline),
             Err(status) => (refuse(status), None),
         };
-        // A unary response may come in pieces, between which nothing else can be sent.
+        // The body of a unary response gets no deadline. It may come in pieces, and a status
+        // cannot be sent between two of them.
         let stream_deadline = deadline.filter(|_| method.streams_responses);
         Box::pin(async move {
-            let response = match Deadline::bound(deadline, answer).await {
+            let response = match Deadline::bound(deadline, handling).await {
                 Ok(response) => response?,
                 Err(status) => status.into_http(),
             };
-            Ok(call.answer(match stream_deadline {
+            Ok(tracker.track_response(match stream_deadline {
                 Some(deadline) => response.map(|body| deadline.bound_stream(body)),
                 None => response,
             }))
         })
     }
 
-    fn admit(&self, method: &Method, call: &Call, request: &Request<Body>) -> Result<(), Status> {
+    fn admit(
+        &self,
+        method: &Method,
+        tracker: &RpcTracker,
+        request: &Request<Body>,
+    ) -> Result<(), Status> {
         // Each method has its own count, so that a flood of watches cannot keep out a keep-alive.
-        let limit = self.api.config.max_open_calls;
-        if call.open_before >= limit {
+        if tracker.already_open >= self.max_open_per_method {
             let what = format!("open calls of {}", request.uri().path());
-            return Err(status::over_limit(&what, "max-open-calls", limit));
+            return Err(errors::over_limit(&what, "max-open-calls", self.max_open_per_method));
         }
-        if !method.is_for_learners && self.api.refuses_as_learner(request.extensions()) {
-            return Err(status::not_for_learners());
+        if !method.is_served_by_learners {
+            let remote = request.extensions().get::<Remote>();
+            if self.member.refuses_as_learner(remote.is_some_and(|remote| remote.is_own_process)) {
+                return Err(errors::not_for_learners());
+            }
         }
-        if streams::requires_leader(request.headers())
-            && self.api.server.raft.leadership().leader == 0
-        {
-            return Err(status::no_leader());
+        if StreamOptions::of(request.headers()).requires_leader && !self.member.has_leader() {
+            return Err(errors::no_leader());
         }
         Ok(())
     }
 
-    fn unknown(&self, path: &str) -> Status {
+    fn unknown_method(&self, path: &str) -> Status {
         let name = path.trim_start_matches('/');
         let (service, method) = name.split_once('/').unwrap_or((name, ""));
         Status::unimplemented(match self.descriptors.get_service_by_name(service) {

@@ -33,11 +33,14 @@ pub enum Frame<T> {
     Encoded(Bytes),
 }
 
-/// What a handler returns for an RPC whose response messages have the type `T`.
+/// The response to an RPC: one message of the type `T`, or a stream of them.
 pub struct Response<T> {
     metadata: HeaderMap,
     content: Content<T>,
 }
+
+/// What every handler returns.
+pub type RpcResult<T> = Result<Response<T>, Status>;
 
 enum Content<T> {
     Single(Frame<T>),

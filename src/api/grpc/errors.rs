@@ -1,4 +1,6 @@
-//! etcd's codes and texts, and a few of our own. Clients recognise errors by the exact text.
+//! The errors that the API itself raises. Clients recognise etcd's errors by their exact text.
+//!
+//! The errors of the store and of the server are converted to statuses in [`crate::server`].
 
 use tonic::{Code, Status};
 
@@ -12,7 +14,7 @@ pub fn request_too_large() -> Status {
     invalid("request is too large")
 }
 
-/// For Chainfire's own limits, which etcd has no words for.
+/// The error for one of Chainfire's own limits, which etcd does not have.
 pub fn over_limit(what: &str, flag: &str, limit: usize) -> Status {
     Status::resource_exhausted(format!("chainfire: too many {what}: --{flag} is {limit}"))
 }
@@ -29,7 +31,7 @@ pub fn no_password_user() -> Status {
     Status::unknown("auth: authentication failed, password was given for no password user")
 }
 
-/// As Go prints a status, which is how clients expect it in a watch's cancel reason.
+/// Formats a status as Go prints it, which is how clients expect it in a watch's cancel reason.
 pub fn as_go_error(status: &Status) -> String {
     format!("rpc error: code = {:?} desc = {}", status.code(), status.message())
 }

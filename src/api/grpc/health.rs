@@ -1,12 +1,13 @@
 //! gRPC's standard Health service, which reports the server as serving for as long as it runs.
 
 use futures_util::TryStreamExt;
-use tonic::{Request, Status};
+use http::request::Parts;
+use tonic::Request;
 use tonic_health::pb::health_server::Health;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 use tonic_health::server::{self, HealthReporter};
 
-use super::encode::{Frame, Response};
+use super::encode::{Frame, Response, RpcResult};
 
 pub struct HealthService(server::HealthService);
 
@@ -17,15 +18,19 @@ impl HealthService {
 
     pub async fn check(
         &self,
-        request: Request<HealthCheckRequest>,
-    ) -> Result<Response<HealthCheckResponse>, Status> {
-        Ok(Response::new(self.0.check(request).await?.into_inner()))
+        _: Parts,
+        request: HealthCheckRequest,
+    ) -> RpcResult<HealthCheckResponse> {
+        Ok(Response::new(self.0.check(Request::new(request)).await?.into_inner()))
     }
 
     pub async fn watch(
         &self,
-        request: Request<HealthCheckRequest>,
-    ) -> Result<Response<HealthCheckResponse>, Status> {
-        Ok(Response::stream(self.0.watch(request).await?.into_inner().map_ok(Frame::Message)))
+        _: Parts,
+        request: HealthCheckRequest,
+    ) -> RpcResult<HealthCheckResponse> {
+        Ok(Response::stream(
+            self.0.watch(Request::new(request)).await?.into_inner().map_ok(Frame::Message),
+        ))
     }
 }

@@ -1,12 +1,13 @@
-//! The bound on the bytes of answers in flight.
+//! The memory quota: the bound on the bytes of large responses that clients have yet to read.
 //!
-//! A large answer gets its share before its values are read, and gives it back when its last byte
-//! has gone to the socket. Small answers need none, so they never wait here. Nobody waits for a
-//! share while holding one. Connections take turns, so one with many large answers delays the others
-//! by one answer at most.
+//! A large response gets its permit before its values are read, and releases it when its last byte
+//! has gone to the socket. Small responses need no permit, so they never wait here. Each connection
+//! has at most one request in the quota's queue, so a connection with many large responses delays
+//! the others by one response at most.
+//!
+//! While requests are waiting, connections that hold permits without reading are closed.
 
 use std::collections::HashMap;
-use std::num::NonZero;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,149 +15,173 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
+use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tonic::Status;
 use tracing::warn;
 
+use super::encode::prefixed;
+use crate::metrics::Registry;
 use crate::net::ConnHandle;
 
-/// While others wait, a connection that holds a share must take this much in each such period,
-const LEAST_PROGRESS: u64 = 256 << 10;
+/// While others wait, a connection that holds a permit must read this much in each
+/// [`PROGRESS_PERIOD`].
+const MIN_PROGRESS_BYTES: u64 = 256 << 10;
 const PROGRESS_PERIOD: Duration = Duration::from_secs(3);
-/// and however busy it is, it may leave no answer unread for longer than this.
-pub const LONGEST_HOLD: Duration = Duration::from_secs(60);
-const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
+/// While others wait, even a busy connection may leave no response unread for longer than this.
+pub const MAX_UNREAD_TIME: Duration = Duration::from_secs(60);
+/// How often the waiting requests look for connections to close.
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
-pub struct Budget {
+pub struct MemoryQuota {
+    /// Has one permit for each byte of the quota.
     bytes: Arc<Semaphore>,
-    /// An answer over `largest_share` would keep all others waiting, so it takes this instead.
-    alone: Arc<Semaphore>,
-    largest_share: u32,
-    /// Turns at reading a page of a long list, so that lists leave CPU time to other requests.
-    pub page_readers: Semaphore,
-    pub in_flight: IntGauge,
-    ledger: Mutex<Ledger>,
+    /// A response above `max_permit_bytes` would keep all others waiting. Such responses go one at
+    /// a time through this semaphore, and take nothing from `bytes`.
+    oversized: Arc<Semaphore>,
+    max_permit_bytes: u32,
+    bytes_in_flight: IntGauge,
+    unread: Mutex<UnreadResponses>,
 }
 
-/// The answers that are waiting for their clients.
-struct Ledger {
-    unread: HashMap<u64, Unread>,
+/// The encoded responses that are waiting for their clients.
+struct UnreadResponses {
+    by_id: HashMap<u64, UnreadResponse>,
     last_id: u64,
-    swept: Instant,
+    checked_at: Instant,
 }
 
-struct Unread {
+struct UnreadResponse {
     conn: Arc<ConnHandle>,
-    since: Instant,
-    /// When the line's progress was last noted, and how much it had sent by then.
-    noted: (Instant, u64),
+    encoded_at: Instant,
+    /// When the current progress period began.
+    period_start: Instant,
+    /// How many bytes had been sent on the connection at `period_start`.
+    sent_before_period: u64,
 }
 
-/// Room for one answer, or one piece of it.
-pub struct Share {
-    budget: Arc<Budget>,
+/// Memory that is reserved for one response, or for one piece of it. Dropping it releases it.
+pub struct Permit {
+    quota: Arc<MemoryQuota>,
     conn: Arc<ConnHandle>,
-    permit: OwnedSemaphorePermit,
-    pub bytes: usize,
+    acquired: OwnedSemaphorePermit,
+    bytes: usize,
 }
 
-impl Budget {
-    pub fn new(limit: usize) -> Arc<Self> {
-        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-        let ledger = Ledger { unread: HashMap::new(), last_id: 0, swept: Instant::now() };
-        let in_flight = IntGauge::new(
-            "chainfire_response_bytes_in_flight",
-            "Bytes of large answers that clients have yet to take.",
-        );
+impl MemoryQuota {
+    pub fn new(limit: usize, registry: &Registry) -> Arc<Self> {
+        let unread =
+            UnreadResponses { by_id: HashMap::new(), last_id: 0, checked_at: Instant::now() };
         Arc::new(Self {
             bytes: Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS))),
-            alone: Arc::new(Semaphore::new(1)),
-            largest_share: (limit / 4).try_into().unwrap_or(u32::MAX),
-            page_readers: Semaphore::new(2 * cores),
-            in_flight: in_flight.expect("the name is valid"),
-            ledger: Mutex::new(ledger),
+            oversized: Arc::new(Semaphore::new(1)),
+            max_permit_bytes: (limit / 4).try_into().unwrap_or(u32::MAX),
+            bytes_in_flight: registry.add(IntGauge::new(
+                "chainfire_response_bytes_in_flight",
+                "Bytes of large responses that clients have yet to read.",
+            )),
+            unread: Mutex::new(unread),
         })
     }
 
-    /// Waits in turn for room, and meanwhile cuts off the clients that hold theirs unread.
-    pub async fn reserve(self: &Arc<Self>, conn: &Arc<ConnHandle>, bytes: usize) -> Share {
-        let mut granted = pin!(async {
+    /// Waits for a permit, and meanwhile closes the connections that leave their responses unread.
+    pub async fn reserve(self: &Arc<Self>, conn: &Arc<ConnHandle>, bytes: usize) -> Permit {
+        let mut acquiring = pin!(async {
             match u32::try_from(bytes) {
-                Ok(bytes) if bytes <= self.largest_share => {
+                Ok(bytes) if bytes <= self.max_permit_bytes => {
                     let _first_of_its_connection = conn.memory_queue.lock().await;
                     self.bytes.clone().acquire_many_owned(bytes).await
                 }
-                _ => self.alone.clone().acquire_owned().await,
+                _ => self.oversized.clone().acquire_owned().await,
             }
         });
-        let permit = loop {
-            match tokio::time::timeout(SWEEP_INTERVAL, &mut granted).await {
-                Ok(permit) => break permit.expect("the budget is never closed"),
-                Err(_) => self.ledger.lock().sweep(Instant::now()),
+        let acquired = loop {
+            match tokio::time::timeout(CHECK_INTERVAL, &mut acquiring).await {
+                Ok(acquired) => break acquired.expect("the semaphores are never closed"),
+                Err(_) => self.unread.lock().close_stalled_connections(Instant::now()),
             }
         };
-        Share { budget: self.clone(), conn: conn.clone(), permit, bytes }
+        Permit { quota: self.clone(), conn: conn.clone(), acquired, bytes }
     }
 }
 
-impl Ledger {
-    fn sweep(&mut self, now: Instant) {
-        if now < self.swept + SWEEP_INTERVAL {
+impl UnreadResponses {
+    /// Records a response that has just been encoded, and returns its id.
+    fn insert(&mut self, conn: Arc<ConnHandle>) -> u64 {
+        let (now, sent_before_period) = (Instant::now(), conn.sent_bytes());
+        self.last_id += 1;
+        let response =
+            UnreadResponse { conn, encoded_at: now, period_start: now, sent_before_period };
+        self.by_id.insert(self.last_id, response);
+        self.last_id
+    }
+
+    fn close_stalled_connections(&mut self, now: Instant) {
+        if now < self.checked_at + CHECK_INTERVAL {
             return;
         }
-        self.swept = now;
-        let mut cut = 0;
-        for Unread { conn, since, noted } in self.unread.values_mut() {
-            if now < noted.0 + PROGRESS_PERIOD {
+        self.checked_at = now;
+        let mut closed = 0;
+        for response in self.by_id.values_mut() {
+            if now < response.period_start + PROGRESS_PERIOD {
                 continue;
             }
-            let (_, sent_before) = std::mem::replace(noted, (now, conn.sent_bytes()));
-            if noted.1 - sent_before < LEAST_PROGRESS || now > *since + LONGEST_HOLD {
-                cut += usize::from(conn.close());
+            let sent = response.conn.sent_bytes();
+            let progress = sent - response.sent_before_period;
+            (response.period_start, response.sent_before_period) = (now, sent);
+            if progress < MIN_PROGRESS_BYTES || now > response.encoded_at + MAX_UNREAD_TIME {
+                closed += usize::from(response.conn.close());
             }
         }
-        if cut > 0 {
+        if closed > 0 {
             warn!(
-                connections = cut,
-                "closed connections that left answers unread while others waited for room under \
+                connections = closed,
+                "closed connections that left answers unread while others waited for memory under \
                  --max-response-bytes-in-flight"
             );
         }
     }
 }
 
-impl Share {
-    /// Ties the share to what was made in it, and returns any room left over.
-    pub fn fill(mut self, encoded: Vec<u8>) -> Bytes {
-        let spare = self.permit.num_permits().saturating_sub(encoded.len());
-        drop(self.permit.split(spare));
-        self.budget.in_flight.add(encoded.len() as i64);
+impl Permit {
+    /// How many bytes were reserved.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
 
-        let (conn, now) = (self.conn.clone(), Instant::now());
-        let mut ledger = self.budget.ledger.lock();
-        ledger.last_id += 1;
-        let id = ledger.last_id;
-        ledger.unread.insert(id, Unread { since: now, noted: (now, conn.sent_bytes()), conn });
-        drop(ledger);
-        Bytes::from_owner(Filled { encoded, id, share: self })
+    /// Encodes a message with its prefix, and [attaches](Self::attach) the permit to it.
+    pub fn encode(self, message: &impl Message) -> Result<Bytes, Status> {
+        Ok(self.attach(prefixed(message, 0)?))
+    }
+
+    /// Attaches the permit to a buffer, so that both are released together. Whatever was reserved
+    /// beyond the buffer's length is released at once.
+    pub fn attach(mut self, encoded: Vec<u8>) -> Bytes {
+        let spare = self.acquired.num_permits().saturating_sub(encoded.len());
+        drop(self.acquired.split(spare));
+        self.quota.bytes_in_flight.add(encoded.len() as i64);
+        let id = self.quota.unread.lock().insert(self.conn.clone());
+        Bytes::from_owner(CountedBuffer { encoded, id, permit: self })
     }
 }
 
-struct Filled {
+/// A buffer that counts against the quota until it is dropped.
+struct CountedBuffer {
     encoded: Vec<u8>,
     id: u64,
-    share: Share,
+    permit: Permit,
 }
 
-impl AsRef<[u8]> for Filled {
+impl AsRef<[u8]> for CountedBuffer {
     fn as_ref(&self) -> &[u8] {
         &self.encoded
     }
 }
 
-impl Drop for Filled {
+impl Drop for CountedBuffer {
     fn drop(&mut self) {
-        let budget = &self.share.budget;
-        budget.ledger.lock().unread.remove(&self.id);
-        budget.in_flight.sub(self.encoded.len() as i64);
+        let quota = &self.permit.quota;
+        quota.unread.lock().by_id.remove(&self.id);
+        quota.bytes_in_flight.sub(self.encoded.len() as i64);
     }
 }

@@ -1,13 +1,35 @@
-//! gRPC: from a request's path to its service, and from a response to its bytes.
+//! The gRPC protocol: from an HTTP request to its handler, and from the handler's response to bytes.
+//!
+//! Every RPC takes the same path. [`dispatch`] looks its method up in the [`table`], and applies
+//! the checks, the [`deadline`] and the [`tracking`] that all methods share. [`decode`] reads its
+//! requests, and [`encode`] sends its responses. A large response is encoded by the [`responder`],
+//! within the [`memory_quota`].
+//!
+//! This module leaves HTTP/2 itself to [`crate::net`], and knows nothing about keys or users.
+//! Requests may be compressed with gzip, and responses are never compressed. The reflection
+//! services are tonic's own servers, and are the only ones that bring their own codec.
 
-pub mod deadline;
-pub mod decode;
-pub mod dispatch;
-pub mod encode;
+mod deadline;
+mod decode;
+mod dispatch;
+mod encode;
 pub mod errors;
-pub mod health;
-pub mod memory_quota;
-pub mod responder;
-pub mod streams;
-pub mod table;
-pub mod tracking;
+mod health;
+mod memory_quota;
+mod responder;
+mod streams;
+mod table;
+mod tracking;
+
+pub use self::deadline::Deadline;
+pub use self::decode::RequestStream;
+pub use self::dispatch::{Dispatcher, is_grpc};
+pub use self::encode::{Frame, PREFIX_BYTES, Response, RpcResult, prefixed};
+pub use self::health::HealthService;
+pub use self::memory_quota::{MAX_UNREAD_TIME, Permit};
+pub use self::responder::{
+    LONG_BYTES, PAGE_BYTES, Responder, ResponseSink, SMALL_BYTES, WholeMessages,
+};
+pub use self::streams::{StreamOptions, Streams};
+pub use self::table::{MethodTable, ResponseFuture, path_of};
+pub use self::tracking::Meters;

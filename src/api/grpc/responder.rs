@@ -1,117 +1,157 @@
 //! Encodes large responses within the [memory quota](super::memory_quota).
+//!
+//! A handler estimates the size of its response, reserves that much, and only then reads the
+//! values. A small response needs no permit, and is left for the response body to encode.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
-use tonic::{Request, Status};
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tonic::Status;
 
-use super::encode::{Frame, PREFIX_BYTES, Response, prefixed};
-use super::memory_quota::Share;
-use crate::api::consistency::WriteConsistency;
-use crate::api::{Api, status};
-use crate::net::{ConnHandle, Remote};
+use super::encode::{Frame, PREFIX_BYTES, Response, RpcResult, prefixed};
+use super::errors;
+use super::memory_quota::{MemoryQuota, Permit};
+use crate::api::pool::FairPool;
+use crate::metrics::Registry;
+use crate::net::ConnHandle;
 
-/// An answer up to this size goes the ordinary way.
+/// A response of up to this size is small, and does not count against the quota.
 pub const SMALL_BYTES: usize = 64 << 10;
-/// A page of a list, or a slice of history, ends with the key that takes it past this.
+/// A page of a range ends with the key that takes it past this size.
 pub const PAGE_BYTES: usize = 1 << 20;
-/// A longer list is sent a page at a time. Any other answer that long is encoded off the threads
-/// that serve clients.
+/// A range above this size is sent a page at a time. Any other response above it is encoded in the
+/// pool, and not on the threads that serve clients.
 pub const LONG_BYTES: usize = 4 << 20;
+/// How long a unary RPC waits for its permit.
+const RESERVE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How long a unary call waits for its share.
-const PATIENCE: Duration = Duration::from_secs(10);
-
-/// Marks a request whose answers must each come in one piece.
+/// An extension that marks a request whose response messages must not be sent in pieces.
 #[derive(Clone)]
-pub struct WholeAnswers;
+pub struct WholeMessages;
 
-/// Where a call's answers go.
+/// Where the responses of an RPC go.
 #[derive(Clone)]
-pub struct Recipient {
+pub struct ResponseSink {
     pub conn: Arc<ConnHandle>,
-    pub takes_pieces: bool,
+    /// Whether a message may be sent [in pieces](Response::in_pieces).
+    pub accepts_pieces: bool,
 }
 
-impl Recipient {
-    pub fn of<T>(request: &Request<T>) -> Self {
-        let extensions = request.extensions();
+/// Reserves memory for responses, and encodes them into it.
+///
+/// A caller must not hold one [`Permit`] while it waits for another, since that could deadlock.
+pub struct Responder {
+    quota: Arc<MemoryQuota>,
+    quota_bytes: usize,
+    /// The largest size of a page: [`PAGE_BYTES`], and one more key with its value.
+    max_page_bytes: usize,
+    /// Limits the pages that are read at once, so that long ranges leave CPU time to other requests.
+    page_reads: Semaphore,
+    pool: Arc<FairPool>,
+}
+
+impl Responder {
+    pub fn new(
+        quota_bytes: usize,
+        max_message_bytes: usize,
+        cores: usize,
+        pool: Arc<FairPool>,
+        registry: &Registry,
+    ) -> Self {
         Self {
-            conn: extensions.get().map(|remote: &Remote| remote.conn.clone()).unwrap_or_default(),
-            takes_pieces: extensions.get::<WholeAnswers>().is_none(),
+            quota: MemoryQuota::new(quota_bytes, registry),
+            quota_bytes,
+            max_page_bytes: PAGE_BYTES.saturating_add(max_message_bytes),
+            page_reads: Semaphore::new(2 * cores),
+            pool,
         }
     }
-}
 
-impl Api {
-    /// Room for a unary call's answer, unless that is small.
-    pub(in crate::api) async fn room_for(
+    /// Reserves memory for a unary response, unless it is small. The wait has a timeout.
+    pub async fn reserve(
         &self,
-        recipient: &Recipient,
+        sink: &ResponseSink,
         bytes: usize,
-    ) -> Result<Option<Share>, Status> {
+    ) -> Result<Option<Permit>, Status> {
         if bytes <= SMALL_BYTES {
             return Ok(None);
         }
-        let share = tokio::time::timeout(PATIENCE, self.budget.reserve(&recipient.conn, bytes));
-        Box::pin(share).await.map(Some).map_err(|_| {
-            let limit = self.config.max_response_bytes_in_flight;
-            status::over_limit("bytes of answers in flight", "max-response-bytes-in-flight", limit)
+        let permit = tokio::time::timeout(RESERVE_TIMEOUT, self.quota.reserve(&sink.conn, bytes));
+        Box::pin(permit).await.map(Some).map_err(|_| {
+            let flag = "max-response-bytes-in-flight";
+            errors::over_limit("bytes of answers in flight", flag, self.quota_bytes)
         })
     }
 
-    /// Answers a unary call with a message that was cheap to make, but may be large to send.
-    pub(in crate::api) async fn within_budget<T: Message + Default + 'static>(
-        &self,
-        recipient: &Recipient,
-        message: T,
-    ) -> Result<Response<T>, Status> {
-        let share = self.room_for(recipient, message.encoded_len()).await?;
-        self.answer(message, share, WriteConsistency::Majority).await
-    }
-
-    pub(in crate::api) async fn room_for_page(&self, recipient: &Recipient) -> Share {
-        self.room_in_stream(recipient, PAGE_BYTES.saturating_add(self.max_message_bytes())).await
-    }
-
-    pub(in crate::api) async fn room_in_stream(
-        &self,
-        recipient: &Recipient,
-        bytes: usize,
-    ) -> Share {
-        // At a stream's first wait, the body hands over the small messages that it has batched, and
-        // the stream is not polled again until the client takes them. It must have no room then.
+    /// Reserves memory for a message of a stream, however long that takes.
+    pub async fn reserve_in_stream(&self, sink: &ResponseSink, bytes: usize) -> Permit {
+        // When a stream first waits, the body sends the small messages that it has batched, and
+        // does not poll the stream again until the client has taken them. Yielding here makes that
+        // happen before the stream holds a permit or is queued for one.
         tokio::task::yield_now().await;
-        self.budget.reserve(&recipient.conn, bytes).await
+        self.quota.reserve(&sink.conn, bytes).await
     }
 
-    /// Readies a stream's message. `share` is the room that it was read into, if any.
-    pub(in crate::api) async fn pack<T: Message + 'static>(
+    /// Reserves memory for one page of a range.
+    pub async fn reserve_page(&self, sink: &ResponseSink) -> Permit {
+        self.reserve_in_stream(sink, self.max_page_bytes).await
+    }
+
+    /// Waits until another page of a long range may be read. The result is held during the read.
+    pub async fn begin_page_read(&self) -> SemaphorePermit<'_> {
+        self.page_reads.acquire().await.expect("the semaphore is never closed")
+    }
+
+    /// Responds with a message that was cheap to build, but may be large to send.
+    pub async fn respond<T: Message + 'static>(
         &self,
-        recipient: &Recipient,
+        sink: &ResponseSink,
         message: T,
-        share: Option<Share>,
+    ) -> RpcResult<T> {
+        let permit = self.reserve(sink, message.encoded_len()).await?;
+        self.respond_with_permit(message, permit).await
+    }
+
+    /// Responds with a message for which [`Self::reserve`] has been called already.
+    pub async fn respond_with_permit<T: Message + 'static>(
+        &self,
+        message: T,
+        permit: Option<Permit>,
+    ) -> RpcResult<T> {
+        match permit {
+            None => Ok(Response::new(message)),
+            Some(permit) => Box::pin(self.encode(message, permit)).await.map(Response::encoded),
+        }
+    }
+
+    /// Prepares a message of a stream. `permit` is what was reserved for reading it, if anything.
+    pub async fn frame<T: Message + 'static>(
+        &self,
+        sink: &ResponseSink,
+        message: T,
+        permit: Option<Permit>,
     ) -> Result<Frame<T>, Status> {
         let bytes = message.encoded_len();
         if bytes <= SMALL_BYTES {
             return Ok(Frame::Message(message));
         }
         let large = async move {
-            let share = self.enough_room(recipient, bytes, share).await;
-            self.encode(message, share).await
+            let permit = self.reserve_at_least(sink, bytes, permit).await;
+            self.encode(message, permit).await
         };
         Box::pin(large).await.map(Frame::Encoded)
     }
 
-    /// Like [`Self::pack`], for a message whose last fields are encoded already.
-    pub(in crate::api) async fn pack_joined<T: Message>(
+    /// Like [`Self::frame`], for a message whose last fields are encoded already, in `tail`.
+    pub async fn frame_with_tail<T: Message>(
         &self,
-        recipient: &Recipient,
+        sink: &ResponseSink,
         head: &T,
         tail: Bytes,
-        share: Option<Share>,
+        permit: Option<Permit>,
     ) -> Result<Frame<T>, Status> {
         let (bytes, head) = (head.encoded_len() + tail.len(), prefixed(head, tail.len())?);
         let join = move || [&head[..], &tail].concat();
@@ -119,40 +159,36 @@ impl Api {
             return Ok(Frame::Encoded(join().into()));
         }
         let large = async move {
-            let share = self.enough_room(recipient, PREFIX_BYTES + bytes, share).await;
+            let permit = self.reserve_at_least(sink, PREFIX_BYTES + bytes, permit).await;
             match bytes {
-                ..=LONG_BYTES => Ok(share.fill(join())),
-                _ => self.blocking(move || Ok(share.fill(join()))).await,
+                ..=LONG_BYTES => Ok(permit.attach(join())),
+                _ => self.pool.run(move || permit.attach(join())).await,
             }
         };
-        Box::pin(large).await.map(Frame::Encoded)
+        Ok(Frame::Encoded(Box::pin(large).await?))
     }
 
-    /// Keeps `share` if it is large enough, and otherwise gives it up before waiting for another.
-    async fn enough_room(
+    /// Keeps `permit` if it is large enough, and otherwise releases it before waiting for another.
+    async fn reserve_at_least(
         &self,
-        recipient: &Recipient,
+        sink: &ResponseSink,
         bytes: usize,
-        share: Option<Share>,
-    ) -> Share {
-        match share.filter(|share| share.bytes >= bytes) {
-            Some(share) => share,
-            None => self.room_in_stream(recipient, bytes).await,
+        permit: Option<Permit>,
+    ) -> Permit {
+        match permit.filter(|permit| permit.bytes() >= bytes) {
+            Some(permit) => permit,
+            None => self.reserve_in_stream(sink, bytes).await,
         }
     }
 
-    pub(in crate::api) async fn encode(
+    async fn encode(
         &self,
         message: impl Message + 'static,
-        share: Share,
+        permit: Permit,
     ) -> Result<Bytes, Status> {
-        match share.bytes {
-            ..=LONG_BYTES => encode(&message, share),
-            _ => self.blocking(move || Ok(encode(&message, share))).await?,
+        match permit.bytes() {
+            ..=LONG_BYTES => permit.encode(&message),
+            _ => self.pool.run(move || permit.encode(&message)).await?,
         }
     }
-}
-
-pub fn encode(message: &impl Message, share: Share) -> Result<Bytes, Status> {
-    Ok(share.fill(prefixed(message, 0)?))
 }

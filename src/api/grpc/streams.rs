@@ -1,89 +1,128 @@
-//! What ends a long-lived stream from the server's side.
+//! Ends streams from the server's side, when the member stops or has long had no leader.
 
 use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{Stream, StreamExt, stream};
 use http::HeaderMap;
+use prometheus::IntCounterVec;
 use prost::Message;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
-use tonic::metadata::MetadataMap;
 
-use super::encode::Frame;
-use crate::api::grpc::decode::RequestStream;
-use crate::api::grpc::encode::Response;
-use crate::api::{Api, status};
-use crate::server;
+use super::decode::RequestStream;
+use super::encode::{Frame, Response};
+use super::errors;
+use crate::config::Config;
+use crate::metrics::Registry;
+use crate::server::{self, RaftGroup, Server};
 
-/// A stream that requires a leader outlasts an ordinary election.
-const LEADERLESS_ELECTIONS: u32 = 3;
+/// A stream that requires a leader ends after this many election timeouts without one, so that it
+/// survives an ordinary election.
+const LEADERLESS_ELECTION_TIMEOUTS: u32 = 3;
 
-pub fn requires_leader(headers: &HeaderMap) -> bool {
-    headers.get("hasleader").is_some_and(|value| value == "true")
+/// What a request's metadata says about when its stream should end.
+#[derive(Clone, Copy)]
+pub struct StreamOptions {
+    /// Whether the client would rather get an error than stay on a member without a leader.
+    pub requires_leader: bool,
 }
 
-impl Api {
-    /// The client's next request, or `None` once it has closed its side. `api` is what the
-    /// metrics call this kind of stream.
-    pub(in crate::api) async fn next_request<T: Message + Default>(
+impl StreamOptions {
+    pub fn of(metadata: &HeaderMap) -> Self {
+        Self { requires_leader: metadata.get("hasleader").is_some_and(|value| value == "true") }
+    }
+}
+
+/// Wraps the streams that handlers return. When it ends one, the client gets an error on which it
+/// tries another member.
+pub struct Streams {
+    raft: Arc<RaftGroup>,
+    stopping: CancellationToken,
+    leaderless_timeout: Duration,
+    failures: IntCounterVec,
+}
+
+impl Streams {
+    pub fn new(
+        config: &Config,
+        server: &Server,
+        stopping: CancellationToken,
+        registry: &Registry,
+    ) -> Self {
+        Self {
+            raft: server.raft.clone(),
+            stopping,
+            leaderless_timeout: config.election_timeout * LEADERLESS_ELECTION_TIMEOUTS,
+            failures: registry.counters(
+                "etcd_network_server_stream_failures_total",
+                "Streams that ended at a request that could not be read.",
+                &["Type", "API"],
+            ),
+        }
+    }
+
+    /// Returns the client's next request, or `None` once it has closed its side. A faulty request
+    /// is counted in the metrics under the label `api`.
+    pub async fn next_request<T: Message + Default>(
         &self,
         api: &str,
         requests: &mut RequestStream<T>,
     ) -> Result<Option<T>, Status> {
         requests.next().await.inspect_err(|error| {
-            // An error with a source is the connection's: the client has gone away.
+            // An error with a source comes from the connection, and means that the client has gone.
             if error.source().is_none() {
-                self.metrics.stream_failures.with_label_values(&["receive", api]).inc();
+                self.failures.with_label_values(&["receive", api]).inc();
             }
         })
     }
 
-    /// Passes `replies` on until the member stops or, if the client asked, is long without a
-    /// leader. The client then gets an error on which it tries another member.
-    pub(in crate::api) fn stream<T: Message + 'static>(
+    /// Responds with a stream that has no end of its own. It ends as soon as the member stops.
+    pub fn open_ended<T: Message + 'static>(
         &self,
-        metadata: &MetadataMap,
-        replies: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+        options: StreamOptions,
+        frames: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
     ) -> Response<T> {
-        self.stream_until(self.stopping.clone().cancelled_owned(), metadata, replies)
+        self.until(self.stopping.clone().cancelled_owned(), options, frames)
     }
 
-    /// Like [`Self::stream`], for replies that end by themselves. A member that stops gives them
-    /// the same time to finish as a unary call.
-    pub(in crate::api) fn finite_stream<T: Message + 'static>(
+    /// Responds with a stream that ends by itself. A member that stops gives it the same time to
+    /// finish as a unary RPC.
+    pub fn finite<T: Message + 'static>(
         &self,
-        metadata: &MetadataMap,
-        replies: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+        options: StreamOptions,
+        frames: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
     ) -> Response<T> {
-        self.stream_until(std::future::pending(), metadata, replies)
+        self.until(std::future::pending(), options, frames)
     }
 
-    fn stream_until<T: Message + 'static>(
+    fn until<T: Message + 'static>(
         &self,
         stop: impl Future<Output = ()> + Send + 'static,
-        metadata: &MetadataMap,
-        replies: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+        options: StreamOptions,
+        frames: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
     ) -> Response<T> {
-        let (api, requires_leader) = (self.clone(), requires_leader(metadata.as_ref()));
+        let (raft, timeout) = (self.raft.clone(), self.leaderless_timeout);
         let interruption = async move {
             tokio::select! {
                 () = stop => server::Error::Stopped.into(),
-                () = api.long_leaderless(), if requires_leader => status::no_leader(),
+                () = leaderless_for(timeout, &raft), if options.requires_leader => errors::no_leader(),
             }
         };
-        let mut replies = replies.boxed().take_until(Box::pin(interruption));
-        let replies = stream::poll_fn(move |context| {
-            let reply = replies.poll_next_unpin(context);
-            reply.map(|reply| reply.or_else(|| replies.take_result().map(Err)))
-        });
-        Response::stream(replies)
+        let mut frames = frames.boxed().take_until(Box::pin(interruption));
+        Response::stream(stream::poll_fn(move |context| {
+            let frame = frames.poll_next_unpin(context);
+            frame.map(|frame| frame.or_else(|| frames.take_result().map(Err)))
+        }))
     }
+}
 
-    async fn long_leaderless(&self) {
-        let patience = self.config.election_timeout * LEADERLESS_ELECTIONS;
-        let mut changes = self.server.raft.leadership_changes();
-        while changes.wait_for(|now| now.leader == 0).await.is_ok()
-            && tokio::time::timeout(patience, changes.wait_for(|now| now.leader != 0)).await.is_ok()
-        {
-        }
+/// Returns once the member has had no leader for `timeout`.
+async fn leaderless_for(timeout: Duration, raft: &RaftGroup) {
+    let mut changes = raft.leadership_changes();
+    while changes.wait_for(|now| now.leader == 0).await.is_ok()
+        && tokio::time::timeout(timeout, changes.wait_for(|now| now.leader != 0)).await.is_ok()
+    {
     }
 }

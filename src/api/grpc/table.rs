@@ -1,7 +1,7 @@
-//! The table from an RPC's path to its handler.
+//! The table from a gRPC method to its handler.
 //!
 //! A handler is a plain async method of a service's struct. The table wraps it in the code that
-//! decodes its request and encodes its response.
+//! decodes its request, builds its context from the request's head, and encodes its response.
 
 use std::any::type_name;
 use std::convert::Infallible;
@@ -9,14 +9,15 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use http::request::Parts;
 use prost::Message;
 use prost_reflect::{DescriptorPool, MessageDescriptor, MethodDescriptor, ServiceDescriptor};
+use tonic::Status;
 use tonic::body::Body;
 use tonic::server::NamedService;
-use tonic::{Request, Status};
 
 use super::decode::{self, RequestStream};
-use super::encode::Response;
+use super::encode::{Response, RpcResult};
 
 const DESCRIPTOR_SETS: [&[u8]; 4] = [
     chainfire_proto::FILE_DESCRIPTOR_SET,
@@ -29,20 +30,21 @@ pub type ResponseFuture = BoxFuture<'static, Result<http::Response<Body>, Infall
 /// A handler together with its decoding and encoding.
 pub type HttpHandler = Box<dyn Fn(http::Request<Body>) -> ResponseFuture + Send + Sync>;
 
-/// An `async fn(&S, Request<I>) -> Result<Response<O>, Status>`. The trait exists to name the
-/// future, which borrows the service, so that it needs no box of its own.
-pub trait Handler<'a, S: 'a, I, O>: Fn(&'a S, Request<I>) -> Self::Future {
-    type Future: Future<Output = Result<Response<O>, Status>> + Send;
+/// An `async fn(&S, C, I) -> RpcResult<O>`, of a service, a context and a request. The trait exists
+/// to name the future, which borrows the service, so that the future needs no box of its own.
+pub trait Handler<'a, S: 'a, C, I, O>: Fn(&'a S, C, I) -> Self::Future {
+    type Future: Future<Output = RpcResult<O>> + Send;
 }
 
-impl<'a, S: 'a, I, O, H, F> Handler<'a, S, I, O> for H
+impl<'a, S: 'a, C, I, O, H, F> Handler<'a, S, C, I, O> for H
 where
-    H: Fn(&'a S, Request<I>) -> F,
-    F: Future<Output = Result<Response<O>, Status>> + Send,
+    H: Fn(&'a S, C, I) -> F,
+    F: Future<Output = RpcResult<O>> + Send,
 {
     type Future = F;
 }
 
+/// The handlers of all methods. It is filled at start-up, and then handed to the dispatcher.
 pub struct MethodTable {
     pub(super) descriptors: DescriptorPool,
     pub(super) handlers: Vec<(MethodDescriptor, HttpHandler)>,
@@ -66,8 +68,8 @@ impl MethodTable {
         Self { descriptors, handlers: Vec::new(), max_message_bytes }
     }
 
-    pub fn service<S>(&mut self, name: &str, service: S) -> ServiceEntry<'_, S> {
-        ServiceEntry { descriptor: self.descriptor(name), table: self, service: Arc::new(service) }
+    pub fn service<S>(&mut self, name: &str, service: Arc<S>) -> ServiceEntry<'_, S> {
+        ServiceEntry { descriptor: self.descriptor(name), table: self, service }
     }
 
     /// Adds a library's service that takes and returns HTTP bodies itself. It must always be
@@ -96,11 +98,12 @@ impl MethodTable {
 
 impl<S: Send + Sync + 'static> ServiceEntry<'_, S> {
     /// Adds a method that takes one request, and returns one response or a stream of them.
-    pub fn method<I, O, H>(self, name: &str, handler: H) -> Self
+    pub fn method<C, I, O, H>(self, name: &str, handler: H) -> Self
     where
+        C: From<Parts>,
         I: Message + Default + 'static,
         O: Message + 'static,
-        H: for<'a> Handler<'a, S, I, O> + Copy + Send + Sync + 'static,
+        H: for<'a> Handler<'a, S, C, I, O> + Copy + Send + Sync + 'static,
     {
         let (service, max_bytes) = (self.service.clone(), self.table.max_message_bytes);
         self.add::<I, O>(name, false, move |request| {
@@ -108,18 +111,18 @@ impl<S: Send + Sync + 'static> ServiceEntry<'_, S> {
             respond(async move {
                 let (head, body) = request.into_parts();
                 let message = decode::single(&head.headers, body, max_bytes).await?;
-                handler(&service, Request::from_http(http::Request::from_parts(head, message)))
-                    .await
+                handler(&service, head.into(), message).await
             })
         })
     }
 
     /// Adds a method that takes a stream of requests.
-    pub fn streaming_method<I, O, H>(self, name: &str, handler: H) -> Self
+    pub fn streaming_method<C, I, O, H>(self, name: &str, handler: H) -> Self
     where
+        C: From<Parts>,
         I: Message + Default + 'static,
         O: Message + 'static,
-        H: for<'a> Handler<'a, S, RequestStream<I>, O> + Copy + Send + Sync + 'static,
+        H: for<'a> Handler<'a, S, C, RequestStream<I>, O> + Copy + Send + Sync + 'static,
     {
         let (service, max_bytes) = (self.service.clone(), self.table.max_message_bytes);
         self.add::<I, O>(name, true, move |request| {
@@ -127,7 +130,7 @@ impl<S: Send + Sync + 'static> ServiceEntry<'_, S> {
             respond(async move {
                 let (head, body) = request.into_parts();
                 let stream = RequestStream::new(&head.headers, body, max_bytes)?;
-                handler(&service, Request::from_http(http::Request::from_parts(head, stream))).await
+                handler(&service, head.into(), stream).await
             })
         })
     }
@@ -151,8 +154,13 @@ impl<S: Send + Sync + 'static> ServiceEntry<'_, S> {
     }
 }
 
+/// The HTTP path of a method.
+pub fn path_of(method: &MethodDescriptor) -> String {
+    format!("/{}/{}", method.parent_service().full_name(), method.name())
+}
+
 fn respond<O: Message + 'static>(
-    handling: impl Future<Output = Result<Response<O>, Status>> + Send + 'static,
+    handling: impl Future<Output = RpcResult<O>> + Send + 'static,
 ) -> ResponseFuture {
     Box::pin(
         handling.map(|outcome| {
@@ -161,6 +169,7 @@ fn respond<O: Message + 'static>(
     )
 }
 
+/// Whether `T` is the type that prost generates for `message`.
 fn is_type_of<T>(message: &MessageDescriptor) -> bool {
     type_name::<T>()
         .rsplit("::")

@@ -1,21 +1,24 @@
-//! The probes: `/livez` and `/readyz` with their named checks, and the older `/health`.
+//! The health probes: `/livez` and `/readyz` with their named checks, and etcd's older `/health`.
 
 use std::slice;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{AlarmType, RangeRequest};
 use http::{Response, StatusCode};
-use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts};
+use prometheus::{IntCounter, IntCounterVec, IntGaugeVec};
 use serde_json::json;
 use tonic::Status;
 use tonic::body::Body;
 use tracing::warn;
 
-use super::metrics::Metrics;
 use super::response;
-use crate::api::Api;
-use crate::server::ReadConsistency;
+use crate::api::components::Components;
+use crate::api::member::LocalMember;
+use crate::api::reader::Reader;
+use crate::server::{ReadConsistency, Reads};
+use crate::store::Store;
 
 const GROUPS: [(&str, &[Check]); 2] = [
     ("livez", &[Check::SerializableRead]),
@@ -73,9 +76,12 @@ impl Probe {
 }
 
 pub struct Health {
-    api: Api,
+    store: Arc<Store>,
+    reads: Arc<Reads>,
+    member: Arc<LocalMember>,
+    reader: Arc<Reader>,
     /// Whether the member has begun to serve clients.
-    is_open: AtomicBool,
+    is_serving: AtomicBool,
     successes: IntCounter,
     failures: IntCounter,
     last_results: IntGaugeVec,
@@ -83,15 +89,23 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(api: Api, metrics: &Metrics) -> Self {
-        let last_results = Opts::new("etcd_server_healthcheck", "1 if a check last passed, or 0.");
+    pub fn new(components: &Components) -> Self {
+        let registry = &components.registry;
         Self {
-            api,
-            is_open: AtomicBool::new(false),
-            successes: metrics.counter("etcd_server_health_success", "Times that /health passed."),
-            failures: metrics.counter("etcd_server_health_failures", "Times that /health failed."),
-            last_results: metrics.register(IntGaugeVec::new(last_results, &["type", "name"])),
-            results: metrics.counters(
+            store: components.server.store.clone(),
+            reads: components.server.reads.clone(),
+            member: components.member.clone(),
+            reader: components.reader.clone(),
+
+            is_serving: AtomicBool::new(false),
+            successes: registry.counter("etcd_server_health_success", "Times that /health passed."),
+            failures: registry.counter("etcd_server_health_failures", "Times that /health failed."),
+            last_results: registry.gauges(
+                "etcd_server_healthcheck",
+                "1 if a check last passed, or 0.",
+                &["type", "name"],
+            ),
+            results: registry.counters(
                 "etcd_server_healthchecks_total",
                 "Runs of each check of /livez and /readyz, by result.",
                 &["type", "name", "status"],
@@ -99,11 +113,11 @@ impl Health {
         }
     }
 
-    pub fn mark_open(&self) {
-        self.is_open.store(true, Ordering::Relaxed);
+    pub fn mark_serving(&self) {
+        self.is_serving.store(true, Ordering::Relaxed);
     }
 
-    pub async fn answer(&self, probe: Probe, query: &str) -> Response<Body> {
+    pub async fn serve(&self, probe: Probe, query: &str) -> Response<Body> {
         match probe {
             Probe::Health => self.health(Query(query)).await,
             Probe::Checks { group, checks } => self.checks(group, checks, Query(query)).await,
@@ -117,12 +131,12 @@ impl Health {
         };
         self.failures.inc();
         warn!(reason, "/health error");
-        let verdict = json!({ "health": "false", "reason": reason });
-        response::json(StatusCode::SERVICE_UNAVAILABLE, format!("{verdict}\n"))
+        let body = json!({ "health": "false", "reason": reason });
+        response::json(StatusCode::SERVICE_UNAVAILABLE, format!("{body}\n"))
     }
 
     async fn diagnose(&self, query: Query<'_>) -> Result<(), String> {
-        let alarms = self.api.server.store.view().alarms.clone();
+        let alarms = self.store.view().alarms.clone();
         let mut raised = alarms.iter().map(|raised| match raised.alarm() {
             AlarmType::None => "UNKNOWN",
             known => known.as_str_name(),
@@ -131,7 +145,7 @@ impl Health {
             return Err(format!("ALARM {alarm}"));
         }
         let serializable = query.has("serializable", "true");
-        if !serializable && self.api.server.raft.leadership().leader == 0 {
+        if !serializable && !self.member.has_leader() {
             return Err("RAFT NO LEADER".into());
         }
         self.read(serializable).await.map_err(|cause| format!("RANGE ERROR:{cause}"))
@@ -154,7 +168,7 @@ impl Health {
             warn!(probe = group, reason = report, "Health check error");
             return response::text(StatusCode::SERVICE_UNAVAILABLE, report + "\n");
         }
-        if !query.mentions("verbose") {
+        if !query.has_name("verbose") {
             report.clear();
         }
         response::text(StatusCode::OK, report + "ok\n")
@@ -164,25 +178,26 @@ impl Health {
         match check {
             Check::SerializableRead => self.read(true).await,
             Check::LinearizableRead => self.read(false).await,
-            Check::DataCorruption if self.api.server.store.view().has_alarm(AlarmType::Corrupt) => {
+            Check::DataCorruption if self.store.view().has_alarm(AlarmType::Corrupt) => {
                 Err("alarm activated: CORRUPT".into())
             }
-            Check::NonLearner if self.api.is_learner() => Err("not supported for learner".into()),
+            Check::NonLearner if self.member.is_learner() => {
+                Err("not supported for learner".into())
+            }
             Check::DataCorruption | Check::NonLearner => Ok(()),
         }
     }
 
-    /// Reads as a client would, but needs no rights: it reveals nothing.
+    /// Reads a key as a client would. No permission is checked, because the result is not shown.
     async fn read(&self, serializable: bool) -> Result<(), String> {
-        if !serializable && !self.is_open.load(Ordering::Relaxed) {
+        if !serializable && !self.is_serving.load(Ordering::Relaxed) {
             return Err("the member has not joined a quorum yet".into());
         }
         let cause = |status: Status| status.message().to_owned();
         let request = RangeRequest { key: Bytes::from_static(b"\0"), ..Default::default() };
         let consistency = ReadConsistency::etcd(serializable);
-        let view =
-            self.api.server.reads.view(consistency).await.map_err(|error| cause(error.into()))?;
-        let read = self.api.read(view, move |view, mode| view.range(&request, mode));
+        let view = self.reads.view(consistency).await.map_err(|error| cause(error.into()))?;
+        let read = self.reader.read(view, move |view, mode| view.range(&request, mode));
         read.await.map(drop).map_err(cause)
     }
 }
@@ -195,7 +210,7 @@ impl Query<'_> {
         form_urlencoded::parse(self.0.as_bytes()).any(|pair| pair.0 == name && pair.1 == value)
     }
 
-    fn mentions(self, name: &str) -> bool {
+    fn has_name(self, name: &str) -> bool {
         form_urlencoded::parse(self.0.as_bytes()).any(|pair| pair.0 == name)
     }
 }

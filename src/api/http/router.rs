@@ -1,26 +1,21 @@
-//! What a client listener serves: gRPC, the same API as JSON, and the routes for operators.
+//! Chooses what serves a request, by its listener, its protocol and its path.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use http::header::CONNECTION;
-use http::{HeaderValue, Method, Request, Response, Version};
-use http_body::Body as _;
-use prometheus::IntCounterVec;
-use tokio::sync::Semaphore;
+use http::{Method, Request, Response};
 use tonic::body::Body;
 use tower::Service;
 
-#[cfg(any(test, fuzzing))]
-pub use super::gateway::parse_request as parse_gateway_request;
-use super::gateway::{BodyTaken, Gateway};
+use super::about::{self, DebugVars};
+use super::gateway::{self, Gateway};
+use super::guard::{self, Guard};
 use super::health::{Health, Probe};
-use super::metrics::Metrics;
-use super::{about, access, gateway, page, path, response};
-use crate::api::grpc::dispatch::{self, Grpc};
-use crate::api::grpc::table::ResponseFuture;
-use crate::api::{Api, status};
+use super::metrics::MetricsEndpoint;
+use super::{page, path, response};
+use crate::api::components::Components;
+use crate::api::grpc::{self, Dispatcher, ResponseFuture};
 use crate::net::RequestBody;
 
 /// Which routes a listener has.
@@ -34,6 +29,7 @@ pub enum Surface {
     Metrics,
 }
 
+/// The service of one listener. Its clones share everything but the [`Surface`].
 #[derive(Clone)]
 pub struct Router {
     routes: Arc<Routes>,
@@ -41,36 +37,49 @@ pub struct Router {
 }
 
 struct Routes {
-    api: Api,
-    grpc: Arc<Grpc>,
+    dispatcher: Arc<Dispatcher>,
+    guard: Guard,
     gateway: Option<Gateway>,
     health: Health,
-    metrics: Metrics,
-    /// The plain HTTP requests of clients that may wait for the head of their response.
-    unanswered: Semaphore,
+    metrics: MetricsEndpoint,
+    debug_vars: DebugVars,
 }
 
 impl Router {
-    /// `rejected` counts what the listeners turn away before it reaches the router.
-    pub fn new(api: Api, rejected: IntCounterVec) -> Self {
-        let metrics = Metrics::new(api.server.clone());
-        let grpc = Arc::new(Grpc::new(&api, &metrics));
-        let gateway = api.config.enable_grpc_gateway.then(|| Gateway::new(&api, &grpc));
-        let health = Health::new(api.clone(), &metrics);
-        metrics.register(Ok(api.budget.in_flight.clone()));
-        metrics.register(Ok(rejected));
-        let unanswered = Semaphore::new(api.config.max_open_calls.min(Semaphore::MAX_PERMITS));
-        let routes = Arc::new(Routes { api, grpc, gateway, health, metrics, unanswered });
-        Self { routes, surface: Surface::All }
+    pub(in crate::api) fn new(components: &Components, dispatcher: Arc<Dispatcher>) -> Self {
+        let config = &components.config;
+        let routes = Routes {
+            guard: Guard::new(config.clone()),
+            gateway: config.enable_grpc_gateway.then(|| Gateway::new(components, &dispatcher)),
+            health: Health::new(components),
+            metrics: MetricsEndpoint::new(components),
+            debug_vars: DebugVars::new(components),
+            dispatcher,
+        };
+        Self { routes: Arc::new(routes), surface: Surface::All }
     }
 
-    /// The service for a listener that is about to open. The member does not count as ready
-    /// until one has been taken for its clients.
+    /// Returns the router for a listener that is about to open. The probes do not report the
+    /// member as ready until this has been called for a client listener.
     pub fn serving(&self, surface: Surface) -> Self {
         if surface != Surface::Metrics {
-            self.routes.health.mark_open();
+            self.routes.health.mark_serving();
         }
         Self { routes: self.routes.clone(), surface }
+    }
+
+    async fn route_http(&self, request: Request<RequestBody>) -> Response<Body> {
+        let routes = &self.routes;
+        match self.surface {
+            Surface::All | Surface::Http => {
+                routes.guard.serve(request, |request| routes.client(request)).await
+            }
+            Surface::Metrics => match path::redirect(request.uri()) {
+                Some(redirect) => redirect,
+                None => routes.monitoring(request).await,
+            },
+            Surface::Grpc => response::not_found(),
+        }
     }
 }
 
@@ -84,49 +93,19 @@ impl Service<Request<RequestBody>> for Router {
     }
 
     fn call(&mut self, request: Request<RequestBody>) -> ResponseFuture {
-        if matches!(self.surface, Surface::All | Surface::Grpc) && dispatch::is_grpc(&request) {
-            return self.routes.grpc.call(request);
+        if matches!(self.surface, Surface::All | Surface::Grpc) && grpc::is_grpc(&request) {
+            return self.routes.dispatcher.dispatch(request);
         }
-        let Self { routes, surface } = self.clone();
+        let router = self.clone();
         Box::pin(async move {
-            let has_body = request.version() < Version::HTTP_2 && !request.body().is_end_stream();
-            let mut response = match surface {
-                Surface::All | Surface::Http => routes.guarded(request).await,
-                Surface::Metrics => match path::redirect(request.uri()) {
-                    Some(redirect) => redirect,
-                    None => routes.monitoring(request).await,
-                },
-                Surface::Grpc => response::not_found(),
-            };
-            // A body left unread may end the connection, which the client must know beforehand.
-            if has_body && response.extensions().get::<BodyTaken>().is_none() {
-                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-            }
-            Ok(response)
+            Ok(guard::close_if_body_unread(request, |request| router.route_http(request)).await)
         })
     }
 }
 
 impl Routes {
-    /// The routes of a client listener, behind the rules for browsers.
-    async fn guarded(&self, request: Request<RequestBody>) -> Response<Body> {
-        if let Some(refusal) = access::refuse_host(&self.api.config.host_whitelist, &request) {
-            return refusal;
-        }
-        let origin = access::allowed_origin(&self.api.config.cors, request.headers());
-        let mut response = match *request.method() {
-            Method::OPTIONS => Response::default(),
-            _ => self.client(request).await,
-        };
-        access::add_cors_headers(origin, response.headers_mut());
-        response
-    }
-
+    /// The plain HTTP routes of a client listener.
     async fn client(&self, request: Request<RequestBody>) -> Response<Body> {
-        let Ok(_counted) = self.unanswered.try_acquire() else {
-            let limit = self.api.config.max_open_calls;
-            return gateway::refuse(&status::over_limit("HTTP requests", "max-open-calls", limit));
-        };
         if let Some(redirect) = path::redirect(request.uri()) {
             return redirect;
         }
@@ -140,20 +119,19 @@ impl Routes {
                 response::only_get()
             }
             ("/version", _) => about::version(),
-            ("/debug/vars", _) => about::variables(&self.api, &self.metrics),
+            ("/debug/vars", _) => self.debug_vars.serve(),
             _ => self.monitoring(request).await,
         }
     }
 
+    /// The routes that a metrics listener has too.
     async fn monitoring(&self, request: Request<RequestBody>) -> Response<Body> {
         let (path, query) =
             (path::decoded(request.uri()), request.uri().query().unwrap_or_default());
         match Probe::at(&path) {
-            Some(probe) if request.method() == Method::GET => {
-                self.health.answer(probe, query).await
-            }
+            Some(probe) if request.method() == Method::GET => self.health.serve(probe, query).await,
             Some(_) => response::only_get(),
-            None if path == "/metrics" => self.metrics.scrape().await,
+            None if path == "/metrics" => self.metrics.serve().await,
             None => response::not_found(),
         }
     }

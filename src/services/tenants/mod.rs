@@ -9,7 +9,7 @@ use chainfire_proto::internal::{Caller, Command, Confined};
 use chainfire_proto::v1::Quota;
 
 pub use self::admin::list_tenants;
-pub use self::translate::{Incoming, Outgoing};
+pub use self::translate::{AddPrefix, RemovePrefix};
 use super::error::require;
 use super::{Keyspace, Result};
 use crate::store::{Prefix, ROOT, Refusal, View};
@@ -68,7 +68,7 @@ impl Tenant {
         view.leases.get(id).is_some_and(|lease| lease.owner == self.role)
     }
 
-    /// Makes a command whose keys [have the prefix](Incoming) obey the quota, and use only the
+    /// Makes a command whose keys [have the prefix](AddPrefix) obey the quota, and use only the
     /// tenant's leases.
     pub fn confine(&self, mut kind: Kind) -> Kind {
         if let Kind::GrantLease(grant) = &mut kind {

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{TxnRequest, TxnResponse};
 use chainfire_proto::mvccpb::KeyValue;
 use chainfire_proto::mvccpb::event::EventType;
@@ -11,140 +10,191 @@ use chainfire_proto::v3electionpb::{
     ProclaimResponse, ResignRequest, ResignResponse,
 };
 use futures_util::stream;
-use tonic::{Request, Status};
+use tonic::Status;
 
-use super::flatten;
-use super::queue::{Queue, Ticket, Turn};
-use crate::api::auth::Credentials;
-use crate::api::events::Events;
-use crate::api::grpc::encode::{Frame, Response};
-use crate::api::tenancy::Scope;
-use crate::api::{Api, Reply};
-use crate::server::ReadConsistency;
-use crate::store::View;
+use super::queue::{Acquired, Contender, Queue, Queues, as_recipe_error};
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::events::{EventSource, Events};
+use crate::api::grpc::{Frame, Response, RpcResult, Streams};
+use crate::api::member::LocalMember;
+use crate::api::tenancy::{Stored, TenantScope};
+use crate::store::{Store, View};
 
-impl Api {
-    pub async fn campaign(&self, request: Request<CampaignRequest>) -> Reply<CampaignResponse> {
-        let (credentials, CampaignRequest { name, lease, value }) = self.open(request);
-        let turn = self.await_turn(credentials, &name, lease, Some(value)).await;
-        let Turn { ticket, revision } = turn.map_err(flatten)?.ok_or_else(not_leader)?;
-        let leader = LeaderKey { name, key: ticket.key, rev: ticket.created, lease: ticket.lease };
-        Ok(Response::new(CampaignResponse { header: self.header(revision), leader: Some(leader) }))
+#[derive(Clone)]
+pub struct ElectionService {
+    store: Arc<Store>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    events: Arc<EventSource>,
+    streams: Arc<Streams>,
+    queues: Arc<Queues>,
+}
+
+impl ElectionService {
+    pub fn new(components: &Components, queues: Arc<Queues>) -> Self {
+        Self {
+            store: components.server.store.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            events: components.events.clone(),
+            streams: components.streams.clone(),
+            queues,
+        }
     }
 
-    pub async fn proclaim(&self, request: Request<ProclaimRequest>) -> Reply<ProclaimResponse> {
-        let (credentials, ProclaimRequest { leader, value }) = self.open(request);
-        let txn = self.act(credentials, ticket(leader)?.put(value)).await.map_err(flatten)?;
+    pub async fn campaign(
+        &self,
+        context: RequestContext,
+        request: CampaignRequest,
+    ) -> RpcResult<CampaignResponse> {
+        let CampaignRequest { name, lease, value } = request;
+        let acquired = self.queues.acquire(context, &name, lease, Some(value)).await;
+        let Acquired { contender, revision } =
+            acquired.map_err(as_recipe_error)?.ok_or_else(not_leader)?;
+        let Contender { key, create_revision, lease } = contender;
+        let leader = Some(LeaderKey { name, key, rev: create_revision, lease });
+        Ok(Response::new(CampaignResponse { header: self.member.header(revision), leader }))
+    }
+
+    pub async fn proclaim(
+        &self,
+        context: RequestContext,
+        request: ProclaimRequest,
+    ) -> RpcResult<ProclaimResponse> {
+        let put = contender(request.leader)?.put(request.value);
+        let txn = self.transact(context, put).await.map_err(as_recipe_error)?;
         if !txn.succeeded {
             return Err(not_leader());
         }
         Ok(Response::new(ProclaimResponse { header: txn.header }))
     }
 
-    pub async fn leader(&self, request: Request<LeaderRequest>) -> Reply<LeaderResponse> {
-        let (queue, scope, view) = self.open_election(&request).await.map_err(flatten)?;
-        let mut kv = self.find(&view, queue.first()).await?;
-        scope.strip(&mut kv);
-        let kv = kv.ok_or_else(|| Status::unknown("election: no leader"))?;
-        Ok(Response::new(LeaderResponse { header: self.header(view.revision), kv: Some(kv) }))
+    pub async fn leader(
+        &self,
+        mut context: RequestContext,
+        request: LeaderRequest,
+    ) -> RpcResult<LeaderResponse> {
+        let (queue, view) = self.open(&mut context, &request).await.map_err(as_recipe_error)?;
+        let kv = self.queues.find(&view, queue.first()).await?;
+        let kv =
+            context.scope().to_client(kv.ok_or_else(|| Status::unknown("election: no leader"))?);
+        Ok(Response::new(LeaderResponse {
+            header: self.member.header(view.revision),
+            kv: Some(kv),
+        }))
     }
 
-    pub async fn observe(&self, request: Request<LeaderRequest>) -> Reply<LeaderResponse> {
-        let (queue, scope, _) = self.open_election(&request).await.map_err(flatten)?;
-        let observer = Observer { api: self.clone(), queue, scope, leader: None };
+    pub async fn observe(
+        &self,
+        mut context: RequestContext,
+        request: LeaderRequest,
+    ) -> RpcResult<LeaderResponse> {
+        let (queue, _) = self.open(&mut context, &request).await.map_err(as_recipe_error)?;
+        let scope = context.scope().clone();
+        let observer = Observer { service: self.clone(), queue, scope, leader_events: None };
         let leaders = stream::try_unfold(observer, |mut observer| async {
             Ok(Some((Frame::Message(observer.next().await?), observer)))
         });
-        Ok(self.stream(request.metadata(), leaders))
+        Ok(self.streams.open_ended(context.stream_options, leaders))
     }
 
-    pub async fn resign(&self, request: Request<ResignRequest>) -> Reply<ResignResponse> {
-        let (credentials, ResignRequest { leader }) = self.open(request);
-        let txn = self.act(credentials, ticket(leader)?.delete()).await.map_err(flatten)?;
+    pub async fn resign(
+        &self,
+        context: RequestContext,
+        request: ResignRequest,
+    ) -> RpcResult<ResignResponse> {
+        let delete = contender(request.leader)?.delete();
+        let txn = self.transact(context, delete).await.map_err(as_recipe_error)?;
         Ok(Response::new(ResignResponse { header: txn.header }))
     }
-}
 
-impl Api {
-    async fn open_election(
+    /// Returns an election's queue, and a linearizable view in which the caller may read it.
+    async fn open(
         &self,
-        request: &Request<LeaderRequest>,
-    ) -> Result<(Queue, Scope, Arc<View>), Status> {
-        let credentials = self.enter(self.credentials(request)).await?;
-        let queue = Queue::named(&request.get_ref().name, &credentials.scope);
+        context: &mut RequestContext,
+        request: &LeaderRequest,
+    ) -> Result<(Queue, Arc<View>), Status> {
+        self.authorizer.resolve_tenant(context).await?;
+        let queue = Queue::named(&request.name, context.scope());
         let view = self
-            .view_for(&credentials, ReadConsistency::Linearizable, |may| may.range(&queue.first()))
+            .authorizer
+            .linearizable_view(context, |access| access.range(queue.first().get()))
             .await?;
-        Ok((queue, credentials.scope, view))
+        Ok((queue, view))
     }
 
-    /// For a transaction on a key as the client knows it.
-    async fn act(
+    /// Runs a transaction on a key that the client has named.
+    async fn transact(
         &self,
-        credentials: Credentials,
-        mut txn: TxnRequest,
+        mut context: RequestContext,
+        txn: TxnRequest,
     ) -> Result<TxnResponse, Status> {
-        let credentials = self.enter(credentials).await?;
-        credentials.scope.add(&mut txn);
-        self.transact(&credentials, txn).await
+        self.authorizer.resolve_tenant(&mut context).await?;
+        self.queues.transact(&context, context.scope().to_stored(txn)).await
     }
 }
 
-/// Like a watcher, it has its rights checked only at the start.
+/// The state of an Observe RPC. Like a watcher, it has its permissions checked only at the start.
 struct Observer {
-    api: Api,
+    service: ElectionService,
     queue: Queue,
-    scope: Scope,
-    /// The changes to the key of the last leader reported.
-    leader: Option<Events>,
+    scope: TenantScope,
+    /// The changes to the key of the leader that was last reported.
+    leader_events: Option<Events>,
 }
 
 impl Observer {
+    /// Waits until the leader proclaims a value, or until there is a new leader.
     async fn next(&mut self) -> Result<LeaderResponse, Status> {
-        let proclaimed = match &mut self.leader {
+        let proclaimed = match &mut self.leader_events {
             Some(events) => next_put(events).await?,
             None => None,
         };
-        let (revision, mut kv) = match proclaimed {
-            Some(kv) => (kv.mod_revision, kv),
+        let ElectionService { store, member, events, .. } = &self.service;
+        let (revision, kv) = match proclaimed {
+            Some(kv) => (kv.get().mod_revision, kv),
             None => {
-                let (revision, kv) = self.next_leader().await?;
-                let key = (kv.key.clone(), Bytes::new());
-                self.leader = Some(Events::after(&self.api, revision, [key]));
+                let (revision, kv) = next_leader(&self.service, &self.queue).await?;
+                let key = kv.as_ref().map(|kv| kv.key.clone());
+                self.leader_events = Some(events.keys_after(revision, [key]));
                 (revision, kv)
             }
         };
-        self.api.check_alive(&self.scope)?;
-        self.scope.strip(&mut kv);
-        Ok(LeaderResponse { header: self.api.header(revision), kv: Some(kv) })
+        self.scope.check_exists(store)?;
+        Ok(LeaderResponse { header: member.header(revision), kv: Some(self.scope.to_client(kv)) })
     }
+}
 
-    /// The leader as of some revision, once there is one.
-    async fn next_leader(&mut self) -> Result<(i64, KeyValue), Status> {
-        loop {
-            let view = self.api.server.store.view();
-            if let Some(kv) = self.api.find(&view, self.queue.first()).await? {
-                return Ok((view.revision, kv));
-            }
-            let Queue { prefix, end } = self.queue.clone();
-            let mut events = Events::after(&self.api, view.revision, [(prefix, end)]);
-            drop(view);
-            if let Some(kv) = next_put(&mut events).await? {
-                return Ok((kv.mod_revision, kv));
-            }
+/// Waits until there is a leader, and returns its key with a revision at which it led.
+async fn next_leader(
+    service: &ElectionService,
+    queue: &Queue,
+) -> Result<(i64, Stored<KeyValue>), Status> {
+    loop {
+        let view = service.store.view();
+        if let Some(kv) = service.queues.find(&view, queue.first()).await? {
+            return Ok((view.revision, kv));
+        }
+        let mut events =
+            service.events.range_after(view.revision, queue.prefix.clone(), queue.end.clone());
+        drop(view);
+        if let Some(kv) = next_put(&mut events).await? {
+            return Ok((kv.get().mod_revision, kv));
         }
     }
 }
 
-/// `None` if the next event is anything else.
-async fn next_put(events: &mut Events) -> Result<Option<KeyValue>, Status> {
-    let event = events.next().await?;
-    Ok(event.filter(|event| event.r#type() == EventType::Put).and_then(|event| event.kv))
+/// Waits for the next event, and returns its key and value if it is a put.
+async fn next_put(events: &mut Events) -> Result<Option<Stored<KeyValue>>, Status> {
+    let put = events.next().await?.filter(|event| event.get().r#type() == EventType::Put);
+    Ok(put.and_then(|put| put.into_inner().kv).map(Stored::new))
 }
 
-fn ticket(leader: Option<LeaderKey>) -> Result<Ticket, Status> {
+fn contender(leader: Option<LeaderKey>) -> Result<Contender, Status> {
     let leader = leader.ok_or_else(|| Status::unknown("\"leader\" field must be provided"))?;
-    Ok(Ticket { key: leader.key, created: leader.rev, lease: leader.lease })
+    Ok(Contender { key: leader.key, create_revision: leader.rev, lease: leader.lease })
 }
 
 fn not_leader() -> Status {

@@ -1,17 +1,14 @@
 //! The Lock and Election services.
 //!
-//! Both are the recipe of etcd's client libraries, run here with the caller's rights, so the two
-//! can contend for one name. Each contender writes `<name>/<lease id in hex>` under its lease, and
-//! the key that was created first holds the lock, or leads.
+//! Both run the recipe of etcd's client libraries on the server, with the caller's permissions, so
+//! a client that uses a service and one that uses the library can contend for the same name. Each
+//! contender writes the key `<name>/<lease id in hex>` under its lease. The key that was created
+//! first holds the lock, or leads the election.
 
 mod election;
 mod lock;
 mod queue;
 
-use tonic::{Code, Status};
-
-/// etcd's recipes keep the text of an error, but not its code. Clients need the code only to
-/// know that another member may do better.
-fn flatten(error: Status) -> Status {
-    if error.code() == Code::Unavailable { error } else { Status::unknown(error.message()) }
-}
+pub use self::election::ElectionService;
+pub use self::lock::LockService;
+pub use self::queue::Queues;

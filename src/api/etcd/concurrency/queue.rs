@@ -1,4 +1,4 @@
-//! The contenders for one name, in order of arrival.
+//! The queue of contenders for a lock or an election, in the order in which their keys were created.
 
 use std::sync::Arc;
 
@@ -10,109 +10,273 @@ use chainfire_proto::etcdserverpb::response_op::Response as Outcome;
 use chainfire_proto::etcdserverpb::{
     Compare, DeleteRangeRequest, PutRequest, RangeRequest, TxnRequest, TxnResponse,
 };
-use chainfire_proto::internal::command::Kind;
 use chainfire_proto::mvccpb::KeyValue;
 use tokio::runtime::Handle;
-use tonic::Status;
+use tokio_util::sync::CancellationToken;
+use tonic::{Code, Status};
 use tracing::warn;
 
-use crate::api::Api;
-use crate::api::auth::Credentials;
+use crate::api::auth::Authorizer;
+use crate::api::components::Components;
+use crate::api::context::RequestContext;
+use crate::api::etcd::lease::LeaseService;
 use crate::api::etcd::validate;
-use crate::api::events::Events;
-use crate::api::tenancy::Scope;
-use crate::server::{Command, Error};
+use crate::api::events::EventSource;
+use crate::api::member::LocalMember;
+use crate::api::reader::Reader;
+use crate::api::tenancy::{Stored, StoredKey, TenantScope};
+use crate::api::writer::Writer;
+use crate::server::{Command, Error, Proposer, Reads};
 use crate::store::ops::{delete, if_unchanged, step};
-use crate::store::{Output, View};
+use crate::store::{Store, View};
 
-/// The lease of a contender that brings none lasts this long.
+/// The TTL of the lease that is granted to a contender that names none.
 const DEFAULT_TTL_SECONDS: i64 = 60;
-/// How often the removal of an abandoned key is tried, before it is left to its lease.
+/// How often the removal of an abandoned key is tried, before it is left to expire with its lease.
 const REMOVAL_ATTEMPTS: usize = 5;
 
-#[derive(Clone)]
-pub struct Queue {
-    pub prefix: Bytes,
-    pub end: Bytes,
+/// Joins queues and waits in them. The queues themselves exist only as keys in the store.
+pub struct Queues {
+    store: Arc<Store>,
+    reads: Arc<Reads>,
+    proposer: Arc<Proposer>,
+    member: Arc<LocalMember>,
+    authorizer: Arc<Authorizer>,
+    reader: Arc<Reader>,
+    writer: Arc<Writer>,
+    events: Arc<EventSource>,
+    leases: Arc<LeaseService>,
+    stopping: CancellationToken,
 }
 
-/// A contender's key, while it has this creation revision.
+/// The range of keys that belongs to one name.
 #[derive(Clone)]
-pub struct Ticket {
+pub struct Queue {
+    pub prefix: StoredKey,
+    pub end: StoredKey,
+}
+
+/// A place in a queue. The contender keeps it for as long as its key has this create revision.
+#[derive(Clone)]
+pub struct Contender {
     pub key: Bytes,
-    pub created: i64,
+    pub create_revision: i64,
     pub lease: i64,
 }
 
-/// A ticket that has come first, as its client knows it, and a revision at which it was.
-pub struct Turn {
-    pub ticket: Ticket,
+/// A contender that has become the first of its queue, with its key as the client knows it.
+pub struct Acquired {
+    pub contender: Contender,
+    /// A revision at which the contender was first.
     pub revision: i64,
 }
 
-/// Takes its ticket out of the queue when dropped, however the call ends.
+/// A contender whose RPC is under way. Dropping it removes the key, however the RPC ends.
 struct Waiter {
-    api: Api,
-    ticket: Ticket,
-    /// The revision at which it wrote the key. A later call with the same lease writes it again.
-    joined: i64,
-    /// Whether a client knows that the ticket is first, so that it must stay.
+    proposer: Arc<Proposer>,
+    contender: Stored<Contender>,
+    /// The revision at which this RPC wrote the key. If a later RPC with the same lease has written
+    /// the key again, it is not removed.
+    written_at: i64,
+    /// Whether a client knows that the contender is first, in which case the key must stay.
     is_held: bool,
 }
 
-impl Queue {
-    pub fn named(name: &Bytes, scope: &Scope) -> Self {
-        let name = &scope.join(name)[..];
-        Self { prefix: [name, b"/"].concat().into(), end: [name, b"0"].concat().into() }
+impl Queues {
+    pub fn new(components: &Components, leases: Arc<LeaseService>) -> Self {
+        Self {
+            store: components.server.store.clone(),
+            reads: components.server.reads.clone(),
+            proposer: components.server.proposer.clone(),
+            member: components.member.clone(),
+            authorizer: components.authorizer.clone(),
+            reader: components.reader.clone(),
+            writer: components.writer.clone(),
+            events: components.events.clone(),
+            leases,
+            stopping: components.stopping.clone(),
+        }
     }
 
-    pub fn first(&self) -> RangeRequest {
-        RangeRequest {
-            key: self.prefix.clone(),
-            range_end: self.end.clone(),
+    /// Joins the queue of `name`, and waits to be its first. Returns `None` if the key is deleted
+    /// before then. A lease that is in the queue already keeps its place, and its key gets `value`
+    /// if one is given.
+    pub(super) async fn acquire(
+        self: &Arc<Self>,
+        mut context: RequestContext,
+        name: &Bytes,
+        lease: i64,
+        value: Option<Bytes>,
+    ) -> Result<Option<Acquired>, Status> {
+        self.authorizer.resolve_tenant(&mut context).await?;
+        let (queue, scope) = (Queue::named(name, context.scope()), context.scope().clone());
+        // A separate task finishes joining even if the client goes away. A key that was written
+        // therefore always gets the `Waiter` that removes it.
+        let joining = tokio::spawn(self.clone().join(context, queue.clone(), lease, value));
+        let mut waiter = joining.await.or(Err(Error::Stopped))??;
+        let waiting = self.stopping.run_until_cancelled(self.wait(&queue, &waiter.contender));
+        let revision = waiting.await.ok_or(Error::Stopped)??;
+        waiter.is_held = revision.is_some();
+        let key = scope.to_client(waiter.contender.key());
+        let contender = Contender { key, ..*waiter.contender.get() };
+        Ok(revision.map(|revision| Acquired { contender, revision }))
+    }
+
+    pub(super) async fn transact(
+        &self,
+        context: &RequestContext,
+        txn: Stored<TxnRequest>,
+    ) -> Result<TxnResponse, Status> {
+        txn.get().compare.iter().try_for_each(|compare| validate::key(&compare.key))?;
+        let applied = self.writer.write_keys(context, txn.map(Command::txn)).await?;
+        Ok(TxnResponse { header: self.member.header(applied.revision), ..applied.output })
+    }
+
+    /// Reads a range that holds one key at most.
+    pub(super) async fn find(
+        &self,
+        view: &Arc<View>,
+        request: Stored<RangeRequest>,
+    ) -> Result<Option<Stored<KeyValue>>, Status> {
+        let read = move |view: &View, mode| view.range(request.get(), mode);
+        Ok(self.reader.read(view.clone(), read).await?.kvs.pop().map(Stored::new))
+    }
+
+    /// Writes the contender's key. The transaction also reads the queue, so that it is checked for
+    /// every permission that waiting needs.
+    async fn join(
+        self: Arc<Self>,
+        context: RequestContext,
+        queue: Queue,
+        mut lease: i64,
+        value: Option<Bytes>,
+    ) -> Result<Waiter, Status> {
+        if lease == 0 {
+            lease = self.leases.grant(&context, 0, DEFAULT_TTL_SECONDS).await?.id;
+        }
+        let contender = queue.key_of(lease).map(|key| Contender { key, create_revision: 0, lease });
+        let txn = contender.as_ref().map(|contender| contender.join(&queue, value));
+        let TxnResponse { header, responses, .. } = self.transact(&context, txn).await?;
+        let written_at = header.unwrap_or_default().revision;
+
+        // Both are present only if the key existed already.
+        let mut found = responses.into_iter().filter_map(|operation| match operation.response? {
+            Outcome::ResponseRange(mut range) => range.kvs.pop(),
+            _ => None,
+        });
+        let (own, first) = (found.next(), found.next());
+        let create_revision = own.as_ref().map_or(written_at, |own| own.create_revision);
+        let contender = contender.map(|contender| Contender { create_revision, ..contender });
+        let is_held = own.zip(first).is_some_and(|(own, first)| own.key == first.key);
+        Ok(Waiter { proposer: self.proposer.clone(), contender, written_at, is_held })
+    }
+
+    /// Returns a revision at which the contender is first, or `None` if its key is deleted. Each
+    /// contender watches only the one ahead of it, so that a release wakes one waiter and not all.
+    async fn wait(
+        &self,
+        queue: &Queue,
+        contender: &Stored<Contender>,
+    ) -> Result<Option<i64>, Status> {
+        let create_revision = contender.get().create_revision;
+        // This member has applied the contender's key, so it has applied all earlier keys too.
+        let mut view = self.store.view();
+        loop {
+            let own = self.find(&view, contender.as_ref().map(Contender::read)).await?;
+            if own.is_none_or(|own| own.get().create_revision != create_revision) {
+                return Ok(None);
+            }
+            let Some(ahead) = self.find(&view, queue.last_before(create_revision)).await? else {
+                return Ok(Some(view.revision));
+            };
+            let keys = [ahead.map(|ahead| ahead.key), contender.key()];
+            let mut events = self.events.keys_after(view.revision, keys);
+            drop(view);
+            events.next().await?;
+            // A member that lags must not report a contender as first if its key has since gone.
+            view = self.reads.linearizable_view().await?;
+        }
+    }
+}
+
+impl Queue {
+    pub fn named(name: &Bytes, scope: &TenantScope) -> Self {
+        let name = scope.prefix_to_stored(name);
+        let followed_by = |byte| name.as_ref().map(|name| [&name[..], &[byte]].concat().into());
+        Self { prefix: followed_by(b'/'), end: followed_by(b'0') }
+    }
+
+    /// A request for the key that was created first.
+    pub fn first(&self) -> Stored<RangeRequest> {
+        Stored::new(RangeRequest {
+            key: self.prefix.get().clone(),
+            range_end: self.end.get().clone(),
             limit: 1,
             sort_target: SortTarget::Create.into(),
             sort_order: SortOrder::Ascend.into(),
             ..Default::default()
-        }
+        })
     }
 
-    fn just_before(&self, ticket: &Ticket) -> RangeRequest {
-        RangeRequest {
+    /// A request for the last key that was created before `create_revision`.
+    fn last_before(&self, create_revision: i64) -> Stored<RangeRequest> {
+        self.first().map(|first| RangeRequest {
             sort_order: SortOrder::Descend.into(),
-            max_create_revision: ticket.created - 1,
+            max_create_revision: create_revision - 1,
             keys_only: true,
-            ..self.first()
-        }
+            ..first
+        })
     }
 
-    fn key(&self, lease: i64) -> Bytes {
+    fn key_of(&self, lease: i64) -> StoredKey {
         let sign = if lease < 0 { "-" } else { "" };
-        [&self.prefix, format!("{sign}{:x}", lease.unsigned_abs()).as_bytes()].concat().into()
+        let id = format!("{sign}{:x}", lease.unsigned_abs());
+        self.prefix.as_ref().map(|prefix| [prefix, id.as_bytes()].concat().into())
     }
 }
 
-impl Ticket {
-    /// Does `operation` if the ticket is still in its queue.
-    fn guard(&self, operation: Operation) -> TxnRequest {
-        let compare = Compare {
-            key: self.key.clone(),
-            target: CompareTarget::Create.into(),
-            target_union: Some(TargetUnion::CreateRevision(self.created)),
-            ..Default::default()
-        };
-        TxnRequest { compare: vec![compare], success: vec![step(operation)], failure: vec![] }
-    }
-
+impl Contender {
+    /// A transaction that sets the key's value if the contender still has its place.
     pub fn put(&self, value: Bytes) -> TxnRequest {
         let put =
             PutRequest { key: self.key.clone(), value, lease: self.lease, ..Default::default() };
-        self.guard(Operation::RequestPut(put))
+        self.if_in_place(Operation::RequestPut(put))
     }
 
+    /// A transaction that deletes the key if the contender still has its place.
     pub fn delete(&self) -> TxnRequest {
         let delete = DeleteRangeRequest { key: self.key.clone(), ..Default::default() };
-        self.guard(Operation::RequestDeleteRange(delete))
+        self.if_in_place(Operation::RequestDeleteRange(delete))
+    }
+
+    /// A transaction that creates the key, for a contender whose create revision is still 0. If the
+    /// key exists, the transaction reads it and the first key of the queue.
+    fn join(&self, queue: &Queue, value: Option<Bytes>) -> TxnRequest {
+        // An earlier RPC that was abandoned may be about to remove the key. Writing the key again
+        // makes that removal fail.
+        let rewrite = PutRequest {
+            key: self.key.clone(),
+            ignore_value: value.is_none(),
+            value: value.clone().unwrap_or_default(),
+            lease: self.lease,
+            ..Default::default()
+        };
+        let if_present = [
+            Operation::RequestPut(rewrite),
+            Operation::RequestRange(self.read()),
+            Operation::RequestRange(queue.first().into_inner()),
+        ];
+        TxnRequest { failure: if_present.map(step).into(), ..self.put(value.unwrap_or_default()) }
+    }
+
+    fn if_in_place(&self, operation: Operation) -> TxnRequest {
+        let compare = Compare {
+            key: self.key.clone(),
+            target: CompareTarget::Create.into(),
+            target_union: Some(TargetUnion::CreateRevision(self.create_revision)),
+            ..Default::default()
+        };
+        TxnRequest { compare: vec![compare], success: vec![step(operation)], failure: vec![] }
     }
 
     fn read(&self) -> RangeRequest {
@@ -120,121 +284,26 @@ impl Ticket {
     }
 }
 
-impl Api {
-    /// Joins the queue and waits to be first; `None` if the key goes before that. A lease that
-    /// is in the queue already keeps its place, and shows `value` if one is given.
-    pub(super) async fn await_turn(
-        &self,
-        credentials: Credentials,
-        name: &Bytes,
-        lease: i64,
-        value: Option<Bytes>,
-    ) -> Result<Option<Turn>, Status> {
-        let credentials = self.enter(credentials).await?;
-        let (queue, scope) = (Queue::named(name, &credentials.scope), credentials.scope.clone());
-        // On a task of its own, so that a key written for a caller who has gone gets its waiter.
-        let joining = tokio::spawn(self.clone().join(credentials, queue.clone(), lease, value));
-        let mut waiter = joining.await.or(Err(Error::Stopped))??;
-        let waiting = self.stopping.run_until_cancelled(self.wait(&queue, &waiter.ticket));
-        let revision = waiting.await.ok_or(Error::Stopped)??;
-        waiter.is_held = revision.is_some();
-        let mut ticket = waiter.ticket.clone();
-        scope.strip(&mut ticket.key);
-        Ok(revision.map(|revision| Turn { ticket, revision }))
-    }
-
-    pub(super) async fn transact(
-        &self,
-        credentials: &Credentials,
-        txn: TxnRequest,
-    ) -> Result<TxnResponse, Status> {
-        txn.compare.iter().try_for_each(|compare| validate::key(&compare.key))?;
-        let applied = self.write(credentials, Kind::Txn(txn)).await?;
-        let Output::Kv(Outcome::ResponseTxn(response)) = applied.output else { unreachable!() };
-        Ok(TxnResponse { header: self.header(applied.revision), ..response })
-    }
-
-    pub(super) async fn find(
-        &self,
-        view: &Arc<View>,
-        request: RangeRequest,
-    ) -> Result<Option<KeyValue>, Status> {
-        let read = move |view: &View, mode| view.range(&request, mode);
-        Ok(self.read(view.clone(), read).await?.kvs.pop())
-    }
-
-    /// The transaction checks every right that waiting will use.
-    async fn join(
-        self,
-        credentials: Credentials,
-        queue: Queue,
-        mut lease: i64,
-        value: Option<Bytes>,
-    ) -> Result<Waiter, Status> {
-        if lease == 0 {
-            lease = self.grant_lease(&credentials, 0, DEFAULT_TTL_SECONDS).await?.id;
-        }
-        let mut ticket = Ticket { key: queue.key(lease), created: 0, lease };
-        let mut txn = ticket.put(value.clone().unwrap_or_default());
-        // An earlier call that was given up may be about to remove the key. Writing it stops that.
-        let again = PutRequest {
-            key: ticket.key.clone(),
-            ignore_value: value.is_none(),
-            value: value.unwrap_or_default(),
-            lease,
-            ..Default::default()
-        };
-        txn.failure = vec![step(Operation::RequestPut(again))];
-        txn.failure.extend([ticket.read(), queue.first()].map(Operation::RequestRange).map(step));
-        let TxnResponse { header, responses, .. } = self.transact(&credentials, txn).await?;
-        let joined = header.unwrap_or_default().revision;
-
-        let mut found = responses.into_iter().filter_map(|step| match step.response? {
-            Outcome::ResponseRange(mut range) => range.kvs.pop(),
-            _ => None,
-        });
-        let (own, first) = (found.next(), found.next());
-        ticket.created = own.as_ref().map_or(joined, |own| own.create_revision);
-        // The response's keys lack a tenant's prefix, so they cannot be compared with the ticket's.
-        let is_held = own.zip(first).is_some_and(|(own, first)| own.key == first.key);
-        Ok(Waiter { api: self, ticket, joined, is_held })
-    }
-
-    /// Each waiter watches only the one before it, so that a release wakes one and not all.
-    async fn wait(&self, queue: &Queue, ticket: &Ticket) -> Result<Option<i64>, Status> {
-        // Having applied the ticket, this member knows of all that came before it.
-        let mut view = self.server.store.view();
-        loop {
-            let own = self.find(&view, ticket.read()).await?;
-            if own.is_none_or(|own| own.create_revision != ticket.created) {
-                return Ok(None);
-            }
-            let Some(ahead) = self.find(&view, queue.just_before(ticket)).await? else {
-                return Ok(Some(view.revision));
-            };
-            let keys = [ahead.key, ticket.key.clone()].map(|key| (key, Bytes::new()));
-            let mut events = Events::after(self, view.revision, keys);
-            drop(view);
-            events.next().await?;
-            // A member that lags must not grant a turn to a ticket that has gone since.
-            view = self.server.reads.linearizable_view().await?;
-        }
+impl Stored<Contender> {
+    fn key(&self) -> StoredKey {
+        self.as_ref().map(|contender| contender.key.clone())
     }
 }
 
 impl Drop for Waiter {
-    /// The server removes the key in its own name, since the caller's token may have run out.
-    /// It may be a tenant's, and so reserved.
+    /// Removes the key in the server's own name, because the caller's token may have expired. The
+    /// key may be a tenant's, so the command is allowed to change reserved keys.
     fn drop(&mut self) {
         let (false, Ok(runtime)) = (self.is_held, Handle::try_current()) else { return };
-        let (server, key) = (self.api.server.clone(), &self.ticket.key);
-        let removal = if_unchanged(key.clone(), Some(self.joined), vec![delete(key.clone())]);
-        let remove = move || server.proposer.propose(Command::txn(removal.clone()).internal());
-        // Queued at once, in case the member is stopping.
+        let (proposer, key) = (self.proposer.clone(), &self.contender.get().key);
+        let removal = if_unchanged(key.clone(), Some(self.written_at), vec![delete(key.clone())]);
+        let remove = move || proposer.propose(Command::txn(removal.clone()).internal());
+        // The first attempt is queued at once, in case the member is stopping.
         let first_attempt = remove();
         runtime.spawn(async move {
             let mut outcome = first_attempt.await;
-            // An attempt whose fate is unknown does no harm: the guard can hold only once.
+            // An attempt that timed out may still apply. That is harmless, because the comparison
+            // can succeed only once.
             for _ in 1..REMOVAL_ATTEMPTS {
                 if matches!(outcome, Err(Error::Timeout)) {
                     outcome = remove().await;
@@ -245,4 +314,10 @@ impl Drop for Waiter {
             }
         });
     }
+}
+
+/// etcd's Lock and Election services keep the text of an error, but turn its code into `Unknown`.
+/// `Unavailable` is kept here, because it tells a client to try another member.
+pub fn as_recipe_error(error: Status) -> Status {
+    if error.code() == Code::Unavailable { error } else { Status::unknown(error.message()) }
 }

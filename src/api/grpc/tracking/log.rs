@@ -9,8 +9,8 @@ use prost_reflect::MethodDescriptor;
 use tonic::Code;
 use tracing::{Level, event};
 
-use crate::api::grpc::dispatch;
 use crate::api::grpc::encode::PREFIX_BYTES;
+use crate::api::grpc::table::path_of;
 use crate::store::{describe_keys, describe_txn};
 
 pub struct RpcStats<'a> {
@@ -33,7 +33,7 @@ impl RpcStats<'_> {
                     $level,
                     "time spent" = ?self.elapsed,
                     remote = self.remote.map(tracing::field::display),
-                    "response type" = dispatch::path_of(self.method),
+                    "response type" = path_of(self.method),
                     "response code" = ?self.code,
                     "request size" = self.request_bytes,
                     "response size" = self.response_bytes,

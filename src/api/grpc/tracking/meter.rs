@@ -11,10 +11,9 @@ use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterV
 use prost_reflect::MethodDescriptor;
 use tonic::Code;
 
-use crate::api::Api;
-use crate::api::chainfire::inspection::{Latencies, TrafficStats};
-use crate::api::http::metrics::Metrics;
-use crate::metrics::Buckets;
+use crate::api::traffic_stats::{Latencies, TrafficStats};
+use crate::config::Config;
+use crate::metrics::{Buckets, Registry};
 
 /// The names of the status codes as Go spells them, indexed by number.
 #[rustfmt::skip]
@@ -68,52 +67,51 @@ pub struct Traffic {
 }
 
 impl Meters {
-    pub fn new(metrics: &Metrics, Api { config, traffic_stats, .. }: &Api) -> Self {
+    pub fn new(registry: &Registry, config: &Config, traffic_stats: Arc<TrafficStats>) -> Self {
         let labels = ["grpc_type", "grpc_service", "grpc_method"];
-        let by_method = |name, help| metrics.counters(name, help, &labels);
-        let clients = metrics.counters(
+        let by_method = |name, help| registry.counters(name, help, &labels);
+        let clients = registry.counters(
             "etcd_server_client_requests_total",
             "RPCs, by the API version that the client names.",
             &["type", "client_api_version"],
         );
         Self {
             started: by_method("grpc_server_started_total", "RPCs started."),
-            handled: metrics.counters(
+            handled: registry.counters(
                 "grpc_server_handled_total",
                 "RPCs finished, by their code.",
                 &[&labels[..], &["grpc_code"]].concat(),
             ),
             handling_time: (config.metrics == "extensive").then(|| {
                 let options = HistogramOpts::new("grpc_server_handling_seconds", "Time per RPC.");
-                metrics.register(HistogramVec::new(options, &labels))
+                registry.add(HistogramVec::new(options, &labels))
             }),
-            request_time: metrics.register(HistogramVec::new(
-                Buckets(0.001, 14).options(
-                    "etcd_server_request_duration_seconds",
-                    "Time to respond to a request.",
-                ),
+            request_time: registry.histograms(
+                "etcd_server_request_duration_seconds",
+                "Time to respond to a request.",
+                Buckets(0.001, 14),
                 &["type", "success"],
-            )),
+            ),
             messages_received: by_method("grpc_server_msg_received_total", "Messages received."),
             messages_sent: by_method("grpc_server_msg_sent_total", "Messages sent."),
-            bytes_received: metrics.counter(
+            bytes_received: registry.counter(
                 "etcd_network_client_grpc_received_bytes_total",
                 "Bytes of gRPC messages from clients.",
             ),
-            bytes_sent: metrics.counter(
+            bytes_sent: registry.counter(
                 "etcd_network_client_grpc_sent_bytes_total",
                 "Bytes of gRPC messages to clients.",
             ),
             unary_clients: ClientVersions::new(&clients, "unary"),
             stream_clients: ClientVersions::new(&clients, "stream"),
-            kv_operations: metrics.counters(
+            kv_operations: registry.counters(
                 "chainfire_kv_operations_total",
                 "Successful requests to this member's KV service.",
                 &["operation"],
             ),
-            ranges: metrics.counter("etcd_mvcc_range_total", "Ranges that this member served."),
-            txns: metrics.counter("etcd_mvcc_txn_total", "Transactions that this member served."),
-            traffic_stats: traffic_stats.clone(),
+            ranges: registry.counter("etcd_mvcc_range_total", "Ranges that this member served."),
+            txns: registry.counter("etcd_mvcc_txn_total", "Transactions that this member served."),
+            traffic_stats,
             slow_after: config.warning_unary_request_duration,
         }
     }

@@ -16,17 +16,13 @@ use tonic::{Code, Status};
 
 use super::error::ErrorFormat;
 use super::{split, transcode};
-use crate::api::grpc::deadline::Deadline;
-use crate::api::grpc::dispatch;
-use crate::api::grpc::dispatch::Grpc;
-use crate::api::grpc::encode::PREFIX_BYTES;
-use crate::api::grpc::responder::WholeAnswers;
+use crate::api::grpc::{Deadline, Dispatcher, PREFIX_BYTES, WholeMessages, path_of};
 use crate::net::Remote;
 
 pub type Chunks = BoxStream<'static, Result<Bytes, Status>>;
 
 pub struct Exchange {
-    pub grpc: Arc<Grpc>,
+    pub dispatcher: Arc<Dispatcher>,
     pub method: MethodDescriptor,
     pub stream_permits: Arc<Semaphore>,
     pub max_json_bytes: usize,
@@ -46,12 +42,12 @@ impl Exchange {
     }
 
     async fn start(self, input: Chunks) -> Result<Chunks, Status> {
-        let Self { grpc, method, stream_permits, max_json_bytes, metadata, remote, deadline } =
+        let Self { dispatcher, method, stream_permits, max_json_bytes, metadata, remote, deadline } =
             self;
         let messages = messages(method.clone(), input, max_json_bytes).await?;
-        let mut request = Request::post(dispatch::path_of(&method))
+        let mut request = Request::post(path_of(&method))
             .extension(remote)
-            .extension(WholeAnswers)
+            .extension(WholeMessages)
             .body(StreamBody::new(messages.map_ok(Frame::data)))
             .map_err(|error| Status::internal(error.to_string()))?;
         *request.headers_mut() = metadata;
@@ -61,7 +57,7 @@ impl Exchange {
 
         let permit = Deadline::bound(deadline, stream_permits.acquire_owned()).await?;
         let permit = permit.expect("the semaphore is never closed");
-        let Ok(response) = grpc.call(request).await;
+        let Ok(response) = dispatcher.dispatch(request).await;
         let (head, body) = response.into_parts();
         check_status(&head.headers)?;
         let frames = BodyStream::new(body).map(|frame| split_messages(frame?));

@@ -14,7 +14,7 @@ use serde_json::{Map, Value as Json, json};
 use tonic::{Code, Status};
 
 use super::{exchange, routes};
-use crate::api::grpc::encode::PREFIX_BYTES;
+use crate::api::grpc::PREFIX_BYTES;
 
 const SEEDS: u64 = 40;
 const LIMIT: usize = 1 << 20;

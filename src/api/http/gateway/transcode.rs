@@ -7,7 +7,7 @@ use prost_reflect::{
 use tonic::Status;
 
 use super::{error, normalize};
-use crate::api::grpc::encode;
+use crate::api::grpc;
 use crate::server;
 
 /// A larger message is converted on a thread that may block.
@@ -21,7 +21,7 @@ const PRINT_OPTIONS: SerializeOptions = SerializeOptions::new().use_proto_field_
 pub async fn request(method: MethodDescriptor, json: Bytes) -> Result<Bytes, Status> {
     convert(json.len(), move || {
         let message = parse(method.input(), &json).map_err(error::bad_json)?;
-        encode::prefixed(&message, 0).map(Bytes::from)
+        grpc::prefixed(&message, 0).map(Bytes::from)
     })
     .await
 }

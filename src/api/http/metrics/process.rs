@@ -30,7 +30,7 @@ fn read() -> procfs::ProcResult<Vec<MetricFamily>> {
     let started = procfs::boot_time_secs()? as f64 + seconds(stat.starttime);
 
     let registry = Registry::default();
-    registry.add( Counter::new("process_cpu_seconds_total", "User and system CPU time."))
+    registry.add(Counter::new("process_cpu_seconds_total", "User and system CPU time."))
         .inc_by(seconds(stat.utime + stat.stime));
     for (name, help, value) in [
         ("process_start_time_seconds", "When the process started.", started),
@@ -43,7 +43,7 @@ fn read() -> procfs::ProcResult<Vec<MetricFamily>> {
         ("os_fd_used", "Open files.", open_files),
         ("os_fd_limit", "The limit on open files.", limit(Resource::Nofile)),
     ] {
-        registry.add( Gauge::new(name, help)).set(value);
+        registry.add(Gauge::new(name, help)).set(value);
     }
     Ok(registry.gather())
 }

@@ -1,0 +1,102 @@
+//! Proposes the commands of clients.
+
+use std::sync::Arc;
+
+use chainfire_proto::metadata::WRITE;
+use prost::Message;
+use tonic::Status;
+
+use super::auth::Authorizer;
+use super::consistency::WriteConsistency;
+use super::context::RequestContext;
+use super::grpc::{Response, RpcResult, errors};
+use super::tenancy::Stored;
+use crate::config::Config;
+use crate::server::{Applied, Command, MembershipManager, Proposer, Quota, Server};
+use crate::services::Services;
+use crate::services::tenants::RemovePrefix;
+use crate::store::Store;
+
+/// etcd measures a request together with the header of its log entry, which has this size.
+const ENTRY_OVERHEAD: usize = 13;
+
+/// Checks a command against the space quota and the size limit, and proposes it in the caller's
+/// name. The caller's permissions and its tenant's quota are checked when the command is applied.
+pub struct Writer {
+    store: Arc<Store>,
+    proposer: Arc<Proposer>,
+    quota: Arc<Quota>,
+    membership: Arc<MembershipManager>,
+    services: Arc<Services>,
+    authorizer: Arc<Authorizer>,
+    max_request_bytes: usize,
+}
+
+impl Writer {
+    pub fn new(
+        config: &Config,
+        server: &Server,
+        services: Arc<Services>,
+        authorizer: Arc<Authorizer>,
+    ) -> Self {
+        Self {
+            store: server.store.clone(),
+            proposer: server.proposer.clone(),
+            quota: server.quota.clone(),
+            membership: server.membership.clone(),
+            services,
+            authorizer,
+            max_request_bytes: config.max_request_bytes,
+        }
+    }
+
+    /// Writes a command that names keys. The result has the keys as the client knows them.
+    pub async fn write_keys<R: RemovePrefix>(
+        &self,
+        context: &RequestContext,
+        command: Stored<Command<R>>,
+    ) -> Result<Applied<R>, Status> {
+        let applied = self.write(context, command.into_inner()).await?;
+        Ok(Applied {
+            output: context.scope().to_client(Stored::new(applied.output)),
+            revision: applied.revision,
+        })
+    }
+
+    /// Writes a command that names no keys, and waits until this member has applied it.
+    pub async fn write<R>(
+        &self,
+        context: &RequestContext,
+        command: Command<R>,
+    ) -> Result<Applied<R>, Status> {
+        let caller = self.authorizer.caller(context).await?;
+        if !self.quota.admits(command.kind()) {
+            // The alarm stops all writes, so only a caller with permission may raise it.
+            self.store.view().access(&caller).command(command.kind())?;
+            return Err(Box::pin(self.quota.raise_alarm()).await.into());
+        }
+        if command.kind().encoded_len() + ENTRY_OVERHEAD > self.max_request_bytes {
+            return Err(errors::request_too_large());
+        }
+        let scope = context.scope();
+        if !scope.is_whole() {
+            self.services.check_releases()?;
+        }
+        Ok(self.proposer.propose(command.confine(|kind| scope.confine(kind)).by(caller)).await?)
+    }
+
+    /// Holds back the response to a write that this member has applied, until the write is on as
+    /// many voters as the client asked for.
+    pub async fn await_consistency<T: Message + 'static>(
+        &self,
+        consistency: WriteConsistency,
+        response: Response<T>,
+    ) -> RpcResult<T> {
+        if consistency == WriteConsistency::Majority {
+            return Ok(response);
+        }
+        Box::pin(self.membership.await_all_voters()).await?;
+        // Repeating the metadata tells the client that this member understood it.
+        Ok(response.with_metadata(WRITE, "all"))
+    }
+}
