@@ -41,8 +41,8 @@ struct RestoreFlags {
     /// The member's name [default: default]
     #[arg(long)]
     name: Option<String>,
-    /// The directory to make [default: <name>.etcd]
-    #[arg(long)]
+    // As a doc comment, this text would be taken for HTML.
+    #[arg(long, help = "The directory to make [default: <name>.etcd]")]
     data_dir: Option<String>,
     /// A separate directory for the write-ahead log
     #[arg(long)]
