@@ -21,6 +21,8 @@ type Job = Box<dyn FnOnce() + Send>;
 /// All the requests of a connection run on one task, so the task identifies the connection.
 type ConnectionId = Option<task::Id>;
 
+/// A job is admitted once it is ready or running. At most `max_per_connection` jobs of a connection
+/// are admitted at a time, and admitted jobs start in the order of their admission.
 pub struct FairPool {
     max_threads: usize,
     max_per_connection: usize,
@@ -44,7 +46,7 @@ struct Queue {
 }
 
 impl FairPool {
-    /// The threads are borrowed from the runtime's blocking pool while there is work.
+    /// The pool borrows its threads from the runtime's blocking pool, and only while it has work.
     pub fn new(max_threads: usize, max_per_connection: usize) -> Arc<Self> {
         Arc::new(Self { max_threads, max_per_connection, state: Mutex::default() })
     }
@@ -86,7 +88,7 @@ impl FairPool {
         let mut state = self.state.lock();
         while let Some((connection, job)) = state.ready.pop_front() {
             drop(state);
-            // A panic fails the job's caller, and must not cost the pool a thread.
+            // A panic fails only the request that submitted the job, and the thread goes on.
             let _ = catch_unwind(AssertUnwindSafe(job));
             state = self.state.lock();
             state.finish(connection);

@@ -17,6 +17,7 @@ const SAMPLES: usize = 300;
 /// The histogram has four buckets for each doubling, from 4 µs to over a minute.
 const BUCKETS: usize = 100;
 
+/// The latencies of the current interval, and the samples of the earlier ones.
 #[derive(Default)]
 pub struct TrafficStats {
     reads: Arc<Latencies>,
@@ -29,7 +30,7 @@ pub struct Latencies([AtomicU32; BUCKETS]);
 
 impl TrafficStats {
     /// The histogram that a method's requests count towards, if any.
-    pub fn of(&self, method: &str) -> Option<Arc<Latencies>> {
+    pub fn latencies_of(&self, method: &str) -> Option<Arc<Latencies>> {
         match method.strip_prefix("etcdserverpb.KV.")? {
             "Range" => Some(self.reads.clone()),
             "Put" | "DeleteRange" | "Txn" => Some(self.writes.clone()),

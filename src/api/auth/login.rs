@@ -16,9 +16,10 @@ use crate::clock::since_1970;
 use crate::server::{self, Command, Proposer, Reads, Server};
 use crate::store::Refusal;
 
-/// A failed login is logged with at most this much of the name that was tried.
+/// A failed login is logged with at most this many characters of the user's name.
 const LOGGED_NAME_CHARS: usize = 64;
 
+/// Checks and hashes passwords, and issues tokens.
 pub struct Login {
     reads: Arc<Reads>,
     proposer: Arc<Proposer>,

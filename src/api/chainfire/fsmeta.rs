@@ -205,6 +205,7 @@ impl FsMetaService {
         .await
     }
 
+    /// Has the leader make a change to a file system.
     async fn edit<T: WithHeader>(&self, context: RequestContext, kind: Kind) -> RpcResult<T> {
         self.records.write(context, |caller| self.services.edit(caller, kind)).await
     }

@@ -17,6 +17,7 @@ use crate::server::{self, ReadConsistency, Reads};
 use crate::services::{self, Keyspace, Outcome};
 use crate::store::{Access, Refusal};
 
+/// Serves a unary request on the reserved keys in which a service keeps its records.
 pub struct Records {
     reads: Arc<Reads>,
     member: Arc<LocalMember>,

@@ -154,6 +154,7 @@ impl RegionsService {
         self.journals.follow(context, &view, JOURNAL.into(), request.cursor, AllRoutes, None)
     }
 
+    /// Has the leader make a change to the stores or the routing table.
     async fn place<T: WithHeader>(&self, context: RequestContext, kind: Kind) -> RpcResult<T> {
         self.records.write(context, |caller| self.services.place(caller, kind)).await
     }

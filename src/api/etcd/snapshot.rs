@@ -30,6 +30,7 @@ const CHUNKS_AHEAD: usize = 32;
 /// A snapshot is aborted if its client reads nothing for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Serves the Snapshot RPC. Each snapshot is exported from one view, on a thread of its own.
 pub struct SnapshotSender {
     store: Arc<Store>,
     reader: Arc<Reader>,

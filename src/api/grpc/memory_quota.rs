@@ -33,6 +33,7 @@ pub const MAX_UNREAD_TIME: Duration = Duration::from_secs(60);
 /// How often the waiting requests look for connections to close.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
+/// Hands out [`Permit`]s, in the order in which they were asked for.
 pub struct MemoryQuota {
     /// Has one permit for each byte of the quota.
     bytes: Arc<Semaphore>,

@@ -121,8 +121,8 @@ impl Streams {
 /// Returns once the member has had no leader for `timeout`.
 async fn leaderless_for(timeout: Duration, raft: &RaftGroup) {
     let mut changes = raft.leadership_changes();
-    while changes.wait_for(|now| now.leader == 0).await.is_ok()
-        && tokio::time::timeout(timeout, changes.wait_for(|now| now.leader != 0)).await.is_ok()
+    while changes.wait_for(|state| state.leader == 0).await.is_ok()
+        && tokio::time::timeout(timeout, changes.wait_for(|state| state.leader != 0)).await.is_ok()
     {
     }
 }

@@ -52,6 +52,7 @@ impl Check {
     }
 }
 
+/// What a path asks for: `/health`, or some checks of the group `livez` or `readyz`.
 pub enum Probe {
     Health,
     Checks { group: &'static str, checks: &'static [Check] },
@@ -75,6 +76,7 @@ impl Probe {
     }
 }
 
+/// Runs the probes, and counts their results in the metrics.
 pub struct Health {
     store: Arc<Store>,
     reads: Arc<Reads>,
@@ -135,6 +137,7 @@ impl Health {
         response::json(StatusCode::SERVICE_UNAVAILABLE, format!("{body}\n"))
     }
 
+    /// Returns the reason for which `/health` fails, in etcd's words.
     async fn diagnose(&self, query: Query<'_>) -> Result<(), String> {
         let alarms = self.store.view().alarms.clone();
         let mut raised = alarms.iter().map(|raised| match raised.alarm() {
@@ -202,6 +205,7 @@ impl Health {
     }
 }
 
+/// The query string of a probe's URL.
 #[derive(Clone, Copy)]
 struct Query<'a>(&'a str);
 

@@ -79,7 +79,7 @@ fn of_member(member: &MemberState, has_leader: bool) -> Vec<Problem> {
     let mut problems = Vec::new();
     if vitals.disk_nearly_full {
         let free = HumanBytes(vitals.disk_free.unwrap_or(0));
-        let advice = "Make room on it, or enlarge it. A member needs space for a second copy of its data, and stops when its disk is full";
+        let advice = "Free space on it, or enlarge it. A member needs space for a second copy of its data, and stops when its disk is full";
         problems.push(problem(format!("{name} has only {free} free on its disk"), advice));
     }
     if member.lag > MAX_HEALTHY_LAG {

@@ -61,6 +61,7 @@ pub struct Meter {
     latencies: Option<Arc<Latencies>>,
 }
 
+/// The counters of the messages that go in one direction.
 pub struct Traffic {
     pub messages: IntCounter,
     pub bytes: IntCounter,
@@ -147,7 +148,7 @@ impl Meters {
                 by_success: Default::default(),
             }),
             on_success: self.on_success(&method),
-            latencies: self.traffic_stats.of(method.full_name()),
+            latencies: self.traffic_stats.latencies_of(method.full_name()),
             method,
         }
     }

@@ -21,6 +21,7 @@ use crate::net::Remote;
 
 pub type Chunks = BoxStream<'static, Result<Bytes, Status>>;
 
+/// Everything that one RPC needs from its HTTP request and from the gateway.
 pub struct Exchange {
     pub dispatcher: Arc<Dispatcher>,
     pub method: MethodDescriptor,

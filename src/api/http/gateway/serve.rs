@@ -23,7 +23,7 @@ use crate::api::http::response;
 use crate::config::Config;
 use crate::net::{Remote, RequestBody};
 
-/// APISIX looks for this text.
+/// etcd's refusal of a client certificate with a common name. APISIX looks for this text.
 const COMMON_NAME_REFUSAL: &str = "CommonName of client sending a request against gateway will be \
                                    ignored and not used as expected\n";
 
@@ -31,7 +31,7 @@ const COMMON_NAME_REFUSAL: &str = "CommonName of client sending a request agains
 /// is still sending might not see the error.
 const MAX_DISCARDED_BYTES: usize = 16 << 20;
 
-/// Marks a response whose request is read to its end.
+/// An extension that marks a response whose request body is read to its end.
 #[derive(Clone)]
 pub struct BodyConsumed;
 
@@ -40,10 +40,12 @@ pub fn covers(path: &str) -> bool {
     routes::unversioned(path).is_some()
 }
 
+/// An error response in the gateway's JSON format.
 pub fn refuse(status: &Status) -> Response<Body> {
     ErrorFormat::Unary.response(status)
 }
 
+/// Maps an HTTP request to a gRPC method, and runs it as an [`Exchange`].
 pub struct Gateway {
     config: Arc<Config>,
     authorizer: Arc<Authorizer>,
@@ -117,6 +119,7 @@ impl Gateway {
     }
 }
 
+/// Runs an RPC over plain HTTP. An error is returned only if no response has been sent yet.
 async fn post(exchange: Exchange, input: Chunks) -> Result<Response<Body>, Status> {
     let is_stream = exchange.method.is_server_streaming();
     let mut responses = exchange.run(input);
@@ -130,6 +133,7 @@ async fn post(exchange: Exchange, input: Chunks) -> Result<Response<Body>, Statu
     Ok(response::json(StatusCode::OK, first))
 }
 
+/// Reads a body of up to `limit` bytes.
 async fn read_whole(mut chunks: Chunks, limit: usize) -> Result<Bytes, Status> {
     let (mut whole, mut length) = (Vec::new(), 0);
     while length <= limit.saturating_add(MAX_DISCARDED_BYTES)

@@ -10,7 +10,7 @@ use super::{error, normalize};
 use crate::api::grpc;
 use crate::server;
 
-/// A larger message is converted on a thread that may block.
+/// A message above this size is converted on a thread that may block.
 const MAX_INLINE_BYTES: usize = 64 << 10;
 
 const PARSE_OPTIONS: DeserializeOptions = DeserializeOptions::new().deny_unknown_fields(false);
