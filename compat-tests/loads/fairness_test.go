@@ -73,6 +73,17 @@ func (t *trial) contendOnce(c contention) (early int) {
 	return early
 }
 
+// rangeUntilAdmitted repeats a range for as long as it is refused. A sorted range is made whole in
+// memory, so many of them exceed the memory quota for responses, and Chainfire refuses those that
+// have waited 10 s for it. How many do depends on the machine.
+func rangeUntilAdmitted(ctx context.Context, m *harness.Member, request *pb.RangeRequest) error {
+	for {
+		if _, err := m.Range(ctx, request); status.Code(err) != codes.ResourceExhausted {
+			return err
+		}
+	}
+}
+
 func TestGetsBesideAnotherClientsSortedRanges(t *testing.T) {
 	run(t, func(t *trial) {
 		ctx := t.longContext()
@@ -89,7 +100,7 @@ func TestGetsBesideAnotherClientsSortedRanges(t *testing.T) {
 		sorted.SortTarget, sorted.SortOrder, sorted.Limit = pb.RangeRequest_VALUE, pb.RangeRequest_DESCEND, 1
 		t.measure(func() {
 			t.contend(contention{
-				heavy:         func(int) error { return harness.ErrorOf(m.Range(ctx, sorted)) },
+				heavy:         func(int) error { return rangeUntilAdmitted(ctx, m, sorted) },
 				light:         func(i int) error { return harness.ErrorOf(other.Range(ctx, &pb.RangeRequest{Key: key("k/", i%keys)})) },
 				heavyRequests: 200, fewestLight: 25, mostLight: 25,
 			})
@@ -120,9 +131,7 @@ func TestSimultaneousLogins(t *testing.T) {
 	})
 }
 
-// Each sorted list is made whole in memory, so together they exceed the memory quota for responses.
-// A list that has waited 10 s for it is refused, and the heavy client repeats it. The other client
-// must never be refused.
+// The large lists exceed the memory quota for responses. The other client must never be refused.
 func TestListsBesideAnotherClientsLargeLists(t *testing.T) {
 	run(t, func(t *trial) {
 		ctx := t.longContext()
@@ -138,13 +147,7 @@ func TestListsBesideAnotherClientsLargeLists(t *testing.T) {
 		large.SortTarget, large.SortOrder = pb.RangeRequest_MOD, pb.RangeRequest_DESCEND
 		t.measure(func() {
 			t.contend(contention{
-				heavy: func(int) error {
-					for {
-						if _, err := m.Range(ctx, large); status.Code(err) != codes.ResourceExhausted {
-							return err
-						}
-					}
-				},
+				heavy:         func(int) error { return rangeUntilAdmitted(ctx, m, large) },
 				light:         func(int) error { return harness.ErrorOf(other.Range(ctx, harness.Prefix("small/"))) },
 				heavyRequests: 200, fewestLight: 10, mostLight: math.MaxInt,
 			})

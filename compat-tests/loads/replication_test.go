@@ -29,8 +29,9 @@ func (t *trial) overwrite(m *harness.Member, mebibytes int) {
 	})
 }
 
-// wantSentOnce fails if the work makes the leader send the follower much more than that many MiB.
-func (t *trial) wantSentOnce(leader, follower *harness.Member, mebibytes int, work func()) {
+// wantSentOnce fails if the work makes the leader send the follower much more than that many MiB,
+// or more than that many snapshots.
+func (t *trial) wantSentOnce(leader, follower *harness.Member, mebibytes, snapshots int, work func()) {
 	t.Helper()
 	sent := func() float64 {
 		series := fmt.Sprintf(`etcd_network_peer_sent_bytes_total{To="%x"}`, follower.ID)
@@ -40,8 +41,8 @@ func (t *trial) wantSentOnce(leader, follower *harness.Member, mebibytes int, wo
 	work()
 	got := sent() - before
 	t.Logf("%.0f MiB were sent to a follower that lacked %d", got, mebibytes)
-	if t.isChainfire && (got > 1.1*float64(mebibytes) || snapshotsSent(leader) > 0) {
-		t.Errorf("the follower should have been sent each entry once, and no snapshot")
+	if t.isChainfire && (got > 1.1*float64(mebibytes) || snapshotsSent(leader) > snapshots) {
+		t.Errorf("the follower should have been sent each write once, and at most %d snapshots", snapshots)
 	}
 }
 
@@ -52,8 +53,12 @@ func TestFollowerThatIsFarBehindInTheLog(t *testing.T) {
 		follower := c.Others(leader)[0]
 		follower.Kill()
 		t.overwrite(leader, behind)
+		snapshots := 0
+		if behind > 256 {
+			snapshots = 1 // Chainfire keeps no more log than that for a follower that is disconnected.
+		}
 		t.measure(func() {
-			t.wantSentOnce(leader, follower, behind, func() {
+			t.wantSentOnce(leader, follower, behind, snapshots, func() {
 				follower.Start()
 				t.awaitApplied(c)
 			})
@@ -149,7 +154,7 @@ func TestFollowerWhoseLogHangs(t *testing.T) {
 			return harness.Scrape(t, follower.ClientURL())[series] / mib
 		}
 		t.measure(func() {
-			t.wantSentOnce(leader, follower, behind, func() {
+			t.wantSentOnce(leader, follower, behind, 0, func() {
 				t.overwrite(leader, behind)
 				harness.Concurrently(t, 4, size(1_000, 20_000), func(int) error {
 					return harness.ErrorOf(leader.Range(t.Context(), &pb.RangeRequest{Key: []byte("k")}))
@@ -172,7 +177,7 @@ func TestFollowerThatKeepsPausing(t *testing.T) {
 		leader, value := c.Leader(), harness.RandomValue(0, 4096)
 		follower, rounds, puts := c.Others(leader)[0], size(3, 10), choose(512, 4096)
 		t.measure(func() {
-			t.wantSentOnce(leader, follower, rounds*puts*len(value)/mib, func() {
+			t.wantSentOnce(leader, follower, rounds*puts*len(value)/mib, 0, func() {
 				for range rounds {
 					follower.Pause()
 					harness.Concurrently(t, 64, puts, func(i int) error {
