@@ -98,17 +98,18 @@ fn every_page_that_the_sources_name_exists() {
 }
 
 /// A link to a Rust file names a symbol if its text is code, as in ``[`Type::method`](file.rs)``.
-/// The file must define the last name in that path, and mention the others.
+/// The file must define the last name in that path. Each of the other names must be a type that the
+/// file mentions, or a module that the file is in.
 #[test]
 fn every_linked_symbol_is_in_its_file() {
     assert_no_page_has(|page, text| {
         let missing = links(text).filter_map(|link| {
             let symbol = link.symbol()?;
             let source = fs::read_to_string(link.file(page)).unwrap_or_default();
-            let words = words(&source);
+            let (modules, words) = (words(link.path), words(&source));
             let mut names = symbol.rsplit("::");
-            let is_there =
-                defines(&words, names.next()?) && names.all(|name| words.contains(&name));
+            let is_there = defines(&words, names.next()?)
+                && names.all(|name| words.contains(&name) || modules.contains(&name));
             (!is_there).then(|| format!("{symbol} is not in {}", link.path))
         });
         missing.collect()
