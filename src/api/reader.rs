@@ -42,8 +42,10 @@ impl Reader {
         view: Arc<View>,
         read: impl Fn(&Keyspace) -> services::Result<T> + Send + 'static,
     ) -> Result<T, Status> {
-        self.read(view, move |view, mode| services::Error::sift(read(&Keyspace::new(view, mode))))
-            .await?
+        self.read(view, move |view, mode| {
+            services::Error::separate(read(&Keyspace::new(view, mode)))
+        })
+        .await?
     }
 
     /// Runs the read in the pool.

@@ -52,7 +52,7 @@ pub fn malformed(key: &[u8]) -> Error {
 
 impl Error {
     /// Sets the caller's business apart from the member's.
-    pub fn sift<T>(result: Result<T>) -> store::Result<std::result::Result<T, Status>> {
+    pub fn separate<T>(result: Result<T>) -> store::Result<std::result::Result<T, Status>> {
         match result {
             Ok(value) => Ok(Ok(value)),
             Err(Self::Rejected(status)) => Ok(Err(status)),

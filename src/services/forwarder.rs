@@ -1,7 +1,9 @@
 //! How calls reach the leader: in batches, one at a time from each member.
 
 use bytes::Bytes;
-use chainfire_proto::internal::{Answer, Answers, Call, Caller, Calls};
+use chainfire_proto::internal::{
+    Caller, ServiceRequest, ServiceRequests, ServiceResponse, ServiceResponses,
+};
 use prost::Message;
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tonic::{Code, Status};
@@ -25,7 +27,7 @@ pub enum Topic {
     Fs = 4,
 }
 
-type Job = (Call, oneshot::Sender<Answer>);
+type Job = (ServiceRequest, oneshot::Sender<ServiceResponse>);
 
 pub struct Forwarder {
     topic: Topic,
@@ -43,16 +45,20 @@ impl Forwarder {
     pub async fn carry(&self, server: &Server) {
         let (mut waiting, mut jobs) = (self.waiting.lock().await, Vec::new());
         while waiting.recv_many(&mut jobs, BATCH_CALLS).await > 0 {
-            let (calls, replies): (_, Vec<_>) =
+            let (requests, replies): (_, Vec<_>) =
                 jobs.drain(..).filter(|(_, reply)| !reply.is_closed()).unzip();
-            let answers = self.send(server, Calls { calls }).await;
-            let answers = answers.unwrap_or_else(|error| vec![failure(error); replies.len()]);
-            replies.into_iter().zip(answers).for_each(|(reply, answer)| drop(reply.send(answer)));
+            let responses = self.send(server, ServiceRequests { requests }).await;
+            let responses = responses.unwrap_or_else(|error| vec![failure(error); replies.len()]);
+            replies.into_iter().zip(responses).for_each(|(reply, answer)| drop(reply.send(answer)));
         }
     }
 
-    async fn send(&self, server: &Server, calls: Calls) -> Result<Vec<Answer>, Error> {
-        let (topic, request) = (self.topic as u32, calls.encode_to_vec().into());
+    async fn send(
+        &self,
+        server: &Server,
+        requests: ServiceRequests,
+    ) -> Result<Vec<ServiceResponse>, Error> {
+        let (topic, request) = (self.topic as u32, requests.encode_to_vec().into());
         let response = match self.topic {
             // Numbers that nobody received are only a gap.
             Topic::Timestamps | Topic::Ids => server.service_calls.call(topic, request).await?,
@@ -60,7 +66,7 @@ impl Forwarder {
                 server.service_calls.call_at_most_once(topic, request).await?
             }
         };
-        Ok(Answers::decode(response).map_err(|_| Error::Timeout)?.answers)
+        Ok(ServiceResponses::decode(response).map_err(|_| Error::Timeout)?.responses)
     }
 }
 
@@ -73,11 +79,13 @@ impl Services {
     ) -> Outcome<T> {
         self.check_releases()?;
         require!(request.encoded_len() <= CALL_BYTES, Invalid, "the request is too large");
-        let (call, (reply, answer)) =
-            (Call { caller, request: request.encode_to_vec().into() }, oneshot::channel());
+        let (call, (reply, answer)) = (
+            ServiceRequest { caller, request: request.encode_to_vec().into() },
+            oneshot::channel(),
+        );
         forwarder.entrance.try_send((call, reply)).map_err(|_| Error::TooManyRequests)?;
         let answer = clock::timeout(self.server.proposer.timeout(), answer).await;
-        let Answer { code, message, revision, response } =
+        let ServiceResponse { code, message, revision, response } =
             answer.map_err(|_| Error::Timeout)?.map_err(|_| Error::Stopped)?;
         match Code::from(code) {
             Code::Ok => Ok((revision, T::decode(response).map_err(|_| Error::Timeout)?)),
@@ -87,31 +95,34 @@ impl Services {
 }
 
 /// The leader's end: the calls of every errand that has come.
-pub struct CallBatch {
-    pub calls: Vec<Call>,
+pub struct RequestBatch {
+    pub requests: Vec<ServiceRequest>,
     /// Each errand's number of calls, and where their answers go.
     senders: Vec<(usize, oneshot::Sender<Option<Bytes>>)>,
 }
 
-impl CallBatch {
+impl RequestBatch {
     pub async fn next(desk: &mut CallQueue) -> Option<Self> {
-        let (mut errands, mut batch) = (Vec::new(), Self { calls: vec![], senders: vec![] });
+        let (mut errands, mut batch) = (Vec::new(), Self { requests: vec![], senders: vec![] });
         let count = desk.recv_many(&mut errands, desk.max_capacity()).await;
         for LeaderCall { request, responder: reply } in errands {
-            if let (Ok(Calls { calls }), false) = (Calls::decode(request), reply.is_closed()) {
-                batch.senders.push((calls.len(), reply));
-                batch.calls.extend(calls);
+            if let (Ok(ServiceRequests { requests }), false) =
+                (ServiceRequests::decode(request), reply.is_closed())
+            {
+                batch.senders.push((requests.len(), reply));
+                batch.requests.extend(requests);
             }
         }
         (count > 0).then_some(batch)
     }
 
     /// One for each call, in their order.
-    pub fn answer(self, answers: impl IntoIterator<Item = Answer>) {
-        let mut answers = answers.into_iter();
+    pub fn answer(self, responses: impl IntoIterator<Item = ServiceResponse>) {
+        let mut responses = responses.into_iter();
         for (count, sender) in self.senders {
-            let answers = Answers { answers: answers.by_ref().take(count).collect() };
-            let _ = sender.send(Some(answers.encode_to_vec().into()));
+            let responses =
+                ServiceResponses { responses: responses.by_ref().take(count).collect() };
+            let _ = sender.send(Some(responses.encode_to_vec().into()));
         }
     }
 
@@ -121,11 +132,15 @@ impl CallBatch {
     }
 }
 
-pub fn success(revision: i64, response: Vec<u8>) -> Answer {
-    Answer { revision, response: response.into(), ..Default::default() }
+pub fn success(revision: i64, response: Vec<u8>) -> ServiceResponse {
+    ServiceResponse { revision, response: response.into(), ..Default::default() }
 }
 
-pub fn failure(error: impl Into<Status>) -> Answer {
+pub fn failure(error: impl Into<Status>) -> ServiceResponse {
     let status = error.into();
-    Answer { code: status.code().into(), message: status.message().into(), ..Default::default() }
+    ServiceResponse {
+        code: status.code().into(),
+        message: status.message().into(),
+        ..Default::default()
+    }
 }

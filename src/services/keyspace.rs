@@ -20,15 +20,15 @@ pub struct Keyspace<'a> {
     writes: BTreeMap<Bytes, Option<Bytes>>,
     /// What `writes` had before each write of the call under way.
     undo: Vec<(Bytes, Option<Option<Bytes>>)>,
-    notes: Vec<(Bytes, Vec<u8>)>,
+    journal_entries: Vec<(Bytes, Vec<u8>)>,
     cleared: Vec<Prefix>,
     bytes: usize,
 }
 
 impl<'a> Keyspace<'a> {
     pub fn new(view: &'a View, mode: ReadMode) -> Self {
-        let (writes, undo, notes, cleared) = Default::default();
-        Self { view, mode, writes, undo, notes, cleared, bytes: 0 }
+        let (writes, undo, journal_entries, cleared) = Default::default();
+        Self { view, mode, writes, undo, journal_entries, cleared, bytes: 0 }
     }
 
     pub(super) fn raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
@@ -101,9 +101,9 @@ impl<'a> Keyspace<'a> {
 
     /// Adds to what this transaction sets a journal's key to. Encoded messages merge when they are
     /// joined, so the key's history is a log of events, which compaction trims.
-    pub(super) fn note(&mut self, journal: impl Into<Bytes>, entry: &impl Message) {
+    pub(super) fn append_to_journal(&mut self, journal: impl Into<Bytes>, entry: &impl Message) {
         self.bytes += entry.encoded_len();
-        self.notes.push((journal.into(), entry.encode_to_vec()));
+        self.journal_entries.push((journal.into(), entry.encode_to_vec()));
     }
 
     /// Deletes keys that no later call will look at.
@@ -112,11 +112,11 @@ impl<'a> Keyspace<'a> {
     }
 
     /// Runs one call, whose writes are kept only if it succeeds.
-    pub(super) fn attempt<T>(&mut self, call: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    pub(super) fn attempt<T>(&mut self, request: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.undo.clear();
-        let (notes, cleared) = (self.notes.len(), self.cleared.len());
-        call(self).inspect_err(|_| {
-            self.notes.truncate(notes);
+        let (journal_entries, cleared) = (self.journal_entries.len(), self.cleared.len());
+        request(self).inspect_err(|_| {
+            self.journal_entries.truncate(journal_entries);
             self.cleared.truncate(cleared);
             while let Some((key, before)) = self.undo.pop() {
                 match before {
@@ -134,7 +134,7 @@ impl<'a> Keyspace<'a> {
 
     pub(super) fn into_operations(self) -> Vec<RequestOp> {
         let mut journals = BTreeMap::<_, Vec<u8>>::new();
-        for (key, entry) in self.notes {
+        for (key, entry) in self.journal_entries {
             journals.entry(key).or_default().extend(entry);
         }
         let is_kept = |key: &Bytes| !self.cleared.iter().any(|prefix| key.starts_with(prefix));

@@ -6,12 +6,12 @@
 use std::sync::Arc;
 
 use chainfire_proto::etcdserverpb::{AlarmType, TxnResponse};
-use chainfire_proto::internal::{Answer, Call};
+use chainfire_proto::internal::{ServiceRequest, ServiceResponse};
 use parking_lot::Mutex;
 use prost::Message;
 use tonic::Status;
 
-use super::forwarder::{CallBatch, Topic, failure, success};
+use super::forwarder::{RequestBatch, Topic, failure, success};
 use super::{Error, Keyspace, Result, Services};
 use crate::server::{Applied, Command};
 use crate::store::{Access, ReadMode, Refusal, View, ops};
@@ -24,13 +24,18 @@ const ATTEMPTS: usize = 8;
 
 pub trait Service: Send + 'static {
     const FENCE: &str;
-    type Call: Message + Default;
+    type ServiceRequest: Message + Default;
 
     /// Whether a call only takes away, and so must work in a store that is full.
-    fn frees(call: &Self::Call) -> bool;
+    fn frees(call: &Self::ServiceRequest) -> bool;
 
     /// Returns the encoded response. It may be run again, on a later view.
-    fn run(&mut self, keys: &mut Keyspace, may: Access, call: Self::Call) -> Result<Vec<u8>>;
+    fn run(
+        &mut self,
+        keys: &mut Keyspace,
+        access: Access,
+        call: Self::ServiceRequest,
+    ) -> Result<Vec<u8>>;
 }
 
 /// What the first few of some calls come to, if `command` succeeds.
@@ -39,19 +44,23 @@ pub struct Draft {
     pub command: Option<Command<TxnResponse>>,
 }
 
-pub fn draft<S: Service>(service: &mut S, view: &View, calls: &[Call]) -> store::Result<Draft> {
+pub fn draft<S: Service>(
+    service: &mut S,
+    view: &View,
+    requests: &[ServiceRequest],
+) -> store::Result<Draft> {
     let (mut keys, mut outcomes) = (Keyspace::new(view, ReadMode::Blocking), Vec::new());
     let is_full = view.has_alarm(AlarmType::Nospace);
-    for Call { caller, request } in calls {
+    for ServiceRequest { caller, request } in requests {
         // An unknown call decodes as one of no kind, which the service rejects.
-        let call = S::Call::decode(request.clone()).unwrap_or_default();
+        let call = S::ServiceRequest::decode(request.clone()).unwrap_or_default();
         let caller = caller.clone().unwrap_or_default();
         let (may_write, before) = (!is_full || S::frees(&call), keys.bytes());
         let outcome = keys.attempt(|keys| match service.run(keys, view.access(&caller), call)? {
             response if may_write || keys.bytes() == before => Ok(response),
             _ => Err(Refusal::NoSpace.into()),
         });
-        outcomes.push(Error::sift(outcome)?);
+        outcomes.push(Error::separate(outcome)?);
         if keys.bytes() > TXN_BYTES {
             break;
         }
@@ -70,16 +79,16 @@ impl Services {
     pub(super) async fn sequence<S: Service>(&self, topic: Topic, service: S) {
         let (mut desk, service) =
             (self.server.service_calls.register(topic as u32), Arc::new(Mutex::new(service)));
-        while let Some(mut batch) = CallBatch::next(&mut desk).await {
-            let calls = Arc::<[Call]>::from(std::mem::take(&mut batch.calls));
-            let mut answers = Vec::new();
-            while answers.len() < calls.len() {
-                match self.settle(&service, &calls, answers.len()).await {
-                    Ok(more) => answers.extend(more),
-                    Err(error) => answers.resize(calls.len(), failure(error)),
+        while let Some(mut batch) = RequestBatch::next(&mut desk).await {
+            let requests = Arc::<[ServiceRequest]>::from(std::mem::take(&mut batch.requests));
+            let mut responses = Vec::new();
+            while responses.len() < requests.len() {
+                match self.settle(&service, &requests, responses.len()).await {
+                    Ok(more) => responses.extend(more),
+                    Err(error) => responses.resize(requests.len(), failure(error)),
                 }
             }
-            batch.answer(answers);
+            batch.answer(responses);
         }
     }
 
@@ -87,13 +96,14 @@ impl Services {
     async fn settle<S: Service>(
         &self,
         service: &Arc<Mutex<S>>,
-        calls: &Arc<[Call]>,
+        requests: &Arc<[ServiceRequest]>,
         first: usize,
-    ) -> server::Result<Vec<Answer>> {
+    ) -> server::Result<Vec<ServiceResponse>> {
         for _ in 0..ATTEMPTS {
             let view = self.server.reads.linearizable_view().await?;
-            let (mut revision, service, calls) = (view.revision, service.clone(), calls.clone());
-            let drafting = move || draft(&mut *service.lock(), &view, &calls[first..]);
+            let (mut revision, service, requests) =
+                (view.revision, service.clone(), requests.clone());
+            let drafting = move || draft(&mut *service.lock(), &view, &requests[first..]);
             let drafted = tokio::task::spawn_blocking(drafting).await;
             let Draft { outcomes, command } =
                 drafted.map_err(|_| server::Error::Stopped)?.map_err(|error| self.fail(error))?;
@@ -131,7 +141,7 @@ mod tests {
 
     impl Service for Adder {
         const FENCE: &str = "/_chainfire/fence";
-        type Call = u64;
+        type ServiceRequest = u64;
 
         fn frees(_: &u64) -> bool {
             false
@@ -140,14 +150,15 @@ mod tests {
         fn run(&mut self, keys: &mut Keyspace, _: Access, more: u64) -> Result<Vec<u8>> {
             let sum = keys.get::<u64>(b"sum")?.unwrap_or(0) + more;
             keys.put("sum", &sum);
-            keys.note("journal", &more);
+            keys.append_to_journal("journal", &more);
             require!(sum < 10, OverLimit, "too much");
             Ok(vec![sum as u8])
         }
     }
 
     fn add(store: &Store, numbers: &[u64]) -> Draft {
-        let call = |number: &u64| Call { caller: None, request: number.encode_to_vec().into() };
+        let call =
+            |number: &u64| ServiceRequest { caller: None, request: number.encode_to_vec().into() };
         draft(&mut Adder, store.view(), &Vec::from_iter(numbers.iter().map(call))).unwrap()
     }
 

@@ -6,13 +6,13 @@
 
 use std::time::Duration;
 
-use chainfire_proto::internal::Call;
+use chainfire_proto::internal::ServiceRequest;
 use chainfire_proto::v1::{NumbersRequest, NumbersResponse, Reason};
 use prost::Message;
 use tonic::Status;
 
 use super::error::{malformed, require};
-use super::forwarder::{CallBatch, Topic, failure, success};
+use super::forwarder::{RequestBatch, Topic, failure, success};
 use super::{Error, Outcome, Services, reject};
 use crate::etcd::KeyRewrite;
 use crate::server;
@@ -90,10 +90,11 @@ impl Counter {
             Sequence::Ids => Topic::Ids,
         };
         let mut desk = member.server.service_calls.register(topic as u32);
-        while let Some(batch) = CallBatch::next(&mut desk).await {
-            let count =
-                |call: &Call| NumbersRequest::decode(&*call.request).map_or(0, |it| it.count);
-            let counts = Vec::from_iter(batch.calls.iter().map(count));
+        while let Some(batch) = RequestBatch::next(&mut desk).await {
+            let count = |call: &ServiceRequest| {
+                NumbersRequest::decode(&*call.request).map_or(0, |it| it.count)
+            };
+            let counts = Vec::from_iter(batch.requests.iter().map(count));
             let total = counts.iter().copied().map(u64::from).sum();
             match self.take(member, total, &since_1970).await {
                 Ok(Some((revision, mut next))) => batch.answer(counts.into_iter().map(|count| {
@@ -125,7 +126,7 @@ impl Counter {
         let (written_at, revision) = (view.mod_revision(key.as_bytes()), view.revision);
         if written_at != self.reserved_at {
             self.end =
-                Error::sift(self.stored_end(&view)).map_err(|error| member.fail(error))??;
+                Error::separate(self.stored_end(&view)).map_err(|error| member.fail(error))??;
             (self.next, self.reserved_at) = (self.end, written_at);
         }
         drop(view);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use chainfire_proto::internal::FsJournal;
-use chainfire_proto::internal::fs_call::Kind;
+use chainfire_proto::internal::fs_request::Kind;
 use chainfire_proto::v1::{
     self as pb, Done, FsEvent, InodeResponse, ReadDirResponse, Reason, UsageResponse,
 };

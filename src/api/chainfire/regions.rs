@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use chainfire_proto::internal::RoutesJournal;
-use chainfire_proto::internal::regions_call::Kind;
+use chainfire_proto::internal::regions_request::Kind;
 use chainfire_proto::v1::{self as pb, Done, RouteEvent, RoutesResponse, StoreResponse};
 use prost::Message;
 use tonic::Status;

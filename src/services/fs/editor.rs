@@ -76,7 +76,7 @@ impl<'a, 'v> Editor<'a, 'v> {
     }
 
     /// Tells the watchers of the inode, and of all that is above `directories`.
-    pub fn announce(&mut self, event: FsEvent, directories: &[u64]) -> Result<()> {
+    pub fn journal_event(&mut self, event: FsEvent, directories: &[u64]) -> Result<()> {
         let mut within = Vec::from_iter(event.inode.as_ref().map(|inode| inode.id));
         for &directory in directories {
             within.extend(self.tree().ancestry(Some(directory))?);
@@ -84,7 +84,7 @@ impl<'a, 'v> Editor<'a, 'v> {
         within.sort_unstable();
         within.dedup();
         let entries = vec![FsJournalEntry { event: Some(event), within }];
-        self.keys.note(self.layout.journal(), &FsJournal { entries, retired: false });
+        self.keys.append_to_journal(self.layout.journal(), &FsJournal { entries, retired: false });
         Ok(())
     }
 

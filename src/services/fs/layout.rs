@@ -9,8 +9,8 @@ pub const ROOT: u64 = 1;
 /// In place of a snapshot's id: the tree as it is now.
 pub const LIVE: u64 = 0;
 
-pub fn allow_all(may: Access, right: Right) -> Result<(), Refusal> {
-    may.keys(right, KeyRange::new(b"/_chainfire/fs/", b"/_chainfire/fs0"))
+pub fn allow_all(access: Access, right: Right) -> Result<(), Refusal> {
+    access.keys(right, KeyRange::new(b"/_chainfire/fs/", b"/_chainfire/fs0"))
 }
 
 /// A record that snapshots keep copies of.
@@ -32,8 +32,8 @@ impl Layout {
         Self { mount: mount.into(), data: Prefix::new(format!("/_chainfire/fs/data/{mount}/")) }
     }
 
-    pub fn allow(&self, may: Access, right: Right) -> Result<(), Refusal> {
-        may.keys(right, self.data.range())
+    pub fn allow(&self, access: Access, right: Right) -> Result<(), Refusal> {
+        access.keys(right, self.data.range())
     }
 
     pub fn journal(&self) -> Bytes {

@@ -10,8 +10,8 @@ mod mounts;
 mod operations;
 mod tree;
 
-use chainfire_proto::internal::fs_call::Kind;
-use chainfire_proto::internal::{Caller, FsCall};
+use chainfire_proto::internal::fs_request::Kind;
+use chainfire_proto::internal::{Caller, FsRequest};
 use chainfire_proto::v1::{Done, InodeResponse, Reason, SnapshotSubtreeResponse, UsageResponse};
 use prost::Message;
 
@@ -26,7 +26,7 @@ use crate::store::{Access, Right};
 
 impl Services {
     pub async fn edit<T: Message + Default>(&self, caller: Caller, kind: Kind) -> Outcome<T> {
-        self.call(&self.fs, Some(caller), FsCall { kind: Some(kind) }).await
+        self.call(&self.fs, Some(caller), FsRequest { kind: Some(kind) }).await
     }
 }
 
@@ -34,21 +34,21 @@ pub(super) struct FsMeta;
 
 impl Service for FsMeta {
     const FENCE: &str = "/_chainfire/fs/fence";
-    type Call = FsCall;
+    type ServiceRequest = FsRequest;
 
-    fn frees(call: &FsCall) -> bool {
+    fn frees(call: &FsRequest) -> bool {
         matches!(call.kind, Some(Kind::Unlink(_) | Kind::RetireSnapshot(_) | Kind::RetireMount(_)))
     }
 
-    fn run(&mut self, keys: &mut Keyspace, may: Access, call: FsCall) -> Result<Vec<u8>> {
+    fn run(&mut self, keys: &mut Keyspace, access: Access, call: FsRequest) -> Result<Vec<u8>> {
         let kind =
             call.kind.ok_or_else(|| reject(Reason::Upgrading, "the leader lacks this call"))?;
         let (mount, is_for_operators) = target(&kind);
         let layout = Layout::of(mount);
         if is_for_operators {
-            allow_all(may, Right::Write)
+            allow_all(access, Right::Write)
         } else {
-            layout.allow(may, Right::Write)
+            layout.allow(access, Right::Write)
         }?;
 
         let now = clock::since_1970().as_nanos() as i64;

@@ -38,7 +38,7 @@ pub fn retire(keys: &mut Keyspace, layout: &Layout, purge: bool) -> Result<()> {
         keys.clear(layout.contents());
     }
     keys.put(layout.record(), &Mount { retired: true, ..mount });
-    keys.note(layout.journal(), &FsJournal { entries: vec![], retired: true });
+    keys.append_to_journal(layout.journal(), &FsJournal { entries: vec![], retired: true });
     Ok(())
 }
 

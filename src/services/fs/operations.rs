@@ -49,7 +49,7 @@ impl Editor<'_, '_> {
         let new = self.save(Some(&old), new, Quotas::Enforce)?;
         let event =
             FsEvent { kind: Kind::Updated.into(), inode: Some(new.clone()), from: None, to: None };
-        self.announce(event, &old.parents)?;
+        self.journal_event(event, &old.parents)?;
         Ok(new)
     }
 
@@ -143,7 +143,7 @@ impl Editor<'_, '_> {
         to.iter().try_for_each(|to| self.set_entry(to, Some(&inode)))?;
         let mut directories = inode.parents.clone();
         directories.extend(from.iter().map(|place| place.parent));
-        self.announce(
+        self.journal_event(
             FsEvent { kind: kind.into(), inode: Some(inode.clone()), from, to },
             &directories,
         )?;

@@ -195,7 +195,10 @@ fn count_leader(keys: &mut Keyspace, store: u64, change: i64) -> Result<()> {
 }
 
 fn note(keys: &mut Keyspace, change: Change) {
-    keys.note(JOURNAL, &RoutesJournal { events: vec![RouteEvent { change: Some(change) }] });
+    keys.append_to_journal(
+        JOURNAL,
+        &RoutesJournal { events: vec![RouteEvent { change: Some(change) }] },
+    );
 }
 
 fn is_before_end(key: &[u8], region: &Region) -> bool {

@@ -5,8 +5,8 @@ mod changes;
 mod liveness;
 mod routes;
 
-use chainfire_proto::internal::regions_call::Kind;
-use chainfire_proto::internal::{Caller, RegionsCall};
+use chainfire_proto::internal::regions_request::Kind;
+use chainfire_proto::internal::{Caller, RegionsRequest};
 use chainfire_proto::v1::{Done, Reason, RegionHeartbeatResponse};
 use prost::Message;
 
@@ -22,8 +22,8 @@ use crate::store::{Access, KeyRange, Refusal, Right};
 const PREFIX: &str = "/_chainfire/regions/";
 pub const JOURNAL: &str = "/_chainfire/regions/journal";
 
-pub fn allow(may: Access, right: Right) -> std::result::Result<(), Refusal> {
-    may.keys(right, KeyRange::new(PREFIX.as_bytes(), b"/_chainfire/regions0"))
+pub fn allow(access: Access, right: Right) -> std::result::Result<(), Refusal> {
+    access.keys(right, KeyRange::new(PREFIX.as_bytes(), b"/_chainfire/regions0"))
 }
 
 /// The key of the record in one of the tables that go by id.
@@ -39,7 +39,7 @@ impl Services {
             allow(self.server.reads.linearizable_view().await?.access(&caller), Right::Write)?;
             fresh_id = self.numbers(Sequence::Ids, 2).await?.1.first;
         }
-        self.call(&self.regions, Some(caller), RegionsCall { fresh_id, kind: Some(kind) }).await
+        self.call(&self.regions, Some(caller), RegionsRequest { fresh_id, kind: Some(kind) }).await
     }
 }
 
@@ -50,15 +50,20 @@ pub(super) struct Placement {
 
 impl Service for Placement {
     const FENCE: &str = "/_chainfire/regions/fence";
-    type Call = RegionsCall;
+    type ServiceRequest = RegionsRequest;
 
-    fn frees(call: &RegionsCall) -> bool {
+    fn frees(call: &RegionsRequest) -> bool {
         matches!(call.kind, Some(Kind::Merge(_) | Kind::Remove(_)))
     }
 
-    fn run(&mut self, keys: &mut Keyspace, may: Access, call: RegionsCall) -> Result<Vec<u8>> {
-        allow(may, Right::Write)?;
-        let RegionsCall { fresh_id, kind } = call;
+    fn run(
+        &mut self,
+        keys: &mut Keyspace,
+        access: Access,
+        call: RegionsRequest,
+    ) -> Result<Vec<u8>> {
+        allow(access, Right::Write)?;
+        let RegionsRequest { fresh_id, kind } = call;
         Ok(match kind.ok_or_else(|| reject(Reason::Upgrading, "the leader lacks this call"))? {
             Kind::RegisterStore(request) => {
                 changes::register(keys, request.store.unwrap_or_default(), fresh_id)?
