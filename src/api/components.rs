@@ -75,7 +75,7 @@ impl Components {
         Self {
             member: Arc::new(LocalMember::new(&server)),
             login: Arc::new(Login::new(&server, tokens, passwords)),
-            writer: Arc::new(Writer::new(&config, &server, services.clone(), authorizer.clone())),
+            writer: Arc::new(Writer::new(&config, &server, authorizer.clone())),
             events: Arc::new(EventSource::new(&config, &server, reader.clone())),
             responder: Arc::new(Responder::new(
                 quota_bytes,

@@ -13,7 +13,7 @@ use super::grpc::{Response, RpcResult, errors};
 use super::tenancy::Stored;
 use crate::config::Config;
 use crate::server::{Applied, Command, MembershipManager, Proposer, Quota, Server};
-use crate::services::Services;
+use crate::services::check_releases;
 use crate::services::tenants::RemovePrefix;
 use crate::store::Store;
 
@@ -27,24 +27,17 @@ pub struct Writer {
     proposer: Arc<Proposer>,
     quota: Arc<Quota>,
     membership: Arc<MembershipManager>,
-    services: Arc<Services>,
     authorizer: Arc<Authorizer>,
     max_request_bytes: usize,
 }
 
 impl Writer {
-    pub fn new(
-        config: &Config,
-        server: &Server,
-        services: Arc<Services>,
-        authorizer: Arc<Authorizer>,
-    ) -> Self {
+    pub fn new(config: &Config, server: &Server, authorizer: Arc<Authorizer>) -> Self {
         Self {
             store: server.store.clone(),
             proposer: server.proposer.clone(),
             quota: server.quota.clone(),
             membership: server.membership.clone(),
-            services,
             authorizer,
             max_request_bytes: config.max_request_bytes,
         }
@@ -80,7 +73,7 @@ impl Writer {
         }
         let scope = context.scope();
         if !scope.is_whole() {
-            self.services.check_releases()?;
+            check_releases(&self.store.view())?;
         }
         Ok(self.proposer.propose(command.confine(|kind| scope.confine(kind)).by(caller)).await?)
     }

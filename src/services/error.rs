@@ -3,10 +3,14 @@ use std::fmt::Display;
 use chainfire_proto::v1::Reason;
 use tonic::{Code, Status};
 
-use crate::store;
+use crate::halt::Halt;
 use crate::store::Refusal;
+use crate::{server, store};
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+/// The result of a request: the revision for its header, and the response without that header.
+pub type Outcome<T> = std::result::Result<(i64, T), Status>;
 
 #[derive(Debug)]
 pub enum Error {
@@ -48,6 +52,12 @@ pub fn not_found(what: impl Display) -> Error {
 /// Only a restored snapshot of another store can bring such a key.
 pub fn malformed(key: &[u8]) -> Error {
     reject(Reason::Malformed, format_args!("the key {} is not ours", key.escape_ascii())).into()
+}
+
+/// Stops a member that cannot read its own data, and returns the error for the request.
+pub fn stop_member(halt: &Halt, error: store::Error) -> server::Error {
+    halt.fail(error);
+    server::Error::Stopped
 }
 
 impl Error {

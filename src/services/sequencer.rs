@@ -1,7 +1,8 @@
-//! Running a service's calls on the leader: one after another, and many to a transaction.
+//! Running a service's requests on the leader, one after another and many to a transaction.
 //!
-//! Every transaction of a service writes its fence, and is void if the fence has moved since its
-//! view. That makes the calls serializable with no record of what they read.
+//! Every transaction of a service puts that service's fence key, and fails if the key has changed
+//! since the view that the transaction was built on. That makes the requests serializable, with no
+//! record of what they read.
 
 use std::sync::Arc;
 
@@ -11,55 +12,125 @@ use parking_lot::Mutex;
 use prost::Message;
 use tonic::Status;
 
-use super::forwarder::{RequestBatch, Topic, failure, success};
-use super::{Error, Keyspace, Result, Services};
-use crate::server::{Applied, Command};
+use super::batch::{RequestBatch, failure, success};
+use super::error::{Error, Result, stop_member};
+use super::forwarder::Topic;
+use super::keyspace::Keyspace;
+use crate::halt::Halt;
+use crate::server::{Applied, Command, Server};
 use crate::store::{Access, ReadMode, Refusal, View, ops};
 use crate::{server, store};
 
-/// A transaction ends with the call that takes it past this.
+/// A transaction ends with the request that takes it past this size.
 const TXN_BYTES: usize = 512 << 10;
-/// The fence moves under a sequencer only around a change of leader.
-const ATTEMPTS: usize = 8;
+/// A transaction is tried this often. Its fence changes unexpectedly only around a change of leader.
+const MAX_ATTEMPTS: usize = 8;
 
-pub trait Service: Send + 'static {
+/// What a service does with each of its requests on the leader.
+pub trait Handler: Send + 'static {
+    /// The key that every transaction of the service compares and puts.
     const FENCE: &str;
-    type ServiceRequest: Message + Default;
+    type Request: Message + Default;
 
-    /// Whether a call only takes away, and so must work in a store that is full.
-    fn frees(call: &Self::ServiceRequest) -> bool;
+    /// Whether a request only frees space, and so must work under the NOSPACE alarm.
+    fn frees_space(request: &Self::Request) -> bool;
 
-    /// Returns the encoded response. It may be run again, on a later view.
-    fn run(
+    /// Runs a request and returns its encoded response. If the transaction then fails, the request
+    /// is run again on a later view.
+    fn handle(
         &mut self,
         keys: &mut Keyspace,
         access: Access,
-        call: Self::ServiceRequest,
+        request: Self::Request,
     ) -> Result<Vec<u8>>;
 }
 
-/// What the first few of some calls come to, if `command` succeeds.
-pub struct Draft {
-    pub outcomes: Vec<std::result::Result<Vec<u8>, Status>>,
-    pub command: Option<Command<TxnResponse>>,
+/// Serves the requests of one topic that reach this member while it is the leader.
+pub struct Sequencer<H> {
+    server: Arc<Server>,
+    halt: Halt,
+    topic: Topic,
+    handler: Arc<Mutex<H>>,
 }
 
-pub fn draft<S: Service>(
-    service: &mut S,
+impl<H: Handler> Sequencer<H> {
+    pub fn new(server: Arc<Server>, halt: Halt, topic: Topic, handler: H) -> Self {
+        Self { server, halt, topic, handler: Arc::new(Mutex::new(handler)) }
+    }
+
+    /// Serves one batch after another. It never returns.
+    pub async fn run(&self) {
+        let mut queue = self.server.service_calls.register(self.topic as u32);
+        while let Some(mut batch) = RequestBatch::next(&mut queue).await {
+            let requests = Arc::<[ServiceRequest]>::from(std::mem::take(&mut batch.requests));
+            let mut responses = Vec::new();
+            while responses.len() < requests.len() {
+                match self.commit_next(&requests, responses.len()).await {
+                    Ok(more) => responses.extend(more),
+                    Err(error) => responses.resize(requests.len(), failure(error)),
+                }
+            }
+            batch.respond(responses);
+        }
+    }
+
+    /// Commits one transaction, which holds at least one of the requests from `first` on, and
+    /// returns the responses to those that it holds.
+    async fn commit_next(
+        &self,
+        requests: &Arc<[ServiceRequest]>,
+        first: usize,
+    ) -> server::Result<Vec<ServiceResponse>> {
+        for _ in 0..MAX_ATTEMPTS {
+            let view = self.server.reads.linearizable_view().await?;
+            let (mut revision, handler, requests) =
+                (view.revision, self.handler.clone(), requests.clone());
+            let drafting = move || draft(&mut *handler.lock(), &view, &requests[first..]);
+            let drafted = tokio::task::spawn_blocking(drafting).await;
+            let Draft { outcomes, command } = drafted
+                .map_err(|_| server::Error::Stopped)?
+                .map_err(|error| stop_member(&self.halt, error))?;
+            if let Some(command) = command {
+                match self.server.quota.propose(command.internal()).await? {
+                    Applied { output, revision: at } if output.succeeded => revision = at,
+                    _ => continue,
+                }
+            }
+            let respond = |outcome: std::result::Result<_, _>| {
+                outcome.map_or_else(failure, |response| success(revision, response))
+            };
+            return Ok(outcomes.into_iter().map(respond).collect());
+        }
+        Err(server::Error::TooManyRequests)
+    }
+}
+
+/// A transaction that has not been proposed yet.
+struct Draft {
+    /// The outcome of each request in the transaction. They hold only if `command` succeeds.
+    outcomes: Vec<std::result::Result<Vec<u8>, Status>>,
+    /// The transaction, or `None` if no request wrote anything.
+    command: Option<Command<TxnResponse>>,
+}
+
+/// Runs as many of `requests` as fit in one transaction, and at least one.
+fn draft<H: Handler>(
+    handler: &mut H,
     view: &View,
     requests: &[ServiceRequest],
 ) -> store::Result<Draft> {
     let (mut keys, mut outcomes) = (Keyspace::new(view, ReadMode::Blocking), Vec::new());
     let is_full = view.has_alarm(AlarmType::Nospace);
     for ServiceRequest { caller, request } in requests {
-        // An unknown call decodes as one of no kind, which the service rejects.
-        let call = S::ServiceRequest::decode(request.clone()).unwrap_or_default();
+        // An unknown request decodes as one with no kind, which the handler rejects.
+        let request = H::Request::decode(request.clone()).unwrap_or_default();
         let caller = caller.clone().unwrap_or_default();
-        let (may_write, before) = (!is_full || S::frees(&call), keys.bytes());
-        let outcome = keys.attempt(|keys| match service.run(keys, view.access(&caller), call)? {
-            response if may_write || keys.bytes() == before => Ok(response),
-            _ => Err(Refusal::NoSpace.into()),
-        });
+        let (may_write, before) = (!is_full || H::frees_space(&request), keys.bytes());
+        let outcome =
+            keys.attempt(|keys| match handler.handle(keys, view.access(&caller), request)? {
+                response if may_write || keys.bytes() == before => Ok(response),
+                _ => Err(Refusal::NoSpace.into()),
+            });
         outcomes.push(Error::separate(outcome)?);
         if keys.bytes() > TXN_BYTES {
             break;
@@ -67,65 +138,11 @@ pub fn draft<S: Service>(
     }
     let mut operations = keys.into_operations();
     let command = (!operations.is_empty()).then(|| {
-        operations.push(ops::put(S::FENCE, ""));
-        let txn = ops::if_unchanged(S::FENCE, view.mod_revision(S::FENCE.as_bytes()), operations);
+        operations.push(ops::put(H::FENCE, ""));
+        let txn = ops::if_unchanged(H::FENCE, view.mod_revision(H::FENCE.as_bytes()), operations);
         if is_full { Command::freeing_txn(txn) } else { Command::txn(txn) }
     });
     Ok(Draft { outcomes, command })
-}
-
-impl Services {
-    /// Never returns.
-    pub(super) async fn sequence<S: Service>(&self, topic: Topic, service: S) {
-        let (mut desk, service) =
-            (self.server.service_calls.register(topic as u32), Arc::new(Mutex::new(service)));
-        while let Some(mut batch) = RequestBatch::next(&mut desk).await {
-            let requests = Arc::<[ServiceRequest]>::from(std::mem::take(&mut batch.requests));
-            let mut responses = Vec::new();
-            while responses.len() < requests.len() {
-                match self.settle(&service, &requests, responses.len()).await {
-                    Ok(more) => responses.extend(more),
-                    Err(error) => responses.resize(requests.len(), failure(error)),
-                }
-            }
-            batch.answer(responses);
-        }
-    }
-
-    /// Answers at least one of the calls from `first` on.
-    async fn settle<S: Service>(
-        &self,
-        service: &Arc<Mutex<S>>,
-        requests: &Arc<[ServiceRequest]>,
-        first: usize,
-    ) -> server::Result<Vec<ServiceResponse>> {
-        for _ in 0..ATTEMPTS {
-            let view = self.server.reads.linearizable_view().await?;
-            let (mut revision, service, requests) =
-                (view.revision, service.clone(), requests.clone());
-            let drafting = move || draft(&mut *service.lock(), &view, &requests[first..]);
-            let drafted = tokio::task::spawn_blocking(drafting).await;
-            let Draft { outcomes, command } =
-                drafted.map_err(|_| server::Error::Stopped)?.map_err(|error| self.fail(error))?;
-            if let Some(command) = command {
-                match self.server.quota.propose(command.internal()).await? {
-                    Applied { output, revision: at } if output.succeeded => revision = at,
-                    _ => continue,
-                }
-            }
-            let answer = |outcome: std::result::Result<_, _>| {
-                outcome.map_or_else(failure, |response| success(revision, response))
-            };
-            return Ok(outcomes.into_iter().map(answer).collect());
-        }
-        Err(server::Error::TooManyRequests)
-    }
-
-    /// A member that cannot read its own data stops.
-    pub(super) fn fail(&self, error: store::Error) -> server::Error {
-        self.halt.fail(error);
-        server::Error::Stopped
-    }
 }
 
 #[cfg(test)]
@@ -139,15 +156,15 @@ mod tests {
     /// Adds to a sum, and only then finds that it must stay below 10.
     struct Adder;
 
-    impl Service for Adder {
+    impl Handler for Adder {
         const FENCE: &str = "/_chainfire/fence";
-        type ServiceRequest = u64;
+        type Request = u64;
 
-        fn frees(_: &u64) -> bool {
+        fn frees_space(_: &u64) -> bool {
             false
         }
 
-        fn run(&mut self, keys: &mut Keyspace, _: Access, more: u64) -> Result<Vec<u8>> {
+        fn handle(&mut self, keys: &mut Keyspace, _: Access, more: u64) -> Result<Vec<u8>> {
             let sum = keys.get::<u64>(b"sum")?.unwrap_or(0) + more;
             keys.put("sum", &sum);
             keys.append_to_journal("journal", &more);
@@ -157,9 +174,9 @@ mod tests {
     }
 
     fn add(store: &Store, numbers: &[u64]) -> Draft {
-        let call =
+        let request =
             |number: &u64| ServiceRequest { caller: None, request: number.encode_to_vec().into() };
-        draft(&mut Adder, store.view(), &Vec::from_iter(numbers.iter().map(call))).unwrap()
+        draft(&mut Adder, store.view(), &Vec::from_iter(numbers.iter().map(request))).unwrap()
     }
 
     fn commit(store: &mut Store, draft: Draft) -> bool {
@@ -172,7 +189,7 @@ mod tests {
     }
 
     #[test]
-    fn a_rejected_call_leaves_nothing_to_the_rest_of_its_batch() {
+    fn a_rejected_request_leaves_nothing_to_the_rest_of_its_batch() {
         let mut store = Store::new();
         assert_eq!(add(&store, &[10]).command.map(drop), None);
         let draft = add(&store, &[4, 7, 5]);

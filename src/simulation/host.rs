@@ -371,7 +371,7 @@ impl Host {
         let (before, now) = (self.shown.get(), running.server.store.view().applied.index);
         assert!(now >= before, "monotonic reads: member {} went back to {now}", self.id);
         running.is_serving.set(true);
-        let tso = running.services.run_tso(|| self.clock_offset.get() + clock::elapsed());
+        let tso = running.services.tso.run(|| self.clock_offset.get() + clock::elapsed());
         tokio::join!(biased; running.server.lessor.run(), tso);
         Ok(())
     }

@@ -35,7 +35,7 @@ pub async fn take_numbers(sequence: Sequence) {
         let (taken, wanted) = (taken.clone(), pick(&[1, 1, 100, 65_536]));
         let floor = taken.borrow().last_key_value().map_or(1, |(_, &end)| end);
         let response =
-            host.call(async move |member| member.services.numbers(sequence, wanted).await);
+            host.call(async move |member| member.services.tso.allocate(sequence, wanted).await);
         spawn(async move {
             let Ok(Ok((_, batch))) = response.await else { return };
             let (first, end, mut taken) =

@@ -207,7 +207,7 @@ impl FsMetaService {
 
     /// Has the leader make a change to a file system.
     async fn edit<T: WithHeader>(&self, context: RequestContext, kind: Kind) -> RpcResult<T> {
-        self.records.write(context, |caller| self.services.edit(caller, kind)).await
+        self.records.write(context, |caller| self.services.fs.change(caller, kind)).await
     }
 
     /// Reads from the tree of one mount, as it is in the given snapshot or is live.

@@ -55,8 +55,8 @@ impl RegionsService {
     ) -> RpcResult<StoreResponse> {
         let register = |caller| async {
             let (_, store): (_, pb::Store) =
-                self.services.place(caller, Kind::RegisterStore(request)).await?;
-            self.services.hear_from(&store, self.min_lease_ttl).await?;
+                self.services.regions.change(caller, Kind::RegisterStore(request)).await?;
+            self.services.regions.store_heartbeat(&store, self.min_lease_ttl).await?;
             let view = self.reads.linearizable_view().await?;
             let (revision, request) = (view.revision, pb::StoreRequest { id: store.id });
             let response =
@@ -77,7 +77,7 @@ impl RegionsService {
             .await?;
         let found = self.reader.read_records(view, move |keys| get_store(keys, &request)).await?;
         let store = found.state.and_then(|state| state.store).unwrap_or_default();
-        self.services.hear_from(&store, self.min_lease_ttl).await?;
+        self.services.regions.store_heartbeat(&store, self.min_lease_ttl).await?;
         Ok(Response::new(Done { header: self.member.current_header() }))
     }
 
@@ -156,7 +156,7 @@ impl RegionsService {
 
     /// Has the leader make a change to the stores or the routing table.
     async fn place<T: WithHeader>(&self, context: RequestContext, kind: Kind) -> RpcResult<T> {
-        self.records.write(context, |caller| self.services.place(caller, kind)).await
+        self.records.write(context, |caller| self.services.regions.change(caller, kind)).await
     }
 }
 

@@ -39,7 +39,7 @@ impl TenantsService {
         request: TenantRequest,
     ) -> RpcResult<Done> {
         let TenantRequest { name, quota } = &request;
-        self.as_root(&context, self.services.create_tenant(name, quota.unwrap_or_default())).await
+        self.as_root(&context, self.services.tenants.create(name, quota.unwrap_or_default())).await
     }
 
     pub async fn set_tenant_quota(
@@ -48,7 +48,7 @@ impl TenantsService {
         request: TenantRequest,
     ) -> RpcResult<Done> {
         let TenantRequest { name, quota } = &request;
-        self.as_root(&context, self.services.set_tenant_quota(name, quota.unwrap_or_default()))
+        self.as_root(&context, self.services.tenants.set_quota(name, quota.unwrap_or_default()))
             .await
     }
 
@@ -66,7 +66,7 @@ impl TenantsService {
         request: BindUserRequest,
     ) -> RpcResult<Done> {
         let BindUserRequest { name, user } = &request;
-        self.as_root(&context, self.services.bind_user(name, user.clone())).await
+        self.as_root(&context, self.services.tenants.bind_user(name, user.clone())).await
     }
 
     pub async fn delete_tenant(
@@ -74,7 +74,7 @@ impl TenantsService {
         context: RequestContext,
         request: DeleteTenantRequest,
     ) -> RpcResult<Done> {
-        self.as_root(&context, self.services.delete_tenant(&request.name)).await
+        self.as_root(&context, self.services.tenants.delete(&request.name)).await
     }
 
     /// Runs `work` if the caller is root. The permission is checked only once, before the work,

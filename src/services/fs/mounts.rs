@@ -5,8 +5,9 @@ use chainfire_proto::v1::{Inode, InodeType, ListMountsRequest, ListMountsRespons
 use tonic::Status;
 
 use super::layout::{Item, LIVE, Layout, MOUNTS, ROOT};
+use crate::services::checks::check_name;
 use crate::services::error::{not_found, require};
-use crate::services::{Keyspace, Result, check_name, reject};
+use crate::services::{Keyspace, Result, reject};
 use crate::store::Prefix;
 
 /// Retired ones count, since their names stay taken.

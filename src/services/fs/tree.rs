@@ -13,9 +13,10 @@ use chainfire_proto::v1::{
 
 use super::layout::{Item, LIVE, Layout};
 use super::mounts;
+use crate::services::checks::page_size;
 use crate::services::error::{malformed, not_found, require};
 use crate::services::keyspace::decode;
-use crate::services::{Error, Keyspace, Result, page_size, reject};
+use crate::services::{Error, Keyspace, Result, reject};
 use crate::store::Prefix;
 
 const MAX_NAME_BYTES: usize = 255;

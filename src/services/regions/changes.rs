@@ -6,9 +6,9 @@ use chainfire_proto::v1::{
     Epoch, MergeRequest, Region, RegionAt, RouteEvent, RoutesResponse, SplitRequest, Store,
 };
 
+use super::layout::{JOURNAL, key};
 use super::liveness::all_stores;
 use super::routes::{by_id, ending_after, leaders, record_key, route, routes, store};
-use super::{JOURNAL, key};
 use crate::services::error::{not_found, require};
 use crate::services::{Keyspace, Result};
 

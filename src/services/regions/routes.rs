@@ -5,9 +5,10 @@ use chainfire_proto::v1::{
     GetRegionRequest, GetRegionResponse, ListRegionsRequest, Region, Route, RoutesResponse, Store,
 };
 
-use super::key;
+use super::layout::key;
+use crate::services::checks::page_size;
 use crate::services::error::not_found;
-use crate::services::{Keyspace, Result, page_size};
+use crate::services::{Keyspace, Result};
 use crate::store::Prefix;
 
 const TABLE: &str = "/_chainfire/regions/routes/";

@@ -3,6 +3,8 @@
 //! A role and a key cannot change in one entry. So the role comes first and goes first: until a
 //! call has finished, the tenant's users are refused, and the same call can be made again.
 
+use std::sync::Arc;
+
 use chainfire_proto::authpb::Permission;
 use chainfire_proto::authpb::permission::Type;
 use chainfire_proto::etcdserverpb::{
@@ -16,12 +18,13 @@ use futures_util::future::try_join_all;
 use prost::Message;
 use tonic::Status;
 
-use super::{RECORDS, ROLE_PREFIX, Tenant};
-use crate::server::{Command, Error};
+use super::tenant::{RECORDS, ROLE_PREFIX, Tenant};
+use crate::server::{Command, Error, Server};
 use crate::services;
+use crate::services::checks::check_name;
 use crate::services::error::require;
 use crate::services::keyspace::decode;
-use crate::services::{Keyspace, Outcome, Services, check_name, reject};
+use crate::services::{Keyspace, Outcome, check_releases, reject};
 use crate::store::{Prefix, ROOT, Refusal, ops};
 
 const RESERVED_NAMES: [&str; 3] = ["iam", "metrics", "_system"];
@@ -56,9 +59,18 @@ pub fn list_tenants(
     Ok(ListTenantsResponse { header: None, tenants })
 }
 
-impl Services {
-    pub async fn create_tenant(&self, name: &str, quota: Quota) -> Outcome<Done> {
-        self.check_releases()?;
+/// Creates, changes and deletes tenants. The API must first check that the caller is root.
+pub struct TenantAdmin {
+    server: Arc<Server>,
+}
+
+impl TenantAdmin {
+    pub(in crate::services) fn new(server: Arc<Server>) -> Self {
+        Self { server }
+    }
+
+    pub async fn create(&self, name: &str, quota: Quota) -> Outcome<Done> {
+        check_releases(&self.server.store.view())?;
         let (tenant, set_at) = self.find_tenant(name).await?;
         require!(set_at.is_none(), Exists, "the name {name} is taken");
         let Prefix { start: key, end: range_end } = tenant.prefix.clone();
@@ -71,7 +83,7 @@ impl Services {
             .await
     }
 
-    pub async fn set_tenant_quota(&self, name: &str, quota: Quota) -> Outcome<Done> {
+    pub async fn set_quota(&self, name: &str, quota: Quota) -> Outcome<Done> {
         let (tenant, set_at) = self.existing_tenant(name).await?;
         self.commit(&tenant, set_at, vec![ops::put(tenant.record.clone(), quota.encode_to_vec())])
             .await
@@ -90,7 +102,7 @@ impl Services {
         Ok((self.server.proposer.propose(grant).await?.revision, Done::default()))
     }
 
-    pub async fn delete_tenant(&self, name: &str) -> Outcome<Done> {
+    pub async fn delete(&self, name: &str) -> Outcome<Done> {
         let (tenant, set_at) = self.existing_tenant(name).await?;
         self.ensure(Command::auth(Change::DeleteRole(tenant.role.clone())), Refusal::RoleNotFound)
             .await?;
