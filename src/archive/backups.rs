@@ -1,7 +1,7 @@
-//! Scheduled backups. One that fails is logged and counted, and the member goes on.
+//! Scheduled backups. A backup that fails is logged and counted, and the member keeps running.
 //!
-//! A backup holds every write that was acknowledged before it began. A member that cannot vouch
-//! for that writes none, so that its older backups are not rotated out for worse ones.
+//! A backup holds every write that was acknowledged before it began. A member that cannot confirm
+//! that writes no backup, so that its older backups are not rotated out for worse ones.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -20,9 +20,9 @@ use crate::storage::{Context, files};
 use crate::store::View;
 use crate::{etcd, server};
 
-/// A backup that shares a file system with the member's data leaves it at least this much.
+/// A backup on the same file system as the member's data must leave at least this much free.
 const SPARE_BYTES: u64 = 256 << 20;
-const RETRY: Duration = Duration::from_secs(60);
+const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
@@ -36,7 +36,8 @@ enum Failure {
     Stopping,
 }
 
-/// Does nothing without `--backup-dir`, and otherwise never returns.
+/// Saves a backup at each interval, until the member stops. It returns at once without
+/// `--backup-dir`.
 pub async fn back_up_regularly(config: &Arc<Config>, server: &Server, halt: &Halt) {
     let Some(directory) = config.backup_dir.clone() else { return };
     let backup_dir = BackupDir {
@@ -49,7 +50,7 @@ pub async fn back_up_regularly(config: &Arc<Config>, server: &Server, halt: &Hal
         let seconds = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
         metrics.last_success.set(seconds as i64);
     };
-    // A restart neither skips a backup nor pushes out an old one early.
+    // The schedule continues from the last backup, so a restart neither skips nor hastens one.
     let last = backup_dir.clone();
     let last = tokio::task::spawn_blocking(move || {
         last.backups().ok()?.pop()?.metadata().ok()?.modified().ok()
@@ -70,7 +71,7 @@ pub async fn back_up_regularly(config: &Arc<Config>, server: &Server, halt: &Hal
             Err(error) => {
                 metrics.failures.inc();
                 warn!(%error, "failed to save a backup");
-                interval.min(RETRY)
+                interval.min(RETRY_INTERVAL)
             }
         };
     }
@@ -81,7 +82,7 @@ async fn back_up(server: &Server, backup_dir: BackupDir) -> Result<PathBuf, Fail
         server::Error::Stopped => Failure::Stopping,
         _ => Failure::NoQuorum,
     })?;
-    // An alarm names no member if no hash had a majority.
+    // An alarm with member id 0 means that no hash had a majority, so any member may be wrong.
     let suspects_this_member = |raised: &AlarmMember| {
         raised.alarm() == AlarmType::Corrupt && [0, server.member_id.0].contains(&raised.member_id)
     };
@@ -92,7 +93,7 @@ async fn back_up(server: &Server, backup_dir: BackupDir) -> Result<PathBuf, Fail
     Ok(saving.await.or(Err(Failure::Stopping))??)
 }
 
-/// One member's backups, in a directory that others may share.
+/// One member's backups, in a directory that other members may share.
 #[derive(Clone)]
 struct BackupDir {
     directory: PathBuf,
@@ -101,6 +102,7 @@ struct BackupDir {
 }
 
 impl BackupDir {
+    /// Saves a backup of `view`, and removes the oldest backups beyond the number to keep.
     fn add(&self, view: Arc<View>) -> Result<PathBuf, ExportError> {
         let time = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ");
         let path = self.directory.join(format!("{}{time}-{}.db", self.prefix, view.revision));
@@ -109,16 +111,16 @@ impl BackupDir {
         self.files(".db.part").cannot("list", &self.directory)?.iter().try_for_each(remove)?;
 
         let export = Export::of(view)?;
-        self.check_room(export.bytes()).cannot("write to", &self.directory)?;
+        self.check_free_space(export.bytes()).cannot("write to", &self.directory)?;
         etcd::save(&export, &path)?;
-        // The new one stays whatever its name, which a clock set back would make look old.
+        // The new backup is kept even if a clock that was set back makes its name look old.
         let others = self.backups().cannot("list", &self.directory)?;
         let newest_first = others.iter().rev().filter(|other| **other != path);
         newest_first.skip(self.config.backup_keep - 1).try_for_each(remove)?;
         Ok(path)
     }
 
-    /// Oldest first.
+    /// Lists this member's backups, oldest first.
     fn backups(&self) -> io::Result<Vec<PathBuf>> {
         self.files(".db")
     }
@@ -130,8 +132,9 @@ impl BackupDir {
         Ok(ours.map(|name| self.directory.join(name)).collect())
     }
 
-    /// Filling the member's own disk, even for a moment, could fail a write to its log.
-    fn check_room(&self, bytes: u64) -> io::Result<()> {
+    /// Checks that `bytes` fit. Filling the member's own disk, even briefly, could fail a write to
+    /// its log.
+    fn check_free_space(&self, bytes: u64) -> io::Result<()> {
         let device = |path: &Path| path.metadata().map(|found| found.dev()).ok();
         let mut data =
             [Some(&self.config.data_dir), self.config.wal_dir.as_ref()].into_iter().flatten();

@@ -1,3 +1,5 @@
+//! The errors of the services, and the helpers that build them.
+
 use std::fmt::Display;
 
 use chainfire_proto::v1::Reason;
@@ -14,13 +16,14 @@ pub type Outcome<T> = std::result::Result<(i64, T), Status>;
 
 #[derive(Debug)]
 pub enum Error {
-    /// The caller's answer.
+    /// The request was rejected, and this status goes to the client.
     Rejected(Status),
-    /// The read must be made on another thread, or the member must stop.
+    /// A read of the store failed. It must be repeated on a thread that may block, or else the
+    /// member must stop.
     State(store::Error),
 }
 
-/// No code here is one on which clients try again or doubt the outcome.
+/// Builds the status of a rejection. None of its codes makes a client retry or doubt the outcome.
 pub fn reject(reason: Reason, details: impl Display) -> Status {
     let code = match reason {
         Reason::Invalid => Code::InvalidArgument,
@@ -34,7 +37,7 @@ pub fn reject(reason: Reason, details: impl Display) -> Status {
     Status::new(code, format!("chainfire: {}: {details}", reason.as_str_name()))
 }
 
-/// Rejects the call unless a condition holds. The details are formatted only then.
+/// Rejects the request unless a condition holds. The details are formatted only if it does not.
 macro_rules! require {
     ($holds:expr, $reason:ident, $($details:tt)+) => {
         if !$holds {
@@ -49,7 +52,8 @@ pub fn not_found(what: impl Display) -> Error {
     reject(Reason::NotFound, format_args!("there is no {what}")).into()
 }
 
-/// Only a restored snapshot of another store can bring such a key.
+/// Reports a reserved key whose value does not decode. Only a snapshot of another store can bring
+/// one.
 pub fn malformed(key: &[u8]) -> Error {
     reject(Reason::Malformed, format_args!("the key {} is not ours", key.escape_ascii())).into()
 }
@@ -61,7 +65,7 @@ pub fn stop_member(halt: &Halt, error: store::Error) -> server::Error {
 }
 
 impl Error {
-    /// Sets the caller's business apart from the member's.
+    /// Separates a rejection, which goes to the client, from a failure of this member's store.
     pub fn separate<T>(result: Result<T>) -> store::Result<std::result::Result<T, Status>> {
         match result {
             Ok(value) => Ok(Ok(value)),

@@ -1,4 +1,4 @@
-//! A view, with the writes of a transaction to be laid over it.
+//! A view of the store with the pending writes of a transaction laid over it.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -13,12 +13,16 @@ use super::error::malformed;
 use crate::store;
 use crate::store::{KeyRange, Prefix, ReadMode, View, ops};
 
+/// The keys as a service sees them: reads see the view and the pending writes.
+///
+/// Nothing reaches the store until the caller proposes the result of `into_operations`. Journal
+/// entries and cleared prefixes are not visible to reads.
 pub struct Keyspace<'a> {
     pub view: &'a View,
     mode: ReadMode,
-    /// `None` deletes.
+    /// The pending writes, where `None` is a deletion.
     writes: BTreeMap<Bytes, Option<Bytes>>,
-    /// What `writes` had before each write of the call under way.
+    /// For each write of the request under way, the entry that `writes` had before it.
     undo: Vec<(Bytes, Option<Option<Bytes>>)>,
     journal_entries: Vec<(Bytes, Vec<u8>)>,
     cleared: Vec<Prefix>,
@@ -42,7 +46,8 @@ impl<'a> Keyspace<'a> {
         self.raw(key)?.map(|value| decode(key, value)).transpose()
     }
 
-    /// Up to `limit` keys from `prefix` and `from` on, each without the prefix.
+    /// Returns up to `limit` keys under `prefix`, from `from` on, with their values. Neither `from`
+    /// nor the returned keys include the prefix.
     pub(super) fn scan(
         &self,
         prefix: &Prefix,
@@ -66,7 +71,7 @@ impl<'a> Keyspace<'a> {
         Ok(found)
     }
 
-    /// Sends a quick read to a thread that may block.
+    /// Fails in a non-blocking read, so that it is repeated on a thread that may block.
     pub(super) fn allow_long_read(&self) -> Result<()> {
         if self.mode == ReadMode::NonBlocking {
             Err(store::Error::WouldBlock.into())
@@ -75,7 +80,7 @@ impl<'a> Keyspace<'a> {
         }
     }
 
-    /// The values of what [`Self::scan`] finds.
+    /// Returns the decoded values of the keys that [`Self::scan`] finds.
     pub(super) fn list<M: Message + Default>(
         &self,
         prefix: &Prefix,
@@ -99,19 +104,20 @@ impl<'a> Keyspace<'a> {
         self.undo.push((key, before));
     }
 
-    /// Adds to what this transaction sets a journal's key to. Encoded messages merge when they are
-    /// joined, so the key's history is a log of events, which compaction trims.
+    /// Appends an entry to the value that this transaction puts in a journal's key. Encoded
+    /// messages merge when they are concatenated, so the key's history is a log of events, which
+    /// compaction trims.
     pub(super) fn append_to_journal(&mut self, journal: impl Into<Bytes>, entry: &impl Message) {
         self.bytes += entry.encoded_len();
         self.journal_entries.push((journal.into(), entry.encode_to_vec()));
     }
 
-    /// Deletes keys that no later call will look at.
+    /// Deletes every key under a prefix. No later request in the transaction may read those keys.
     pub(super) fn clear(&mut self, prefix: Prefix) {
         self.cleared.push(prefix);
     }
 
-    /// Runs one call, whose writes are kept only if it succeeds.
+    /// Runs one request, and keeps its writes only if it succeeds.
     pub(super) fn attempt<T>(&mut self, request: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.undo.clear();
         let (journal_entries, cleared) = (self.journal_entries.len(), self.cleared.len());
@@ -127,11 +133,12 @@ impl<'a> Keyspace<'a> {
         })
     }
 
-    /// No less than what has been written.
+    /// Returns an upper bound on the size of the pending writes.
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
 
+    /// Returns the operations of a transaction that makes the pending writes.
     pub(super) fn into_operations(self) -> Vec<RequestOp> {
         let mut journals = BTreeMap::<_, Vec<u8>>::new();
         for (key, entry) in self.journal_entries {

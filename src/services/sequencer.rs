@@ -153,7 +153,7 @@ mod tests {
     use crate::services::error::require;
     use crate::store::testing::Store;
 
-    /// Adds to a sum, and only then finds that it must stay below 10.
+    /// A handler that adds to a sum, and checks only afterwards that the sum is below 10.
     struct Adder;
 
     impl Handler for Adder {

@@ -202,7 +202,8 @@ impl<'a> Allocator<'a> {
     }
 }
 
-/// How far a restore moves the windows on, past numbers that were given out after the backup.
+/// How far a restore advances the sequences, to get past the numbers that were allocated after the
+/// backup. `None` means the default.
 #[derive(Clone, Copy, Default)]
 pub struct Margins {
     pub timestamps: Option<Duration>,
@@ -219,8 +220,8 @@ impl KeyRewrite for Margins {
         const { &[Sequence::Timestamps.key(), Sequence::Ids.key()] }
     }
 
-    /// The keys to write, given a snapshot's value for each sequence. A store that has used
-    /// neither is left as it is, unless a margin was named.
+    /// Advances both sequences. A store that has used neither is left as it is, unless a margin was
+    /// given.
     fn rewrite(&self, stored: &dyn Fn(&str) -> Option<Vec<u8>>) -> Vec<(&'static str, String)> {
         let moves = [
             (Sequence::Timestamps, as_timestamp(self.timestamps.unwrap_or(Self::DEFAULT_TIME))),

@@ -1,4 +1,5 @@
-//! The steps that every change to a mount is made of. Each keeps snapshots and totals right.
+//! The steps that every change to a mount is made of. Each keeps the snapshots and the usage totals
+//! correct.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -13,14 +14,16 @@ use super::tree::{Tree, is_directory};
 use crate::services::error::require;
 use crate::services::{Keyspace, Result};
 
+/// Changes one mount on behalf of one request.
 pub struct Editor<'a, 'v> {
     pub keys: &'a mut Keyspace<'v>,
     pub layout: &'a Layout,
     pub mount: Mount,
+    /// The time of the request, in nanoseconds since 1970.
     pub now: i64,
 }
 
-/// Whether a change may be refused for a quota. Removing a name never is.
+/// Whether a change may be refused for exceeding a quota. Removing a name never is.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Quotas {
     Enforce,
@@ -54,18 +57,23 @@ impl<'a, 'v> Editor<'a, 'v> {
         Ok(new)
     }
 
-    /// Gives a free name to an inode, or with `None` takes a name away.
+    /// Links an inode under a free name, or with `None` removes a name.
     pub fn set_entry(
         &mut self,
         Place { parent, name }: &Place,
         inode: Option<&Inode>,
     ) -> Result<()> {
-        let entry = inode.map(|it| DirEntry { id: it.id, r#type: it.r#type, ..Default::default() });
+        let entry = inode.map(|inode| DirEntry {
+            id: inode.id,
+            r#type: inode.r#type,
+            ..Default::default()
+        });
         let item = Item::Entry(*parent, name);
         self.preserve(item, |snapshot| {
             Ok(snapshot.holds_directory(*parent, &mut HashSet::new())?.then_some(Keep::Value))
         })?;
-        self.keys.write(self.layout.key(LIVE, item), entry.map(|it| it.encode_to_vec().into()));
+        self.keys
+            .write(self.layout.key(LIVE, item), entry.map(|entry| entry.encode_to_vec().into()));
 
         let old = self.tree().linked(*parent)?;
         let size = old.size.saturating_add_signed(if inode.is_some() { 1 } else { -1 });
@@ -75,7 +83,7 @@ impl<'a, 'v> Editor<'a, 'v> {
         )
     }
 
-    /// Tells the watchers of the inode, and of all that is above `directories`.
+    /// Journals an event for the watchers of its inode, of `directories` and of their ancestors.
     pub fn journal_event(&mut self, event: FsEvent, directories: &[u64]) -> Result<()> {
         let mut within = Vec::from_iter(event.inode.as_ref().map(|inode| inode.id));
         for &directory in directories {
@@ -95,7 +103,7 @@ impl<'a, 'v> Editor<'a, 'v> {
                 Ok(match snapshot.holds(old)? {
                     true => Some(Keep::Value),
                     false if old.parents == new.parents => None,
-                    // Else the snapshot would take an inode that moves in for one of its own.
+                    // Without this, the snapshot would treat an inode that moves in as its own.
                     false => snapshot.holds(new)?.then_some(Keep::Absence),
                 })
             })?;
@@ -105,7 +113,7 @@ impl<'a, 'v> Editor<'a, 'v> {
         Ok(())
     }
 
-    /// Copies a record that is about to change, for each snapshot that needs it and lacks it.
+    /// Copies a record that is about to change, for each snapshot that needs a copy and has none.
     fn preserve(&mut self, item: Item, needs: impl Fn(Tree) -> Result<Option<Keep>>) -> Result<()> {
         for &snapshot in &self.mount.snapshots {
             let tree = Tree { keys: self.keys, layout: self.layout, snapshot: Some(snapshot) };
@@ -121,8 +129,8 @@ impl<'a, 'v> Editor<'a, 'v> {
         Ok(())
     }
 
-    /// Takes an inode's weight off the directories above its old first parent, and adds it to
-    /// those above the new. Where the two ways meet, only the difference counts.
+    /// Subtracts an inode's usage from the ancestors of its old first parent, and adds it to those
+    /// of the new one. For an ancestor of both, only the difference counts.
     fn charge(&mut self, old: Option<&Inode>, new: &Inode, quotas: Quotas) -> Result<()> {
         let mut changes = BTreeMap::<u64, [i128; 2]>::new();
         for (inode, sign) in old.map(|old| (old, -1)).into_iter().chain([(new, 1)]) {
@@ -159,7 +167,7 @@ impl<'a, 'v> Editor<'a, 'v> {
     }
 }
 
-/// What a snapshot must remember of a record.
+/// What a snapshot must keep of a record: its value, or the fact that it did not exist.
 enum Keep {
     Value,
     Absence,

@@ -1,4 +1,4 @@
-//! Where a mount's keys are.
+//! The keys in which a mount is stored.
 
 use bytes::Bytes;
 
@@ -6,9 +6,10 @@ use crate::store::{Access, KeyRange, Prefix, Refusal, Right};
 
 pub const MOUNTS: &str = "/_chainfire/fs/mounts/";
 pub const ROOT: u64 = 1;
-/// In place of a snapshot's id: the tree as it is now.
+/// The snapshot id that stands for the live tree.
 pub const LIVE: u64 = 0;
 
+/// Checks that the caller has `right` on every mount.
 pub fn allow_all(access: Access, right: Right) -> Result<(), Refusal> {
     access.keys(right, KeyRange::new(b"/_chainfire/fs/", b"/_chainfire/fs0"))
 }
@@ -17,9 +18,11 @@ pub fn allow_all(access: Access, right: Right) -> Result<(), Refusal> {
 #[derive(Clone, Copy)]
 pub enum Item<'a> {
     Inode(u64),
+    /// A directory entry, by its directory's inode and its name.
     Entry(u64, &'a [u8]),
 }
 
+/// Builds the keys of one mount.
 #[derive(Clone)]
 pub struct Layout {
     pub mount: String,
@@ -27,11 +30,12 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// The name may be anything: only one that is sound was ever registered.
+    /// Accepts any name, since only a valid name can have been registered.
     pub fn of(mount: &str) -> Self {
         Self { mount: mount.into(), data: Prefix::new(format!("/_chainfire/fs/data/{mount}/")) }
     }
 
+    /// Checks that the caller has `right` on this mount.
     pub fn allow(&self, access: Access, right: Right) -> Result<(), Refusal> {
         access.keys(right, self.data.range())
     }
@@ -44,7 +48,7 @@ impl Layout {
         format!("{MOUNTS}{}", self.mount).into()
     }
 
-    /// All but the journal.
+    /// Returns the prefix of all of the mount's data but its journal.
     pub(super) fn contents(&self) -> Prefix {
         Prefix::new(self.data.join(b"tree/"))
     }
@@ -53,9 +57,9 @@ impl Layout {
         [&self.data, &b"tree/u/"[..], &hex(directory)].concat()
     }
 
-    /// The live records, or a snapshot's copies.
+    /// Returns the prefix of the live records, or of a snapshot's copies.
     pub(super) fn version(&self, snapshot: u64) -> Vec<u8> {
-        // With room for what most keys add.
+        // The spare capacity fits what most keys add to the prefix.
         let mut key = Vec::with_capacity(self.data.len() + 96);
         key.extend_from_slice(&self.data);
         key.extend_from_slice(b"tree/");
@@ -76,7 +80,7 @@ impl Layout {
     }
 }
 
-/// As `{:016x}` gives it, which is too slow for a thousand keys in a page.
+/// Formats a number like `{:016x}`, which is too slow for the thousand keys of a page.
 fn hex(number: u64) -> [u8; 16] {
     std::array::from_fn(|place| b"0123456789abcdef"[(number >> (60 - 4 * place)) as usize & 15])
 }

@@ -1,4 +1,4 @@
-//! A mount's life.
+//! Registering, opening and retiring mounts.
 
 use chainfire_proto::internal::FsJournal;
 use chainfire_proto::v1::{Inode, InodeType, ListMountsRequest, ListMountsResponse, Mount, Reason};
@@ -10,7 +10,7 @@ use crate::services::error::{not_found, require};
 use crate::services::{Keyspace, Result, reject};
 use crate::store::Prefix;
 
-/// Retired ones count, since their names stay taken.
+/// The limit includes retired mounts, since their names stay taken.
 const MAX_MOUNTS: usize = 4096;
 
 pub fn list_mounts(keys: &Keyspace, _: &ListMountsRequest) -> Result<ListMountsResponse> {
@@ -43,6 +43,7 @@ pub fn retire(keys: &mut Keyspace, layout: &Layout, purge: bool) -> Result<()> {
     Ok(())
 }
 
+/// Returns a mount's record, unless the mount is missing or retired.
 pub fn open(keys: &Keyspace, layout: &Layout) -> Result<Mount> {
     let mount = find(keys, layout)?;
     if mount.retired { Err(retired().into()) } else { Ok(mount) }

@@ -13,7 +13,7 @@ use crate::services::Result;
 use crate::services::error::require;
 use crate::store::Prefix;
 
-/// A directory is made or moved only this far from the root, which counts too.
+/// The greatest depth at which a directory can be made or moved to. The root counts as one level.
 const MAX_DEPTH: usize = 256;
 const MAX_LINKS: usize = 256;
 const MAX_SNAPSHOTS: usize = 64;
@@ -82,9 +82,9 @@ pub fn rename(editor: &mut Editor, request: RenameSubtreeRequest) -> Result<Inod
         // As in POSIX, a rename between two names of one file does nothing.
         Some(occupant) if occupant.id == old.id => return Ok(old),
         Some(occupant) => {
-            let (is, was) = (is_directory(&old), is_directory(&occupant));
-            require!(is || !was, IsDirectory, "a file cannot replace a directory");
-            require!(was || !is, NotDirectory, "a directory cannot replace a file");
+            let (is_dir, replaces_dir) = (is_directory(&old), is_directory(&occupant));
+            require!(is_dir || !replaces_dir, IsDirectory, "a file cannot replace a directory");
+            require!(replaces_dir || !is_dir, NotDirectory, "a directory cannot replace a file");
             unlink(editor, to.clone())?;
         }
         None => check_free(editor, &to)?,
@@ -94,7 +94,7 @@ pub fn rename(editor: &mut Editor, request: RenameSubtreeRequest) -> Result<Inod
     relink(editor, Kind::Renamed, new, Some(from), Some(to))
 }
 
-/// It copies nothing yet.
+/// Takes a snapshot of a subtree, and returns its id. Records are copied only when they change.
 pub fn take_snapshot(editor: &mut Editor, directory: u64) -> Result<u64> {
     editor.tree().directory(directory)?;
     let mount = &mut editor.mount;
@@ -121,7 +121,7 @@ pub fn set_quota(editor: &mut Editor, request: SetQuotaRequest) -> Result<Usage>
     Ok(usage)
 }
 
-/// Moves the name of an inode that has been saved, and tells the watchers.
+/// Moves the name of an inode that has been saved, and journals the event.
 fn relink(
     editor: &mut Editor,
     kind: Kind,
@@ -152,7 +152,8 @@ fn check_depth(editor: &Editor, parent: u64) -> Result<()> {
     Ok(())
 }
 
-/// The inode with one link less in `from`. The last is taken, so that its charge moves only if it must.
+/// Returns the inode with one link moved from the directory `from` to `to`, or removed. The last
+/// such link is chosen, because usage is charged to the first parent.
 fn moved(inode: &Inode, from: u64, to: Option<u64>) -> Inode {
     let mut inode = inode.clone();
     if let Some(link) = inode.parents.iter().rposition(|&parent| parent == from) {

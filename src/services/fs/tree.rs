@@ -1,7 +1,8 @@
-//! Reading a mount, as it is or as a snapshot has it.
+//! Reading a mount, either live or as one of its snapshots has it.
 //!
-//! A snapshot is the live tree under its own copies. The first change to a record that the snapshot
-//! holds copies the old value; an empty copy hides a record that came later.
+//! A snapshot is the live tree with the snapshot's own copies laid over it. The first change to a
+//! record that the snapshot holds copies the old value. An empty copy hides a record that came
+//! later.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -20,10 +21,11 @@ use crate::services::{Error, Keyspace, Result, reject};
 use crate::store::Prefix;
 
 const MAX_NAME_BYTES: usize = 255;
-/// Bounds every walk to the root. Only rename upon rename of deep trees could reach it.
+/// The bound on a walk to the root. Only repeated renames of deep trees could reach it.
 const LONGEST_WALK: usize = 4096;
 const PAGE_ENTRIES: usize = 1000;
 
+/// One mount's tree, live or in a snapshot.
 #[derive(Clone, Copy)]
 pub struct Tree<'a> {
     pub(super) keys: &'a Keyspace<'a>,
@@ -32,13 +34,15 @@ pub struct Tree<'a> {
 }
 
 impl<'a> Tree<'a> {
+    /// Opens the snapshot with this id, or the live tree for [`LIVE`].
     pub fn open(keys: &'a Keyspace<'a>, layout: &'a Layout, id: u64) -> Result<Self> {
-        let snapshot = mounts::open(keys, layout)?.snapshots.into_iter().find(|it| it.id == id);
+        let snapshot =
+            mounts::open(keys, layout)?.snapshots.into_iter().find(|snapshot| snapshot.id == id);
         require!(id == LIVE || snapshot.is_some(), NotFound, "there is no snapshot {id}");
         Ok(Self { keys, layout, snapshot })
     }
 
-    /// By an id that a caller gave.
+    /// Returns an inode by an id from a request, which may not exist.
     pub fn inode(self, id: u64) -> Result<Inode> {
         match self.read(Item::Inode(id))? {
             Some(inode) if self.holds(&inode)? => Ok(inode),
@@ -59,16 +63,16 @@ impl<'a> Tree<'a> {
         self.occupant(place)?.ok_or_else(missing)
     }
 
-    /// Fails unless something could be there.
+    /// Returns the inode at a place, if there is one. Fails if the name or the parent is invalid.
     pub(super) fn occupant(self, Place { parent, name }: &Place) -> Result<Option<Inode>> {
         require!(
             name.len() <= MAX_NAME_BYTES,
             Invalid,
             "a name has at most {MAX_NAME_BYTES} bytes"
         );
-        let is_sound =
+        let is_valid =
             !matches!(&name[..], b"" | b"." | b"..") && !name.iter().any(|b| b"/\0".contains(b));
-        require!(is_sound, Invalid, "a name cannot be empty, . or .., nor hold / or NUL");
+        require!(is_valid, Invalid, "a name cannot be empty, . or .., nor hold / or NUL");
         self.directory(*parent)?;
         let entry: Option<DirEntry> = self.read(Item::Entry(*parent, name))?;
         entry.map(|entry| self.linked(entry.id)).transpose()
@@ -93,7 +97,8 @@ impl<'a> Tree<'a> {
         Ok(ReadDirResponse { header: None, entries, more })
     }
 
-    /// The first `wanted` or more of the live entries, as their copies amend them.
+    /// Returns at least the first `wanted` entries of a snapshot's directory, by merging the live
+    /// entries with the snapshot's copies.
     fn overlay(
         self,
         live: &Prefix,
@@ -105,7 +110,8 @@ impl<'a> Tree<'a> {
         loop {
             let layers =
                 [self.keys.scan(live, &from, wanted)?, self.keys.scan(copies, &from, wanted)?];
-            // Past the end of a layer that was cut short, nothing is known yet.
+            // A scan that reached its limit says nothing about later names, so stop at the earlier
+            // such end.
             let cut =
                 layers.iter().filter_map(|layer| Some(layer.get(wanted - 1)?.0.clone())).min();
             let mut merged = BTreeMap::new();
@@ -120,12 +126,12 @@ impl<'a> Tree<'a> {
         }
     }
 
-    /// Of what is below a directory now.
+    /// Returns the usage of everything below a directory in the live tree.
     pub fn usage(self, directory: u64) -> Result<Usage> {
         Ok(self.keys.get(&self.layout.usage(directory))?.unwrap_or_default())
     }
 
-    /// A directory, its parent, and so on up to the root.
+    /// Returns a directory, its parent, and so on up to the root.
     pub(super) fn ancestry(self, directory: Option<u64>) -> Result<Vec<u64>> {
         let (mut ancestry, mut next) = (Vec::new(), directory);
         while let Some(id) = next {
@@ -138,9 +144,9 @@ impl<'a> Tree<'a> {
         Ok(ancestry)
     }
 
-    /// Whether an inode is part of the snapshot, going by its own parents and their copies.
+    /// Whether an inode is part of the snapshot, judging by its parents as the snapshot has them.
     pub(super) fn holds(self, inode: &Inode) -> Result<bool> {
-        let Some(snapshot) = self.snapshot.filter(|it| it.directory != inode.id) else {
+        let Some(snapshot) = self.snapshot.filter(|snapshot| snapshot.directory != inode.id) else {
             return Ok(true);
         };
         let mut outside = HashSet::new();
@@ -152,7 +158,8 @@ impl<'a> Tree<'a> {
         Ok(false)
     }
 
-    /// `outside` gathers those that it does not hold, so that walks from many links stay short.
+    /// Whether a directory is part of the snapshot. `outside` collects the directories visited, so
+    /// that the walks from a file's many links do not repeat them.
     pub(super) fn holds_directory(self, mut id: u64, outside: &mut HashSet<u64>) -> Result<bool> {
         let Some(snapshot) = self.snapshot else { return Ok(true) };
         for _ in 0..LONGEST_WALK {
@@ -160,7 +167,7 @@ impl<'a> Tree<'a> {
                 return Ok(id == snapshot.directory);
             }
             let inode: Option<Inode> = self.read(Item::Inode(id))?;
-            let Some(parent) = inode.and_then(|it| it.parents.first().copied()) else {
+            let Some(parent) = inode.and_then(|inode| inode.parents.first().copied()) else {
                 return Ok(false);
             };
             id = parent;
@@ -168,7 +175,7 @@ impl<'a> Tree<'a> {
         Err(too_deep())
     }
 
-    /// By an id that another record gave.
+    /// Returns an inode by an id from another record, so it must exist.
     pub(super) fn linked(self, id: u64) -> Result<Inode> {
         let item = Item::Inode(id);
         self.read(item)?.ok_or_else(|| malformed(&self.layout.key(LIVE, item)))
@@ -183,6 +190,7 @@ impl<'a> Tree<'a> {
         value.map(|value| decode(&key, value)).transpose()
     }
 
+    /// Returns the snapshot's own copy of a record, if it has one.
     pub(super) fn copy(self, item: Item) -> Result<Option<Bytes>> {
         self.snapshot
             .map_or(Ok(None), |snapshot| self.keys.raw(&self.layout.key(snapshot.id, item)))

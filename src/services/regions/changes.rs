@@ -1,4 +1,4 @@
-//! The calls that change stores and regions. No two regions ever overlap.
+//! The requests that change stores and regions. No two regions ever overlap.
 
 use chainfire_proto::internal::{RegionPointer, RoutesJournal};
 use chainfire_proto::v1::route_event::Change;
@@ -16,18 +16,19 @@ const MAX_STORES: usize = 8192;
 const MAX_ADDRESS_BYTES: usize = 255;
 const MAX_KEY_BYTES: usize = 2048;
 const MAX_REPLICAS: usize = 16;
-/// The most regions that one report can take the place of.
+/// The most regions that one heartbeat can supersede.
 const MAX_SUPERSEDED: usize = 64;
-/// Far from overflow, whatever is added to it.
+/// The bound on a region's version, which keeps it far from overflow.
 const MAX_VERSION: u64 = 1 << 62;
-const USUAL_TIMEOUT_SECONDS: u32 = 10;
+const DEFAULT_TIMEOUT_SECONDS: u32 = 10;
 
-/// `fresh_id` and the id after it are free.
+/// Registers or updates a store. The first store also gets a region that covers every key.
+/// `fresh_id` and the id after it must be unused.
 pub fn register(keys: &mut Keyspace, mut new: Store, fresh_id: u64) -> Result<Store> {
-    let is_sound = (1..=MAX_ADDRESS_BYTES).contains(&new.address.len());
-    require!(is_sound, Invalid, "a store's address has 1 to {MAX_ADDRESS_BYTES} bytes");
+    let is_valid = (1..=MAX_ADDRESS_BYTES).contains(&new.address.len());
+    require!(is_valid, Invalid, "a store's address has 1 to {MAX_ADDRESS_BYTES} bytes");
     if new.timeout_seconds == 0 {
-        new.timeout_seconds = USUAL_TIMEOUT_SECONDS;
+        new.timeout_seconds = DEFAULT_TIMEOUT_SECONDS;
     }
     let stores = all_stores(keys)?;
     let is_same =
@@ -45,7 +46,7 @@ pub fn register(keys: &mut Keyspace, mut new: Store, fresh_id: u64) -> Result<St
     }
     if old != Some(&new) {
         keys.put(key("stores", new.id), &new);
-        note(keys, Change::Store(new.clone()));
+        journal_change(keys, Change::Store(new.clone()));
     }
     if stores.is_empty() {
         let epoch = Some(Epoch { version: 1, conf_version: 1 });
@@ -55,8 +56,9 @@ pub fn register(keys: &mut Keyspace, mut new: Store, fresh_id: u64) -> Result<St
     Ok(new)
 }
 
-/// A report with a later version takes the place of all that it overlaps. So a data plane may
-/// split and merge by itself, and its reports mend a table that was restored from a backup.
+/// Applies a region's heartbeat. A region with a later version supersedes all that it overlaps. A
+/// data plane may therefore split and merge by itself, and its heartbeats repair a table that was
+/// restored from a backup.
 pub fn report(keys: &mut Keyspace, mut new: Region) -> Result<Region> {
     new.stores.sort_unstable();
     new.stores.dedup();
@@ -82,15 +84,16 @@ pub fn report(keys: &mut Keyspace, mut new: Region) -> Result<Region> {
     for other in others {
         let is_later = epoch(&new).version > epoch(&other).version;
         require!(is_later, Stale, "it overlaps region {}, at {}", other.id, describe(&other));
-        // Not gone for good: it may have shrunk, and report next.
-        withdraw(keys, &other)?;
+        // The superseded region is not marked as gone, since it may have shrunk and may report
+        // next.
+        remove_route(keys, &other)?;
         keys.put(
             key("ids", other.id),
             &RegionPointer { superseded: Some(other.clone()), ..Default::default() },
         );
-        note(keys, Change::Removed(other));
+        journal_change(keys, Change::Removed(other));
     }
-    old.iter().try_for_each(|old| withdraw(keys, old))?;
+    old.iter().try_for_each(|old| remove_route(keys, old))?;
     insert(keys, &new)?;
     Ok(new)
 }
@@ -105,7 +108,7 @@ pub fn split(keys: &mut Keyspace, request: SplitRequest, fresh_id: u64) -> Resul
         Region { end_key: at.clone(), epoch: next, ..old.clone() },
         Region { id: fresh_id, start_key: at, epoch: next, term: 0, ..old.clone() },
     ];
-    withdraw(keys, &old)?;
+    remove_route(keys, &old)?;
     halves.iter().try_for_each(|half| check(half).and_then(|()| insert(keys, half)))?;
     routes(keys, halves)
 }
@@ -124,14 +127,14 @@ pub fn merge(keys: &mut Keyspace, request: MergeRequest) -> Result<RoutesRespons
         epoch: Some(Epoch { version, ..epoch(&target) }),
         ..target.clone()
     };
-    bury(keys, source)?;
-    withdraw(keys, &target)?;
+    remove_permanently(keys, source)?;
+    remove_route(keys, &target)?;
     insert(keys, &merged)?;
     routes(keys, [merged])
 }
 
 pub fn remove(keys: &mut Keyspace, region: Option<RegionAt>) -> Result<()> {
-    bury(keys, current(keys, region)?)
+    remove_permanently(keys, current(keys, region)?)
 }
 
 fn check(region: &Region) -> Result<()> {
@@ -150,15 +153,21 @@ fn check(region: &Region) -> Result<()> {
     Ok(())
 }
 
-/// Nothing goes back, and nothing changes without the number that stands for it.
+/// Whether `new` may replace `old`. Its version, conf version and term may not fall, and its keys,
+/// stores and leader may change only if the matching number rises.
 fn follows(new: &Region, old: &Region) -> bool {
-    let keeps_up = |new: u64, old: u64, is_same: bool| new > old || new == old && is_same;
+    let is_valid_successor = |new: u64, old: u64, is_same: bool| new > old || new == old && is_same;
     let has_same_keys = (&new.start_key, &new.end_key) == (&old.start_key, &old.end_key);
-    keeps_up(epoch(new).version, epoch(old).version, has_same_keys)
-        && keeps_up(epoch(new).conf_version, epoch(old).conf_version, new.stores == old.stores)
-        && keeps_up(new.term, old.term, new.leader == old.leader || old.term == 0)
+    is_valid_successor(epoch(new).version, epoch(old).version, has_same_keys)
+        && is_valid_successor(
+            epoch(new).conf_version,
+            epoch(old).conf_version,
+            new.stores == old.stores,
+        )
+        && is_valid_successor(new.term, old.term, new.leader == old.leader || old.term == 0)
 }
 
+/// Returns the region that a request names, if the request has its current epoch.
 fn current(keys: &Keyspace, at: Option<RegionAt>) -> Result<Region> {
     let RegionAt { id, epoch } = at.unwrap_or_default();
     let region = by_id(keys, id)?.ok_or_else(|| not_found(format_args!("region {id}")))?;
@@ -172,20 +181,20 @@ fn insert(keys: &mut Keyspace, region: &Region) -> Result<()> {
         key("ids", region.id),
         &RegionPointer { end_key: region.end_key.clone(), ..Default::default() },
     );
-    note(keys, Change::Routed(route(keys, region.clone())?));
+    journal_change(keys, Change::Routed(route(keys, region.clone())?));
     count_leader(keys, region.leader, 1)
 }
 
-/// The caller gives it a new pointer.
-fn withdraw(keys: &mut Keyspace, region: &Region) -> Result<()> {
+/// Removes a region's record. The caller must rewrite the region's pointer.
+fn remove_route(keys: &mut Keyspace, region: &Region) -> Result<()> {
     keys.write(record_key(&region.end_key), None);
     count_leader(keys, region.leader, -1)
 }
 
-fn bury(keys: &mut Keyspace, region: Region) -> Result<()> {
-    withdraw(keys, &region)?;
+fn remove_permanently(keys: &mut Keyspace, region: Region) -> Result<()> {
+    remove_route(keys, &region)?;
     keys.put(key("ids", region.id), &RegionPointer { gone: true, ..Default::default() });
-    note(keys, Change::Removed(region));
+    journal_change(keys, Change::Removed(region));
     Ok(())
 }
 
@@ -194,7 +203,7 @@ fn count_leader(keys: &mut Keyspace, store: u64, change: i64) -> Result<()> {
     Ok(())
 }
 
-fn note(keys: &mut Keyspace, change: Change) {
+fn journal_change(keys: &mut Keyspace, change: Change) {
     keys.append_to_journal(
         JOURNAL,
         &RoutesJournal { events: vec![RouteEvent { change: Some(change) }] },

@@ -1,4 +1,4 @@
-//! Whether a store is up. It is while it has a key under a lease, which its heartbeats renew.
+//! Whether a store is up. It is up while it has a key under a lease, which its heartbeats renew.
 
 use chainfire_proto::v1::{
     ListStoresRequest, ListStoresResponse, Store, StoreRequest, StoreResponse, StoreState,

@@ -1,4 +1,5 @@
-//! The table of regions. It goes by their ends, so the first record past a key may hold that key.
+//! The table of regions. It is keyed by their end keys, so the first record after a key is the only
+//! one that can hold that key.
 
 use chainfire_proto::internal::RegionPointer;
 use chainfire_proto::v1::{
@@ -16,10 +17,15 @@ const PAGE_ROUTES: usize = 500;
 
 pub fn get_region(keys: &Keyspace, request: &GetRegionRequest) -> Result<GetRegionResponse> {
     let region = match request.id {
-        0 => ending_after(keys, &request.key, 1)?.pop().filter(|it| it.start_key <= request.key),
+        0 => {
+            ending_after(keys, &request.key, 1)?.pop().filter(|next| next.start_key <= request.key)
+        }
         id => by_id(keys, id)?,
     };
-    Ok(GetRegionResponse { header: None, route: region.map(|it| route(keys, it)).transpose()? })
+    Ok(GetRegionResponse {
+        header: None,
+        route: region.map(|region| route(keys, region)).transpose()?,
+    })
 }
 
 pub fn list_regions(keys: &Keyspace, request: &ListRegionsRequest) -> Result<RoutesResponse> {
@@ -47,7 +53,7 @@ pub fn store(keys: &Keyspace, id: u64) -> Result<Store> {
     keys.get(&key("stores", id))?.ok_or_else(|| not_found(format_args!("store {id}")))
 }
 
-/// How many regions a store leads.
+/// Returns the number of regions that a store leads.
 pub fn leaders(keys: &Keyspace, store: u64) -> Result<u64> {
     Ok(keys.get(&key("leaders", store))?.unwrap_or(0))
 }
@@ -61,11 +67,12 @@ pub fn by_id(keys: &Keyspace, id: u64) -> Result<Option<Region>> {
     }
 }
 
+/// Returns, in order, the first `limit` regions that end after `key`.
 pub fn ending_after(keys: &Keyspace, key: &[u8], limit: usize) -> Result<Vec<Region>> {
     keys.list(&Prefix::new(TABLE), &[b"1", key, &[0]].concat(), limit)
 }
 
-/// The region without an end sorts last.
+/// Returns the key of a region's record. The region without an end key sorts last.
 pub fn record_key(end_key: &[u8]) -> Vec<u8> {
     [TABLE.as_bytes(), if end_key.is_empty() { b"2" } else { b"1" }, end_key].concat()
 }

@@ -1,7 +1,8 @@
-//! Making and ending tenants, for a caller who is known to be root.
+//! Creating, changing, listing and deleting tenants.
 //!
-//! A role and a key cannot change in one entry. So the role comes first and goes first: until a
-//! call has finished, the tenant's users are refused, and the same call can be made again.
+//! A role and a key cannot change in one log entry. The role is therefore both created first and
+//! deleted first. Until a request has finished, the tenant's users are refused, and the same
+//! request can be repeated.
 
 use std::sync::Arc;
 
@@ -49,10 +50,10 @@ pub fn list_tenants(
     }
     for user in view.auth.user_names() {
         let names =
-            view.auth.user(&user)?.roles.iter().filter_map(|it| it.strip_prefix(ROLE_PREFIX));
+            view.auth.user(&user)?.roles.iter().filter_map(|role| role.strip_prefix(ROLE_PREFIX));
         for name in names {
-            if let Ok(place) = tenants.binary_search_by(|tenant| tenant.name.as_str().cmp(name)) {
-                tenants[place].users.push(user.clone());
+            if let Ok(slot) = tenants.binary_search_by(|tenant| tenant.name.as_str().cmp(name)) {
+                tenants[slot].users.push(user.clone());
             }
         }
     }
@@ -71,89 +72,106 @@ impl TenantAdmin {
 
     pub async fn create(&self, name: &str, quota: Quota) -> Outcome<Done> {
         check_releases(&self.server.store.view())?;
-        let (tenant, set_at) = self.find_tenant(name).await?;
-        require!(set_at.is_none(), Exists, "the name {name} is taken");
+        let (tenant, mod_revision) = self.find_tenant(name).await?;
+        require!(mod_revision.is_none(), Exists, "the name {name} is taken");
         let Prefix { start: key, end: range_end } = tenant.prefix.clone();
         let perm = Some(Permission { perm_type: Type::Readwrite.into(), key, range_end });
         let grant = AuthRoleGrantPermissionRequest { name: tenant.role.clone(), perm };
-        self.ensure(Command::auth(Change::AddRole(tenant.role.clone())), Refusal::RoleExists)
-            .await?;
+        self.propose_if_needed(
+            Command::auth(Change::AddRole(tenant.role.clone())),
+            Refusal::RoleExists,
+        )
+        .await?;
         self.server.proposer.propose(Command::auth(Change::GrantPermission(grant))).await?;
         self.commit(&tenant, None, vec![ops::put(tenant.record.clone(), quota.encode_to_vec())])
             .await
     }
 
     pub async fn set_quota(&self, name: &str, quota: Quota) -> Outcome<Done> {
-        let (tenant, set_at) = self.existing_tenant(name).await?;
-        self.commit(&tenant, set_at, vec![ops::put(tenant.record.clone(), quota.encode_to_vec())])
-            .await
+        let (tenant, mod_revision) = self.existing_tenant(name).await?;
+        self.commit(
+            &tenant,
+            mod_revision,
+            vec![ops::put(tenant.record.clone(), quota.encode_to_vec())],
+        )
+        .await
     }
 
     pub async fn bind_user(&self, name: &str, user: String) -> Outcome<Done> {
         let (Tenant { role, .. }, _) = self.existing_tenant(name).await?;
         let auth_state = self.server.store.view().auth.clone();
-        let is_rival = |held: &&String| **held != role && held.starts_with(ROLE_PREFIX);
+        let is_other_tenant = |held: &&String| **held != role && held.starts_with(ROLE_PREFIX);
         let held = &auth_state.user(&user)?.roles;
         require!(held.iter().all(|held| held != ROOT), Invalid, "root cannot be bound");
-        if let Some(rival) = held.iter().find(is_rival) {
-            return Err(reject(Reason::Exists, format!("the user holds the role {rival:?}")));
+        if let Some(other) = held.iter().find(is_other_tenant) {
+            return Err(reject(Reason::Exists, format!("the user holds the role {other:?}")));
         }
         let grant = Command::auth(Change::GrantRole(AuthUserGrantRoleRequest { user, role }));
         Ok((self.server.proposer.propose(grant).await?.revision, Done::default()))
     }
 
     pub async fn delete(&self, name: &str) -> Outcome<Done> {
-        let (tenant, set_at) = self.existing_tenant(name).await?;
-        self.ensure(Command::auth(Change::DeleteRole(tenant.role.clone())), Refusal::RoleNotFound)
-            .await?;
+        let (tenant, mod_revision) = self.existing_tenant(name).await?;
+        self.propose_if_needed(
+            Command::auth(Change::DeleteRole(tenant.role.clone())),
+            Refusal::RoleNotFound,
+        )
+        .await?;
         let mut leases = Vec::new();
         let view = self.server.store.view();
         view.leases.for_each(|id, lease| leases.extend((lease.owner == tenant.role).then_some(id)));
         drop(view);
         for ids in leases.chunks(REVOCATIONS_AT_ONCE) {
-            // Confined, since an id may pass to another owner meanwhile.
+            // The revocation is confined, since the id may pass to another owner meanwhile.
             let revoke = |&id| {
-                self.ensure(
+                self.propose_if_needed(
                     Command::revoke_lease(id).confine(|kind| tenant.confine(kind)),
                     Refusal::LeaseNotFound,
                 )
             };
             try_join_all(ids.iter().map(revoke)).await?;
         }
-        let remains = vec![ops::clear(tenant.prefix.clone()), ops::delete(tenant.record.clone())];
-        self.commit(&tenant, set_at, remains).await
+        let deletions = vec![ops::clear(tenant.prefix.clone()), ops::delete(tenant.record.clone())];
+        self.commit(&tenant, mod_revision, deletions).await
     }
 
-    /// With the revision of its record, if it has one.
+    /// Returns the tenant of this name, and the revision of its record if it exists.
     async fn find_tenant(&self, name: &str) -> Result<(Tenant, Option<i64>), Status> {
         require!(!RESERVED_NAMES.contains(&name), Invalid, "the name {name} is reserved");
         check_name("a tenant", name)?;
         let tenant = Tenant::named(name);
-        let set_at = self.server.reads.linearizable_view().await?.mod_revision(&tenant.record);
-        Ok((tenant, set_at))
+        let mod_revision =
+            self.server.reads.linearizable_view().await?.mod_revision(&tenant.record);
+        Ok((tenant, mod_revision))
     }
 
     async fn existing_tenant(&self, name: &str) -> Result<(Tenant, Option<i64>), Status> {
-        let (tenant, set_at) = self.find_tenant(name).await?;
-        require!(set_at.is_some(), NotFound, "there is no tenant {name}");
-        Ok((tenant, set_at))
+        let (tenant, mod_revision) = self.find_tenant(name).await?;
+        require!(mod_revision.is_some(), NotFound, "there is no tenant {name}");
+        Ok((tenant, mod_revision))
     }
 
-    /// `done_already` is how the command says that it was not needed.
-    async fn ensure<T>(&self, command: Command<T>, done_already: Refusal) -> Result<(), Error> {
+    /// Proposes a command. The refusal `done_already` means that it was not needed, and counts as
+    /// success.
+    async fn propose_if_needed<T>(
+        &self,
+        command: Command<T>,
+        done_already: Refusal,
+    ) -> Result<(), Error> {
         match self.server.proposer.propose(command).await {
             Err(error) if error != done_already.into() => Err(error),
             _ => Ok(()),
         }
     }
 
+    /// Makes `writes` if the tenant's record is still at `mod_revision`.
     async fn commit(
         &self,
         tenant: &Tenant,
-        set_at: Option<i64>,
+        mod_revision: Option<i64>,
         writes: Vec<RequestOp>,
     ) -> Outcome<Done> {
-        let txn = ops::if_unchanged(tenant.record.clone(), set_at, writes);
+        let txn = ops::if_unchanged(tenant.record.clone(), mod_revision, writes);
         let applied = self.server.quota.propose(Command::txn(txn).internal()).await?;
         require!(applied.output.succeeded, Stale, "the tenant changed meanwhile; try again");
         Ok((applied.revision, Done::default()))

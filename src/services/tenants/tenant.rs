@@ -9,6 +9,7 @@ use crate::services::error::require;
 use crate::services::{Keyspace, Result};
 use crate::store::{Prefix, ROOT, Refusal, View};
 
+/// The prefix of the tenants' records. Each holds a quota, under its tenant's name.
 pub const RECORDS: &str = "/_chainfire/tenants/quotas/";
 pub const ROLE_PREFIX: &str = "chainfire.tenant.";
 
@@ -17,11 +18,11 @@ pub struct Tenant {
     pub prefix: Prefix,
     pub(super) record: Bytes,
     pub(super) quota: Quota,
-    /// Tells it from a later tenant of the same name.
+    /// The revision that created the tenant, which tells it from a later one of the same name.
     pub(super) created: i64,
 }
 
-/// Its quota may have changed.
+/// Two values are equal if they are the same tenant, even if its quota changed in between.
 impl PartialEq for Tenant {
     fn eq(&self, other: &Self) -> bool {
         (&self.record, self.created) == (&other.record, other.created)
@@ -39,12 +40,13 @@ impl Tenant {
         }
     }
 
-    /// A quick test that spares most callers [`Self::of`].
+    /// Whether the caller has any tenant's role. This is cheap, and spares most callers
+    /// [`Self::of`].
     pub fn binds(view: &View, caller: &Caller) -> bool {
         bindings(view, caller).next().is_some()
     }
 
-    /// That of a caller whom some tenant [binds](Self::binds).
+    /// Returns the tenant of a caller that some tenant [binds](Self::binds).
     pub fn of(keys: &Keyspace, caller: &Caller) -> Result<Self> {
         let names = Vec::from_iter(bindings(keys.view, caller));
         require!(names.len() == 1, Invalid, "the user holds the roles of several tenants");
@@ -54,7 +56,7 @@ impl Tenant {
         Ok(Self { quota, created: version.created, ..tenant })
     }
 
-    /// Whether it has been deleted since.
+    /// Whether the tenant has been deleted as of `view`.
     pub fn has_ended(&self, view: &View) -> bool {
         view.version(&self.record).is_none_or(|version| version.created != self.created)
     }
@@ -63,8 +65,8 @@ impl Tenant {
         view.leases.get(id).is_some_and(|lease| lease.owner == self.role)
     }
 
-    /// Makes a command whose keys [have the prefix](AddPrefix) obey the quota, and use only the
-    /// tenant's leases.
+    /// Wraps a command so that it must stay within the quota and use only the tenant's leases. Its
+    /// keys must already have the prefix.
     pub fn confine(&self, mut kind: Kind) -> Kind {
         if let Kind::GrantLease(grant) = &mut kind {
             grant.owner.clone_from(&self.role);
@@ -79,7 +81,8 @@ impl Tenant {
     }
 }
 
-/// The tenants whose roles a caller holds. Root is never bound, lest it lock itself out.
+/// Returns the names of the tenants whose roles a caller has. Root is never bound to a tenant, so
+/// that it cannot lock itself out.
 fn bindings<'a>(view: &'a View, caller: &Caller) -> impl Iterator<Item = &'a str> + use<'a> {
     let user = view.auth.user(&caller.user).ok().filter(|_| view.auth.is_enabled());
     let roles = user.map(|user| &user.roles).filter(|roles| roles.iter().all(|role| role != ROOT));
