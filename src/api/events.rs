@@ -105,7 +105,7 @@ impl Events {
                     response => self.unread = response.events.into(),
                 },
                 Next::Read(read) => {
-                    self.watchers.caught_up(self.reader.blocking(|| read.run()).await?)
+                    self.watchers.finish_read(self.reader.blocking(|| read.run()).await?)
                 }
                 Next::Wait => {
                     if tokio::time::timeout(timeout, self.watchers.filled()).await.is_err() {

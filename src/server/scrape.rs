@@ -50,7 +50,7 @@ impl Scraper {
             ("etcd_debugging_mvcc_compact_revision", "The revision of the last compaction.", view.compact_revision),
             ("etcd_debugging_mvcc_watch_stream_total", "Open watch streams.", watches.streams.load(Relaxed)),
             ("etcd_debugging_mvcc_watcher_total", "Watchers.", watchers),
-            ("etcd_debugging_mvcc_slow_watcher_total", "Watchers that are reading history.", watches.behind.load(Relaxed)),
+            ("etcd_debugging_mvcc_slow_watcher_total", "Watchers that are reading history.", watches.unsynced.load(Relaxed)),
             ("etcd_debugging_mvcc_pending_events_total", "Events that wait in the queues of watch streams.", self.hub.queued_events() as i64),
             ("chainfire_watch_active", "Watchers.", watchers),
             ("chainfire_raft_term", "The Raft term.", leadership.term.0 as i64),

@@ -60,7 +60,7 @@ impl Watchers {
         let (end, sloth) = (clock::now() + millis(500..8000), pick(&[0, 30]));
         self.0.iter().for_each(|watcher| stream.create(watcher.resumption()));
         while clock::now() < end {
-            if stream.is_listening() && percent(25) {
+            if stream.accepts_requests() && percent(25) {
                 if percent(50) { stream.request_progress() } else { stream.tick() }
             }
             match stream.next() {
@@ -68,7 +68,7 @@ impl Watchers {
                 Next::Read(read) => {
                     count("reads of watch history");
                     sleep(millis(0..20)).await;
-                    stream.caught_up(read.run().unwrap());
+                    stream.finish_read(read.run().unwrap());
                 }
                 Next::Wait => drop(timeout(millis(100..500), stream.filled()).await),
             }

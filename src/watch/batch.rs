@@ -11,7 +11,7 @@ use chainfire_proto::etcdserverpb::WatchResponse;
 use parking_lot::Mutex;
 
 use super::response::{
-    EncodedEvents, Encoder, Format, Response, SMALL_BYTES, encoded_bytes, notice,
+    EncodedEvents, Encoder, Format, Response, SMALL_BYTES, empty_response, encoded_bytes,
 };
 use crate::store;
 use crate::store::{Change, View};
@@ -19,7 +19,7 @@ use crate::store::{Change, View};
 /// A batch with one watcher gains nothing from being encoded ahead, up to this size.
 const UNSHARED_BYTES: usize = 64 << 10;
 /// A larger batch is not encoded on a thread that serves clients.
-const QUICK_BYTES: usize = 4 << 20;
+const NON_BLOCKING_BYTES: usize = 4 << 20;
 
 /// The bytes of all batches that exist. One that many inboxes share counts once.
 pub type Backlog = Arc<AtomicUsize>;
@@ -69,7 +69,8 @@ impl Batch {
 
     /// Whether [`Self::encode`] must run before [`Self::respond`].
     pub fn needs_encoding(&self, format: Format) -> bool {
-        let is_slow = self.bytes > QUICK_BYTES || (format.prev_kv && self.unloaded_bytes > 0);
+        let is_slow =
+            self.bytes > NON_BLOCKING_BYTES || (format.prev_kv && self.unloaded_bytes > 0);
         is_slow && self.encoding(format).is_none()
     }
 
@@ -90,7 +91,7 @@ impl Batch {
         if is_loaded && self.bytes < small.min(format.fragment_bytes) {
             if let Some(last) = self.shown(format).next_back() {
                 let events = self.shown(format).map(|change| format.event(change)).collect();
-                let head = notice(watch_id, last.kv.mod_revision);
+                let head = empty_response(watch_id, last.kv.mod_revision);
                 send(Response::Whole(WatchResponse { events, ..head }));
             }
             return;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 use parking_lot::Mutex;
 
 use super::batch::{Backlog, Batch};
-use super::inbox::{Delivery, Inbox, Laggard, Serial};
+use super::inbox::{Delivery, Inbox, Serial, SlowWatcher};
 use super::ranges::Ranges;
 use super::slices::SliceCache;
 use crate::store::{Change, KeyRange, Store, View};
@@ -22,7 +22,7 @@ pub struct WatchStats {
     pub streams: AtomicI64,
     pub watchers: AtomicI64,
     /// Watchers that wait for a turn at history.
-    pub behind: AtomicI64,
+    pub unsynced: AtomicI64,
     pub events: AtomicU64,
 }
 
@@ -73,7 +73,7 @@ impl Hub {
         let superseded = publish();
         let changes: Vec<_> = changes.into_iter().map(Arc::new).collect();
         state.fan_out(&changes);
-        state.remember(changes);
+        state.keep_recent(changes);
         // Freeing a view takes time, so it is done outside the lock.
         drop(state);
         drop(superseded);
@@ -88,15 +88,15 @@ impl Hub {
         let (backlog, recent_after) = (state.backlog.clone(), self.store.view().revision);
         *state = State { subscribers, backlog, recent_after, ..State::default() };
         for (&(_, watcher), subscriber) in state.subscribers.values().flatten() {
-            subscriber.inbox.put(Delivery::Behind(watcher, superseded.revision + 1));
+            subscriber.inbox.put(Delivery::Unsynced(watcher, superseded.revision + 1));
         }
         drop(state);
     }
 
     /// The slowest watcher of each stream that has events waiting. It delays no publishing.
-    pub fn laggards(&self) -> Vec<Laggard> {
+    pub fn slow_watchers(&self) -> Vec<SlowWatcher> {
         let inboxes = Vec::from_iter(self.inboxes.lock().values().cloned());
-        inboxes.iter().filter_map(|inbox| inbox.laggard()).collect()
+        inboxes.iter().filter_map(|inbox| inbox.slowest_watcher()).collect()
     }
 
     /// How many events wait in the inboxes of all streams.
@@ -183,7 +183,7 @@ impl State {
         }
     }
 
-    fn remember(&mut self, changes: Vec<Arc<Change>>) {
+    fn keep_recent(&mut self, changes: Vec<Arc<Change>>) {
         self.recent_bytes += changes.iter().map(|change| change.bytes()).sum::<usize>();
         self.recent.extend(changes);
         while self.recent_bytes > RECENT_BYTES

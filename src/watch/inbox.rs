@@ -15,7 +15,7 @@ use super::batch::Batch;
 pub const INBOX_BYTES: usize = 8 << 20;
 /// While the batches in all inboxes pass the first, the second takes the place of that bound.
 pub const BACKLOG_BYTES: usize = 128 << 20;
-const CROWDED_INBOX_BYTES: usize = 256 << 10;
+const REDUCED_INBOX_BYTES: usize = 256 << 10;
 
 /// Tells the watchers of a stream apart. Unlike a watch id, it is never used twice.
 pub type Serial = u64;
@@ -23,7 +23,7 @@ pub type Serial = u64;
 pub enum Delivery {
     Events(Serial, Arc<Batch>),
     /// Nothing from this revision on will come for the watcher until it subscribes again.
-    Behind(Serial, i64),
+    Unsynced(Serial, i64),
     /// Everything up to this revision came before; for one watcher, or for the whole stream.
     Progress(Option<Serial>, i64),
 }
@@ -32,20 +32,20 @@ pub enum Delivery {
 pub struct Inbox {
     queue: Mutex<Queue>,
     filled: Notify,
-    pub label: Mutex<Label>,
+    pub info: Mutex<StreamInfo>,
 }
 
 /// What a stream tells of itself, for those who look for slow watchers.
 #[derive(Default)]
-pub struct Label {
+pub struct StreamInfo {
     pub client: String,
     /// The key and the range end of each watcher.
     pub ranges: BTreeMap<Serial, (Bytes, Bytes)>,
     /// The revision that the next to read history is at, and that watcher.
-    pub reading: Option<(i64, Serial)>,
+    pub next_unsynced: Option<(i64, Serial)>,
 }
 
-pub struct Laggard {
+pub struct SlowWatcher {
     pub client: String,
     pub key: Bytes,
     pub range_end: Bytes,
@@ -57,7 +57,7 @@ struct Queue {
     /// Each with the bytes that it was charged.
     deliveries: VecDeque<(Delivery, usize)>,
     bytes: usize,
-    behind: HashSet<Serial>,
+    unsynced: HashSet<Serial>,
 }
 
 impl Inbox {
@@ -77,7 +77,7 @@ impl Inbox {
     pub fn peek(&self, mut visit: impl FnMut(Serial, &Arc<Batch>) -> ControlFlow<()>) {
         let _ = self.queue.lock().deliveries.iter().try_for_each(|(delivery, _)| match delivery {
             Delivery::Events(watcher, batch) => visit(*watcher, batch),
-            Delivery::Behind(..) | Delivery::Progress(..) => ControlFlow::Continue(()),
+            Delivery::Unsynced(..) | Delivery::Progress(..) => ControlFlow::Continue(()),
         });
     }
 
@@ -85,7 +85,7 @@ impl Inbox {
         // History is read in slices, while a batch would load all its previous values at once.
         let can_be_sliced = || batch.first_revision() < batch.last_revision();
         if wants_previous && batch.unloaded_bytes > INBOX_BYTES && can_be_sliced() {
-            return self.put(Delivery::Behind(watcher, batch.first_revision()));
+            return self.put(Delivery::Unsynced(watcher, batch.first_revision()));
         }
         self.put(Delivery::Events(watcher, batch.clone()));
     }
@@ -97,7 +97,7 @@ impl Inbox {
             // A batch's further watchers add nothing to what its first was admitted with.
             Delivery::Events(_, batch) if queue.ends_with(batch) => usize::MAX,
             Delivery::Events(_, batch) if batch.backlog.load(Relaxed) > BACKLOG_BYTES => {
-                CROWDED_INBOX_BYTES
+                REDUCED_INBOX_BYTES
             }
             _ => INBOX_BYTES,
         };
@@ -114,27 +114,27 @@ impl Inbox {
     pub fn queued_events(&self) -> usize {
         let events = |(delivery, _): &(Delivery, usize)| match delivery {
             Delivery::Events(_, batch) => batch.changes.len(),
-            Delivery::Behind(..) | Delivery::Progress(..) => 0,
+            Delivery::Unsynced(..) | Delivery::Progress(..) => 0,
         };
         self.queue.lock().deliveries.iter().map(events).sum()
     }
 
-    pub fn laggard(&self) -> Option<Laggard> {
-        let (label, queue) = (self.label.lock(), self.queue.lock());
+    pub fn slowest_watcher(&self) -> Option<SlowWatcher> {
+        let (info, queue) = (self.info.lock(), self.queue.lock());
         let mut queued = queue.deliveries.iter().filter_map(|(delivery, _)| match delivery {
             Delivery::Events(watcher, batch) => Some((batch.first_revision(), *watcher)),
-            Delivery::Behind(watcher, revision) => Some((*revision, *watcher)),
+            Delivery::Unsynced(watcher, revision) => Some((*revision, *watcher)),
             Delivery::Progress(..) => None,
         });
-        let queued = queued.find(|(_, watcher)| label.ranges.contains_key(watcher));
-        let (next_revision, watcher) = queued.into_iter().chain(label.reading).min()?;
-        let (key, range_end) = label.ranges.get(&watcher)?.clone();
-        Some(Laggard { client: label.client.clone(), key, range_end, next_revision })
+        let queued = queued.find(|(_, watcher)| info.ranges.contains_key(watcher));
+        let (next_revision, watcher) = queued.into_iter().chain(info.next_unsynced).min()?;
+        let (key, range_end) = info.ranges.get(&watcher)?.clone();
+        Some(SlowWatcher { client: info.client.clone(), key, range_end, next_revision })
     }
 
     /// Forgets that a watcher fell behind, once the hub no longer knows it.
     pub fn forget(&self, watcher: Serial) {
-        self.queue.lock().behind.remove(&watcher);
+        self.queue.lock().unsynced.remove(&watcher);
     }
 }
 
@@ -145,12 +145,12 @@ impl Queue {
 
     fn push(&mut self, delivery: Delivery) {
         let bytes = match &delivery {
-            Delivery::Events(watcher, _) if self.behind.contains(watcher) => return,
-            Delivery::Behind(watcher, _) if !self.behind.insert(*watcher) => return,
+            Delivery::Events(watcher, _) if self.unsynced.contains(watcher) => return,
+            Delivery::Unsynced(watcher, _) if !self.unsynced.insert(*watcher) => return,
             Delivery::Events(_, batch) => {
                 size_of::<Delivery>() + if self.ends_with(batch) { 0 } else { batch.bytes }
             }
-            Delivery::Behind(..) | Delivery::Progress(..) => 0,
+            Delivery::Unsynced(..) | Delivery::Progress(..) => 0,
         };
         self.bytes += bytes;
         self.deliveries.push_back((delivery, bytes));
@@ -161,17 +161,17 @@ impl Queue {
         for (delivery, _) in std::mem::take(&mut self.deliveries) {
             let (watcher, revision) = match delivery {
                 Delivery::Events(watcher, batch) => (watcher, batch.first_revision()),
-                Delivery::Behind(watcher, revision) => (watcher, revision),
+                Delivery::Unsynced(watcher, revision) => (watcher, revision),
                 progress @ Delivery::Progress(..) => {
                     self.deliveries.push_back((progress, 0));
                     continue;
                 }
             };
             if marked.insert(watcher) {
-                self.deliveries.push_back((Delivery::Behind(watcher, revision), 0));
+                self.deliveries.push_back((Delivery::Unsynced(watcher, revision), 0));
             }
         }
-        self.behind.extend(marked);
+        self.unsynced.extend(marked);
         self.bytes = 0;
     }
 }

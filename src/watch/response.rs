@@ -42,8 +42,10 @@ pub fn encoded_bytes(events: &[EncodedEvents]) -> usize {
 
 impl Response {
     pub(super) fn of_encoded(watch_id: i64, events: EncodedEvents) -> Self {
-        let head =
-            WatchResponse { fragment: events.is_fragment, ..notice(watch_id, events.revision) };
+        let head = WatchResponse {
+            fragment: events.is_fragment,
+            ..empty_response(watch_id, events.revision)
+        };
         match events.bytes.len() {
             ..=SMALL_BYTES => Self::Whole(Self::Encoded(head, events).decoded()),
             _ => Self::Encoded(head, events),
@@ -69,7 +71,7 @@ impl Response {
 }
 
 /// A response without events. The caller completes the header.
-pub fn notice(watch_id: i64, revision: i64) -> WatchResponse {
+pub fn empty_response(watch_id: i64, revision: i64) -> WatchResponse {
     let header = Some(ResponseHeader { revision, ..Default::default() });
     WatchResponse { header, watch_id, ..Default::default() }
 }

@@ -12,7 +12,7 @@ use super::batch::Batch;
 use super::hub::{Hub, WatchStats};
 use super::inbox::{Delivery, Inbox, Serial};
 use super::read::{Outcome, Read, ReadResult, Source};
-use super::response::{Format, Response, notice};
+use super::response::{Format, Response, empty_response};
 use super::slices::{Slice, SliceRequest};
 use crate::store::KeyRange;
 
@@ -33,16 +33,16 @@ pub struct WatchStream {
     last_serial: Serial,
     next_id: i64,
     /// The watchers that must read history, in the order of their turns.
-    behind: VecDeque<Serial>,
+    unsynced: VecDeque<Serial>,
     /// Whether history has the next turn, rather than the inbox.
-    history_next: bool,
+    reads_history_next: bool,
     /// Progress notices still in the inbox. Until they are out, nothing may overtake them.
-    notices: usize,
+    queued_progress: usize,
     /// A batch that has left the inbox. Nothing overtakes it while it waits to be encoded.
-    taken: Option<(Serial, Arc<Batch>)>,
+    pending_batch: Option<(Serial, Arc<Batch>)>,
     outbox: VecDeque<Response>,
     /// This stream's share of the census: streams, watchers, and watchers behind.
-    counted: [usize; 3],
+    reported_stats: [usize; 3],
 }
 
 struct Watcher {
@@ -53,13 +53,13 @@ struct Watcher {
     /// The memory that its next read of history asks for.
     history_bytes: usize,
     /// It has had no event since the last periodic notice.
-    quiet: bool,
+    is_idle: bool,
 }
 
 #[derive(PartialEq)]
 enum Phase {
-    Live,
-    Behind,
+    Synced,
+    Unsynced,
     /// As in etcd, it keeps its id until the client cancels it.
     Compacted,
 }
@@ -67,7 +67,7 @@ enum Phase {
 /// What the handler should do next.
 pub enum Next {
     Send(Response),
-    /// Run it where the disk may be read, and give the result to [`WatchStream::caught_up`].
+    /// Run it where the disk may be read, and give the result to [`WatchStream::finish_read`].
     Read(Read),
     /// Wait for a request, or for [`WatchStream::filled`].
     Wait,
@@ -84,17 +84,17 @@ impl WatchStream {
             serials: BTreeMap::new(),
             last_serial: 0,
             next_id: 0,
-            behind: VecDeque::new(),
-            history_next: false,
-            notices: 0,
-            taken: None,
+            unsynced: VecDeque::new(),
+            reads_history_next: false,
+            queued_progress: 0,
+            pending_batch: None,
             outbox: VecDeque::new(),
-            counted: [0; 3],
+            reported_stats: [0; 3],
         }
     }
 
-    pub fn name_client(&self, client: String) {
-        self.inbox.label.lock().client = client;
+    pub fn set_client(&self, client: String) {
+        self.inbox.info.lock().client = client;
     }
 
     /// Cuts this many bytes off each key in the events of the watchers created from here on. Their
@@ -104,8 +104,8 @@ impl WatchStream {
     }
 
     /// Whether to take the client's next request. One that does not read is not listened to.
-    pub fn is_listening(&self) -> bool {
-        self.notices == 0 && self.outbox.is_empty()
+    pub fn accepts_requests(&self) -> bool {
+        self.queued_progress == 0 && self.outbox.is_empty()
     }
 
     pub async fn filled(&self) {
@@ -137,32 +137,34 @@ impl WatchStream {
         let (id, serial) = (request.watch_id, self.last_serial);
         self.serials.insert(id, serial);
         self.inbox
-            .label
+            .info
             .lock()
             .ranges
             .insert(serial, (request.key.clone(), request.range_end.clone()));
         let watcher = Watcher {
             format: Format::new(&request, self.fragment_bytes, self.hidden_prefix),
             request,
-            phase: Phase::Behind,
+            phase: Phase::Unsynced,
             history_bytes: HISTORY_BYTES,
-            quiet: true,
+            is_idle: true,
         };
         self.watchers.insert(serial, watcher);
         let revision = self.subscribe(serial);
-        self.outbox
-            .push_back(Response::Whole(WatchResponse { created: true, ..notice(id, revision) }));
+        self.outbox.push_back(Response::Whole(WatchResponse {
+            created: true,
+            ..empty_response(id, revision)
+        }));
     }
 
     /// Answers a request to create a watcher with a refusal, leaving the stream open.
     pub fn reject(&mut self, reason: &str) {
-        let notice = notice(NO_WATCHER, self.hub.store.view().revision);
+        let response = empty_response(NO_WATCHER, self.hub.store.view().revision);
         let cancel_reason = reason.to_owned();
         self.outbox.push_back(Response::Whole(WatchResponse {
             created: true,
             canceled: true,
             cancel_reason,
-            ..notice
+            ..response
         }));
     }
 
@@ -173,42 +175,42 @@ impl WatchStream {
             return;
         };
         self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
-        self.inbox.label.lock().ranges.remove(&serial);
-        let notice = notice(id, self.hub.store.view().revision);
-        self.outbox.push_back(Response::Whole(WatchResponse { canceled: true, ..notice }));
+        self.inbox.info.lock().ranges.remove(&serial);
+        let response = empty_response(id, self.hub.store.view().revision);
+        self.outbox.push_back(Response::Whole(WatchResponse { canceled: true, ..response }));
     }
 
     /// Answered only if, by its turn, every watcher has had all events up to the revision.
     pub fn request_progress(&mut self) {
         self.hub.notify_progress(&self.inbox, None);
-        self.notices += 1;
+        self.queued_progress += 1;
     }
 
     /// Ends a period of progress notification.
     pub fn tick(&mut self) {
         for (&serial, watcher) in &mut self.watchers {
-            if std::mem::replace(&mut watcher.quiet, true) && watcher.request.progress_notify {
+            if std::mem::replace(&mut watcher.is_idle, true) && watcher.request.progress_notify {
                 self.hub.notify_progress(&self.inbox, Some(serial));
-                self.notices += 1;
+                self.queued_progress += 1;
             }
         }
     }
 
     pub fn next(&mut self) -> Next {
         loop {
-            self.be_counted([1, self.watchers.len(), self.behind.len()]);
+            self.update_stats([1, self.watchers.len(), self.unsynced.len()]);
             if let Some(response) = self.outbox.pop_front() {
                 self.hub.stats.events.fetch_add(response.event_count() as u64, Relaxed);
                 return Next::Send(response);
             }
-            if let Some((serial, batch)) = self.taken.take() {
+            if let Some((serial, batch)) = self.pending_batch.take() {
                 match self.send_batch(serial, batch) {
                     Some(read) => return Next::Read(read),
                     None => continue,
                 }
             }
-            self.history_next = !self.history_next;
-            if self.history_next
+            self.reads_history_next = !self.reads_history_next;
+            if self.reads_history_next
                 && let Some(read) = self.next_history_read()
             {
                 return Next::Read(read);
@@ -220,11 +222,11 @@ impl WatchStream {
         }
     }
 
-    pub fn caught_up(&mut self, ReadResult { serial, outcome }: ReadResult) {
+    pub fn finish_read(&mut self, ReadResult { serial, outcome }: ReadResult) {
         let Some(watcher) = self.watchers.get_mut(&serial) else { return };
         match outcome {
             Outcome::History(Slice::Read(events, next)) => {
-                watcher.quiet &= events.is_empty();
+                watcher.is_idle &= events.is_empty();
                 let respond = |events| Response::of_encoded(watcher.request.watch_id, events);
                 self.outbox.extend(events.into_iter().map(respond));
                 (watcher.format.from, watcher.history_bytes) = (next, HISTORY_BYTES);
@@ -232,17 +234,17 @@ impl WatchStream {
             }
             Outcome::History(Slice::NeedsBytes(bytes)) => {
                 watcher.history_bytes = bytes;
-                self.behind.push_front(serial);
+                self.unsynced.push_front(serial);
             }
             Outcome::Encoded => {}
             Outcome::Compacted(compact_revision) => {
                 self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
                 watcher.phase = Phase::Compacted;
-                let notice = notice(watcher.request.watch_id, 0);
+                let response = empty_response(watcher.request.watch_id, 0);
                 self.outbox.push_back(Response::Whole(WatchResponse {
                     canceled: true,
                     compact_revision,
-                    ..notice
+                    ..response
                 }));
             }
         }
@@ -254,21 +256,22 @@ impl WatchStream {
         let Watcher { request, format, .. } = watcher;
         self.hub
             .subscribe(&self.inbox, serial, range(request), format.from, request.prev_kv)
-            .inspect(|_| watcher.phase = Phase::Live)
+            .inspect(|_| watcher.phase = Phase::Synced)
             .unwrap_or_else(|revision| {
-                self.behind.push_back(serial);
+                self.unsynced.push_back(serial);
                 revision
             })
     }
 
-    fn be_counted(&mut self, now: [usize; 3]) {
-        let WatchStats { streams, watchers, behind, .. } = &self.hub.stats;
-        let before = std::mem::replace(&mut self.counted, now);
+    fn update_stats(&mut self, now: [usize; 3]) {
+        let WatchStats { streams, watchers, unsynced, .. } = &self.hub.stats;
+        let before = std::mem::replace(&mut self.reported_stats, now);
         if before[2] + now[2] > 0 {
             let cursor = |&serial| Some((self.watchers.get(&serial)?.format.from, serial));
-            self.inbox.label.lock().reading = self.behind.front().and_then(cursor);
+            self.inbox.info.lock().next_unsynced = self.unsynced.front().and_then(cursor);
         }
-        for ((total, before), now) in [streams, watchers, behind].into_iter().zip(before).zip(now) {
+        for ((total, before), now) in [streams, watchers, unsynced].into_iter().zip(before).zip(now)
+        {
             if now != before {
                 total.fetch_add(now as i64 - before as i64, Relaxed);
             }
@@ -276,8 +279,8 @@ impl WatchStream {
     }
 
     fn next_history_read(&mut self) -> Option<Read> {
-        while self.notices == 0 {
-            let serial = self.behind.pop_front()?;
+        while self.queued_progress == 0 {
+            let serial = self.unsynced.pop_front()?;
             if let Some(Watcher { request, format, history_bytes, .. }) = self.watchers.get(&serial)
             {
                 let (key, range_end) = (request.key.clone(), request.range_end.clone());
@@ -290,14 +293,14 @@ impl WatchStream {
 
     /// Sends a batch to its watcher, or else keeps it and returns the read that must come first.
     fn send_batch(&mut self, serial: Serial, batch: Arc<Batch>) -> Option<Read> {
-        let watcher = self.watchers.get_mut(&serial).filter(|it| it.phase == Phase::Live)?;
+        let watcher = self.watchers.get_mut(&serial).filter(|it| it.phase == Phase::Synced)?;
         let format = watcher.format;
         if batch.needs_encoding(format) {
-            self.taken = Some((serial, batch.clone()));
+            self.pending_batch = Some((serial, batch.clone()));
             return Some(self.encoding_read(serial, batch, format));
         }
         batch.respond(watcher.request.watch_id, format, |response| {
-            watcher.quiet = false;
+            watcher.is_idle = false;
             self.outbox.push_back(response);
         });
         None
@@ -323,29 +326,29 @@ impl WatchStream {
 
     fn deliver(&mut self, delivery: Delivery) {
         match delivery {
-            Delivery::Events(serial, batch) => self.taken = Some((serial, batch)),
-            Delivery::Behind(serial, revision) => {
+            Delivery::Events(serial, batch) => self.pending_batch = Some((serial, batch)),
+            Delivery::Unsynced(serial, revision) => {
                 let watcher = self.watchers.get_mut(&serial);
                 let Some(watcher) = watcher.filter(|it| it.phase != Phase::Compacted) else {
                     return self.inbox.forget(serial);
                 };
                 self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
-                watcher.phase = Phase::Behind;
+                watcher.phase = Phase::Unsynced;
                 watcher.format.from = watcher.format.from.max(revision);
-                self.behind.push_back(serial);
+                self.unsynced.push_back(serial);
             }
             Delivery::Progress(serial, revision) => {
-                self.notices -= 1;
-                let is_level =
-                    |w: &&Watcher| w.phase == Phase::Live && w.request.start_revision <= revision;
+                self.queued_progress -= 1;
+                let is_synced =
+                    |w: &&Watcher| w.phase == Phase::Synced && w.request.start_revision <= revision;
                 let id = match serial {
                     Some(serial) => {
-                        self.watchers.get(&serial).filter(is_level).map(|w| w.request.watch_id)
+                        self.watchers.get(&serial).filter(is_synced).map(|w| w.request.watch_id)
                     }
                     None if self.watchers.is_empty() => None,
-                    None => self.watchers.values().all(|w| is_level(&w)).then_some(NO_WATCHER),
+                    None => self.watchers.values().all(|w| is_synced(&w)).then_some(NO_WATCHER),
                 };
-                self.outbox.extend(id.map(|id| Response::Whole(notice(id, revision))));
+                self.outbox.extend(id.map(|id| Response::Whole(empty_response(id, revision))));
             }
         }
     }
@@ -353,7 +356,7 @@ impl WatchStream {
 
 impl Drop for WatchStream {
     fn drop(&mut self) {
-        self.be_counted([0; 3]);
+        self.update_stats([0; 3]);
         self.hub.close_inbox(&self.inbox);
         for (&serial, watcher) in &self.watchers {
             self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));

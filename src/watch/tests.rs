@@ -50,7 +50,7 @@ fn read(stream: &mut WatchStream, at_most: usize) -> Vec<WatchResponse> {
     for _ in 0..at_most {
         match stream.next() {
             Next::Send(response) => responses.push(response.decoded()),
-            Next::Read(read) => stream.caught_up(read.run().unwrap()),
+            Next::Read(read) => stream.finish_read(read.run().unwrap()),
             Next::Wait => break,
         }
     }
@@ -61,7 +61,7 @@ fn read(stream: &mut WatchStream, at_most: usize) -> Vec<WatchResponse> {
 /// and snapshots arrive. Each must see exactly its events, and no notice may be out of place.
 #[test]
 fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
-    let mut notices = 0;
+    let mut notifications = 0;
     for seed in 0..20 {
         let mut random = StdRng::seed_from_u64(seed);
         let mut member = Member::new();
@@ -71,7 +71,7 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
         for step in 0..400 {
             let [key, end] = [(); 2].map(|()| random.gen_range(10..40).to_string());
             match random.gen_range(0..30) {
-                0..3 if stream.is_listening() && key < end => {
+                0..3 if stream.accepts_requests() && key < end => {
                     let start = random.gen_range(1..member.store.view().revision + 3);
                     let end = ["", "\0", &end][random.gen_range(0..3)];
                     requests.push(WatchCreateRequest {
@@ -81,7 +81,7 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
                     });
                     stream.create(requests[requests.len() - 1].clone());
                 }
-                3..6 if stream.is_listening() => stream.request_progress(),
+                3..6 if stream.accepts_requests() => stream.request_progress(),
                 6 => member.store.flush(),
                 7..13 => responses.extend(read(&mut stream, random.gen_range(0..100))),
                 kind => {
@@ -117,7 +117,7 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
                     assert!(
                         last <= revision && expected.peek().is_none_or(|next| next.0 > revision)
                     );
-                    notices += 1;
+                    notifications += 1;
                 }
                 for event in response.events.iter().filter(|_| response.watch_id == id) {
                     last = event.kv.as_ref().unwrap().mod_revision;
@@ -128,7 +128,7 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
             assert_eq!(expected.next(), None, "seed {seed}");
         }
     }
-    assert!(notices > 100, "{notices}");
+    assert!(notifications > 100, "{notifications}");
 }
 
 #[test]
@@ -189,7 +189,7 @@ fn a_revision_is_split_only_for_a_watcher_that_accepts_fragments() {
 }
 
 #[test]
-fn periodic_notices_go_only_to_quiet_watchers_that_asked() {
+fn periodic_progress_goes_only_to_idle_watchers_that_asked() {
     let mut member = Member::new();
     let mut stream = member.stream();
     for (key, progress_notify) in [("a", true), ("b", true), ("c", false)] {
@@ -211,7 +211,7 @@ fn drain(stream: &mut WatchStream) -> (Vec<Response>, Vec<usize>) {
             Next::Send(response) => responses.push(response),
             Next::Read(read) => {
                 reads.push(read.bytes);
-                stream.caught_up(read.run().unwrap());
+                stream.finish_read(read.run().unwrap());
             }
             Next::Wait => return (responses, reads),
         }

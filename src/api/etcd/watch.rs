@@ -63,7 +63,7 @@ impl WatchService {
         progress.set_missed_tick_behavior(MissedTickBehavior::Delay);
 
         let watchers = WatchStream::new(self.hub.clone(), self.fragment_bytes);
-        context.client_address.inspect(|address| watchers.name_client(address.to_string()));
+        context.client_address.inspect(|address| watchers.set_client(address.to_string()));
         let options = context.stream_options;
         let session = Box::new(WatchSession {
             service: self.clone(),
@@ -124,7 +124,7 @@ impl WatchSession {
                         let reserving = responder.reserve_in_stream(&self.context.sink, read.bytes);
                         permit = Some(Box::pin(reserving).await);
                     }
-                    self.watchers.caught_up(reader.blocking(|| read.run()).await?)
+                    self.watchers.finish_read(reader.blocking(|| read.run()).await?)
                 }
                 Next::Wait => {
                     permit = None;
@@ -187,7 +187,7 @@ impl WatchSession {
     /// Waits for a request or the progress timer, and acts on it. With `wake_on_events`, it also
     /// returns when the watchers have events.
     async fn receive(&mut self, wake_on_events: bool) -> Result<(), Status> {
-        let is_listening = self.watchers.is_listening();
+        let accepts_requests = self.watchers.accepts_requests();
         let request = async {
             match &mut self.requests {
                 Some(requests) => self.service.streams.next_request("watch", requests).await,
@@ -196,14 +196,14 @@ impl WatchSession {
         };
         tokio::select! {
             biased;
-            request = request, if is_listening => match request?.map(|request| request.request_union) {
+            request = request, if accepts_requests => match request?.map(|request| request.request_union) {
                 Some(Some(RequestUnion::CreateRequest(create))) => self.to_create = Some(create),
                 Some(Some(RequestUnion::CancelRequest(cancel))) => self.watchers.cancel(cancel.watch_id),
                 Some(Some(RequestUnion::ProgressRequest(_))) => self.watchers.request_progress(),
                 Some(None) => {}
                 None => self.requests = None,
             },
-            _ = self.progress.tick(), if is_listening => self.watchers.tick(),
+            _ = self.progress.tick(), if accepts_requests => self.watchers.tick(),
             () = self.watchers.filled(), if wake_on_events => {}
             else => {}
         }

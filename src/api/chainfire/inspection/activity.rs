@@ -31,11 +31,11 @@ pub fn survey(view: &View, hub: &Hub) -> store::Result<ActivityResponse> {
         });
         leases.push(LeaseSummary { id, ttl_seconds: lease.ttl_seconds, keys });
     });
-    let slow_watchers = hub.laggards().into_iter().map(|laggard| SlowWatcher {
-        client: laggard.client,
-        key: laggard.key,
-        range_end: laggard.range_end,
-        revisions_behind: view.revision + 1 - laggard.next_revision,
+    let slow_watchers = hub.slow_watchers().into_iter().map(|watcher| SlowWatcher {
+        client: watcher.client,
+        key: watcher.key,
+        range_end: watcher.range_end,
+        revisions_behind: view.revision + 1 - watcher.next_revision,
     });
     let slow_watchers = slow_watchers.filter(|watcher| watcher.revisions_behind > 0).collect();
     let workers = Vec::from_iter(recorded_workers(view)?.into_values().map(|(_, record)| record));
