@@ -1,7 +1,7 @@
-//! The changes that one publication made to one range, shared by all who watch that range.
+//! The changes that one published view made to one range, shared by all watchers of that range.
 //!
-//! A batch is encoded once for each format that its watchers use. Whatever needs the disk or a long
-//! time is left to [`Batch::encode`], which a stream runs where it may block.
+//! A batch is encoded once for each format that its watchers use. Work that needs the disk or takes
+//! long is left to [`Batch::encode`], which a stream runs on a thread that may block.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -16,25 +16,25 @@ use super::response::{
 use crate::store;
 use crate::store::{Change, View};
 
-/// A batch with one watcher gains nothing from being encoded ahead, up to this size.
+/// Up to this size, a batch with only one watcher gains nothing from being encoded in advance.
 const UNSHARED_BYTES: usize = 64 << 10;
 /// A larger batch is not encoded on a thread that serves clients.
 const NON_BLOCKING_BYTES: usize = 4 << 20;
 
-/// The bytes of all batches that exist. One that many inboxes share counts once.
+/// The total size of all batches that exist. A batch that many inboxes share counts once.
 pub type Backlog = Arc<AtomicUsize>;
 
 type Encoding = Arc<[EncodedEvents]>;
 
 pub struct Batch {
-    /// In order, and never empty.
+    /// The changes, in order. There is at least one.
     pub changes: Vec<Arc<Change>>,
     pub bytes: usize,
-    /// The bytes of the previous values that are only on disk.
+    /// The size of the previous values that are only on disk.
     pub unloaded_bytes: usize,
     is_shared: bool,
     encodings: Mutex<Vec<(Format, Encoding)>>,
-    /// Held during a slow encoding, so that other streams wait for it instead of repeating it.
+    /// This is held during a slow encoding, so that other streams wait instead of repeating it.
     encoder: Mutex<()>,
     pub backlog: Backlog,
 }
@@ -62,7 +62,7 @@ impl Batch {
         self.changes[self.changes.len() - 1].kv.mod_revision
     }
 
-    /// No less than its events take in this format.
+    /// Returns an upper bound on the encoded size of the batch's events in this format.
     pub fn bytes_in(&self, format: Format) -> usize {
         self.bytes + if format.prev_kv { self.unloaded_bytes } else { 0 }
     }
@@ -74,17 +74,17 @@ impl Batch {
         is_slow && self.encoding(format).is_none()
     }
 
-    /// Encodes the batch in this format, unless that is done. It may read the disk.
+    /// Encodes the batch in this format, unless that has been done. It may read the disk.
     pub fn encode(&self, format: Format, view: &View) -> store::Result<()> {
         let _encoder = self.encoder.lock();
         if self.encoding(format).is_none() {
             let changes = self.shown(format).map(|change| Ok(change.clone()));
-            self.keep(format, Encoder::load_and_encode(changes, format, view)?);
+            self.cache_encoding(format, Encoder::load_and_encode(changes, format, view)?);
         }
         Ok(())
     }
 
-    /// Makes one watcher's responses.
+    /// Builds the responses for one watcher, and passes each to `send`.
     pub fn respond(&self, watch_id: i64, format: Format, mut send: impl FnMut(Response)) {
         let small = if self.is_shared { SMALL_BYTES } else { UNSHARED_BYTES };
         let is_loaded = self.bytes_in(format) == self.bytes;
@@ -100,11 +100,12 @@ impl Batch {
             assert!(is_loaded, "a batch that needs the disk is encoded first");
             let mut encoder = Encoder::new(format);
             self.shown(format).for_each(|change| encoder.push(change));
-            self.keep(format, encoder.finish())
+            self.cache_encoding(format, encoder.finish())
         });
         encoding.iter().for_each(|events| send(Response::of_encoded(watch_id, events.clone())));
     }
 
+    /// Returns the changes that pass the format's start revision and filters.
     fn shown(&self, format: Format) -> impl DoubleEndedIterator<Item = &Change> {
         self.changes.iter().map(Arc::as_ref).filter(move |change| format.shows(change))
     }
@@ -114,14 +115,15 @@ impl Batch {
         encodings.iter().find(|(other, _)| *other == format).map(|(_, encoding)| encoding.clone())
     }
 
-    fn keep(&self, format: Format, events: Vec<EncodedEvents>) -> Encoding {
+    fn cache_encoding(&self, format: Format, events: Vec<EncodedEvents>) -> Encoding {
         self.backlog.fetch_add(encoded_bytes(&events), Relaxed);
         let encoding = Encoding::from(events);
         self.encodings.lock().push((self.normalize(format), encoding.clone()));
         encoding
     }
 
-    /// Makes formats equal that differ only in a start before the batch, or in one after it.
+    /// Clamps the start revision to this batch, so that formats which select the same changes from
+    /// it are equal.
     fn normalize(&self, mut format: Format) -> Format {
         format.from = format.from.clamp(self.first_revision(), self.last_revision() + 1);
         format

@@ -12,34 +12,39 @@ use super::ranges::Ranges;
 use super::slices::SliceCache;
 use crate::store::{Change, KeyRange, Store, View};
 
-/// The latest changes are kept, up to this much, so that a watcher can join a little late.
-/// Otherwise one that reads history might never get level with a steady flow of writes.
+/// The hub keeps this many bytes of the latest changes, so that a watcher can subscribe slightly in
+/// the past. Otherwise one that reads history might never catch up with a steady flow of writes.
 const RECENT_BYTES: usize = 2 << 20;
 
-/// What all the streams hold and have sent, for metrics.
+/// The totals of all streams, for the metrics.
 #[derive(Default)]
 pub struct WatchStats {
     pub streams: AtomicI64,
     pub watchers: AtomicI64,
-    /// Watchers that wait for a turn at history.
+    /// The number of watchers that wait to read history.
     pub unsynced: AtomicI64,
     pub events: AtomicU64,
 }
 
+/// The synced watchers of one member, by key range.
+///
+/// Every view must be published through [`Self::fan_out`] or [`Self::skip_to`], in order. Neither
+/// waits for a stream or reads the disk.
 pub struct Hub {
     pub stats: WatchStats,
     pub(super) slices: SliceCache,
     /// Watchers read history from the store.
     pub(super) store: Arc<Store>,
-    /// Held while a view is published, so that a watcher subscribes wholly before or after.
+    /// This is held while a view is published, so a watcher subscribes wholly before or after that.
     state: Mutex<State>,
-    /// Of every stream, by address.
+    /// The inbox of every stream, by its address.
     inboxes: Mutex<BTreeMap<usize, Arc<Inbox>>>,
 }
 
 #[derive(Default)]
 struct State {
-    /// Keyed by the stream's inbox and the watcher's serial.
+    /// The subscribers to each range, by the address of the stream's inbox and the watcher's
+    /// serial.
     subscribers: Ranges<BTreeMap<(usize, Serial), Subscriber>>,
     /// Every change after `recent_after`.
     recent: VecDeque<Arc<Change>>,
@@ -93,13 +98,14 @@ impl Hub {
         drop(state);
     }
 
-    /// The slowest watcher of each stream that has events waiting. It delays no publishing.
+    /// Returns the slowest watcher of each stream that has events waiting. It never delays
+    /// publishing.
     pub fn slow_watchers(&self) -> Vec<SlowWatcher> {
         let inboxes = Vec::from_iter(self.inboxes.lock().values().cloned());
         inboxes.iter().filter_map(|inbox| inbox.slowest_watcher()).collect()
     }
 
-    /// How many events wait in the inboxes of all streams.
+    /// Returns the number of events that wait in the inboxes of all streams.
     pub fn queued_events(&self) -> usize {
         let inboxes = Vec::from_iter(self.inboxes.lock().values().cloned());
         inboxes.iter().map(|inbox| inbox.queued_events()).sum()
@@ -157,7 +163,7 @@ impl Hub {
         inbox.forget(watcher);
     }
 
-    /// Queues a notice of the current revision behind every event up to it.
+    /// Queues a progress notification for the current revision, behind every event up to it.
     pub(super) fn notify_progress(&self, inbox: &Inbox, watcher: Option<Serial>) {
         let _no_publishing = self.state.lock();
         inbox.put(Delivery::Progress(watcher, self.store.view().revision));

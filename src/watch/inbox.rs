@@ -1,4 +1,4 @@
-//! What the hub has for one stream.
+//! The bounded queue between the hub and one stream.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::ops::ControlFlow;
@@ -11,23 +11,28 @@ use tokio::sync::Notify;
 
 use super::batch::Batch;
 
-/// Past this, the queued events are dropped, and their watchers go back to history for them.
+/// Past this size, an inbox drops its events, and their watchers read them from history instead.
 pub const INBOX_BYTES: usize = 8 << 20;
-/// While the batches in all inboxes pass the first, the second takes the place of that bound.
+/// While the batches in all inboxes exceed this size, each inbox has the reduced bound below.
 pub const BACKLOG_BYTES: usize = 128 << 20;
 const REDUCED_INBOX_BYTES: usize = 256 << 10;
 
-/// Tells the watchers of a stream apart. Unlike a watch id, it is never used twice.
+/// Identifies a watcher within its stream. Unlike a watch id, a serial is never reused.
 pub type Serial = u64;
 
+/// One item in an inbox.
 pub enum Delivery {
     Events(Serial, Arc<Batch>),
-    /// Nothing from this revision on will come for the watcher until it subscribes again.
+    /// The watcher gets no events from this revision on, until it subscribes again.
     Unsynced(Serial, i64),
-    /// Everything up to this revision came before; for one watcher, or for the whole stream.
+    /// Every event up to this revision has been queued, for one watcher or for the whole stream.
     Progress(Option<Serial>, i64),
 }
 
+/// The queue of one stream. The hub adds to it without ever waiting.
+///
+/// Once a watcher has an `Unsynced` delivery, the inbox drops all further events for it until
+/// [`Self::forget`], so that the watcher never sees events on both sides of a gap.
 #[derive(Default)]
 pub struct Inbox {
     queue: Mutex<Queue>,
@@ -35,16 +40,17 @@ pub struct Inbox {
     pub info: Mutex<StreamInfo>,
 }
 
-/// What a stream tells of itself, for those who look for slow watchers.
+/// What a stream publishes about itself, for the report of slow watchers.
 #[derive(Default)]
 pub struct StreamInfo {
     pub client: String,
     /// The key and the range end of each watcher.
     pub ranges: BTreeMap<Serial, (Bytes, Bytes)>,
-    /// The revision that the next to read history is at, and that watcher.
+    /// The next revision of the unsynced watcher that reads history next, and that watcher.
     pub next_unsynced: Option<(i64, Serial)>,
 }
 
+/// The watcher of a stream that is furthest behind.
 pub struct SlowWatcher {
     pub client: String,
     pub key: Bytes,
@@ -54,14 +60,14 @@ pub struct SlowWatcher {
 
 #[derive(Default)]
 struct Queue {
-    /// Each with the bytes that it was charged.
+    /// The deliveries, each with the bytes that it was charged.
     deliveries: VecDeque<(Delivery, usize)>,
     bytes: usize,
     unsynced: HashSet<Serial>,
 }
 
 impl Inbox {
-    /// Completes when something may have been put in since [`Self::take`] last found nothing.
+    /// Completes when a delivery may have been added since [`Self::take`] last returned `None`.
     pub async fn filled(&self) {
         self.filled.notified().await;
     }
@@ -73,7 +79,7 @@ impl Inbox {
         Some(delivery)
     }
 
-    /// Visits the batches that wait, in order, until `visit` breaks.
+    /// Visits the queued batches in order, until `visit` breaks.
     pub fn peek(&self, mut visit: impl FnMut(Serial, &Arc<Batch>) -> ControlFlow<()>) {
         let _ = self.queue.lock().deliveries.iter().try_for_each(|(delivery, _)| match delivery {
             Delivery::Events(watcher, batch) => visit(*watcher, batch),
@@ -94,7 +100,7 @@ impl Inbox {
         let mut queue = self.queue.lock();
         let was_empty = queue.deliveries.is_empty();
         let bound = match &delivery {
-            // A batch's further watchers add nothing to what its first was admitted with.
+            // The batch was admitted for an earlier watcher, and takes no more memory for this one.
             Delivery::Events(_, batch) if queue.ends_with(batch) => usize::MAX,
             Delivery::Events(_, batch) if batch.backlog.load(Relaxed) > BACKLOG_BYTES => {
                 REDUCED_INBOX_BYTES
@@ -132,7 +138,7 @@ impl Inbox {
         Some(SlowWatcher { client: info.client.clone(), key, range_end, next_revision })
     }
 
-    /// Forgets that a watcher fell behind, once the hub no longer knows it.
+    /// Forgets that a watcher is unsynced. Call it once the watcher is no longer subscribed.
     pub fn forget(&self, watcher: Serial) {
         self.queue.lock().unsynced.remove(&watcher);
     }
@@ -156,6 +162,7 @@ impl Queue {
         self.deliveries.push_back((delivery, bytes));
     }
 
+    /// Replaces each watcher's queued events with one `Unsynced` delivery at the first of them.
     fn drop_events(&mut self) {
         let mut marked = HashSet::new();
         for (delivery, _) in std::mem::take(&mut self.deliveries) {

@@ -1,12 +1,16 @@
-//! Watches: from the changes that the state machine makes to each client's stream.
+//! Delivering the store's changes to each client's watch stream.
 //!
-//! The [`Hub`] finds the watchers of each change by key and interval, and puts one shared batch
-//! in the inbox of each of their streams. It never waits for a stream: one that falls behind has
-//! its queue replaced by cursors, and a [`WatchStream`] reads on from those in history. The
-//! hub never reads the disk either: a stream fetches the previous values that its batches lack.
+//! A watcher gets every event from its start revision on, in order and once, or it is cancelled as
+//! compacted. A progress notification passes through the same queue as the events that it covers,
+//! so it cannot overtake them.
 //!
-//! A watcher gets every event in order, or is cancelled as compacted. A progress notice travels
-//! through the same inbox as the events that it vouches for, so it cannot overtake them.
+//! The [`Hub`] finds the watchers of each change by key range, and puts one shared batch in the
+//! inbox of each of their streams. It never waits for a stream. When an inbox overflows, its events
+//! are dropped and their watchers become unsynced, as in etcd: the [`WatchStream`] reads on from
+//! history until they have caught up. The hub never reads the disk either, so a stream loads the
+//! previous values that its batches lack.
+//!
+//! Permissions, sockets and timers are left to the API, which drives each stream.
 
 mod batch;
 mod hub;

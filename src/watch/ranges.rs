@@ -11,30 +11,30 @@ pub type RangeId = u64;
 
 pub struct Ranges<T> {
     /// The ranges that start at each key, in the order of their ends.
-    by_start: Tree<Vec<(End, RangeId)>, Furthest>,
+    by_start: Tree<Vec<(End, RangeId)>, MaxEnd>,
     values: HashMap<RangeId, T>,
     next_id: RangeId,
 }
 
-/// The furthest end among the ranges of a subtree.
+/// The greatest end among the ranges of a subtree.
 #[derive(Clone, Default)]
-struct Furthest(Option<End>);
+struct MaxEnd(Option<End>);
 
-impl Furthest {
-    fn reach(&mut self, end: Option<&End>) {
+impl MaxEnd {
+    fn include(&mut self, end: Option<&End>) {
         if end > self.0.as_ref() {
             self.0 = end.cloned();
         }
     }
 }
 
-impl Summary<Vec<(End, RangeId)>> for Furthest {
+impl Summary<Vec<(End, RangeId)>> for MaxEnd {
     fn add_entry(&mut self, _: usize, ranges: &Vec<(End, RangeId)>) {
-        self.reach(ranges.last().map(|(end, _)| end));
+        self.include(ranges.last().map(|(end, _)| end));
     }
 
     fn add(&mut self, other: &Self) {
-        self.reach(other.0.as_ref());
+        self.include(other.0.as_ref());
     }
 }
 
@@ -57,7 +57,8 @@ impl<T: Default> Ranges<T> {
         self.values.values()
     }
 
-    /// Changes a range's value, which starts as the default. It stays if `change` returns true.
+    /// Changes a range's value, which starts as the default. The range is removed unless `change`
+    /// returns true.
     pub fn update(&mut self, range: KeyRange, change: impl FnOnce(&mut T) -> bool) {
         let end = End::of(range);
         let mut siblings = self.by_start.remove(range.key).unwrap_or_default();
@@ -76,8 +77,9 @@ impl<T: Default> Ranges<T> {
         }
     }
 
+    /// Calls `found` for each range that contains `key`.
     pub fn containing(&self, key: &[u8], mut found: impl FnMut(RangeId)) {
-        let reaches = |below: &Furthest| below.0.as_ref().is_some_and(|end| end.is_past(key));
+        let reaches = |below: &MaxEnd| below.0.as_ref().is_some_and(|end| end.is_past(key));
         let entry = |_: &[u8], ranges: &Vec<(End, RangeId)>| {
             let reaching = ranges.iter().rev().take_while(|(end, _)| end.is_past(key));
             reaching.for_each(|&(_, id)| found(id));

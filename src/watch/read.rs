@@ -1,7 +1,7 @@
 //! The part of a stream's work that may read the disk or take long.
 //!
-//! A read pins no view, so it may wait long to be run. It says beforehand how much memory it needs,
-//! and takes no more than that.
+//! A read pins no view until it runs, so it may wait for a long time. It states in advance how much
+//! memory it needs, and takes no more than that.
 
 use std::sync::Arc;
 
@@ -13,17 +13,18 @@ use super::slices::{Slice, SliceRequest};
 use crate::store;
 use crate::store::{KeyRange, Refusal, View};
 
+/// A read that a stream needs before it can go on.
 pub struct Read {
     pub(super) hub: Arc<Hub>,
     pub(super) serial: Serial,
     pub(super) source: Source,
-    /// The most that its encoded events can take.
+    /// An upper bound on the size of the events that the read encodes.
     pub bytes: usize,
 }
 
 pub enum Source {
     History(SliceRequest),
-    /// Batches to encode. The first is the watcher's, and the others wait behind it in the inbox.
+    /// Batches to encode. The first is the watcher's own, and the others follow it in the inbox.
     Batches(Vec<(Arc<Batch>, Format)>),
 }
 
@@ -34,13 +35,14 @@ pub struct ReadResult {
 
 pub enum Outcome {
     History(Slice),
-    /// The batches hold their encodings.
+    /// The batches have been encoded, and hold their encodings.
     Encoded,
-    /// The compaction at this revision took what was to be read.
+    /// The compaction at this revision has removed what was to be read.
     Compacted(i64),
 }
 
 impl Read {
+    /// Runs the read against the current view. It may block.
     pub fn run(self) -> store::Result<ReadResult> {
         let view = self.hub.store.view();
         let outcome = match self.read_from(&view) {
@@ -64,7 +66,8 @@ impl Read {
             Source::Batches(batches) => {
                 for (n, (batch, format)) in batches.iter().enumerate() {
                     match batch.encode(*format, view) {
-                        // That is another watcher's refusal, which it meets in its own turn.
+                        // This refusal concerns another watcher, which meets it when its batch is
+                        // sent.
                         Err(store::Error::Refused(_)) if n > 0 => {}
                         encoded => encoded?,
                     }

@@ -1,7 +1,7 @@
-//! Making watch responses of changes.
+//! Building watch responses from changes.
 //!
-//! Events are encoded one at a time as their changes come, so that a large revision takes only the
-//! memory of its encoding. A revision is split only for a watcher that accepts fragments.
+//! Events are encoded one at a time, so a large revision takes only the memory of its encoding. A
+//! revision is split only for a watcher that accepts fragments.
 
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::watch_create_request::FilterType;
@@ -13,15 +13,16 @@ use prost::Message;
 use crate::store;
 use crate::store::{Change, Previous, View};
 
-/// Revisions share a response up to this size, which every client's default limit admits.
+/// Several revisions share a response up to this size, which every client accepts by default.
 const RESPONSE_BYTES: usize = 1 << 20;
-/// A response up to this size travels better in one frame with other messages.
+/// A response up to this size is cheaper to send in one frame with other messages.
 pub const SMALL_BYTES: usize = 2 << 10;
 
-/// What is sent to a watcher.
+/// A response to a watcher.
 pub enum Response {
     Whole(WatchResponse),
-    /// The events are encoded already, perhaps for many watchers. They go behind the rest.
+    /// A response whose events are already encoded, perhaps for many watchers. They are sent after
+    /// the other fields.
     Encoded(WatchResponse, EncodedEvents),
 }
 
@@ -32,7 +33,7 @@ pub struct EncodedEvents {
     count: usize,
     /// The revision of the last event.
     revision: i64,
-    /// Whether that revision goes on in the next response.
+    /// Whether that revision continues in the next response.
     is_fragment: bool,
 }
 
@@ -59,7 +60,7 @@ impl Response {
         }
     }
 
-    /// As a client reads it.
+    /// Returns the response as a client would decode it.
     pub fn decoded(self) -> WatchResponse {
         match self {
             Self::Whole(response) => response,
@@ -70,13 +71,14 @@ impl Response {
     }
 }
 
-/// A response without events. The caller completes the header.
+/// Returns a response without events. The API completes its header.
 pub fn empty_response(watch_id: i64, revision: i64) -> WatchResponse {
     let header = Some(ResponseHeader { revision, ..Default::default() });
     WatchResponse { header, watch_id, ..Default::default() }
 }
 
-/// How a watcher sees changes. Watchers with equal formats can share encoded events.
+/// Which changes a watcher gets, and in what form. Watchers with equal formats can share encoded
+/// events.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Format {
     /// Changes before this revision are left out.
@@ -107,7 +109,7 @@ impl Format {
             && if change.is_deletion() { self.shows_deletes } else { self.shows_puts }
     }
 
-    /// The event for a change that it [shows](Self::shows).
+    /// Returns the event for a change that this format [shows](Self::shows).
     pub fn event(&self, change: &Change) -> Event {
         let shown = |kv: &KeyValue| KeyValue {
             key: kv.key.slice(self.hidden_prefix..),
@@ -131,8 +133,9 @@ pub struct Encoder {
     /// encoded as a response that has nothing else.
     buffer: Vec<u8>,
     single: WatchResponse,
-    /// The events in the buffer, and those of them that belong to its earlier revisions.
+    /// The extent of all events in the buffer.
     all: Extent,
+    /// The extent of the events in the buffer that belong to revisions before its last.
     earlier: Extent,
 }
 
@@ -151,7 +154,7 @@ impl Encoder {
         Self { format, done: Vec::new(), buffer: Vec::new(), single, all, earlier }
     }
 
-    /// Encodes those of `changes` that the format shows, and reads the previous values it needs.
+    /// Encodes the changes that the format shows, and loads the previous values that it needs.
     pub fn load_and_encode(
         changes: impl Iterator<Item = store::Result<Change>>,
         format: Format,
@@ -167,7 +170,7 @@ impl Encoder {
         Ok(encoder.finish())
     }
 
-    /// Takes the next change, which the format must show.
+    /// Adds the next change, which the format must show.
     pub fn push(&mut self, change: &Change) {
         let revision = change.kv.mod_revision;
         if revision != self.all.last_revision {
@@ -181,7 +184,7 @@ impl Encoder {
         if self.all.bytes + bytes >= limit {
             self.end_response(self.all, true);
         }
-        self.single.encode(&mut self.buffer).expect("a vector has room");
+        self.single.encode(&mut self.buffer).expect("a vector grows as needed");
         self.all =
             Extent { bytes: self.buffer.len(), count: self.all.count + 1, last_revision: revision };
     }

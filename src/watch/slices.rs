@@ -1,8 +1,8 @@
-//! Slices of history that were encoded lately, for the watchers that ask for the same one.
+//! A cache of recently encoded slices of history, for watchers that read the same slice.
 //!
 //! After a restart or a lost connection, many watchers of a range resume from one revision. The
-//! first reads each slice, and the others wait for it and share its encoding. What a slice holds
-//! never changes until the next compaction, so the compaction is part of its key.
+//! first reads each slice, and the others wait for it and share its encoding. A slice's content
+//! changes only with a compaction, so the compact revision is part of its key.
 
 use bytes::Bytes;
 use quick_cache::sync::{Cache, GuardResult};
@@ -15,7 +15,7 @@ const CACHE_BYTES: usize = 16 << 20;
 /// A smaller slice is not worth keeping.
 const MIN_SLICE_BYTES: usize = 16 << 10;
 
-/// Asks for the slice that starts at the format's first revision.
+/// A request for the slice that starts at the format's first revision.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct SliceRequest {
     pub key: Bytes,
@@ -25,9 +25,9 @@ pub struct SliceRequest {
 
 #[derive(Clone)]
 pub enum Slice {
-    /// Its events, and the revision after them.
+    /// The slice's events, and the first revision after them.
     Read(Vec<EncodedEvents>, i64),
-    /// It holds a revision so large that reading it needs this many bytes.
+    /// The slice was not read, because it holds a large revision and needs this many bytes.
     NeedsBytes(usize),
 }
 
@@ -64,7 +64,8 @@ impl Default for SliceCache {
 }
 
 impl SliceCache {
-    /// Blocks while another thread reads the same slice.
+    /// Returns the cached slice, or else calls `read`. It blocks while another thread reads that
+    /// slice.
     pub fn get_or_read(
         &self,
         request: &SliceRequest,

@@ -16,43 +16,53 @@ use super::response::{Format, Response, empty_response};
 use super::slices::{Slice, SliceRequest};
 use crate::store::KeyRange;
 
-/// The id in a response that is about no single watcher.
+/// The watch id in a response that concerns no single watcher.
 const NO_WATCHER: i64 = -1;
-/// The memory that a read of history asks for at first. Only a large revision needs more.
+/// The memory that a read of history reserves at first. Only a large revision needs more.
 const HISTORY_BYTES: usize = 2 << 20;
-/// A read that encodes a batch takes on others from the inbox, while all are within this size.
+/// A read that encodes a batch also encodes the following ones, while their total is within this.
 const READ_AHEAD_BYTES: usize = 64 << 10;
 
+/// The watchers of one stream.
+///
+/// The handler calls [`Self::next`] in a loop, and does what it returns. After [`Next::Read`], it
+/// must pass the result to [`Self::finish_read`] before it calls `next` again. It passes on a
+/// client's request only while [`Self::accepts_requests`], which bounds the queued responses.
+///
+/// A synced watcher is subscribed to the hub. An unsynced one is not, and is either in `unsynced`
+/// or the subject of the read under way.
 pub struct WatchStream {
     hub: Arc<Hub>,
     inbox: Arc<Inbox>,
     fragment_bytes: usize,
     hidden_prefix: usize,
     watchers: BTreeMap<Serial, Watcher>,
+    /// The serial of each watch id.
     serials: BTreeMap<i64, Serial>,
     last_serial: Serial,
     next_id: i64,
-    /// The watchers that must read history, in the order of their turns.
+    /// The watchers that must read history, in the order in which they will.
     unsynced: VecDeque<Serial>,
-    /// Whether history has the next turn, rather than the inbox.
+    /// Whether history is read next, rather than the inbox. The two alternate.
     reads_history_next: bool,
-    /// Progress notices still in the inbox. Until they are out, nothing may overtake them.
+    /// The number of progress notifications in the inbox. No history is read until they are out,
+    /// since its events could overtake them.
     queued_progress: usize,
     /// A batch that has left the inbox. Nothing overtakes it while it waits to be encoded.
     pending_batch: Option<(Serial, Arc<Batch>)>,
     outbox: VecDeque<Response>,
-    /// This stream's share of the census: streams, watchers, and watchers behind.
+    /// What this stream has added to [`WatchStats`]: streams, watchers and unsynced watchers.
     reported_stats: [usize; 3],
 }
 
 struct Watcher {
     request: WatchCreateRequest,
     phase: Phase,
-    /// Its `from` is the watcher's cursor: no event before that revision is still to be sent.
+    /// The format's `from` is the watcher's cursor: no earlier event is still to be sent.
     format: Format,
-    /// The memory that its next read of history asks for.
+    /// The memory that the watcher's next read of history reserves.
     history_bytes: usize,
-    /// It has had no event since the last periodic notice.
+    /// Whether the watcher has had no event since the last [`WatchStream::tick`].
     is_idle: bool,
 }
 
@@ -60,14 +70,16 @@ struct Watcher {
 enum Phase {
     Synced,
     Unsynced,
-    /// As in etcd, it keeps its id until the client cancels it.
+    /// The watcher was cancelled by a compaction. As in etcd, it keeps its id until the client
+    /// cancels it.
     Compacted,
 }
 
 /// What the handler should do next.
 pub enum Next {
     Send(Response),
-    /// Run it where the disk may be read, and give the result to [`WatchStream::finish_read`].
+    /// Run the read on a thread that may block, and pass its result to
+    /// [`WatchStream::finish_read`].
     Read(Read),
     /// Wait for a request, or for [`WatchStream::filled`].
     Wait,
@@ -103,17 +115,18 @@ impl WatchStream {
         self.hidden_prefix = length;
     }
 
-    /// Whether to take the client's next request. One that does not read is not listened to.
+    /// Whether the handler may take the client's next request. It may not while responses wait.
     pub fn accepts_requests(&self) -> bool {
         self.queued_progress == 0 && self.outbox.is_empty()
     }
 
+    /// Completes when the hub may have queued something since [`Next::Wait`].
     pub async fn filled(&self) {
         self.inbox.filled().await;
     }
 
     pub fn create(&mut self, mut request: WatchCreateRequest) {
-        // Copied, since the request's own bytes would pin the buffer that it arrived in.
+        // Copy the keys, since the request's own bytes would pin the buffer that it arrived in.
         request.key =
             Bytes::copy_from_slice(if request.key.is_empty() { &[0] } else { &request.key });
         request.range_end = Bytes::copy_from_slice(&request.range_end);
@@ -156,7 +169,7 @@ impl WatchStream {
         }));
     }
 
-    /// Answers a request to create a watcher with a refusal, leaving the stream open.
+    /// Refuses a request to create a watcher, and leaves the stream open.
     pub fn reject(&mut self, reason: &str) {
         let response = empty_response(NO_WATCHER, self.hub.store.view().revision);
         let cancel_reason = reason.to_owned();
@@ -180,13 +193,15 @@ impl WatchStream {
         self.outbox.push_back(Response::Whole(WatchResponse { canceled: true, ..response }));
     }
 
-    /// Answered only if, by its turn, every watcher has had all events up to the revision.
+    /// Handles a progress request. A response is sent only if every watcher is synced when the
+    /// notification leaves the inbox.
     pub fn request_progress(&mut self) {
         self.hub.notify_progress(&self.inbox, None);
         self.queued_progress += 1;
     }
 
-    /// Ends a period of progress notification.
+    /// Ends a progress interval, and notifies the watchers that asked for that and had no event in
+    /// it.
     pub fn tick(&mut self) {
         for (&serial, watcher) in &mut self.watchers {
             if std::mem::replace(&mut watcher.is_idle, true) && watcher.request.progress_notify {
@@ -250,7 +265,7 @@ impl WatchStream {
         }
     }
 
-    /// Makes a watcher live, or else gives it a turn at history. Returns the current revision.
+    /// Subscribes a watcher, or else queues it to read history. Returns the current revision.
     fn subscribe(&mut self, serial: Serial) -> i64 {
         let watcher = self.watchers.get_mut(&serial).expect("the caller has just seen it");
         let Watcher { request, format, .. } = watcher;
@@ -293,7 +308,8 @@ impl WatchStream {
 
     /// Sends a batch to its watcher, or else keeps it and returns the read that must come first.
     fn send_batch(&mut self, serial: Serial, batch: Arc<Batch>) -> Option<Read> {
-        let watcher = self.watchers.get_mut(&serial).filter(|it| it.phase == Phase::Synced)?;
+        let watcher =
+            self.watchers.get_mut(&serial).filter(|watcher| watcher.phase == Phase::Synced)?;
         let format = watcher.format;
         if batch.needs_encoding(format) {
             self.pending_batch = Some((serial, batch.clone()));
@@ -306,7 +322,8 @@ impl WatchStream {
         None
     }
 
-    /// One change of many keys gives many small batches, which are not worth a read each.
+    /// Returns a read that encodes `batch` and the small batches behind it. A change to many keys
+    /// gives many small batches, which are not worth a read each.
     fn encoding_read(&self, serial: Serial, batch: Arc<Batch>, format: Format) -> Read {
         let mut bytes = batch.bytes_in(format);
         let mut batches = vec![(batch, format)];
@@ -329,7 +346,8 @@ impl WatchStream {
             Delivery::Events(serial, batch) => self.pending_batch = Some((serial, batch)),
             Delivery::Unsynced(serial, revision) => {
                 let watcher = self.watchers.get_mut(&serial);
-                let Some(watcher) = watcher.filter(|it| it.phase != Phase::Compacted) else {
+                let Some(watcher) = watcher.filter(|watcher| watcher.phase != Phase::Compacted)
+                else {
                     return self.inbox.forget(serial);
                 };
                 self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));

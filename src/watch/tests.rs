@@ -57,8 +57,9 @@ fn read(stream: &mut WatchStream, at_most: usize) -> Vec<WatchResponse> {
     responses
 }
 
-/// Watchers come at random revisions while the reader dawdles, values go cold, inboxes overflow
-/// and snapshots arrive. Each must see exactly its events, and no notice may be out of place.
+/// Watchers start at random revisions while the client reads slowly, values leave memory, inboxes
+/// overflow and snapshots arrive. Each must get exactly its events, with every progress
+/// notification in its place.
 #[test]
 fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
     let mut notifications = 0;
@@ -203,7 +204,7 @@ fn periodic_progress_goes_only_to_idle_watchers_that_asked() {
     }
 }
 
-/// Everything that a stream has to send, and the memory that each of its reads asked for.
+/// Returns everything that a stream has to send, and the memory that each of its reads reserved.
 fn drain(stream: &mut WatchStream) -> (Vec<Response>, Vec<usize>) {
     let (mut responses, mut reads) = (Vec::new(), Vec::new());
     loop {
@@ -235,7 +236,8 @@ fn watchers_with_one_format_share_one_encoding_of_a_batch_of_any_size() {
             Response::Whole(_) => panic!("a watcher got a response of its own"),
         }));
         assert!(buffers[0] == buffers[1] && buffers[1] != buffers[2] && buffers[2] == buffers[3]);
-        let previous = responses.into_iter().map(|it| it.decoded().events.remove(0).prev_kv);
+        let previous =
+            responses.into_iter().map(|response| response.decoded().events.remove(0).prev_kv);
         let previous = Vec::from_iter(previous.map(|kv| kv.unwrap_or_default().value));
         assert_eq!(previous, ["", "", "old", "old"]);
     }
