@@ -72,7 +72,7 @@ impl Adoption {
             .filter_map(|entry| Command::decode(entry.command.clone()).ok()?.kind)
             .for_each(|command| membership::apply(&mut members, command));
         let id = identity.member_id;
-        if !members.is_sound() || members.find(id).is_none() {
+        if !members.is_valid() || members.find(id).is_none() {
             let reason = match members.was_removed(id) {
                 true => format!("member {id:x} has been removed from its cluster"),
                 false => {

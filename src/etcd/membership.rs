@@ -62,7 +62,7 @@ pub fn apply(members: &mut Members, command: Kind) {
         Kind::RemoveMember(id) => members.remove(id),
         Kind::PromoteMember(id) => members.promote(id),
         Kind::UpdateMember(member) => members.update(member),
-        Kind::AnnounceMember(member) => members.announce(member),
+        Kind::AnnounceMember(member) => members.publish(member),
         _ => Ok(()),
     };
 }
@@ -154,7 +154,7 @@ pub fn members_in(snapshot: &RaftSnapshot) -> Option<Members> {
         members: voters.chain(learners).collect::<Option<_>>()?,
         removed: removed.map(|id| u64::from_str_radix(id, 16).ok()).collect::<Option<_>>()?,
     };
-    Some(Members::from(membership)).filter(Members::is_sound)
+    Some(Members::from(membership)).filter(Members::is_valid)
 }
 
 #[derive(Deserialize)]

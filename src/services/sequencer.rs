@@ -147,10 +147,12 @@ fn draft<H: Handler>(
 
 #[cfg(test)]
 mod tests {
+    use chainfire_proto::etcdserverpb::response_op::Response;
     use chainfire_proto::internal::Command;
 
     use super::*;
     use crate::services::error::require;
+    use crate::store::Output;
     use crate::store::testing::Store;
 
     /// A handler that adds to a sum, and checks only afterwards that the sum is below 10.
@@ -185,7 +187,8 @@ mod tests {
             kind: draft.command.map(|command| command.kind().clone()),
             ..Default::default()
         };
-        store.apply_command(command).unwrap().has_succeeded()
+        let output = store.apply_command(command).unwrap();
+        matches!(output, Output::Kv(Response::ResponseTxn(txn)) if txn.succeeded)
     }
 
     #[test]

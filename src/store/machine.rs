@@ -60,14 +60,6 @@ pub enum Output {
     Index(u64),
 }
 
-impl Output {
-    /// Whether this is the result of a transaction whose compares all held.
-    #[cfg(test)]
-    pub fn has_succeeded(&self) -> bool {
-        matches!(self, Self::Kv(Response::ResponseTxn(txn)) if txn.succeeded)
-    }
-}
-
 impl Machine {
     /// Loads the state that a backend holds. `cache_bytes` bounds the cache of values.
     pub fn load(reader: Reader, cache_bytes: u64) -> storage::Result<Self> {
@@ -136,7 +128,7 @@ impl Machine {
             Kind::RemoveMember(id) => self.change_members(|members| members.remove(id)),
             Kind::PromoteMember(id) => self.change_members(|members| members.promote(id)),
             Kind::UpdateMember(member) => self.change_members(|members| members.update(member)),
-            Kind::AnnounceMember(member) => self.change_members(|members| members.announce(member)),
+            Kind::AnnounceMember(member) => self.change_members(|members| members.publish(member)),
             Kind::Auth(command) => {
                 let change = command.change.ok_or(Error::UnknownCommand(entry.index))?;
                 let auth = Arc::make_mut(&mut self.view.auth);

@@ -61,7 +61,7 @@ impl Members {
 
     /// Whether a membership from a peer or a file is well formed: it has a voter, and its ids are
     /// distinct and not 0.
-    pub fn is_sound(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         self.voters().next().is_some() && self[0].id != 0 && self.is_sorted_by(|a, b| a.id < b.id)
     }
 
@@ -82,7 +82,7 @@ impl Members {
     }
 
     /// Whether every member that has ever started supports this protocol level.
-    pub fn all_know(&self, protocol: u32) -> bool {
+    pub fn all_support(&self, protocol: u32) -> bool {
         self.iter().all(|member| member.protocol == 0 || member.protocol >= protocol)
     }
 
@@ -110,10 +110,10 @@ impl Members {
     }
 
     /// Records what a member publishes about itself: its name, client URLs and protocol level.
-    pub fn announce(&mut self, announced: Member) -> Result<(), Refusal> {
-        let member = self.find_mut(announced.id)?;
+    pub fn publish(&mut self, published: Member) -> Result<(), Refusal> {
+        let member = self.find_mut(published.id)?;
         let peer_urls = std::mem::take(&mut member.peer_urls);
-        *member = Member { peer_urls, learner: member.learner, ..announced };
+        *member = Member { peer_urls, learner: member.learner, ..published };
         Ok(())
     }
 
@@ -183,7 +183,7 @@ mod tests {
         assert_eq!(members.remove(1), Err(Refusal::NotEnoughStartedMembers));
 
         members.update(Member { id: 2, ..member(9, false) }).unwrap();
-        members.announce(Member { name: "b".into(), ..member(2, false) }).unwrap();
+        members.publish(Member { name: "b".into(), ..member(2, false) }).unwrap();
         assert_eq!(members[1], Member { id: 2, name: "b".into(), ..member(9, true) });
 
         members.promote(2).unwrap();

@@ -42,7 +42,7 @@ impl Login {
         let password_hash = self.check_password(&user, password).await?;
         loop {
             let auth = self.reads.linearizable_view().await?.auth.clone();
-            if auth.applicant(&user)?.password != password_hash {
+            if auth.user_for_login(&user)?.password != password_hash {
                 return Err(Refusal::AuthFailed.into());
             }
             let caller = Caller { user: user.clone(), auth_revision: auth.revision() };
@@ -66,7 +66,7 @@ impl Login {
 
     /// Returns the hash that the password matches.
     async fn check_password(&self, name: &str, password: &str) -> Result<Bytes, Status> {
-        let user = self.reads.linearizable_view().await?.auth.applicant(name).cloned();
+        let user = self.reads.linearizable_view().await?.auth.user_for_login(name).cloned();
         let refusal = match user {
             Err(Refusal::AuthNotEnabled) => return Err(Refusal::AuthNotEnabled.into()),
             Ok(user) if user.options.unwrap_or_default().no_password => errors::no_password_user(),

@@ -102,7 +102,7 @@ impl AuthService {
     ) -> RpcResult<pb::AuthUserGetResponse> {
         let view = self
             .authorizer
-            .linearizable_view(&context, |access| access.see_user(&request.name))
+            .linearizable_view(&context, |access| access.read_user(&request.name))
             .await?;
         let roles = view.auth.user(&request.name)?.roles.clone();
         Ok(Response::new(pb::AuthUserGetResponse {
@@ -181,7 +181,7 @@ impl AuthService {
     ) -> RpcResult<pb::AuthRoleGetResponse> {
         let view = self
             .authorizer
-            .linearizable_view(&context, |access| access.see_role(&request.role))
+            .linearizable_view(&context, |access| access.read_role(&request.role))
             .await?;
         let perm = view.auth.permissions(&request.role)?;
         Ok(Response::new(pb::AuthRoleGetResponse {

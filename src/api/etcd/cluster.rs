@@ -95,7 +95,8 @@ impl ClusterService {
         request: MemberListRequest,
     ) -> RpcResult<MemberListResponse> {
         let consistency = ReadConsistency::etcd(!request.linearizable);
-        let view = self.authorizer.view(&context, consistency, |access| access.call()).await?;
+        let view =
+            self.authorizer.view(&context, consistency, |access| access.authenticated()).await?;
         Ok(Response::new(MemberListResponse {
             header: self.member.header(0),
             members: list(&view.members),

@@ -100,8 +100,8 @@ impl LeaseService {
         let mut is_known = false;
         self.authorizer
             .check(&context, |access| {
-                is_known = access.knows_of_lease(id);
-                access.call()
+                is_known = access.can_see_lease(id);
+                access.authenticated()
             })
             .await?;
         let mut response = LeaseTimeToLiveResponse { id, ttl: -1, ..Default::default() };
@@ -131,8 +131,8 @@ impl LeaseService {
         let (mut ids, view) = (self.lessor.list(), self.store.view());
         self.authorizer
             .check(&context, |access| {
-                access.call()?;
-                ids.retain(|&id| context.scope().has_lease(&view, id) && access.knows_of_lease(id));
+                access.authenticated()?;
+                ids.retain(|&id| context.scope().has_lease(&view, id) && access.can_see_lease(id));
                 ids.iter().try_for_each(|&id| access.lease(Right::Read, id))
             })
             .await?;

@@ -78,8 +78,10 @@ impl MaintenanceService {
         let alarms = match AlarmAction::try_from(request.action) {
             Ok(AlarmAction::Get) => {
                 let is_wanted = |raised: &&AlarmMember| [0, raised.alarm].contains(&request.alarm);
-                let view =
-                    self.authorizer.linearizable_view(&context, |access| access.call()).await?;
+                let view = self
+                    .authorizer
+                    .linearizable_view(&context, |access| access.authenticated())
+                    .await?;
                 view.alarms.iter().filter(is_wanted).copied().collect()
             }
             Ok(AlarmAction::Activate | AlarmAction::Deactivate) => {
@@ -95,7 +97,7 @@ impl MaintenanceService {
         context: RequestContext,
         _: StatusRequest,
     ) -> RpcResult<StatusResponse> {
-        self.authorizer.check(&context, |access| access.call()).await?;
+        self.authorizer.check(&context, |access| access.authenticated()).await?;
         let (view, leadership) = (self.store.view(), self.raft.leadership());
         let no_leader = (leadership.leader == 0).then(|| errors::no_leader().message().to_owned());
         Ok(Response::new(StatusResponse {

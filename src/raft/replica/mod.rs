@@ -317,7 +317,7 @@ impl<S: StateMachine> Replica<S> {
         let is_well_formed = (1..=wire::MAX_COUNTER).contains(&term)
             && (1..=wire::MAX_COUNTER).contains(&position.index)
             && (1..=term).contains(&position.term)
-            && source.members().is_sound();
+            && source.members().is_valid();
         if !is_well_formed || self.installing.is_some() || position.index <= self.committed() {
             return false;
         }

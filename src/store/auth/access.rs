@@ -34,7 +34,7 @@ impl<'a> Access<'a> {
     }
 
     /// Checks that the caller has a user name. No permission is needed.
-    pub fn call(self) -> Decision {
+    pub fn authenticated(self) -> Decision {
         let is_anonymous = self.auth.enabled && self.caller.user.is_empty();
         if is_anonymous { Err(Refusal::UserEmpty) } else { Ok(()) }
     }
@@ -44,17 +44,17 @@ impl<'a> Access<'a> {
         if !self.auth.enabled {
             return Ok(());
         }
-        self.call()?;
+        self.authenticated()?;
         permit(has_role(self.auth.user(&self.caller.user)?, ROOT))
     }
 
     /// Checks that the caller may read this user, which must be itself unless it is root.
-    pub fn see_user(self, name: &str) -> Decision {
+    pub fn read_user(self, name: &str) -> Decision {
         if self.caller.user == name { Ok(()) } else { self.administer() }
     }
 
     /// Checks that the caller may read this role, which it must have unless it is root.
-    pub fn see_role(self, name: &str) -> Decision {
+    pub fn read_role(self, name: &str) -> Decision {
         let is_own = self.auth.user(&self.caller.user).is_ok_and(|user| has_role(user, name));
         if is_own { Ok(()) } else { self.administer() }
     }
@@ -65,7 +65,7 @@ impl<'a> Access<'a> {
         if !auth.enabled {
             return Ok(());
         }
-        self.call()?;
+        self.authenticated()?;
         if self.caller.auth_revision != auth.revision() {
             return Err(Refusal::OldAuthRevision);
         }
@@ -79,8 +79,8 @@ impl<'a> Access<'a> {
         if self.administer().is_ok() {
             return Ok(());
         }
-        self.call()?;
-        let mut decision = Ok(permit(self.knows_of_lease(id))?);
+        self.authenticated()?;
+        let mut decision = Ok(permit(self.can_see_lease(id))?);
         self.leases.scan_keys(id, |key| {
             decision = self.keys(right, KeyRange::new(key, &[]));
             if decision.is_ok() { Continue(()) } else { Break(()) }
@@ -90,9 +90,9 @@ impl<'a> Access<'a> {
 
     /// Whether the caller may know that a lease exists. A lease that has an owner is visible only
     /// to root and to the users that have the owner's role.
-    pub fn knows_of_lease(self, id: LeaseId) -> bool {
+    pub fn can_see_lease(self, id: LeaseId) -> bool {
         let owner = self.leases.get(id).map_or("", |lease| &lease.owner);
-        owner.is_empty() || self.see_role(owner).is_ok()
+        owner.is_empty() || self.read_role(owner).is_ok()
     }
 
     pub fn range(self, range: &RangeRequest) -> Decision {
@@ -119,7 +119,7 @@ impl<'a> Access<'a> {
             Kind::Put(put) => self.put(put),
             Kind::DeleteRange(delete) => self.delete(delete),
             Kind::Txn(txn) => self.txn(txn),
-            Kind::GrantLease(_) => self.call(),
+            Kind::GrantLease(_) => self.authenticated(),
             Kind::RevokeLease(id) => self.lease(Right::Write, *id),
             _ => self.administer(),
         }

@@ -139,7 +139,7 @@ impl AuthWriter<'_> {
 
     fn issue_token(&mut self, issue: IssueToken, index: u64) -> Outcome {
         let token = issue.token.unwrap_or_default();
-        self.auth.applicant(&token.user)?;
+        self.auth.user_for_login(&token.user)?;
         require(issue.auth_revision == self.auth.revision(), Refusal::OldAuthRevision)?;
         if self.auth.tokens.len() >= MAX_TOKENS {
             self.auth.tokens.remove_first(self.batch);

@@ -108,7 +108,7 @@ impl Auth {
     }
 
     /// Returns the user that an Authenticate request names, with the errors of that request.
-    pub fn applicant(&self, name: &str) -> Result<&User, Refusal> {
+    pub fn user_for_login(&self, name: &str) -> Result<&User, Refusal> {
         if !self.enabled {
             return Err(Refusal::AuthNotEnabled);
         }

@@ -50,8 +50,10 @@ impl InspectionService {
         context: RequestContext,
         _: OverviewRequest,
     ) -> RpcResult<OverviewResponse> {
-        let view =
-            self.authorizer.view(&context, ReadConsistency::Local, |access| access.call()).await?;
+        let view = self
+            .authorizer
+            .view(&context, ReadConsistency::Local, |access| access.authenticated())
+            .await?;
         let (members, alarms) = (view.members.clone(), view.alarms.clone());
         drop(view);
         let vitals =
