@@ -6,6 +6,7 @@ use tonic::Status;
 
 use crate::config;
 use crate::server::ReadConsistency;
+use crate::store::Revision;
 
 /// Which voters must have a write before the client gets its response.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +41,8 @@ fn parse_read(text: &str) -> Option<ReadConsistency> {
         None if text == "linearizable" => Some(ReadConsistency::Linearizable),
         None if text == "local" => Some(ReadConsistency::Local),
         Some(("sequential", revision)) => {
-            revision.parse().ok().filter(|revision| *revision >= 0).map(ReadConsistency::Sequential)
+            let revision = revision.parse().ok().filter(|revision| *revision >= 0);
+            revision.map(Revision).map(ReadConsistency::Sequential)
         }
         Some(("bounded", age)) => config::parse_duration(age).map(ReadConsistency::Bounded),
         _ => None,
@@ -67,7 +69,7 @@ mod tests {
 
     #[test]
     fn a_level_is_read_exactly_or_refused() {
-        assert_eq!(parse_read("sequential=7"), Some(ReadConsistency::Sequential(7)));
+        assert_eq!(parse_read("sequential=7"), Some(ReadConsistency::Sequential(Revision(7))));
         let bound = Duration::from_millis(1500);
         assert_eq!(parse_read("bounded=1.5s"), Some(ReadConsistency::Bounded(bound)));
         for wrong in

@@ -15,6 +15,7 @@ use super::reader::Reader;
 use super::tenancy::{Stored, StoredKey};
 use crate::config::Config;
 use crate::server::Server;
+use crate::store::Revision;
 use crate::watch::{Hub, Next, WatchStream};
 
 /// Opens watch streams on the hub.
@@ -54,19 +55,27 @@ impl EventSource {
     }
 
     /// Watches single keys, from the revision after `revision`.
-    pub fn keys_after(&self, revision: i64, keys: impl IntoIterator<Item = StoredKey>) -> Events {
+    pub fn keys_after(
+        &self,
+        revision: Revision,
+        keys: impl IntoIterator<Item = StoredKey>,
+    ) -> Events {
         self.after(revision, keys.into_iter().map(|key| (key.into_inner(), Bytes::new())))
     }
 
     /// Watches the keys from `start` up to `end`, from the revision after `revision`.
-    pub fn range_after(&self, revision: i64, start: StoredKey, end: StoredKey) -> Events {
+    pub fn range_after(&self, revision: Revision, start: StoredKey, end: StoredKey) -> Events {
         self.after(revision, [(start.into_inner(), end.into_inner())])
     }
 
-    fn after(&self, revision: i64, ranges: impl IntoIterator<Item = (Bytes, Bytes)>) -> Events {
+    fn after(
+        &self,
+        revision: Revision,
+        ranges: impl IntoIterator<Item = (Bytes, Bytes)>,
+    ) -> Events {
         let mut watchers = WatchStream::new(self.hub.clone(), usize::MAX);
         for (key, range_end) in ranges {
-            let start_revision = revision + 1;
+            let start_revision = revision.0 + 1;
             watchers.create(WatchCreateRequest {
                 key,
                 range_end,

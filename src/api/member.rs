@@ -5,7 +5,7 @@ use std::sync::Arc;
 use chainfire_proto::etcdserverpb::ResponseHeader;
 
 use crate::server::{RaftGroup, Server};
-use crate::store::Store;
+use crate::store::{Revision, Store};
 
 /// This member's identity and role, for response headers and for admitting requests. Everything
 /// comes from the member's own state, so nothing here waits.
@@ -25,9 +25,14 @@ impl LocalMember {
     }
 
     /// A response header with the given revision.
-    pub fn header(&self, revision: i64) -> Option<ResponseHeader> {
+    pub fn header(&self, revision: Revision) -> Option<ResponseHeader> {
         let (member_id, raft_term) = (self.raft.member_id().0, self.raft.leadership().term.0);
-        Some(ResponseHeader { cluster_id: self.cluster_id, member_id, revision, raft_term })
+        Some(ResponseHeader {
+            cluster_id: self.cluster_id,
+            member_id,
+            revision: revision.0,
+            raft_term,
+        })
     }
 
     /// A response header with the store's current revision.
@@ -37,7 +42,7 @@ impl LocalMember {
 
     /// Fills in a header that has only its revision.
     pub fn complete_header(&self, header: &mut Option<ResponseHeader>) {
-        *header = self.header(header.unwrap_or_default().revision);
+        *header = self.header(Revision(header.unwrap_or_default().revision));
     }
 
     pub fn has_leader(&self) -> bool {

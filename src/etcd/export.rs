@@ -116,7 +116,7 @@ fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
         // The remaining TTL is left out: etcd never clears one, so it would expire a lease in use.
         leases.insert(
             id.to_be_bytes().into(),
-            EtcdLease { id, ttl_seconds: lease.ttl_seconds }.encode_to_vec(),
+            EtcdLease { id: id.0, ttl_seconds: lease.ttl_seconds }.encode_to_vec(),
         );
         if !lease.owner.is_empty() {
             extra.insert(schema::lease_owner_key(id), lease.owner.clone().into());

@@ -17,7 +17,7 @@ use super::schema::MemberJson;
 use crate::progress;
 use crate::storage::backend::{Backend, Table};
 use crate::storage::{Error, Result};
-use crate::store::{Import, Members, RESERVED_PREFIX, is_foreign};
+use crate::store::{Import, LeaseId, Members, RESERVED_PREFIX, is_foreign};
 
 /// An import commits its rows in batches of about this size.
 const COMMIT_BYTES: usize = 16 << 20;
@@ -126,7 +126,7 @@ impl Source {
             self.compaction(schema::FINISHED_COMPACTION)?,
         ];
         let mut compact_revision = compactions.into_iter().flatten().max().unwrap_or(-1);
-        let mut revision = import.last_revision().max(compact_revision).max(1);
+        let mut revision = import.last_revision().0.max(compact_revision).max(1);
         to_rewrite.retain(|_, kv| kv.version > 0);
         let stored = |key: &str| to_rewrite.get(key.as_bytes());
         let puts = rewrite.map(|rewrite| rewrite.rewrite(&|key| Some(stored(key)?.value.to_vec())));
@@ -224,6 +224,7 @@ impl Source {
         })?;
         self.database.for_each(schema::LEASES, |key, lease| {
             let EtcdLease { id, ttl_seconds } = self.decode(lease, "a lease")?;
+            let id = LeaseId(id);
             let owner = owners.remove(&schema::lease_owner_key(id)).unwrap_or_default();
             let is_valid = key == id.to_be_bytes()
                 && import.add_lease(id, &LeaseRow { ttl_seconds, owner, ..Default::default() });

@@ -3,6 +3,7 @@
 use chainfire_proto::internal::Member;
 use serde::{Deserialize, Serialize};
 
+use crate::store::LeaseId;
 use crate::version;
 
 // The buckets, in the order of their names.
@@ -34,7 +35,7 @@ pub const SCHEDULED_COMPACTION: &str = "scheduledCompactRev";
 pub const STORAGE_VERSION: &str = "storageVersion";
 pub const APPLIED_TERM: &str = "term";
 
-pub fn lease_owner_key(id: i64) -> Vec<u8> {
+pub fn lease_owner_key(id: LeaseId) -> Vec<u8> {
     [&b"lease-owner/"[..], &id.to_be_bytes()].concat()
 }
 

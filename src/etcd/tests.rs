@@ -100,7 +100,7 @@ fn every_mutation_fails_the_trailer_and_none_panics_the_reader() {
                 machine.view().hash_all().unwrap();
                 machine
                     .view()
-                    .history(KeyRange::ALL, machine.view().compact_revision, true)
+                    .history(KeyRange::ALL, machine.view().compact_revision.0, true)
                     .unwrap();
             }
             Err(_) => refused += 1,

@@ -37,7 +37,7 @@ pub fn recorded_workers(view: &View) -> store::Result<BTreeMap<String, (i64, Wor
     // skipped.
     let parse = |key: &[u8], value: &[u8]| {
         let id = str::from_utf8(&key[WORKERS_PREFIX.len()..]).ok()?.to_owned();
-        Some((id, (view.mod_revision(key)?, serde_json::from_slice(value).ok()?)))
+        Some((id, (view.mod_revision(key)?.0, serde_json::from_slice(value).ok()?)))
     };
     view.scan(Prefix::new(WORKERS_PREFIX).range(), ReadMode::Blocking, |key, value| {
         records.extend(parse(key, &value));

@@ -110,7 +110,7 @@ pub fn run(
         member_id = format_args!("{:x}", identity.member_id),
         cluster_id = format_args!("{:x}", identity.cluster_id),
         data_dir = %config.data_dir.display(),
-        revision = view.revision,
+        revision = view.revision.0,
         etcd_version = version::ETCD,
         chainfire_version = env!("CARGO_PKG_VERSION"),
         snapshot_catchup_entries = config.snapshot_catchup_entries,
@@ -193,7 +193,7 @@ async fn serve(
         // The services run on the threads that serve clients, until the last request has ended.
         tokio::spawn(services.run());
         info!("ready to serve client requests");
-        let first_revision = server.store.view().revision + 1;
+        let first_revision = server.store.view().revision.0 + 1;
         let surface = if http.is_empty() { Surface::All } else { Surface::Grpc };
         open(client, surface, Some("serving client traffic"));
         open(http, Surface::Http, Some("serving client traffic"));

@@ -47,7 +47,7 @@ pub fn verify(config: &Config) -> Result<Verified, Error> {
     state.for_each_retained(|_, version| {
         state.value(&version, store::ReadMode::Blocking).map(drop)
     })?;
-    let hash = state.hash_kv(0)?;
+    let hash = state.hash_kv(store::Revision(0))?;
     Ok(Verified { identity, state, hash, last_entry: log.last() })
 }
 

@@ -43,7 +43,7 @@ pub async fn record_workers(server: &Server, gossip: &Gossip, halt: &Halt) {
             continue;
         }
         let view = server.store.view();
-        let last_change = view.last_change(Prefix::new(WORKERS_PREFIX).range());
+        let last_change = view.last_change(Prefix::new(WORKERS_PREFIX).range()).0;
         if last_change != registry.last_change {
             match tokio::task::spawn_blocking(move || recorded_workers(&view)).await {
                 Ok(Ok(recorded)) => {

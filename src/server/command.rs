@@ -85,7 +85,7 @@ impl Command<TxnResponse> {
 
 impl Command<()> {
     pub fn compact(revision: Revision) -> Self {
-        command!(Kind::Compact(revision), Output::Done => ())
+        command!(Kind::Compact(revision.0), Output::Done => ())
     }
 
     pub fn grant_lease(grant: GrantLease) -> Self {
@@ -93,7 +93,7 @@ impl Command<()> {
     }
 
     pub fn revoke_lease(id: LeaseId) -> Self {
-        command!(Kind::RevokeLease(id), Output::Done => ())
+        command!(Kind::RevokeLease(id.0), Output::Done => ())
     }
 
     pub(super) fn review_leases(review: ReviewLeases) -> Self {

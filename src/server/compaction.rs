@@ -12,7 +12,7 @@ use super::proposer::Proposer;
 use super::state_machine::RaftGroup;
 use crate::config::{AutoCompaction, Config};
 use crate::halt::Halt;
-use crate::store::{Refusal, Store};
+use crate::store::{Refusal, Revision, Store};
 
 const REVISION_MODE_INTERVAL: Duration = Duration::from_secs(5 * 60);
 const MAX_PERIODIC_INTERVAL: Duration = Duration::from_secs(60 * 60);
@@ -30,18 +30,18 @@ impl Compactor {
     /// keeps the schedule, so that a new leader can continue it.
     pub async fn compact_on_schedule(&self) {
         let Some(mode) = self.config.auto_compaction else { return };
-        let mut schedule = Schedule::new(mode, Instant::now(), self.store.view().revision);
+        let mut schedule = Schedule::new(mode, Instant::now(), self.store.view().revision.0);
         loop {
             tokio::time::sleep(schedule.step()).await;
             let view = self.store.view();
-            let due = schedule.due(Instant::now(), view.revision);
+            let due = schedule.due(Instant::now(), view.revision.0);
             let Some(revision) =
-                due.filter(|&due| due > view.compact_revision && self.raft.is_leader())
+                due.filter(|&due| view.compact_revision < due && self.raft.is_leader())
             else {
                 continue;
             };
             drop(view);
-            match self.proposer.propose(Command::compact(revision)).await {
+            match self.proposer.propose(Command::compact(Revision(revision))).await {
                 Ok(_) | Err(Error::Refused(Refusal::Compacted)) => {
                     schedule.compacted = Some(Instant::now());
                     info!(revision, "completed auto compaction");
@@ -58,7 +58,7 @@ impl Compactor {
         loop {
             let hashes = {
                 let view = self.store.view_when(|view| view.compact_revision > revision).await;
-                revision = view.compact_revision;
+                revision = view.compact_revision.0;
                 view.compaction_hashes().to_vec()
             };
             let hashed = tokio::task::spawn_blocking(move || {

@@ -18,7 +18,7 @@ use crate::clock;
 use crate::config::Config;
 use crate::halt::Halt;
 use crate::ids::MemberId;
-use crate::store::{self, KvHash, Store};
+use crate::store::{self, KvHash, Revision, Store};
 
 /// The id that an alarm names when no hash has a majority.
 const UNKNOWN_MEMBER: u64 = 0;
@@ -76,7 +76,7 @@ impl CorruptionChecker {
             return;
         }
         let interval = self.config.compact_hash_check_time;
-        let mut agreed = i64::MIN;
+        let mut agreed = Revision(i64::MIN);
         loop {
             clock::sleep(interval).await;
             if !self.raft.is_leader() {
@@ -105,7 +105,7 @@ impl CorruptionChecker {
 
     /// Returns `None` if this member has no hash that can be compared with the requester's.
     pub(super) async fn own_hash(&self, request: HashRequest) -> Option<HashResponse> {
-        let HashRequest { revision, of_compaction } = request;
+        let (revision, of_compaction) = (Revision(request.revision), request.of_compaction);
         let caught_up = self.store.view_when(|view| view.revision >= revision);
         let view = clock::timeout(self.config.election_timeout, caught_up).await.ok()?;
         if is_compaction(&view, revision) != of_compaction {
@@ -113,7 +113,7 @@ impl CorruptionChecker {
         }
         match tokio::task::spawn_blocking(move || view.hash_kv(revision)).await.ok()? {
             Ok(KvHash { hash, compact_revision, .. }) => {
-                Some(HashResponse { hash, compact_revision })
+                Some(HashResponse { hash, compact_revision: compact_revision.0 })
             }
             Err(store::Error::Refused(_)) => None,
             Err(error) => {
@@ -123,11 +123,11 @@ impl CorruptionChecker {
         }
     }
 
-    async fn compare(&self, revision: i64) -> Comparison {
+    async fn compare(&self, revision: Revision) -> Comparison {
         let (request, members) = {
             let view = self.store.view();
             (
-                HashRequest { revision, of_compaction: is_compaction(&view, revision) },
+                HashRequest { revision: revision.0, of_compaction: is_compaction(&view, revision) },
                 view.members.clone(),
             )
         };
@@ -146,7 +146,7 @@ impl CorruptionChecker {
         let suspects = suspects(&hashes, members.len());
         if !suspects.is_empty() {
             error!(
-                revision,
+                revision = revision.0,
                 hashes = format_args!("{hashes:x?}"),
                 "found different hash values among members"
             );
@@ -169,7 +169,7 @@ impl CorruptionChecker {
 }
 
 /// A compaction's hash follows different rules from HashKV's, so the two cannot be compared.
-fn is_compaction(view: &store::View, revision: i64) -> bool {
+fn is_compaction(view: &store::View, revision: Revision) -> bool {
     view.compaction_hashes().iter().any(|hash| hash.revision == revision)
 }
 

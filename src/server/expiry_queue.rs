@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use chainfire_proto::internal::{LeaseRemainder, LeaseRow, ReviewLeases};
 
 use crate::ids::Term;
-use crate::store::View;
+use crate::store::{LeaseId, View};
 
 const MIN_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
@@ -86,16 +86,22 @@ impl ExpiryQueue {
 
     /// Catches up with a view, in which the leases in `touched` were granted or revoked. `is_leader`
     /// says whether this member is the leader of the view's term.
-    pub fn handle_applied(&mut self, view: &View, touched: &[i64], is_leader: bool, now: Instant) {
+    pub fn handle_applied(
+        &mut self,
+        view: &View,
+        touched: &[LeaseId],
+        is_leader: bool,
+        now: Instant,
+    ) {
         let term = Term(if is_leader { view.applied.term } else { 0 });
         if term != self.term {
             *self = Self { term, ..Self::new(self.grace, now) };
             if is_leader {
-                view.leases.for_each(|id, lease| self.start(id, lease, MIN_CHECKPOINT_INTERVAL));
+                view.leases.for_each(|id, lease| self.start(id.0, lease, MIN_CHECKPOINT_INTERVAL));
             }
         } else if is_leader {
             self.advance(now);
-            for &id in touched {
+            for &LeaseId(id) in touched {
                 if let Some(timer) = self.timers.remove(&id) {
                     self.reviews.remove(&(timer.review_at, id));
                 }

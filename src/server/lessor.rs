@@ -56,13 +56,13 @@ pub struct TimeToLive {
 impl Lessor {
     /// Gives a lease its full TTL again, and returns that TTL. Returns `None` if the lease is gone.
     pub async fn renew(&self, id: LeaseId) -> Result<Option<i64>> {
-        let response = self.leader.send(Kind::RenewLease(id), || self.handle_renew(id)).await?;
+        let response = self.leader.send(Kind::RenewLease(id.0), || self.handle_renew(id)).await?;
         Ok((response.verdict() == Verdict::Yes).then_some(response.ttl_seconds))
     }
 
     /// Returns `None` if the lease is gone.
     pub async fn time_to_live(&self, id: LeaseId) -> Result<Option<TimeToLive>> {
-        let request = Kind::InspectLease(id);
+        let request = Kind::InspectLease(id.0);
         let response = self.leader.send(request, || self.handle_time_to_live(id)).await?;
         let LeaderResponse { ttl_seconds: granted_seconds, remaining_seconds, .. } = response;
         Ok((response.verdict() == Verdict::Yes)
@@ -74,7 +74,7 @@ impl Lessor {
         let mut ids = Vec::new();
         self.store.view().leases.for_each(|id, _| ids.push(id));
         let now = now();
-        ids.sort_by_cached_key(|&id| self.expiry_queue.lock().remaining(id, now));
+        ids.sort_by_cached_key(|&id| self.expiry_queue.lock().remaining(id.0, now));
         ids
     }
 
@@ -111,7 +111,7 @@ impl Lessor {
         within(request_timeout(&self.config), async {
             self.confirm(id).await?;
             let renewal =
-                self.queue_as_leader().map(|mut queue| (queue.term(), queue.renew(id, now())));
+                self.queue_as_leader().map(|mut queue| (queue.term(), queue.renew(id.0, now())));
             let Some((term, renewal)) = renewal else { return Ok(not_leader()) };
             match renewal {
                 Renewal::Renewed => {}
@@ -141,7 +141,7 @@ impl Lessor {
         within(request_timeout(&self.config), self.confirm(id)).await?;
         let view = self.store.view();
         let Some(mut queue) = self.queue_as_leader() else { return Ok(not_leader()) };
-        Ok(match view.leases.get(id).zip(queue.remaining(id, now())) {
+        Ok(match view.leases.get(id).zip(queue.remaining(id.0, now())) {
             Some((lease, remaining)) => LeaderResponse {
                 ttl_seconds: lease.ttl_seconds,
                 remaining_seconds: remaining.as_secs() as i64,
@@ -166,7 +166,7 @@ impl Lessor {
             if known < index {
                 unapplied.examine(applied, self.raft.committed_after(known).await?);
             }
-            index = index.min(LogIndex(unapplied.last_change(id).unwrap_or(0)));
+            index = index.min(LogIndex(unapplied.last_change(id.0).unwrap_or(0)));
         }
         self.store.view_when_applied(index).await;
         Ok(())

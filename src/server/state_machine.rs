@@ -58,7 +58,7 @@ impl StateMachine for StoreMachine {
 /// Extracts what the group needs from a view. If the driver kept the whole view, its thread would
 /// be left to free the view's trees.
 pub fn applied_state(view: &View) -> AppliedState {
-    let setting = |version| LeaseSetting { version, is_flushed: version <= view.flushed.revision };
+    let setting = |version| LeaseSetting { version, is_flushed: view.flushed.revision >= version };
     AppliedState {
         index: view.applied.index,
         members: view.members.clone(),
@@ -69,5 +69,5 @@ pub fn applied_state(view: &View) -> AppliedState {
 }
 
 pub fn leader_lease_version(view: &View) -> Option<i64> {
-    view.mod_revision(LEADER_LEASE_KEY.as_bytes())
+    view.mod_revision(LEADER_LEASE_KEY.as_bytes()).map(|revision| revision.0)
 }

@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 use tonic::Status;
 
 use crate::server::{CallQueue, LeaderCall};
+use crate::store::Revision;
 
 /// The requests of one topic that were waiting on the leader.
 ///
@@ -51,8 +52,8 @@ impl RequestBatch {
     }
 }
 
-pub fn success(revision: i64, response: Vec<u8>) -> ServiceResponse {
-    ServiceResponse { revision, response: response.into(), ..Default::default() }
+pub fn success(revision: Revision, response: Vec<u8>) -> ServiceResponse {
+    ServiceResponse { revision: revision.0, response: response.into(), ..Default::default() }
 }
 
 pub fn failure(error: impl Into<Status>) -> ServiceResponse {

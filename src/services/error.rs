@@ -6,13 +6,13 @@ use chainfire_proto::v1::Reason;
 use tonic::{Code, Status};
 
 use crate::halt::Halt;
-use crate::store::Refusal;
+use crate::store::{Refusal, Revision};
 use crate::{server, store};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// The result of a request: the revision for its header, and the response without that header.
-pub type Outcome<T> = std::result::Result<(i64, T), Status>;
+pub type Outcome<T> = std::result::Result<(Revision, T), Status>;
 
 #[derive(Debug)]
 pub enum Error {

@@ -14,6 +14,7 @@ use super::checks::check_releases;
 use super::error::{Outcome, require};
 use crate::clock;
 use crate::server::{Error, Server};
+use crate::store::Revision;
 
 const MAX_QUEUED_REQUESTS: usize = 65_536;
 const MAX_BATCH_REQUESTS: usize = 256;
@@ -63,7 +64,7 @@ impl Forwarder {
         let ServiceResponse { code, message, revision, response } =
             response.map_err(|_| Error::Timeout)?.map_err(|_| Error::Stopped)?;
         match Code::from(code) {
-            Code::Ok => Ok((revision, T::decode(response).map_err(|_| Error::Timeout)?)),
+            Code::Ok => Ok((Revision(revision), T::decode(response).map_err(|_| Error::Timeout)?)),
             code => Err(Status::new(code, message)),
         }
     }

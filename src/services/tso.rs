@@ -19,7 +19,7 @@ use super::forwarder::{Forwarder, Topic};
 use crate::etcd::KeyRewrite;
 use crate::halt::Halt;
 use crate::server::{self, Command, Server};
-use crate::store::{ReadMode, View, ops};
+use crate::store::{ReadMode, Revision, View, ops};
 
 /// The most numbers that one request can allocate.
 const MAX_COUNT: u32 = 1 << 16;
@@ -117,14 +117,14 @@ struct Allocator<'a> {
     next: u64,
     end: u64,
     /// The revision at which `end` was put. The window is valid only while no later put exists.
-    reserved_at: Option<i64>,
+    reserved_at: Option<Revision>,
 }
 
 /// The numbers for one batch of requests.
 struct Allocation {
     first: u64,
     /// The revision for the responses' headers.
-    revision: i64,
+    revision: Revision,
 }
 
 impl<'a> Allocator<'a> {

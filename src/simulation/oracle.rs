@@ -168,13 +168,13 @@ impl Oracle {
         }
         let State { revision, compacted, .. } = self.log[index as usize].after;
         assert_eq!(
-            (view.revision, view.compact_revision),
+            (view.revision.0, view.compact_revision.0),
             (revision, compacted),
             "state: member {member} has the wrong revisions at entry {index}"
         );
         if let Some(compaction) = view.compaction_hashes().last() {
             let hash = compaction.get().unwrap();
-            let first = self.compaction_hashes.entry(compaction.revision).or_insert(hash);
+            let first = self.compaction_hashes.entry(compaction.revision.0).or_insert(hash);
             assert_eq!(hash, *first, "equal hashes: member {member} differs at a compaction");
         }
         if index > self.members.0 {
@@ -186,9 +186,9 @@ impl Oracle {
     pub fn check_loaded(&mut self, member: u64, view: &View) {
         let (index, mut leases) = (view.applied.index, BTreeMap::new());
         let expected = &self.log[index as usize].after;
-        view.leases.for_each(|id, lease| leases.extend([(id, lease.granted_at)]));
+        view.leases.for_each(|id, lease| leases.extend([(id.0, lease.granted_at)]));
         assert_eq!(
-            (view.revision, read(view, 0), &leases),
+            (view.revision.0, read(view, 0), &leases),
             (expected.revision, Ok(expected.keys.values().cloned().collect()), &expected.leases),
             "state: member {member} has loaded the wrong state for entry {index}"
         );
@@ -211,7 +211,7 @@ impl Oracle {
         outcome: Result<Applied, Error>,
     ) -> Option<u64> {
         let (revision, response) = match outcome {
-            Ok(Applied { output, revision }) => (Some(revision), Ok(model::keys_in(output))),
+            Ok(Applied { output, revision }) => (Some(revision.0), Ok(model::keys_in(output))),
             Err(Error::Refused(refusal)) => (None, Err(refusal)),
             Err(Error::TooManyRequests) => {
                 count("writes refused while the applier is behind");

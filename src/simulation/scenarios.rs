@@ -17,6 +17,7 @@ use crate::halt::Cause;
 use crate::raft;
 use crate::server::{Bounds, Command, Error};
 use crate::storage::wal;
+use crate::store::LeaseId;
 use crate::store::testing::grant;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -247,7 +248,7 @@ fn a_follower_catches_up_with_one_slow_snapshot_while_writes_go_on() {
 fn a_renewal_waits_only_for_the_entries_of_its_own_lease() {
     scenario(5, three, async |leader, followers| {
         let server = followers[0].running().unwrap().server.clone();
-        let renew = async |id| timeout(SECOND / 10, server.lessor.renew(id)).await.ok();
+        let renew = async |id| timeout(SECOND / 10, server.lessor.renew(LeaseId(id))).await.ok();
         write(&followers[0], grant(1, 3)).await.unwrap();
         write(&followers[0], grant(2, 60)).await.unwrap();
         sleep(2 * SECOND).await;
@@ -275,7 +276,7 @@ fn a_leader_that_is_cut_off_renews_no_lease() {
         for follower in &followers {
             world().network.borrow_mut().link(leader.id, follower.id).cut = Some(Cut::Silent);
         }
-        let renewal = leader.call(async |member| member.server.lessor.renew(1).await);
+        let renewal = leader.call(async |member| member.server.lessor.renew(LeaseId(1)).await);
         assert!(timeout(SECOND / 2, renewal).await.is_err());
     });
 }

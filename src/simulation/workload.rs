@@ -16,6 +16,7 @@ use super::random::{self, millis, percent, pick, within};
 use super::world::{count, world};
 use crate::server::{Command, Error, ReadConsistency, Server};
 use crate::store::testing::grant;
+use crate::store::{LeaseId, Revision};
 
 /// The last key is only ever the end of a range.
 pub const KEYS: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];
@@ -67,7 +68,7 @@ fn read_loosely(host: &Host) {
     let request_id = world().oracle.borrow_mut().request_id();
     let (age, revision) = (millis(0..3000), world().oracle.borrow().revision_at(request_id));
     host.call(async move |member| {
-        let mut level = ReadConsistency::Sequential(revision);
+        let mut level = ReadConsistency::Sequential(Revision(revision));
         if percent(50) {
             sleep(age).await;
             level = ReadConsistency::Bounded(age);
@@ -198,7 +199,7 @@ async fn hold(id: i64, granted_at: u64, ttl: Duration) -> bool {
 /// Returns whether the lease is alive, if a response comes in time.
 async fn renew(id: i64, ttl: Duration) -> Option<bool> {
     let host = world().any_server()?;
-    let renewal = host.call(async move |member| member.server.lessor.renew(id).await);
+    let renewal = host.call(async move |member| member.server.lessor.renew(LeaseId(id)).await);
     let is_alive = timeout(ttl / 3, renewal).await.ok()?.ok()?.ok()?.is_some();
     if is_alive {
         count("leases renewed");

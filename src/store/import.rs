@@ -29,12 +29,12 @@ impl Import {
     /// Adds the change with sub-revision `sub`. A `kv` with no key only advances the revision.
     pub fn add_version(&mut self, kv: &KeyValue, sub: u32) -> Result<(), &'static str> {
         let version = Version {
-            modified: kv.mod_revision,
+            modified: Revision(kv.mod_revision),
             sub,
             value_length: kv.value.len() as u32,
-            created: kv.create_revision,
+            created: Revision(kv.create_revision),
             number: kv.version,
-            lease: kv.lease,
+            lease: LeaseId(kv.lease),
         };
         if version.revision() <= std::mem::replace(&mut self.last, version.revision()) {
             return Err("a revision appears twice");
@@ -50,7 +50,7 @@ impl Import {
     pub fn add_lease(&mut self, id: LeaseId, lease: &LeaseRow) -> bool {
         self.batch.put_message(Table::Leases, &id.to_be_bytes(), lease);
         self.retained_bytes += LEASE_BYTES;
-        id != 0 && lease.ttl_seconds <= MAX_TTL_SECONDS
+        id != LeaseId::NONE && lease.ttl_seconds <= MAX_TTL_SECONDS
     }
 
     pub fn last_revision(&self) -> Revision {

@@ -116,9 +116,9 @@ impl Machine {
             Kind::DeleteRange(delete) => {
                 writer.delete(&delete).map(Response::ResponseDeleteRange).map(Output::Kv)
             }
-            Kind::Compact(revision) => self.compact(revision).map(done),
+            Kind::Compact(revision) => self.compact(Revision(revision)).map(done),
             Kind::GrantLease(grant) => self.grant_lease(grant).map(done),
-            Kind::RevokeLease(id) => self.revoke_lease(id).map(done),
+            Kind::RevokeLease(id) => self.revoke_lease(LeaseId(id)).map(done),
             Kind::ReviewLeases(review) => self.review_leases(&review).map(done),
             Kind::Alarm(request) => {
                 let alarm = alarms::apply(Arc::make_mut(&mut self.view.alarms), request);
@@ -240,6 +240,7 @@ impl Machine {
 
     fn grant_lease(&mut self, grant: GrantLease) -> Result<()> {
         let GrantLease { id, ttl_seconds, owner } = grant;
+        let id = LeaseId(id);
         if ttl_seconds > MAX_TTL_SECONDS {
             return Err(Refusal::LeaseTtlTooLarge.into());
         }
@@ -275,15 +276,15 @@ impl Machine {
         let reviewed = |machine: &Self, id| {
             machine.view.leases.get(id).filter(|lease| lease.granted_at <= review.as_of).cloned()
         };
-        for &id in &review.expired {
+        for id in review.expired.iter().copied().map(LeaseId) {
             if reviewed(self, id).is_some() {
                 self.revoke_lease(id)?;
             }
         }
         for checkpoint in &review.checkpoints {
-            if let Some(lease) = reviewed(self, checkpoint.id) {
+            if let Some(lease) = reviewed(self, LeaseId(checkpoint.id)) {
                 let lease = LeaseRow { remaining_millis: checkpoint.remaining_millis, ..lease };
-                self.view.leases.put(checkpoint.id, lease, &mut self.batch);
+                self.view.leases.put(LeaseId(checkpoint.id), lease, &mut self.batch);
             }
         }
         Ok(())

@@ -11,6 +11,7 @@ use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::command::Kind;
 
 use super::key_range::Prefix;
+use super::mvcc::Revision;
 
 pub fn auth(change: Change) -> Kind {
     Kind::Auth(AuthCommand { change: Some(change) })
@@ -39,13 +40,13 @@ pub fn clear(Prefix { start: key, end: range_end }: Prefix) -> RequestOp {
 /// key must not exist.
 pub fn if_unchanged(
     key: impl Into<Bytes>,
-    revision: Option<i64>,
+    revision: Option<Revision>,
     success: Vec<RequestOp>,
 ) -> TxnRequest {
     let unchanged = Compare {
         key: key.into(),
         target: CompareTarget::Mod.into(),
-        target_union: Some(TargetUnion::ModRevision(revision.unwrap_or(0))),
+        target_union: Some(TargetUnion::ModRevision(revision.unwrap_or_default().0)),
         ..Default::default()
     };
     TxnRequest { compare: vec![unchanged], success, failure: vec![] }

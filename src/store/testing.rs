@@ -7,7 +7,9 @@ use chainfire_proto::internal::{Command, Entry, GrantLease, Position};
 use prost::Message;
 
 pub use super::step_count::count_steps;
-use super::{Change, Error, KeyRange, Machine, Members, Output, Refusal, View, first_batch};
+use super::{
+    Change, Error, KeyRange, Machine, Members, Output, Refusal, Revision, View, first_batch,
+};
 use crate::storage::backend::Backend;
 
 pub struct Store {
@@ -68,10 +70,10 @@ impl View {
         from: i64,
         with_previous: bool,
     ) -> super::Result<(Vec<Change>, i64)> {
-        let slice = self.history_slice(range, from, with_previous)?;
+        let slice = self.history_slice(range, Revision(from), with_previous)?;
         let load = |change| if with_previous { self.load_previous(change) } else { Ok(change) };
         let changes = slice.changes().map(|change| change.and_then(load));
-        Ok((changes.collect::<super::Result<_>>()?, slice.next))
+        Ok((changes.collect::<super::Result<_>>()?, slice.next.0))
     }
 }
 

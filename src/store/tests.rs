@@ -41,8 +41,8 @@ fn flushes_pruning_and_restarts_change_no_response() {
         let mut model = vec![BTreeMap::<String, String>::new(); 2];
         for step in 0..600 {
             let [key, end] = [(); 2].map(|()| random.gen_range(0..150).to_string());
-            let oldest = idle.view().compact_revision.max(1);
-            let revision = random.gen_range(oldest..=idle.view().revision);
+            let oldest = idle.view().compact_revision.0.max(1);
+            let revision = random.gen_range(oldest..=idle.view().revision.0);
             let mut next = model[model.len() - 1].clone();
             let command = match random.gen_range(0..40) {
                 0 => Kind::Compact(revision),
@@ -123,12 +123,12 @@ fn filters_sorts_and_limits_agree_with_cutting_the_whole_list() {
             key: bytes(&key),
             range_end: bytes(["\0", "", &end][mostly_zero(2) as usize]),
             limit: mostly_zero(10),
-            revision: mostly_zero(view.revision),
+            revision: mostly_zero(view.revision.0),
             sort_order: mostly_zero(2) as i32,
             sort_target: mostly_zero(4) as i32,
-            min_mod_revision: mostly_zero(1) * mostly_zero(view.revision),
-            min_create_revision: mostly_zero(1) * mostly_zero(view.revision),
-            max_mod_revision: mostly_zero(1) * mostly_zero(view.revision),
+            min_mod_revision: mostly_zero(1) * mostly_zero(view.revision.0),
+            min_create_revision: mostly_zero(1) * mostly_zero(view.revision.0),
+            max_mod_revision: mostly_zero(1) * mostly_zero(view.revision.0),
             ..Default::default()
         };
         let response = view.range(&request, ReadMode::Blocking).unwrap();
@@ -140,7 +140,7 @@ fn filters_sorts_and_limits_agree_with_cutting_the_whole_list() {
 fn a_page_takes_steps_for_its_own_keys_and_not_for_the_rest_of_the_range() {
     let mut store = Store::new();
     (10_000..15_000).for_each(|key| drop(store.apply(put(&key.to_string(), ""))));
-    let revision = store.view().revision;
+    let revision = store.view().revision.0;
     let page =
         RangeRequest { key: bytes("1"), range_end: bytes("2"), limit: 10, ..Default::default() };
     let check = |view: &View, request: RangeRequest| {
@@ -240,7 +240,7 @@ fn a_lost_row_is_damage_and_an_unknown_command_is_fatal() {
     store.apply(put("a", "1")).unwrap();
     store.flush();
     let mut loss = Batch::default();
-    loss.delete(Table::Keys, &mvcc::FullRevision::first_of(2).encode());
+    loss.delete(Table::Keys, &mvcc::FullRevision::first_of(Revision(2)).encode());
     store.engine.commit(&loss).unwrap();
     let error = Machine::load(store.engine.reader().unwrap(), 0).err().unwrap();
     assert!(error.to_string().ends_with("it holds 4096 bytes of 4162"), "{error}");
@@ -287,6 +287,6 @@ fn a_txn_that_reads_a_compacted_revision_writes_nothing_on_any_member() {
         let command = Command { kind: Some(Kind::Txn(txn)), ..Default::default() };
         let outcome = store.machine.apply(&store.next_entry(&command), wants_response);
         assert!(matches!(outcome, Err(Error::Refused(Refusal::Compacted))));
-        assert_eq!((store.view().revision, store.view().applied.index), (3, 5));
+        assert_eq!((store.view().revision.0, store.view().applied.index), (3, 5));
     }
 }

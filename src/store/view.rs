@@ -100,8 +100,8 @@ impl View {
     pub(super) fn state_row(&self) -> StateRow {
         StateRow {
             applied: Some(self.applied),
-            revision: self.revision,
-            compact_revision: self.compact_revision,
+            revision: self.revision.0,
+            compact_revision: self.compact_revision.0,
             retained_bytes: self.retained_bytes,
             membership: Some(self.members.membership().clone()),
             alarms: self.alarms.to_vec(),

@@ -14,7 +14,7 @@ use super::response::{
     EncodedEvents, Encoder, Format, Response, SMALL_BYTES, empty_response, encoded_bytes,
 };
 use crate::store;
-use crate::store::{Change, View};
+use crate::store::{Change, Revision, View};
 
 /// Up to this size, a batch with only one watcher gains nothing from being encoded in advance.
 const UNSHARED_BYTES: usize = 64 << 10;
@@ -54,12 +54,12 @@ impl Batch {
         })
     }
 
-    pub fn first_revision(&self) -> i64 {
-        self.changes[0].kv.mod_revision
+    pub fn first_revision(&self) -> Revision {
+        self.changes[0].revision()
     }
 
-    pub fn last_revision(&self) -> i64 {
-        self.changes[self.changes.len() - 1].kv.mod_revision
+    pub fn last_revision(&self) -> Revision {
+        self.changes[self.changes.len() - 1].revision()
     }
 
     /// Returns an upper bound on the encoded size of the batch's events in this format.
@@ -91,7 +91,7 @@ impl Batch {
         if is_loaded && self.bytes < small.min(format.fragment_bytes) {
             if let Some(last) = self.shown(format).next_back() {
                 let events = self.shown(format).map(|change| format.event(change)).collect();
-                let head = empty_response(watch_id, last.kv.mod_revision);
+                let head = empty_response(watch_id, last.revision());
                 send(Response::Whole(WatchResponse { events, ..head }));
             }
             return;

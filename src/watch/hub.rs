@@ -10,7 +10,7 @@ use super::batch::{Backlog, Batch};
 use super::inbox::{Delivery, Inbox, Serial, SlowWatcher};
 use super::ranges::Ranges;
 use super::slices::SliceCache;
-use crate::store::{Change, KeyRange, Store, View};
+use crate::store::{Change, KeyRange, Revision, Store, View};
 
 /// The hub keeps this many bytes of the latest changes, so that a watcher can subscribe slightly in
 /// the past. Otherwise one that reads history might never catch up with a steady flow of writes.
@@ -48,9 +48,17 @@ struct State {
     subscribers: Ranges<BTreeMap<(usize, Serial), Subscriber>>,
     /// Every change after `recent_after`.
     recent: VecDeque<Arc<Change>>,
-    recent_after: i64,
+    recent_after: Revision,
     recent_bytes: usize,
     backlog: Backlog,
+}
+
+/// The result of [`Hub::subscribe`].
+pub struct Subscription {
+    /// The store's revision at that moment.
+    pub revision: Revision,
+    /// Whether the watcher was subscribed. If not, it must first read the older events from history.
+    pub is_synced: bool,
 }
 
 struct Subscriber {
@@ -121,27 +129,27 @@ impl Hub {
         self.inboxes.lock().remove(&Arc::as_ptr(inbox).addr());
     }
 
-    /// Sends `inbox` the changes to `range` from revision `from` on, where 0 means the next.
-    /// Returns the current revision, as an error if only history reaches back that far.
+    /// Subscribes a watcher to the changes to `range` from revision `from` on, where 0 means the
+    /// next. It does not subscribe one whose `from` is older than the changes that the hub keeps.
     pub(super) fn subscribe(
         &self,
         inbox: &Arc<Inbox>,
         watcher: Serial,
         range: KeyRange,
-        from: i64,
+        from: Revision,
         wants_previous: bool,
-    ) -> Result<i64, i64> {
+    ) -> Subscription {
         let mut state = self.state.lock();
         let view = self.store.view();
         let (revision, compact_revision) = (view.revision, view.compact_revision);
         if from != 0 && from <= revision {
             if from <= state.recent_after.max(compact_revision) {
-                return Err(revision);
+                return Subscription { revision, is_synced: false };
             }
             let mut missed = Vec::new();
-            view.locate_changes(range, from, |revision, number| {
-                let first = state.recent.partition_point(|it| it.kv.mod_revision < revision);
-                missed.push(state.recent[first + number].clone());
+            view.locate_changes(range, from, |at| {
+                let first = state.recent.partition_point(|change| change.revision() < at.main);
+                missed.push(state.recent[first + at.sub as usize].clone());
             });
             if !missed.is_empty() {
                 inbox.put_events(watcher, &Batch::new(missed, 1, &state.backlog), wants_previous);
@@ -152,7 +160,7 @@ impl Hub {
             subscribers.insert((Arc::as_ptr(inbox).addr(), watcher), subscriber);
             true
         });
-        Ok(revision)
+        Subscription { revision, is_synced: true }
     }
 
     pub(super) fn unsubscribe(&self, inbox: &Arc<Inbox>, watcher: Serial, range: KeyRange) {
@@ -196,7 +204,7 @@ impl State {
             && let Some(oldest) = self.recent.pop_front()
         {
             self.recent_bytes -= oldest.bytes();
-            self.recent_after = oldest.kv.mod_revision;
+            self.recent_after = oldest.revision();
         }
     }
 }

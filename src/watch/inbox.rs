@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::batch::Batch;
+use crate::store::Revision;
 
 /// Past this size, an inbox drops its events, and their watchers read them from history instead.
 pub const INBOX_BYTES: usize = 8 << 20;
@@ -24,9 +25,9 @@ pub type Serial = u64;
 pub enum Delivery {
     Events(Serial, Arc<Batch>),
     /// The watcher gets no events from this revision on, until it subscribes again.
-    Unsynced(Serial, i64),
+    Unsynced(Serial, Revision),
     /// Every event up to this revision has been queued, for one watcher or for the whole stream.
-    Progress(Option<Serial>, i64),
+    Progress(Option<Serial>, Revision),
 }
 
 /// The queue of one stream. The hub adds to it without ever waiting.
@@ -47,7 +48,7 @@ pub struct StreamInfo {
     /// The key and the range end of each watcher.
     pub ranges: BTreeMap<Serial, (Bytes, Bytes)>,
     /// The next revision of the unsynced watcher that reads history next, and that watcher.
-    pub next_unsynced: Option<(i64, Serial)>,
+    pub next_unsynced: Option<(Revision, Serial)>,
 }
 
 /// The watcher of a stream that is furthest behind.
@@ -55,7 +56,7 @@ pub struct SlowWatcher {
     pub client: String,
     pub key: Bytes,
     pub range_end: Bytes,
-    pub next_revision: i64,
+    pub next_revision: Revision,
 }
 
 #[derive(Default)]

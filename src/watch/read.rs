@@ -11,7 +11,7 @@ use super::inbox::Serial;
 use super::response::{Encoder, Format};
 use super::slices::{Slice, SliceRequest};
 use crate::store;
-use crate::store::{KeyRange, Refusal, View};
+use crate::store::{KeyRange, Refusal, Revision, View};
 
 /// A read that a stream needs before it can go on.
 pub struct Read {
@@ -38,7 +38,7 @@ pub enum Outcome {
     /// The batches have been encoded, and hold their encodings.
     Encoded,
     /// The compaction at this revision has removed what was to be read.
-    Compacted(i64),
+    Compacted(Revision),
 }
 
 impl Read {

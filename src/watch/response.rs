@@ -11,7 +11,7 @@ use chainfire_proto::mvccpb::{Event, KeyValue};
 use prost::Message;
 
 use crate::store;
-use crate::store::{Change, Previous, View};
+use crate::store::{Change, Previous, Revision, View};
 
 /// Several revisions share a response up to this size, which every client accepts by default.
 const RESPONSE_BYTES: usize = 1 << 20;
@@ -32,7 +32,7 @@ pub struct EncodedEvents {
     pub bytes: Bytes,
     count: usize,
     /// The revision of the last event.
-    revision: i64,
+    revision: Revision,
     /// Whether that revision continues in the next response.
     is_fragment: bool,
 }
@@ -72,8 +72,8 @@ impl Response {
 }
 
 /// Returns a response without events. The API completes its header.
-pub fn empty_response(watch_id: i64, revision: i64) -> WatchResponse {
-    let header = Some(ResponseHeader { revision, ..Default::default() });
+pub fn empty_response(watch_id: i64, revision: Revision) -> WatchResponse {
+    let header = Some(ResponseHeader { revision: revision.0, ..Default::default() });
     WatchResponse { header, watch_id, ..Default::default() }
 }
 
@@ -82,7 +82,7 @@ pub fn empty_response(watch_id: i64, revision: i64) -> WatchResponse {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Format {
     /// Changes before this revision are left out.
-    pub from: i64,
+    pub from: Revision,
     pub prev_kv: bool,
     /// A revision is split into responses that are smaller than this.
     pub fragment_bytes: usize,
@@ -95,7 +95,7 @@ pub struct Format {
 impl Format {
     pub fn new(request: &WatchCreateRequest, fragment_bytes: usize, hidden_prefix: usize) -> Self {
         Self {
-            from: request.start_revision,
+            from: Revision(request.start_revision),
             prev_kv: request.prev_kv,
             fragment_bytes: if request.fragment { fragment_bytes } else { usize::MAX },
             shows_puts: !request.filters.contains(&FilterType::Noput.into()),
@@ -105,7 +105,7 @@ impl Format {
     }
 
     pub fn shows(&self, change: &Change) -> bool {
-        change.kv.mod_revision >= self.from
+        change.revision() >= self.from
             && if change.is_deletion() { self.shows_deletes } else { self.shows_puts }
     }
 
@@ -144,7 +144,7 @@ pub struct Encoder {
 struct Extent {
     bytes: usize,
     count: usize,
-    last_revision: i64,
+    last_revision: Revision,
 }
 
 impl Encoder {
@@ -172,7 +172,7 @@ impl Encoder {
 
     /// Adds the next change, which the format must show.
     pub fn push(&mut self, change: &Change) {
-        let revision = change.kv.mod_revision;
+        let revision = change.revision();
         if revision != self.all.last_revision {
             self.earlier = self.all;
         }

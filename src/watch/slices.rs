@@ -10,6 +10,7 @@ use quick_cache::{OptionsBuilder, Weighter};
 
 use super::response::{EncodedEvents, Format, encoded_bytes};
 use crate::store;
+use crate::store::Revision;
 
 const CACHE_BYTES: usize = 16 << 20;
 /// A smaller slice is not worth keeping.
@@ -26,12 +27,12 @@ pub struct SliceRequest {
 #[derive(Clone)]
 pub enum Slice {
     /// The slice's events, and the first revision after them.
-    Read(Vec<EncodedEvents>, i64),
+    Read(Vec<EncodedEvents>, Revision),
     /// The slice was not read, because it holds a large revision and needs this many bytes.
     NeedsBytes(usize),
 }
 
-type Key = (SliceRequest, i64);
+type Key = (SliceRequest, Revision);
 
 pub struct SliceCache(Cache<Key, Slice, BySize>);
 
@@ -69,7 +70,7 @@ impl SliceCache {
     pub fn get_or_read(
         &self,
         request: &SliceRequest,
-        compact_revision: i64,
+        compact_revision: Revision,
         read: impl FnOnce() -> store::Result<Slice>,
     ) -> store::Result<Slice> {
         match self.0.get_value_or_guard(&(request.clone(), compact_revision), None) {

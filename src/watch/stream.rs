@@ -9,12 +9,12 @@ use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{WatchCreateRequest, WatchResponse};
 
 use super::batch::Batch;
-use super::hub::{Hub, WatchStats};
+use super::hub::{Hub, Subscription, WatchStats};
 use super::inbox::{Delivery, Inbox, Serial};
 use super::read::{Outcome, Read, ReadResult, Source};
 use super::response::{Format, Response, empty_response};
 use super::slices::{Slice, SliceRequest};
-use crate::store::KeyRange;
+use crate::store::{KeyRange, Revision};
 
 /// The watch id in a response that concerns no single watcher.
 const NO_WATCHER: i64 = -1;
@@ -255,10 +255,10 @@ impl WatchStream {
             Outcome::Compacted(compact_revision) => {
                 self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
                 watcher.phase = Phase::Compacted;
-                let response = empty_response(watcher.request.watch_id, 0);
+                let response = empty_response(watcher.request.watch_id, Revision(0));
                 self.outbox.push_back(Response::Whole(WatchResponse {
                     canceled: true,
-                    compact_revision,
+                    compact_revision: compact_revision.0,
                     ..response
                 }));
             }
@@ -266,16 +266,17 @@ impl WatchStream {
     }
 
     /// Subscribes a watcher, or else queues it to read history. Returns the current revision.
-    fn subscribe(&mut self, serial: Serial) -> i64 {
+    fn subscribe(&mut self, serial: Serial) -> Revision {
         let watcher = self.watchers.get_mut(&serial).expect("the caller has just seen it");
         let Watcher { request, format, .. } = watcher;
-        self.hub
-            .subscribe(&self.inbox, serial, range(request), format.from, request.prev_kv)
-            .inspect(|_| watcher.phase = Phase::Synced)
-            .unwrap_or_else(|revision| {
-                self.unsynced.push_back(serial);
-                revision
-            })
+        let Subscription { revision, is_synced } =
+            self.hub.subscribe(&self.inbox, serial, range(request), format.from, request.prev_kv);
+        if is_synced {
+            watcher.phase = Phase::Synced;
+        } else {
+            self.unsynced.push_back(serial);
+        }
+        revision
     }
 
     fn update_stats(&mut self, now: [usize; 3]) {
@@ -357,14 +358,21 @@ impl WatchStream {
             }
             Delivery::Progress(serial, revision) => {
                 self.queued_progress -= 1;
-                let is_synced =
-                    |w: &&Watcher| w.phase == Phase::Synced && w.request.start_revision <= revision;
+                let is_synced = |watcher: &&Watcher| {
+                    watcher.phase == Phase::Synced && revision >= watcher.request.start_revision
+                };
                 let id = match serial {
-                    Some(serial) => {
-                        self.watchers.get(&serial).filter(is_synced).map(|w| w.request.watch_id)
-                    }
+                    Some(serial) => self
+                        .watchers
+                        .get(&serial)
+                        .filter(is_synced)
+                        .map(|watcher| watcher.request.watch_id),
                     None if self.watchers.is_empty() => None,
-                    None => self.watchers.values().all(|w| is_synced(&w)).then_some(NO_WATCHER),
+                    None => self
+                        .watchers
+                        .values()
+                        .all(|watcher| is_synced(&watcher))
+                        .then_some(NO_WATCHER),
                 };
                 self.outbox.extend(id.map(|id| Response::Whole(empty_response(id, revision))));
             }

@@ -73,7 +73,7 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
             let [key, end] = [(); 2].map(|()| random.gen_range(10..40).to_string());
             match random.gen_range(0..30) {
                 0..3 if stream.accepts_requests() && key < end => {
-                    let start = random.gen_range(1..member.store.view().revision + 3);
+                    let start = random.gen_range(1..member.store.view().revision.0 + 3);
                     let end = ["", "\0", &end][random.gen_range(0..3)];
                     requests.push(WatchCreateRequest {
                         prev_kv: random.r#gen(),
@@ -97,7 +97,11 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
                     } else {
                         member.apply(command);
                     }
-                    log.push((member.store.view().revision, key.clone(), values.insert(key, size)));
+                    log.push((
+                        member.store.view().revision.0,
+                        key.clone(),
+                        values.insert(key, size),
+                    ));
                 }
             }
         }
@@ -156,7 +160,7 @@ fn an_inbox_overflows_sooner_while_others_hold_too_much() {
         for _ in 0..2 {
             member.apply(put("b", &"v".repeat(INBOX_BYTES / 8)));
         }
-        member.apply(Kind::Compact(member.store.view().revision));
+        member.apply(Kind::Compact(member.store.view().revision.0));
         read(&mut stream, 10).iter().any(|response| response.canceled)
     };
     // Each range has a batch of its own.

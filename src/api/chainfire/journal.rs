@@ -20,7 +20,7 @@ use crate::api::grpc::{Responder, RpcResult, Streams};
 use crate::api::member::LocalMember;
 use crate::api::tenancy::Stored;
 use crate::services::reject;
-use crate::store::{Refusal, View};
+use crate::store::{Refusal, Revision, View};
 
 /// The cursor of a stream without events is advanced this often, to keep it ahead of compaction.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
@@ -69,17 +69,17 @@ impl Journals {
         end: Option<Status>,
     ) -> RpcResult<F::Response> {
         let cursor = match cursor {
-            0 => view.revision,
-            _ if cursor > view.revision => return Err(Refusal::FutureRevision.into()),
-            _ if cursor < 0 || cursor + 1 < view.compact_revision => return Err(cursor_expired()),
+            0 => view.revision.0,
+            _ if view.revision < cursor => return Err(Refusal::FutureRevision.into()),
+            _ if cursor < 0 || view.compact_revision > cursor + 1 => return Err(cursor_expired()),
             _ => cursor,
         };
         let end = match (view.mod_revision(&journal).filter(|&last| last > cursor), end) {
             (None, Some(end)) => return Err(end),
-            (last, end) => last.zip(end),
+            (last, end) => last.map(|last| last.0).zip(end),
         };
         self.events.check_watcher_limit()?;
-        let entries = self.events.keys_after(cursor, [Stored::new(journal)]);
+        let entries = self.events.keys_after(Revision(cursor), [Stored::new(journal)]);
         let later = stream::try_unfold(
             JournalReader { entries, filter, cursor, end },
             |mut reader| async { Ok::<_, Status>(Some((reader.next().await?, reader))) },
@@ -90,7 +90,8 @@ impl Journals {
             let (member, responder, sink) = (member.clone(), responder.clone(), sink.clone());
             async move {
                 let (events, cursor) = next?;
-                let response = F::response(events, cursor).with_header(member.header(cursor));
+                let response =
+                    F::response(events, cursor).with_header(member.header(Revision(cursor)));
                 responder.frame(&sink, response, None).await
             }
         });

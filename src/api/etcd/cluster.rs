@@ -18,7 +18,7 @@ use crate::api::grpc::{Response, RpcResult, errors};
 use crate::api::member::LocalMember;
 use crate::config::Url;
 use crate::server::{MembershipManager, ReadConsistency};
-use crate::store::Members;
+use crate::store::{Members, Revision};
 
 pub struct ClusterService {
     membership: Arc<MembershipManager>,
@@ -56,7 +56,7 @@ impl ClusterService {
         let (id, members) = self.membership.add(urls, request.is_learner).await?;
         let member = members.find(id).map(describe);
         Ok(Response::new(MemberAddResponse {
-            header: self.member.header(0),
+            header: self.member.header(Revision(0)),
             member,
             members: list(&members),
         }))
@@ -70,7 +70,7 @@ impl ClusterService {
         self.authorizer.check_root(&context).await?;
         let members = self.membership.remove(request.id.into()).await?;
         Ok(Response::new(MemberRemoveResponse {
-            header: self.member.header(0),
+            header: self.member.header(Revision(0)),
             members: list(&members),
         }))
     }
@@ -84,7 +84,7 @@ impl ClusterService {
         let members =
             self.membership.update(request.id.into(), peer_urls(&request.peer_ur_ls)?).await?;
         Ok(Response::new(MemberUpdateResponse {
-            header: self.member.header(0),
+            header: self.member.header(Revision(0)),
             members: list(&members),
         }))
     }
@@ -98,7 +98,7 @@ impl ClusterService {
         let view =
             self.authorizer.view(&context, consistency, |access| access.authenticated()).await?;
         Ok(Response::new(MemberListResponse {
-            header: self.member.header(0),
+            header: self.member.header(Revision(0)),
             members: list(&view.members),
         }))
     }
@@ -116,7 +116,7 @@ impl ClusterService {
         })?;
         self.promotions.inc();
         Ok(Response::new(MemberPromoteResponse {
-            header: self.member.header(0),
+            header: self.member.header(Revision(0)),
             members: list(&members),
         }))
     }

@@ -29,7 +29,7 @@ use crate::api::writer::Writer;
 use crate::metrics::Buckets;
 use crate::server::{Command, ReadConsistency};
 use crate::services::tenants::RemovePrefix;
-use crate::store::{self, ReadMode, SizeEstimate, Store, View};
+use crate::store::{self, ReadMode, Revision, SizeEstimate, Store, View};
 
 pub struct KvService {
     store: Arc<Store>,
@@ -192,7 +192,7 @@ impl KvService {
         request: CompactionRequest,
     ) -> RpcResult<CompactionResponse> {
         let CompactionRequest { revision, physical } = request;
-        self.writer.write(&context, Command::compact(revision)).await?;
+        self.writer.write(&context, Command::compact(Revision(revision))).await?;
         if physical {
             self.store.view_when(|view| view.pruned_revision >= revision).await;
         }

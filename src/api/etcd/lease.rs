@@ -20,7 +20,7 @@ use crate::api::member::LocalMember;
 use crate::api::tenancy::{Stored, TenantScope};
 use crate::api::writer::Writer;
 use crate::server::{Command, Lessor, Reads};
-use crate::store::{Right, Store};
+use crate::store::{LeaseId, Right, Store};
 
 /// How many of one stream's renewals may be under way at once. They can share one confirmation
 /// that the leader still leads.
@@ -69,7 +69,8 @@ impl LeaseService {
         request: LeaseRevokeRequest,
     ) -> RpcResult<LeaseRevokeResponse> {
         self.authorizer.resolve_tenant(&mut context).await?;
-        let applied = self.writer.write(&context, Command::revoke_lease(request.id)).await?;
+        let applied =
+            self.writer.write(&context, Command::revoke_lease(LeaseId(request.id))).await?;
         Ok(Response::new(LeaseRevokeResponse { header: self.member.header(applied.revision) }))
     }
 
@@ -107,7 +108,7 @@ impl LeaseService {
         let mut response = LeaseTimeToLiveResponse { id, ttl: -1, ..Default::default() };
         if is_known
             && self.is_visible(context.scope(), id).await?
-            && let Some(lease) = self.lessor.time_to_live(id).await?
+            && let Some(lease) = self.lessor.time_to_live(LeaseId(id)).await?
         {
             (response.ttl, response.granted_ttl) = (lease.remaining_seconds, lease.granted_seconds);
             if wants_keys {
@@ -132,11 +133,13 @@ impl LeaseService {
         self.authorizer
             .check(&context, |access| {
                 access.authenticated()?;
-                ids.retain(|&id| context.scope().has_lease(&view, id) && access.can_see_lease(id));
+                ids.retain(|&id| {
+                    context.scope().has_lease(&view, id.0) && access.can_see_lease(id)
+                });
                 ids.iter().try_for_each(|&id| access.lease(Right::Read, id))
             })
             .await?;
-        let leases = ids.into_iter().map(|id| LeaseStatus { id }).collect();
+        let leases = ids.into_iter().map(|LeaseId(id)| LeaseStatus { id }).collect();
         let response = LeaseLeasesResponse { header: self.member.current_header(), leases };
         self.responder.respond(&context.sink, response).await
     }
@@ -172,7 +175,7 @@ impl LeaseService {
         self.authorizer.check(&context, |access| access.lease(Right::Write, id)).await?;
         // The header comes before the renewal, so that the lease was alive at the header's revision.
         let header = self.member.current_header();
-        let ttl = self.lessor.renew(id).await?.unwrap_or(0);
+        let ttl = self.lessor.renew(LeaseId(id)).await?.unwrap_or(0);
         Ok(LeaseKeepAliveResponse { header, id, ttl })
     }
 

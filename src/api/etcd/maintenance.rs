@@ -24,7 +24,7 @@ use crate::api::reader::Reader;
 use crate::api::writer::Writer;
 use crate::metrics::Buckets;
 use crate::server::{Command, MembershipManager, RaftGroup, Space};
-use crate::store::{KvHash, Store};
+use crate::store::{KvHash, Revision, Store};
 use crate::version;
 
 pub struct MaintenanceService {
@@ -149,12 +149,12 @@ impl MaintenanceService {
         let header = self.member.header(view.revision);
         let _timer = self.hash_kv_durations.start_timer();
         let KvHash { hash, revision, compact_revision } =
-            self.reader.blocking(move || view.hash_kv(revision)).await?;
+            self.reader.blocking(move || view.hash_kv(Revision(revision))).await?;
         Ok(Response::new(HashKvResponse {
             header,
             hash,
-            compact_revision,
-            hash_revision: revision,
+            compact_revision: compact_revision.0,
+            hash_revision: revision.0,
         }))
     }
 

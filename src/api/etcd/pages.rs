@@ -18,7 +18,7 @@ use crate::api::grpc::{
 use crate::api::member::LocalMember;
 use crate::api::reader::Reader;
 use crate::api::tenancy::Stored;
-use crate::store::{self, ReadMode, Store, View};
+use crate::store::{self, ReadMode, Revision, Store, View};
 
 const PAGE_KEYS: i64 = 1000;
 
@@ -45,7 +45,7 @@ impl Pager {
         self: &Arc<Self>,
         context: RequestContext,
         request: Stored<RangeRequest>,
-        revision: i64,
+        revision: Revision,
     ) -> impl Stream<Item = Result<Frame<RangeStreamResponse>, Status>> + use<> {
         let remaining = Some(RemainingRange::new(request, revision));
         let range = RangeStream {
@@ -129,7 +129,7 @@ struct RangeStream {
     context: RequestContext,
     /// The keys still to be sent, or `None` after the last response.
     remaining: Option<RemainingRange>,
-    header_revision: i64,
+    header_revision: Revision,
     sent_keys: i64,
 }
 
@@ -179,10 +179,10 @@ impl RangeStream {
 struct RemainingRange(RangeRequest);
 
 impl RemainingRange {
-    fn new(request: Stored<RangeRequest>, current_revision: i64) -> Self {
+    fn new(request: Stored<RangeRequest>, current_revision: Revision) -> Self {
         let request = request.into_inner();
         Self(RangeRequest {
-            revision: if request.revision > 0 { request.revision } else { current_revision },
+            revision: if request.revision > 0 { request.revision } else { current_revision.0 },
             limit: if request.limit > 0 { request.limit } else { i64::MAX },
             ..request
         })

@@ -26,7 +26,7 @@ use crate::services::checks::check_name;
 use crate::services::error::require;
 use crate::services::keyspace::decode;
 use crate::services::{Keyspace, Outcome, check_releases, reject};
-use crate::store::{Prefix, ROOT, Refusal, ops};
+use crate::store::{Prefix, ROOT, Refusal, Revision, ops};
 
 const RESERVED_NAMES: [&str; 3] = ["iam", "metrics", "_system"];
 const REVOCATIONS_AT_ONCE: usize = 1024;
@@ -136,7 +136,7 @@ impl TenantAdmin {
     }
 
     /// Returns the tenant of this name, and the revision of its record if it exists.
-    async fn find_tenant(&self, name: &str) -> Result<(Tenant, Option<i64>), Status> {
+    async fn find_tenant(&self, name: &str) -> Result<(Tenant, Option<Revision>), Status> {
         require!(!RESERVED_NAMES.contains(&name), Invalid, "the name {name} is reserved");
         check_name("a tenant", name)?;
         let tenant = Tenant::named(name);
@@ -145,7 +145,7 @@ impl TenantAdmin {
         Ok((tenant, mod_revision))
     }
 
-    async fn existing_tenant(&self, name: &str) -> Result<(Tenant, Option<i64>), Status> {
+    async fn existing_tenant(&self, name: &str) -> Result<(Tenant, Option<Revision>), Status> {
         let (tenant, mod_revision) = self.find_tenant(name).await?;
         require!(mod_revision.is_some(), NotFound, "there is no tenant {name}");
         Ok((tenant, mod_revision))
@@ -168,7 +168,7 @@ impl TenantAdmin {
     async fn commit(
         &self,
         tenant: &Tenant,
-        mod_revision: Option<i64>,
+        mod_revision: Option<Revision>,
         writes: Vec<RequestOp>,
     ) -> Outcome<Done> {
         let txn = ops::if_unchanged(tenant.record.clone(), mod_revision, writes);

@@ -53,7 +53,7 @@ impl Tenant {
         let tenant = Self::named(names[0]);
         let (quota, version) = (keys.get(&tenant.record)?, keys.view.version(&tenant.record));
         let (quota, version) = quota.zip(version).ok_or(Refusal::PermissionDenied)?;
-        Ok(Self { quota, created: version.created, ..tenant })
+        Ok(Self { quota, created: version.created.0, ..tenant })
     }
 
     /// Whether the tenant has been deleted as of `view`.

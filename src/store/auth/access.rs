@@ -75,7 +75,8 @@ impl<'a> Access<'a> {
 
     /// Checks that the caller has `right` on every key of a lease. Renewing or revoking a lease
     /// counts as writing its keys, and listing them counts as reading them.
-    pub fn lease(self, right: Right, id: LeaseId) -> Decision {
+    pub fn lease(self, right: Right, id: impl Into<LeaseId>) -> Decision {
+        let id = id.into();
         if self.administer().is_ok() {
             return Ok(());
         }
@@ -90,7 +91,7 @@ impl<'a> Access<'a> {
 
     /// Whether the caller may know that a lease exists. A lease that has an owner is visible only
     /// to root and to the users that have the owner's role.
-    pub fn can_see_lease(self, id: LeaseId) -> bool {
+    pub fn can_see_lease(self, id: impl Into<LeaseId>) -> bool {
         let owner = self.leases.get(id).map_or("", |lease| &lease.owner);
         owner.is_empty() || self.read_role(owner).is_ok()
     }

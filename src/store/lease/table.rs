@@ -27,21 +27,22 @@ pub struct LeaseTable {
 }
 
 impl LeaseTable {
-    pub fn get(&self, id: LeaseId) -> Option<&LeaseRow> {
-        self.by_id.get(&id.to_be_bytes())
+    pub fn get(&self, id: impl Into<LeaseId>) -> Option<&LeaseRow> {
+        self.by_id.get(&id.into().to_be_bytes())
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(LeaseId, &LeaseRow)) {
         self.by_id.scan(&[], |id, lease| {
-            visit(i64::from_be_bytes(id.try_into().expect("every key is an id")), lease);
+            let id = id.try_into().expect("every key is an id");
+            visit(LeaseId(i64::from_be_bytes(id)), lease);
             Continue(())
         });
     }
 
     /// Returns the keys that are attached to a lease, in order.
-    pub fn keys(&self, id: LeaseId) -> Vec<Bytes> {
+    pub fn keys(&self, id: impl Into<LeaseId>) -> Vec<Bytes> {
         let mut keys = Vec::new();
-        self.scan_keys(id, |key| {
+        self.scan_keys(id.into(), |key| {
             keys.push(Bytes::copy_from_slice(key));
             Continue(())
         });
@@ -82,13 +83,13 @@ impl LeaseTable {
 
     /// Attaches a key to a lease. It does nothing for the id that means no lease.
     pub(in crate::store) fn attach(&mut self, id: LeaseId, key: &[u8]) {
-        if id != 0 {
+        if id != LeaseId::NONE {
             self.attached.insert(&attachment(id, key), ());
         }
     }
 
     pub(in crate::store) fn detach(&mut self, id: LeaseId, key: &[u8]) {
-        if id != 0 {
+        if id != LeaseId::NONE {
             self.attached.remove(&attachment(id, key));
         }
     }

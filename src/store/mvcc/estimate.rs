@@ -12,9 +12,11 @@ use prost::encoding::encoded_len_varint;
 
 use super::index::Version;
 use super::range::{RangeRead, is_in_key_order, limit, sort_candidates};
+use super::revision::Revision;
 use super::state::Mvcc;
 use super::values::ReadMode;
 use crate::store::error::Result;
+use crate::store::lease::LeaseId;
 
 /// The estimated size of a Range response.
 pub struct SizeEstimate {
@@ -77,7 +79,7 @@ impl SizeEstimator<'_> {
 
     /// A range that would be refused counts as 0, since its branch may not be taken.
     fn size_of_range(&self, request: &RangeRequest) -> Result<usize> {
-        let Ok(revision) = self.mvcc.readable(request.revision) else { return Ok(0) };
+        let Ok(revision) = self.mvcc.readable(Revision(request.revision)) else { return Ok(0) };
         if request.range_end.is_empty() {
             let version = self.mvcc.index.get(&request.key, revision);
             return Ok(version.map_or(0, |version| encoded_bytes(&request.key, &version)));
@@ -97,7 +99,7 @@ impl SizeEstimator<'_> {
                 return Break(());
             }
             if request.keys_only && !sorts_values {
-                (version.value_length, version.lease) = (0, 0);
+                (version.value_length, version.lease) = (0, LeaseId::NONE);
             }
             let encoded = encoded_bytes(key, &version);
             (taken, bytes, largest) = (taken + 1, bytes + encoded, largest.max(encoded));
@@ -114,7 +116,8 @@ fn encoded_bytes(key: &[u8], version: &Version) -> usize {
     let number = |value: u64| if value == 0 { 0 } else { 1 + encoded_len_varint(value) };
     let field = |length: usize| number(length as u64) + length;
     let Version { created, modified, number: count, lease, value_length, .. } = *version;
-    let numbers: usize = [created, modified, count, lease].map(|n| number(n as u64)).iter().sum();
+    let numbers: usize =
+        [created.0, modified.0, count, lease.0].map(|n| number(n as u64)).iter().sum();
     field(numbers + field(key.len()) + field(value_length as usize))
 }
 
@@ -150,13 +153,13 @@ mod tests {
                 key: bytes(&key),
                 range_end: bytes(if mostly_zero(1) > 0 { "" } else { &end }),
                 limit: mostly_zero(10),
-                revision: mostly_zero(view.revision),
+                revision: mostly_zero(view.revision.0),
                 sort_order: mostly_zero(2) as i32,
                 sort_target: mostly_zero(4) as i32,
                 keys_only: mostly_zero(1) > 0,
                 count_only: mostly_zero(1) > 0,
-                min_mod_revision: mostly_zero(view.revision),
-                max_create_revision: mostly_zero(view.revision),
+                min_mod_revision: mostly_zero(view.revision.0),
+                max_create_revision: mostly_zero(view.revision.0),
                 ..Default::default()
             };
             let estimate = view.estimate_range(&request, ReadMode::Blocking).unwrap();

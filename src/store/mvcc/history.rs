@@ -36,6 +36,10 @@ pub enum Previous {
 }
 
 impl Change {
+    pub fn revision(&self) -> Revision {
+        Revision(self.kv.mod_revision)
+    }
+
     pub fn is_deletion(&self) -> bool {
         self.kv.version == 0
     }
@@ -61,7 +65,7 @@ impl Change {
     pub(in crate::store) fn with_previous(self, mvcc: &Mvcc) -> Result<Self> {
         let Previous::NotLoaded(version) = self.previous else { return Ok(self) };
         let kv = self.kv;
-        let previous = match kv.mod_revision.cmp(&mvcc.compact_revision) {
+        let previous = match Revision(kv.mod_revision).cmp(&mvcc.compact_revision) {
             Ordering::Less => return Err(Refusal::Compacted.into()),
             Ordering::Equal => Previous::None,
             Ordering::Greater => Previous::Known(mvcc.values.key_value(

@@ -17,6 +17,7 @@ use super::state::Mvcc;
 use super::values::{NON_BLOCKING_STEPS, ReadMode};
 use crate::store::error::{Error, Result};
 use crate::store::key_range::KeyRange;
+use crate::store::lease::LeaseId;
 
 /// The keys chosen for a response, in its order, and whether any were left out.
 type Selection = (Vec<(Bytes, Version)>, bool);
@@ -89,8 +90,8 @@ impl<'a> RangeRead<'a> {
             return Ok(());
         }
         let minimum = MinRevisions {
-            modified: request.min_mod_revision,
-            created: request.min_create_revision,
+            modified: Revision(request.min_mod_revision),
+            created: Revision(request.min_create_revision),
         };
         let (mut steps, limit) =
             (0, if mode == ReadMode::NonBlocking { NON_BLOCKING_STEPS } else { u64::MAX });
@@ -109,7 +110,7 @@ impl<'a> RangeRead<'a> {
     /// change, so a non-blocking read does not begin one if there are many.
     fn revision_to_walk(&self) -> Result<Revision> {
         let Self { mvcc, request, mode } = *self;
-        let revision = mvcc.readable(request.revision)?;
+        let revision = mvcc.readable(Revision(request.revision))?;
         let is_old = revision < mvcc.revision
             && !keys(request).is_single()
             && mvcc.index.has_more_changes_than(NON_BLOCKING_STEPS, revision);
@@ -118,7 +119,7 @@ impl<'a> RangeRead<'a> {
 
     fn range_of_one(&self) -> Result<RangeResponse> {
         let Self { mvcc, request, mode } = *self;
-        let revision = mvcc.readable(request.revision)?;
+        let revision = mvcc.readable(Revision(request.revision))?;
         let found = mvcc.index.get(&request.key, revision);
         let mut kvs = Vec::new();
         if let Some(version) =
@@ -142,7 +143,7 @@ impl<'a> RangeRead<'a> {
         }
         if request.sort_target() != SortTarget::Value {
             // etcd serves such requests from its index, which does not hold the lease.
-            version.lease = 0;
+            version.lease = LeaseId::NONE;
         }
         Ok(version.key_value(key, Bytes::new()))
     }
@@ -176,8 +177,8 @@ impl<'a> RangeRead<'a> {
             let rank = match target {
                 SortTarget::Key | SortTarget::Value => seen as i64,
                 SortTarget::Version => version.number,
-                SortTarget::Create => version.created,
-                SortTarget::Mod => version.modified,
+                SortTarget::Create => version.created.0,
+                SortTarget::Mod => version.modified.0,
             };
             let rank = if descends { !rank } else { rank };
             if last_kept.is_none_or(|last| rank < last) {
@@ -232,7 +233,8 @@ fn has_filters(request: &RangeRequest) -> bool {
 }
 
 fn passes_filters(request: &RangeRequest, version: &Version) -> bool {
-    let within = |revision, min, max| revision >= min && (max == 0 || revision <= max);
+    let within =
+        |revision: Revision, min: i64, max: i64| revision >= min && (max == 0 || revision <= max);
     within(version.modified, request.min_mod_revision, request.max_mod_revision)
         && within(version.created, request.min_create_revision, request.max_create_revision)
 }

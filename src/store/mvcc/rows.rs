@@ -7,9 +7,10 @@ use bytes::Bytes;
 use chainfire_proto::internal::KeyRow;
 
 use super::index::Version;
-use super::revision::FullRevision;
+use super::revision::{FullRevision, Revision};
 use crate::storage::Result;
 use crate::storage::backend::{Batch, Reader, Table};
+use crate::store::lease::LeaseId;
 use crate::store::rows::decode;
 
 /// Adds a version's rows to `batch`. Returns the batch's copy of the value, for the caller to share.
@@ -17,9 +18,9 @@ pub fn store_version(batch: &mut Batch, key: &Bytes, version: &Version, value: &
     let revision = version.revision().encode();
     let row = KeyRow {
         key: key.clone(),
-        create_revision: version.created,
+        create_revision: version.created.0,
         version: version.number,
-        lease: version.lease,
+        lease: version.lease.0,
         value_length: version.value_length,
     };
     batch.put_message(Table::Keys, &revision, &row);
@@ -47,9 +48,9 @@ pub fn for_each_version(reader: &Reader, visit: &mut impl FnMut(Bytes, Version))
             modified: last.main,
             sub: last.sub,
             value_length: row.value_length,
-            created: row.create_revision,
+            created: Revision(row.create_revision),
             number: row.version,
-            lease: row.lease,
+            lease: LeaseId(row.lease),
         };
         visit(row.key, version);
         Ok(())

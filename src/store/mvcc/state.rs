@@ -7,7 +7,7 @@ use chainfire_proto::etcdserverpb::ResponseHeader;
 use chainfire_proto::internal::StateRow;
 
 use super::index::{Index, MinRevisions, RangeStats, Version};
-use super::revision::Revision;
+use super::revision::{FullRevision, Revision};
 use super::rows::{delete_version, for_each_version};
 use super::values::{NON_BLOCKING_STEPS, ReadMode, Values};
 use crate::storage;
@@ -118,10 +118,10 @@ impl Mvcc {
         &self,
         range: KeyRange,
         from: Revision,
-        mut visit: impl FnMut(Revision, usize),
+        mut visit: impl FnMut(FullRevision),
     ) {
         let _ = self.index.for_each_change(range, from - 1, |change| {
-            visit(change.version.modified, change.version.sub as usize);
+            visit(change.version.revision());
             Continue(())
         });
     }
@@ -179,10 +179,10 @@ impl Mvcc {
     /// Returns the revision to read at, given the one in a request. 0 or less means the latest.
     pub(in crate::store) fn readable(
         &self,
-        requested: i64,
+        requested: Revision,
     ) -> std::result::Result<Revision, Refusal> {
         match requested {
-            ..=0 => Ok(self.revision),
+            Revision(..=0) => Ok(self.revision),
             _ if requested > self.revision => Err(Refusal::FutureRevision),
             _ if requested < self.compact_revision => Err(Refusal::Compacted),
             _ => Ok(requested),
@@ -191,7 +191,7 @@ impl Mvcc {
 
     /// Returns a response header with only the revision set.
     pub(super) fn header(&self) -> Option<ResponseHeader> {
-        Some(ResponseHeader { revision: self.revision, ..Default::default() })
+        Some(ResponseHeader { revision: self.revision.0, ..Default::default() })
     }
 }
 
@@ -203,7 +203,8 @@ impl Mvcc {
         state: &StateRow,
         cache_bytes: u64,
     ) -> storage::Result<(Self, u64)> {
-        let (revision, compact_revision) = (state.revision, state.compact_revision);
+        let (revision, compact_revision) =
+            (Revision(state.revision), Revision(state.compact_revision));
         let (mut index, mut retained_bytes) = (Index::default(), 0);
         for_each_version(reader, &mut |key, version| {
             retained_bytes += version.retained_bytes(&key);
@@ -212,7 +213,7 @@ impl Mvcc {
         let mvcc = Self {
             revision,
             compact_revision,
-            pruned_revision: -1,
+            pruned_revision: Revision::NOT_COMPACTED,
             flushed_revision: revision,
             index,
             values: Values::new(reader.clone(), cache_bytes),

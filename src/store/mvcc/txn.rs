@@ -14,6 +14,7 @@ use chainfire_proto::etcdserverpb::{
 
 use super::index::Version;
 use super::range::RangeRead;
+use super::revision::Revision;
 use super::state::Mvcc;
 use super::values::{NON_BLOCKING_STEPS, ReadMode};
 use crate::store::command::requests;
@@ -57,10 +58,10 @@ impl<'a> Plan<'a> {
             Ok(match request {
                 Request::RequestRange(range) => {
                     // Unlike a plain range, this refuses a negative revision too.
-                    if range.revision != 0 && range.revision < mvcc.compact_revision {
+                    if range.revision != 0 && Revision(range.revision) < mvcc.compact_revision {
                         return Err(Refusal::Compacted.into());
                     }
-                    mvcc.readable(range.revision)?;
+                    mvcc.readable(Revision(range.revision))?;
                     Step::Do(Operation::Range(range))
                 }
                 Request::RequestPut(put) => {
@@ -168,12 +169,12 @@ fn holds_for_version(
         (Ok(Target::Value), _) => version.value_length.cmp(&0),
         (Ok(Target::Version), Some(Operand::Version(n))) => version.number.cmp(n),
         (Ok(Target::Version), _) => version.number.cmp(&0),
-        (Ok(Target::Create), Some(Operand::CreateRevision(n))) => version.created.cmp(n),
-        (Ok(Target::Create), _) => version.created.cmp(&0),
-        (Ok(Target::Mod), Some(Operand::ModRevision(n))) => version.modified.cmp(n),
-        (Ok(Target::Mod), _) => version.modified.cmp(&0),
-        (Ok(Target::Lease), Some(Operand::Lease(n))) => version.lease.cmp(n),
-        (Ok(Target::Lease), _) => version.lease.cmp(&0),
+        (Ok(Target::Create), Some(Operand::CreateRevision(n))) => version.created.0.cmp(n),
+        (Ok(Target::Create), _) => version.created.0.cmp(&0),
+        (Ok(Target::Mod), Some(Operand::ModRevision(n))) => version.modified.0.cmp(n),
+        (Ok(Target::Mod), _) => version.modified.0.cmp(&0),
+        (Ok(Target::Lease), Some(Operand::Lease(n))) => version.lease.0.cmp(n),
+        (Ok(Target::Lease), _) => version.lease.0.cmp(&0),
         (Err(_), _) => Ordering::Equal,
     };
     Ok(match CompareResult::try_from(compare.result) {

@@ -20,7 +20,7 @@ use crate::storage::backend::Batch;
 use crate::store::command::any_put;
 use crate::store::error::{Refusal, Result};
 use crate::store::key_range::KeyRange;
-use crate::store::lease::LeaseTable;
+use crate::store::lease::{LeaseId, LeaseTable};
 use crate::store::reserved::is_reserved;
 
 /// Makes the changes of one command, which all get the same new revision.
@@ -119,7 +119,9 @@ impl Writer<'_> {
             value_length: value.len() as u32,
             created: old.map_or(next.modified, |old| old.created),
             number: old.map_or(1, |old| old.number + 1),
-            lease: old.filter(|_| request.ignore_lease).map_or(request.lease, |old| old.lease),
+            lease: old
+                .filter(|_| request.ignore_lease)
+                .map_or(LeaseId(request.lease), |old| old.lease),
             ..next
         };
         self.record(key, version, value);

@@ -29,13 +29,13 @@ pub fn survey(view: &View, hub: &Hub) -> store::Result<ActivityResponse> {
             keys += 1;
             Continue(())
         });
-        leases.push(LeaseSummary { id, ttl_seconds: lease.ttl_seconds, keys });
+        leases.push(LeaseSummary { id: id.0, ttl_seconds: lease.ttl_seconds, keys });
     });
     let slow_watchers = hub.slow_watchers().into_iter().map(|watcher| SlowWatcher {
         client: watcher.client,
         key: watcher.key,
         range_end: watcher.range_end,
-        revisions_behind: view.revision + 1 - watcher.next_revision,
+        revisions_behind: view.revision.0 + 1 - watcher.next_revision.0,
     });
     let slow_watchers = slow_watchers.filter(|watcher| watcher.revisions_behind > 0).collect();
     let workers = Vec::from_iter(recorded_workers(view)?.into_values().map(|(_, record)| record));

@@ -20,7 +20,7 @@ use crate::api::events::{EventSource, Events};
 use crate::api::grpc::{Frame, Response, RpcResult, Streams};
 use crate::api::member::LocalMember;
 use crate::api::tenancy::{Stored, TenantScope};
-use crate::store::{Store, View};
+use crate::store::{Revision, Store, View};
 
 #[derive(Clone)]
 pub struct ElectionService {
@@ -154,7 +154,7 @@ impl Observer {
         };
         let ElectionService { store, member, events, .. } = &self.service;
         let (revision, kv) = match proclaimed {
-            Some(kv) => (kv.get().mod_revision, kv),
+            Some(kv) => (Revision(kv.get().mod_revision), kv),
             None => {
                 let (revision, kv) = next_leader(&self.service, &self.queue).await?;
                 let key = kv.as_ref().map(|kv| kv.key.clone());
@@ -171,7 +171,7 @@ impl Observer {
 async fn next_leader(
     service: &ElectionService,
     queue: &Queue,
-) -> Result<(i64, Stored<KeyValue>), Status> {
+) -> Result<(Revision, Stored<KeyValue>), Status> {
     loop {
         let view = service.store.view();
         if let Some(kv) = service.queues.find(&view, queue.first()).await? {
@@ -181,7 +181,7 @@ async fn next_leader(
             service.events.range_after(view.revision, queue.prefix.clone(), queue.end.clone());
         drop(view);
         if let Some(kv) = next_put(&mut events).await? {
-            return Ok((kv.get().mod_revision, kv));
+            return Ok((Revision(kv.get().mod_revision), kv));
         }
     }
 }

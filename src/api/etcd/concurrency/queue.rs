@@ -28,7 +28,7 @@ use crate::api::tenancy::{Stored, StoredKey, TenantScope};
 use crate::api::writer::Writer;
 use crate::server::{Command, Error, Proposer, Reads};
 use crate::store::ops::{delete, if_unchanged, step};
-use crate::store::{Store, View};
+use crate::store::{Revision, Store, View};
 
 /// The TTL of the lease that is granted to a contender that names none.
 const DEFAULT_TTL_SECONDS: i64 = 60;
@@ -68,7 +68,7 @@ pub struct Contender {
 pub struct Acquired {
     pub contender: Contender,
     /// A revision at which the contender was first.
-    pub revision: i64,
+    pub revision: Revision,
 }
 
 /// A contender whose RPC is under way. Dropping it removes the key, however the RPC ends.
@@ -177,7 +177,7 @@ impl Queues {
         &self,
         queue: &Queue,
         contender: &Stored<Contender>,
-    ) -> Result<Option<i64>, Status> {
+    ) -> Result<Option<Revision>, Status> {
         let create_revision = contender.get().create_revision;
         // This member has applied the contender's key, so it has applied all earlier keys too.
         let mut view = self.store.view();
@@ -296,7 +296,8 @@ impl Drop for Waiter {
     fn drop(&mut self) {
         let (false, Ok(runtime)) = (self.is_held, Handle::try_current()) else { return };
         let (proposer, key) = (self.proposer.clone(), &self.contender.get().key);
-        let removal = if_unchanged(key.clone(), Some(self.written_at), vec![delete(key.clone())]);
+        let removal =
+            if_unchanged(key.clone(), Some(Revision(self.written_at)), vec![delete(key.clone())]);
         let remove = move || proposer.propose(Command::txn(removal.clone()).internal());
         // The first attempt is queued at once, in case the member is stopping.
         let first_attempt = remove();

@@ -23,7 +23,7 @@ impl Cluster {
     /// Commits and flushes `count` writes on member 1, and keeps the store small.
     fn write_without(&mut self, isolated: u64, count: usize) {
         for _ in 0..count {
-            let revision = self.node(1).store.view().revision;
+            let revision = self.node(1).store.view().revision.0;
             let _answers = (self.large_put(1), self.propose(1, CommandKind::Compact(revision)));
             self.settle_without(isolated);
             self.node(1).store.machine.prune(usize::MAX);

@@ -239,7 +239,7 @@ impl Cluster {
 }
 
 fn revision(response: &mut Response) -> Option<i64> {
-    response.try_recv().ok().map(|applied| applied.unwrap().unwrap().revision)
+    response.try_recv().ok().map(|applied| applied.unwrap().unwrap().revision.0)
 }
 
 #[test]

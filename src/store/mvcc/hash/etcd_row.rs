@@ -9,7 +9,7 @@ use crate::store::mvcc::revision::Revision;
 
 /// Encodes a revision and sub-revision as etcd does in the key of a row.
 pub fn etcd_revision(main: Revision, sub: u32) -> Vec<u8> {
-    [&main.to_be_bytes()[..], b"_", &u64::from(sub).to_be_bytes()].concat()
+    [&main.0.to_be_bytes()[..], b"_", &u64::from(sub).to_be_bytes()].concat()
 }
 
 /// Returns the key and the value of a version's row. The key of a tombstone ends with `t`.

@@ -5,7 +5,7 @@ use rand::{Rng, RngCore, SeedableRng};
 use super::crc::Crc;
 use super::*;
 use crate::storage::backend::{Batch, Table};
-use crate::store::mvcc::{FullRevision, Mvcc};
+use crate::store::mvcc::{FullRevision, Mvcc, Revision};
 use crate::store::testing::*;
 
 #[test]
@@ -31,8 +31,8 @@ fn a_compactions_hash_equals_that_of_reading_the_whole_history() {
             let Mvcc { revision, compact_revision, .. } = **store.view();
             match random.gen_range(0..200) {
                 0..5 if compact_revision < revision => {
-                    let at = random.gen_range(compact_revision + 1..=revision);
-                    let expected = hash_history(store.view(), at).unwrap();
+                    let at = random.gen_range(compact_revision.0 + 1..=revision.0);
+                    let expected = hash_history(store.view(), Revision(at)).unwrap();
                     store.apply(Kind::Compact(at)).unwrap();
                     let hash = store.view().compaction_hashes().last().unwrap().clone();
                     waiting.push((hash, expected));
@@ -59,7 +59,7 @@ fn a_compaction_reads_only_the_values_written_since_the_last_one() {
     let compact = |store: &mut Store| {
         store.flush();
         let revision = store.view().revision;
-        store.apply(Kind::Compact(revision)).unwrap();
+        store.apply(Kind::Compact(revision.0)).unwrap();
         store.view().hash_kv(revision).unwrap()
     };
     for store in [&mut whole, &mut damaged] {
@@ -67,7 +67,9 @@ fn a_compaction_reads_only_the_values_written_since_the_last_one() {
         compact(store);
     }
     let mut loss = Batch::default();
-    (2..302).for_each(|main| loss.delete(Table::Values, &FullRevision::first_of(main).encode()));
+    (2..302).for_each(|main| {
+        loss.delete(Table::Values, &FullRevision::first_of(Revision(main)).encode())
+    });
     damaged.engine.commit(&loss).unwrap();
 
     let [expected, hash] = [&mut whole, &mut damaged].map(|store| {
@@ -76,5 +78,5 @@ fn a_compaction_reads_only_the_values_written_since_the_last_one() {
         compact(store)
     });
     assert_eq!(hash, expected);
-    assert!(damaged.view().hash_kv(0).is_err(), "any other hash reads every value");
+    assert!(damaged.view().hash_kv(Revision(0)).is_err(), "any other hash reads every value");
 }

@@ -16,20 +16,20 @@ struct Model {
     index: Index,
     versions: Vec<(Key, Version)>,
     live: BTreeMap<Key, Version>,
-    revision: i64,
+    revision: Revision,
 }
 
 impl Model {
     /// Makes one revision of puts, given as true, and deletions.
     fn write(&mut self, changes: impl IntoIterator<Item = (Key, bool)>) {
-        self.revision += 1;
+        self.revision = self.revision + 1;
         let mut version = Version { modified: self.revision, ..Version::default() };
         for (key, is_put) in changes {
             let old = self.live.remove(&key);
             (version.created, version.number) = match (is_put, old) {
                 (true, Some(old)) => (old.created, old.number + 1),
                 (true, None) => (self.revision, 1),
-                (false, Some(_)) => (0, 0),
+                (false, Some(_)) => (Revision(0), 0),
                 (false, None) => continue,
             };
             self.index.record(&key, version);
@@ -39,7 +39,7 @@ impl Model {
         }
     }
 
-    fn at(&self, revision: i64) -> BTreeMap<&Key, Version> {
+    fn at(&self, revision: Revision) -> BTreeMap<&Key, Version> {
         let mut keys = BTreeMap::new();
         for (key, version) in self.versions.iter().take_while(|(_, v)| v.modified <= revision) {
             keys.insert(key, *version);
@@ -53,7 +53,7 @@ fn key(number: usize) -> Key {
     format!("{number:06}").into_bytes()
 }
 
-fn list(index: &Index, range: KeyRange, revision: i64) -> Vec<(Key, Version)> {
+fn list(index: &Index, range: KeyRange, revision: Revision) -> Vec<(Key, Version)> {
     let mut keys = Vec::new();
     index.for_each(range, revision, |key, version| {
         keys.push((key.to_vec(), version));
@@ -62,7 +62,7 @@ fn list(index: &Index, range: KeyRange, revision: i64) -> Vec<(Key, Version)> {
     keys
 }
 
-fn changes(index: &Index, range: KeyRange, revision: i64) -> Vec<(Key, Version)> {
+fn changes(index: &Index, range: KeyRange, revision: Revision) -> Vec<(Key, Version)> {
     let mut changes = Vec::new();
     let _ = index.for_each_change(range, revision, |change| {
         changes.push((change.key.to_vec(), *change.version));
@@ -81,12 +81,12 @@ fn reads_and_pruning_agree_with_a_list_of_all_versions() {
             let number = random.gen_range(0..among);
             [key(number), vec![b'x'; if number % 50 == 1 { 300 } else { 0 }]].concat()
         };
-        let (mut horizon, mut dropped) = (0, Vec::new());
+        let (mut horizon, mut dropped) = (Revision(0), Vec::new());
         for step in 0..2000 {
             let count = random.gen_range(1..4);
             model.write((0..count).map(|_| (random_key(&mut random), random.gen_bool(0.8))));
             if random.gen_ratio(1, 400) {
-                horizon = random.gen_range(horizon..=model.revision);
+                horizon = Revision(random.gen_range(horizon.0..=model.revision.0));
             }
             let note = |_: &[u8], version: Version| dropped.push(version.revision());
             let is_pruned = model.index.prune(horizon, random.gen_range(0..20), note);
@@ -96,7 +96,7 @@ fn reads_and_pruning_agree_with_a_list_of_all_versions() {
 
             let (start, end) = (random_key(&mut random), random_key(&mut random));
             let range = KeyRange::new(&start, [&end[..], &[], &[0]][random.gen_range(0..3)]);
-            let revision = random.gen_range(horizon..=model.revision);
+            let revision = Revision(random.gen_range(horizon.0..=model.revision.0));
             let expected = model.at(revision).into_iter().filter(|(key, _)| range.contains(key));
             let expected = Vec::from_iter(expected.map(|(key, version)| (key.clone(), version)));
             assert_eq!(list(&model.index, range, revision), expected, "seed {seed}");
@@ -123,7 +123,7 @@ fn any_version_of_a_busy_key_is_found_in_logarithmic_steps() {
     let mut model = Model::default();
     // Deletions are among them, as with the key of a lock.
     (0..50_000).for_each(|step| model.write([(key(0), step % 3 != 2)]));
-    for revision in (1..50_000).step_by(3 * 111) {
+    for revision in (1..50_000).step_by(3 * 111).map(Revision) {
         let (version, steps) = count_steps(|| model.index.get(&key(0), revision));
         assert_eq!(version.unwrap().modified, revision);
         assert!(steps <= 4 * 16, "{steps} steps to revision {revision}");
@@ -134,7 +134,7 @@ fn any_version_of_a_busy_key_is_found_in_logarithmic_steps() {
 fn a_count_at_an_old_revision_passes_over_keys_that_were_only_updated() {
     let mut model = Model::default();
     (0..2).for_each(|_| model.write((0..10_000).map(|number| (key(number), true))));
-    let (count, steps) = count_steps(|| model.index.count(KeyRange::ALL, 1));
+    let (count, steps) = count_steps(|| model.index.count(KeyRange::ALL, Revision(1)));
     assert_eq!((count, steps), (10_000, 0));
 }
 
@@ -144,7 +144,8 @@ fn finding_changes_takes_steps_in_proportion_to_those_found() {
     (0..50).for_each(|_| model.write((0..1000).map(|number| (key(number), true))));
     for keys in [1, 10, 100, 1000] {
         let (start, end) = (key(0), key(keys));
-        let (found, steps) = count_steps(|| changes(&model.index, KeyRange::new(&start, &end), 0));
+        let (found, steps) =
+            count_steps(|| changes(&model.index, KeyRange::new(&start, &end), Revision(0)));
         assert_eq!(found.len(), 50 * keys);
         assert!(steps < 16 * found.len() as u64, "{steps} steps for {keys} keys");
     }
@@ -155,6 +156,6 @@ fn all_versions_of_a_long_key_share_one_copy_of_it() {
     let (mut model, long) = (Model::default(), vec![b'k'; 4096]);
     (0..100).for_each(|step| model.write([(long.clone(), step % 10 != 9), (key(step), true)]));
     let copy = model.index.newest.shared_key(&long).unwrap();
-    let changes = model.index.changes_after(0).filter(|change| change.key == long);
+    let changes = model.index.changes_after(Revision(0)).filter(|change| change.key == long);
     assert_eq!(changes.filter(|change| change.key.as_ptr() == copy.as_ptr()).count(), 100);
 }

@@ -42,11 +42,11 @@ impl Version {
     pub fn key_value(&self, key: Bytes, value: Bytes) -> KeyValue {
         KeyValue {
             key,
-            create_revision: self.created,
-            mod_revision: self.modified,
+            create_revision: self.created.0,
+            mod_revision: self.modified.0,
             version: self.number,
             value,
-            lease: self.lease,
+            lease: self.lease.0,
         }
     }
 }
