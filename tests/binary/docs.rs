@@ -33,7 +33,7 @@ fn read(path: impl AsRef<Path>) -> String {
 
 /// The blocks of code in one language on a page.
 pub fn blocks(page: &str, language: &str) -> Vec<String> {
-    let text = read(&format!("docs/{page}.md"));
+    let text = read(format!("docs/{page}.md"));
     let blocks = text.split("```").skip(1).step_by(2);
     blocks.filter_map(|block| block.strip_prefix(language)).map(str::to_owned).collect()
 }
