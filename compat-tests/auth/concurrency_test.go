@@ -133,7 +133,7 @@ func TestWaiterWithoutALeaseGetsNoLock(t *testing.T) {
 
 func TestElectionAlternatesWithTheClientRecipe(t *testing.T) {
 	m := start(t, 1).Members[0]
-	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Timeout)
 	defer cancel()
 	service, name := v3electionpb.NewElectionClient(m.Conn), &v3electionpb.LeaderRequest{Name: []byte("e")}
 	harness.WantError(t, harness.ErrorOf(service.Leader(ctx, name)), concurrency.ErrElectionNoLeader)

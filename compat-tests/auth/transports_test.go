@@ -100,7 +100,7 @@ func routes(method protoreflect.MethodDescriptor) (paths []string) {
 type transport func(t *testing.T, m *harness.Member, method protoreflect.MethodDescriptor, request proto.Message, token string) error
 
 func overGRPC(t *testing.T, m *harness.Member, method protoreflect.MethodDescriptor, request proto.Message, token string) error {
-	ctx, cancel := context.WithTimeout(withToken(t.Context(), token), harness.Patience)
+	ctx, cancel := context.WithTimeout(withToken(t.Context(), token), harness.Timeout)
 	defer cancel()
 	shape := &grpc.StreamDesc{ClientStreams: method.IsStreamingClient(), ServerStreams: method.IsStreamingServer()}
 	stream, err := m.Conn.NewStream(ctx, shape, fmt.Sprintf("/%s/%s", method.Parent().FullName(), method.Name()))
@@ -150,7 +150,7 @@ func overHTTP(path string) transport {
 	}
 }
 
-var web = &http.Client{Timeout: harness.Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+var web = &http.Client{Timeout: harness.Timeout, Transport: &http.Transport{DisableKeepAlives: true}}
 
 func fetch(t *testing.T, verb, url, token string, body []byte) *http.Response {
 	t.Helper()

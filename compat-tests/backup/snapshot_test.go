@@ -128,20 +128,20 @@ func TestSavingACrashedMemberIncludesItsLog(t *testing.T) {
 
 func TestScheduledBackupsKeepTheNewestAndSurviveFailure(t *testing.T) {
 	server := chainfire(t)
-	shelf := filepath.Join(t.TempDir(), "backups")
-	harness.Check(t, os.WriteFile(shelf, []byte("a file in the way"), 0o600))
-	m := server.Start(t, 1, "--backup-dir="+shelf, "--backup-interval=100ms", "--backup-keep=2").Members[0]
+	backupDir := filepath.Join(t.TempDir(), "backups")
+	harness.Check(t, os.WriteFile(backupDir, []byte("a file in the way"), 0o600))
+	m := server.Start(t, 1, "--backup-dir="+backupDir, "--backup-interval=100ms", "--backup-keep=2").Members[0]
 	m.AwaitOutput("failed to save a backup")
 	revision := m.MustPut("k", "v")
 
-	harness.Check(t, os.Remove(shelf))
+	harness.Check(t, os.Remove(backupDir))
 	m.AwaitOutput(`(?s)(saved a backup.*){4}`)
 	if metrics := run(t, "curl", "-sS", m.ClientURL()+"/metrics"); !regexp.MustCompile(`(?m)^chainfire_backup_last_success_timestamp_seconds [1-9]`).MatchString(metrics) {
 		t.Error("the metric shows no success")
 	}
 	m.Stop()
 	// A stop may come between adding one and removing the oldest.
-	backups := must(filepath.Glob(filepath.Join(shelf, fmt.Sprintf("*-%d.db", revision))))
+	backups := must(filepath.Glob(filepath.Join(backupDir, fmt.Sprintf("*-%d.db", revision))))
 	if len(backups) != 2 && len(backups) != 3 {
 		t.Fatalf("the backups are %q", backups)
 	}

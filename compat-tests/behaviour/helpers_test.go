@@ -51,7 +51,7 @@ type watchStream struct {
 // watch opens a stream with one watcher, whose id is 0.
 func watch(ctx context.Context, t *testing.T, m *harness.Member, req *pb.WatchCreateRequest) watchStream {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(ctx, 2*harness.Patience)
+	ctx, cancel := context.WithTimeout(ctx, 2*harness.Timeout)
 	t.Cleanup(cancel)
 	stream, err := m.Watch(ctx)
 	harness.Check(t, err)
@@ -77,7 +77,7 @@ func (w watchStream) next() *pb.WatchResponse {
 
 // firstWatchError is the error, if any, that meets a new stream's first watcher.
 func firstWatchError(ctx context.Context, m *harness.Member) error {
-	ctx, cancel := context.WithTimeout(ctx, harness.Patience)
+	ctx, cancel := context.WithTimeout(ctx, harness.Timeout)
 	defer cancel()
 	stream, err := m.Watch(ctx)
 	if err != nil {

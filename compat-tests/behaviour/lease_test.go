@@ -173,7 +173,7 @@ func TestDeadLeaseExpiresDespiteElections(t *testing.T) {
 	dead := grant(t, c.Leader(), "dead", 6)
 
 	for elections := time.Tick(2 * time.Second); dead.aliveOn(c.Members[0]); moveLeader(t, c) {
-		if lived := time.Since(dead.asked); lived > harness.Patience {
+		if lived := time.Since(dead.asked); lived > harness.Timeout {
 			t.Fatalf("a lease of %v is alive after %v", dead.ttl, lived)
 		}
 		<-elections

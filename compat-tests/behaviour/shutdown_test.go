@@ -33,7 +33,7 @@ func TestASnapshotBeingSavedOutlastsSIGTERM(t *testing.T) {
 	defer idle.Close()
 	_, err = io.WriteString(idle, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00\x00\x00")
 	harness.Check(t, err)
-	harness.Check(t, idle.SetDeadline(time.Now().Add(harness.Patience)))
+	harness.Check(t, idle.SetDeadline(time.Now().Add(harness.Timeout)))
 	_, err = idle.Read(make([]byte, 1))
 	harness.Check(t, err)
 	m.Signal(syscall.SIGTERM)

@@ -211,7 +211,7 @@ func failover(t trial) {
 	began := time.Now()
 	leader.Kill()
 	for err := context.DeadlineExceeded; err != nil; {
-		if time.Since(began) > harness.Patience {
+		if time.Since(began) > harness.Timeout {
 			t.Fatalf("no write since the leader was killed: %v", err)
 		}
 		ctx, cancel := context.WithTimeout(context.Background(), 20*time.Millisecond)

@@ -71,7 +71,7 @@ func compareWithEtcd(t *testing.T, conn *grpc.ClientConn) {
 
 // fetch adds the symbols of the file that defines name.
 func fetch(ctx context.Context, conn *grpc.ClientConn, name string, into symbols) error {
-	ctx, cancel := context.WithTimeout(ctx, harness.Patience)
+	ctx, cancel := context.WithTimeout(ctx, harness.Timeout)
 	defer cancel()
 	stream, err := reflectionpb.NewServerReflectionClient(conn).ServerReflectionInfo(ctx)
 	if err != nil {

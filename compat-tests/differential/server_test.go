@@ -93,7 +93,7 @@ func (s *server) send(req proto.Message, revision int64) (outcome, error) {
 type rangeStreamRequest struct{ *pb.RangeRequest }
 
 func (s *server) rangeStream(ctx context.Context, req *pb.RangeRequest) (outcome, error) {
-	ctx, cancel := context.WithTimeout(ctx, harness.Patience)
+	ctx, cancel := context.WithTimeout(ctx, harness.Timeout)
 	defer cancel()
 	stream, err := s.RangeStream(ctx, req)
 	if err != nil {

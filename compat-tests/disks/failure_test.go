@@ -85,12 +85,12 @@ func TestAFailedSyncStopsTheLeaderAndLosesNothing(t *testing.T) {
 
 func TestAFullBackupDiskOnlyCostsBackups(t *testing.T) {
 	server := chainfire(t)
-	shelf, enlarge := smallDisk(t, "256k")
-	m := server.Start(t, 1, "--backup-dir="+shelf, "--backup-interval=100ms", "--backup-keep=1").Members[0]
+	backupDir, enlarge := smallDisk(t, "256k")
+	m := server.Start(t, 1, "--backup-dir="+backupDir, "--backup-interval=100ms", "--backup-keep=1").Members[0]
 	m.AwaitOutput("saved a backup")
 	m.MustPut("large", strings.Repeat("v", 1<<20))
 	m.AwaitOutput("failed to save a backup")
-	if files, _ := filepath.Glob(filepath.Join(shelf, "*")); len(files) != 1 || !strings.HasSuffix(files[0], "-1.db") {
+	if files, _ := filepath.Glob(filepath.Join(backupDir, "*")); len(files) != 1 || !strings.HasSuffix(files[0], "-1.db") {
 		t.Errorf("only the last good backup should be there, not %q", files)
 	}
 	revision := m.MustPut("k", "the member goes on")

@@ -32,7 +32,7 @@ func onlyChainfire(t *testing.T) {
 	}
 }
 
-var web = &http.Client{Timeout: harness.Patience, Transport: &http.Transport{}}
+var web = &http.Client{Timeout: harness.Timeout, Transport: &http.Transport{}}
 
 // open sends a request, whose headers are given as "Name: value".
 func open(t *testing.T, verb, url string, body io.Reader, headers ...string) *http.Response {

@@ -20,7 +20,7 @@ func dialAndWrite(t *testing.T, addr, request string) *net.TCPConn {
 	conn, err := net.Dial("tcp", addr)
 	harness.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
-	harness.Check(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+	harness.Check(t, conn.SetDeadline(time.Now().Add(harness.Timeout)))
 	_, err = io.WriteString(conn, request)
 	harness.Check(t, err)
 	return conn.(*net.TCPConn)

@@ -34,7 +34,7 @@ func dialRaw(t *testing.T, addr string) *rawConn {
 	conn, err := net.Dial("tcp", addr)
 	harness.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
-	harness.Check(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+	harness.Check(t, conn.SetDeadline(time.Now().Add(harness.Timeout)))
 	_, err = io.WriteString(conn, http2.ClientPreface)
 	harness.Check(t, err)
 	c := &rawConn{Framer: http2.NewFramer(conn, conn), t: t, streamID: 1}

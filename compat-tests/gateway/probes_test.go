@@ -117,7 +117,7 @@ func TestSeparateListeners(t *testing.T) {
 			conn, err := grpc.NewClient("passthrough:///"+addr, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
 			harness.Check(t, err)
 			defer conn.Close()
-			ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+			ctx, cancel := context.WithTimeout(t.Context(), harness.Timeout)
 			defer cancel()
 			if _, err := pb.NewKVClient(conn).Range(ctx, harness.Prefix("a")); err == nil {
 				t.Errorf("%s serves gRPC", addr)

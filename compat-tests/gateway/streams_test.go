@@ -123,7 +123,7 @@ func dial(t *testing.T, m *harness.Member, path, request string, protocols ...st
 	conn, err := config.DialContext(t.Context())
 	harness.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
-	harness.Check(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+	harness.Check(t, conn.SetDeadline(time.Now().Add(harness.Timeout)))
 	harness.Check(t, websocket.Message.Send(conn, request))
 	return socket{conn, t}
 }

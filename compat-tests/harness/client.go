@@ -32,7 +32,7 @@ func Dial(t T, addr string, options ...grpc.DialOption) Client {
 		grpc.WithDefaultCallOptions(grpc.WaitForReady(true), grpc.MaxCallRecvMsgSize(math.MaxInt32)),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1, MaxDelay: 50 * time.Millisecond},
-			MinConnectTimeout: Patience,
+			MinConnectTimeout: Timeout,
 		}),
 		grpc.WithUnaryInterceptor(withDeadline),
 	)...)
@@ -51,7 +51,7 @@ func Dial(t T, addr string, options ...grpc.DialOption) Client {
 func withDeadline(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
 	if _, isSet := ctx.Deadline(); !isSet {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, Patience)
+		ctx, cancel = context.WithTimeout(ctx, Timeout)
 		defer cancel()
 	}
 	return invoke(ctx, method, req, reply, conn, opts...)
@@ -59,7 +59,7 @@ func withDeadline(ctx context.Context, method string, req, reply any, conn *grpc
 
 // KeepAliveOnce renews a lease over a stream of its own.
 func (c Client) KeepAliveOnce(ctx context.Context, id int64) (*pb.LeaseKeepAliveResponse, error) {
-	ctx, cancel := context.WithTimeout(ctx, Patience)
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
 	stream, err := c.LeaseKeepAlive(ctx)
 	if err != nil {

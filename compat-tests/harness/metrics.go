@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-var scraper = &http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+var scraper = &http.Client{Timeout: Timeout, Transport: &http.Transport{DisableKeepAlives: true}}
 
 // Scrape reads the metrics at a member's URL. Each series is named as on its line.
 func Scrape(t T, url string) map[string]float64 {

@@ -79,7 +79,7 @@ func (p *Process) Resume() { p.Signal(syscall.SIGCONT) }
 // AwaitExit returns the exit code, which is -1 after death by a signal.
 func (p *Process) AwaitExit() int {
 	p.t.Helper()
-	return p.AwaitExitWithin(Patience)
+	return p.AwaitExitWithin(Timeout)
 }
 
 // AwaitExitWithin is AwaitExit for a process that takes long.

@@ -174,7 +174,7 @@ func (c *cluster) retryAt(endpoints []string, what string, try call) {
 	harness.Check(c.t, err)
 	defer client.Close()
 	harness.Eventually(c.t, what, func() error {
-		ctx, cancel := context.WithTimeout(c.t.Context(), harness.Patience/2)
+		ctx, cancel := context.WithTimeout(c.t.Context(), harness.Timeout/2)
 		defer cancel()
 		return try(ctx, client)
 	})

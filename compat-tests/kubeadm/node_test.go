@@ -117,7 +117,7 @@ func (n *node) awaitReady() {
 func get(url string, config *tls.Config) (status int, body string, err error) {
 	client := http.Client{
 		Transport: &http.Transport{TLSClientConfig: config.Clone(), DisableKeepAlives: true},
-		Timeout:   harness.Patience / 2,
+		Timeout:   harness.Timeout / 2,
 	}
 	resp, err := client.Get(url)
 	if err != nil {

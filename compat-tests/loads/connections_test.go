@@ -61,7 +61,7 @@ func TestWatchStreamsComeAndGo(t *testing.T) {
 func TestAConnectionForEachJSONRequest(t *testing.T) {
 	run(t, func(t *trial) {
 		m := t.start(1).Members[0]
-		client := http.Client{Timeout: harness.Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+		client := http.Client{Timeout: harness.Timeout, Transport: &http.Transport{DisableKeepAlives: true}}
 		puts := size(200, 10_000)
 		t.measure(func() {
 			harness.Concurrently(t, 16, puts, func(int) error {

@@ -76,7 +76,7 @@ func TestOneClientsLeasesAcrossARestart(t *testing.T) {
 	run(t, func(t *trial) {
 		m := t.start(1).Members[0]
 		// The client gives a lease up unless its first renewal comes within about the dial timeout.
-		client, err := clientv3.New(clientv3.Config{Endpoints: []string{m.ClientAddr}, DialTimeout: harness.Patience, Logger: zap.NewNop()})
+		client, err := clientv3.New(clientv3.Config{Endpoints: []string{m.ClientAddr}, DialTimeout: harness.Timeout, Logger: zap.NewNop()})
 		harness.Check(t, err)
 		defer client.Close()
 		ttl := choose[int64](15, 30)

@@ -55,7 +55,7 @@ func TestOnlyTheTracedCallReachesTheCollector(t *testing.T) {
 		if hex.EncodeToString(span.TraceId) != trace || hex.EncodeToString(span.ParentSpanId) != parent || span.Kind != tracepb.Span_SPAN_KIND_SERVER {
 			t.Fatalf("the first span is not the traced call's: %v", span)
 		}
-	case <-time.After(harness.Patience):
+	case <-time.After(harness.Timeout):
 		t.Fatal("no span arrived")
 	}
 }

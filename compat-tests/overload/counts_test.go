@@ -65,7 +65,7 @@ func connect(t *testing.T, addr, text string) net.Conn {
 	conn, err := net.Dial("tcp", addr)
 	harness.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
-	harness.Check(t, conn.SetDeadline(time.Now().Add(harness.Patience)))
+	harness.Check(t, conn.SetDeadline(time.Now().Add(harness.Timeout)))
 	_, _ = io.WriteString(conn, text) // A read reports that it was closed.
 	return conn
 }

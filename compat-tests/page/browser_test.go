@@ -51,7 +51,7 @@ func (b *browser) command(verb, path string, parameters object, result any) {
 	}
 	request, err := http.NewRequest(verb, b.session+path, &body)
 	harness.Check(b.t, err)
-	resp, err := (&http.Client{Timeout: 2 * harness.Patience}).Do(request)
+	resp, err := (&http.Client{Timeout: 2 * harness.Timeout}).Do(request)
 	harness.Check(b.t, err)
 	defer resp.Body.Close()
 	var answer struct{ Value json.RawMessage }

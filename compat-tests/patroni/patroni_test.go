@@ -14,8 +14,8 @@ import (
 const (
 	// lockTTL is the shortest that Patroni allows.
 	lockTTL = 20 * time.Second
-	// patience has to cover initdb, a base backup, or the expiry of the lock.
-	patience = 2 * time.Minute
+	// timeout has to cover initdb, a base backup, or the expiry of the lock.
+	timeout = 2 * time.Minute
 )
 
 func TestPrimaryOutlivesTheLeaderAndFailsOver(t *testing.T) {
@@ -82,10 +82,10 @@ func lock(m *harness.Member) (*mvccpb.KeyValue, error) {
 // await is harness.Eventually at a database's pace.
 func await(t *testing.T, what string, check func() error) {
 	t.Helper()
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(timeout)
 	for err := check(); err != nil; err = check() {
 		if time.Now().After(deadline) {
-			t.Fatalf("waited %v for %s: %v", patience, what, err)
+			t.Fatalf("waited %v for %s: %v", timeout, what, err)
 		}
 		time.Sleep(500 * time.Millisecond)
 	}

@@ -39,7 +39,7 @@ func TestKubernetes(t *testing.T) {
 			if want := "ADDED " + round; got != want {
 				t.Fatalf("the watch delivered %q, want %q", got, want)
 			}
-		case <-time.After(harness.Patience):
+		case <-time.After(harness.Timeout):
 			t.Fatalf("the watch missed %s", round)
 		}
 

@@ -101,7 +101,7 @@ func (a API) Do(method, path, body string) (string, error) {
 	if a.Header != nil {
 		request.Header = a.Header.Clone()
 	}
-	response, err := (&http.Client{Transport: a.Transport, Timeout: harness.Patience / 3}).Do(request)
+	response, err := (&http.Client{Transport: a.Transport, Timeout: harness.Timeout / 3}).Do(request)
 	if err != nil {
 		return "", err
 	}

@@ -127,8 +127,8 @@ func (r *recorder) finish() []report.ClientReport {
 	select {
 	case err := <-r.watchesEnded:
 		harness.Check(r.t, err)
-	case <-time.After(harness.Patience):
-		r.t.Fatalf("a member's watcher has not seen revision %d after %v", last, harness.Patience)
+	case <-time.After(harness.Timeout):
+		r.t.Fatalf("a member's watcher has not seen revision %d after %v", last, harness.Timeout)
 	}
 
 	r.cluster.AwaitEqualHashes()
@@ -171,7 +171,7 @@ func (r *recorder) client(m *harness.Member) *client.RecordingClient {
 
 func (r *recorder) retry(what string, call func(context.Context) error) {
 	harness.Eventually(r.t, what, func() error {
-		ctx, cancel := context.WithTimeout(r.ctx, harness.Patience/3)
+		ctx, cancel := context.WithTimeout(r.ctx, harness.Timeout/3)
 		defer cancel()
 		return call(ctx)
 	})

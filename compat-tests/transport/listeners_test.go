@@ -67,7 +67,7 @@ func TestEveryKindOfListener(t *testing.T) {
 		}
 		config := caller(id)
 		config.NextProtos = []string{"http/1.1"}
-		client := http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}, Timeout: harness.Patience}
+		client := http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}, Timeout: harness.Timeout}
 		for _, addr := range []string{httpOnly, metrics} {
 			if _, err := client.Head("https://" + addr + "/health"); (err == nil) != (id != nil) {
 				t.Errorf("%s, with a certificate = %v: %v", addr, id != nil, err)

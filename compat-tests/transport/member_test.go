@@ -63,7 +63,7 @@ func beyondEtcd(t *testing.T) {
 // greet opens HTTP/2 on conn. Only an answer shows that the caller was let in.
 func greet(conn net.Conn) (*http2.Framer, error) {
 	framer := http2.NewFramer(conn, conn)
-	_ = conn.SetDeadline(time.Now().Add(harness.Patience))
+	_ = conn.SetDeadline(time.Now().Add(harness.Timeout))
 	_, _ = io.WriteString(conn, http2.ClientPreface) // The read reports why a write failed.
 	_ = framer.WriteSettings()
 	_, err := framer.ReadFrame()
@@ -75,7 +75,7 @@ func connect(network, addr string, config *tls.Config) (tls.ConnectionState, err
 	if network == "unix" {
 		config.ServerName = filepath.Base(addr) // As etcd's client names it.
 	}
-	conn, err := tls.DialWithDialer(&net.Dialer{Timeout: harness.Patience}, network, addr, config)
+	conn, err := tls.DialWithDialer(&net.Dialer{Timeout: harness.Timeout}, network, addr, config)
 	if err != nil {
 		return tls.ConnectionState{}, err
 	}

@@ -40,7 +40,7 @@ func (f *fixture) addCache(t testing.TB, clusterScoped bool) {
 	})
 	harness.Check(t, err)
 	t.Cleanup(cache.Stop)
-	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Timeout)
 	defer cancel()
 	harness.Check(t, cache.Wait(ctx))
 
@@ -68,7 +68,7 @@ func (s settled) Create(ctx context.Context, key string, object, out runtime.Obj
 	if err := s.Interface.Create(ctx, key, object, out, ttl); err != nil {
 		return err
 	}
-	return wait.PollUntilContextTimeout(ctx, 10*time.Millisecond, harness.Patience, true, func(ctx context.Context) (bool, error) {
+	return wait.PollUntilContextTimeout(ctx, 10*time.Millisecond, harness.Timeout, true, func(ctx context.Context) (bool, error) {
 		var seen example.Pod
 		err := s.Get(ctx, key, storage.GetOptions{ResourceVersion: "0", IgnoreNotFound: true}, &seen)
 		return seen.ResourceVersion == out.(*example.Pod).ResourceVersion, err

@@ -1,6 +1,6 @@
 package main
 
-// The namespaces, each beside the plain call that it is held to. Their messages are encoded by hand.
+// Chainfire's services, each beside the plain call that it is compared with. Their messages are encoded by hand.
 
 import (
 	"bytes"
