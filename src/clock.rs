@@ -12,6 +12,6 @@ pub fn now() -> std::time::Instant {
 }
 
 /// The wall clock, which may be set back. It is real even in a simulation.
-pub fn since_1970() -> std::time::Duration {
+pub fn unix_time() -> std::time::Duration {
     std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

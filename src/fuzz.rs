@@ -20,9 +20,9 @@ use prost::Message;
 use crate::config::{self, Config};
 use crate::etcd;
 use crate::etcd::{Source, files};
-use crate::raft::Bounds;
+use crate::raft::Limits;
 use crate::raft::replica::{Replica, Settings};
-use crate::server::{StoreMachine, applied_state};
+use crate::server::{ApplierHandle, applied_state};
 use crate::storage::backend::Backend;
 use crate::storage::disk::memory::MemoryDisk;
 use crate::storage::wal::{self, Log, Replay, Wal};
@@ -44,7 +44,7 @@ pub fn log_records(input: &[u8], _: &Path) -> bool {
     let _ = read(&raw);
 
     let Ok(LogFrame { records }) = LogFrame::decode(input) else { return false };
-    let options = wal::Options { segment_bytes: 4096, max_segments: 0 };
+    let options = wal::Options { segment_bytes: 4096, segments_to_keep: 0 };
     read(&framed).unwrap().resume(options).unwrap().0.append(records).unwrap();
     let Ok(Replay { log, .. }) = read(&framed) else { return false };
     log.base == START && member_of_three().replay(&log.entries).is_ok()
@@ -60,11 +60,11 @@ pub fn peer_messages(input: &[u8], _: &Path) -> bool {
         pre_vote: true,
         initial_election_tick_advance: false,
         catch_up_entries: 10,
-        bounds: Bounds::DEFAULT,
+        limits: Limits::DEFAULT,
         seed: 0,
     };
     let mut replica =
-        Replica::<StoreMachine>::new(&settings, Log::at(START), &applied_state(machine.view()))
+        Replica::<ApplierHandle>::new(&settings, Log::at(START), &applied_state(machine.view()))
             .unwrap();
     for message in messages {
         if replica.handle_message(2, message).is_err() {
@@ -72,11 +72,11 @@ pub fn peer_messages(input: &[u8], _: &Path) -> bool {
         }
         loop {
             replica.handle_applied(&applied_state(machine.view()));
-            let actions = replica.poll_actions(|_| true);
-            if machine.replay(actions.apply.iter().map(|(entry, _)| entry)).is_err() {
+            let actions = replica.take_actions(|_| true);
+            if machine.replay(actions.committed_entries.iter().map(|(entry, _)| entry)).is_err() {
                 return false;
             }
-            match actions.write.last() {
+            match actions.records.last() {
                 Some(&(number, _)) => replica.handle_persisted(number),
                 None => break,
             }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::auth::{Authorizer, Login, Passwords, TokenProvider};
+use super::client_proposer::ClientProposer;
 use super::events::EventSource;
-use super::grpc::{Responder, Streams};
+use super::grpc::{ResponseEncoder, StreamTerminator};
 use super::member::LocalMember;
 use super::pool::FairPool;
 use super::reader::Reader;
 use super::traffic_stats::TrafficStats;
-use super::writer::Writer;
 use crate::config::Config;
 use crate::halt::Halt;
 use crate::metrics::Registry;
@@ -54,10 +54,10 @@ pub struct Components {
     pub authorizer: Arc<Authorizer>,
     pub login: Arc<Login>,
     pub reader: Arc<Reader>,
-    pub writer: Arc<Writer>,
+    pub proposer: Arc<ClientProposer>,
     pub events: Arc<EventSource>,
-    pub responder: Arc<Responder>,
-    pub streams: Arc<Streams>,
+    pub encoder: Arc<ResponseEncoder>,
+    pub streams: Arc<StreamTerminator>,
 }
 
 impl Components {
@@ -75,16 +75,16 @@ impl Components {
         Self {
             member: Arc::new(LocalMember::new(&server)),
             login: Arc::new(Login::new(&server, tokens, passwords)),
-            writer: Arc::new(Writer::new(&config, &server, authorizer.clone())),
+            proposer: Arc::new(ClientProposer::new(&config, &server, authorizer.clone())),
             events: Arc::new(EventSource::new(&config, &server, reader.clone())),
-            responder: Arc::new(Responder::new(
+            encoder: Arc::new(ResponseEncoder::new(
                 quota_bytes,
                 max_message_bytes,
                 cores,
                 pool,
                 &registry,
             )),
-            streams: Arc::new(Streams::new(&config, &server, stopping.clone(), &registry)),
+            streams: Arc::new(StreamTerminator::new(&config, &server, stopping.clone(), &registry)),
             config,
             server,
             services,

@@ -9,7 +9,7 @@ use http::request::Parts;
 use tonic::Status;
 
 use super::consistency::{self, InvalidConsistency, WriteConsistency};
-use super::grpc::{ResponseSink, StreamOptions, WholeMessages};
+use super::grpc::{ResponseSink, StreamOptions, UnsplitMessages};
 use super::tenancy::TenantScope;
 use crate::net::Remote;
 use crate::server::ReadConsistency;
@@ -22,7 +22,7 @@ use crate::server::ReadConsistency;
 /// 1. It asks for the [read](Self::read_consistency) or [write](Self::write_consistency)
 ///    consistency, if its RPC has any.
 /// 2. It validates the message.
-/// 3. If the request names a key or a lease, it calls `Authorizer::resolve_tenant`. Until then,
+/// 3. If the request names a key or a lease, it calls `Authorizer::authenticate_and_resolve_tenant`. Until then,
 ///    the [scope](Self::scope) is the whole keyspace.
 /// 4. It reads through `Authorizer::view`, or writes through `Writer`. Both check the caller's
 ///    permissions.
@@ -31,14 +31,14 @@ pub struct RequestContext {
     pub(super) credentials: Credentials,
     scope: TenantScope,
     /// The auth revision at which the tenant was resolved.
-    resolved_at: Option<u64>,
+    tenant_auth_revision: Option<u64>,
     read_consistency: Result<Option<ReadConsistency>, InvalidConsistency>,
     write_consistency: Result<WriteConsistency, InvalidConsistency>,
     pub sink: ResponseSink,
     pub stream_options: StreamOptions,
     pub client_address: Option<SocketAddr>,
     /// Whether the client is the program in which this member is embedded.
-    pub is_own_process: bool,
+    pub is_embedded_client: bool,
 }
 
 /// What a client presents to identify itself.
@@ -56,12 +56,12 @@ pub enum Credentials {
 
 impl From<Parts> for RequestContext {
     fn from(Parts { headers, mut extensions, .. }: Parts) -> Self {
-        let Remote { address, conn, common_name, is_own_process, .. } =
+        let Remote { address, conn, common_name, is_embedded_client, .. } =
             extensions.remove().unwrap_or_default();
         let token = headers.get("token").or_else(|| headers.get("authorization"));
         let credentials = match (token, common_name) {
             (Some(token), _) => Credentials::Token(token.clone()),
-            _ if is_own_process => Credentials::OwnProcess,
+            _ if is_embedded_client => Credentials::OwnProcess,
             // An outside gateway sets this header. Its certificate does not identify its clients.
             (_, Some(name)) if !headers.contains_key("grpcgateway-accept") => {
                 Credentials::Certificate(name)
@@ -71,16 +71,16 @@ impl From<Parts> for RequestContext {
         Self {
             credentials,
             scope: TenantScope::default(),
-            resolved_at: None,
+            tenant_auth_revision: None,
             read_consistency: consistency::of_reads(&headers),
             write_consistency: consistency::of_writes(&headers),
             sink: ResponseSink {
                 conn,
-                accepts_pieces: extensions.get::<WholeMessages>().is_none(),
+                accepts_pieces: extensions.get::<UnsplitMessages>().is_none(),
             },
             stream_options: StreamOptions::of(&headers),
             client_address: address,
-            is_own_process,
+            is_embedded_client,
         }
     }
 }
@@ -89,7 +89,7 @@ impl RequestContext {
     /// The consistency that the metadata asks for, or else the one that the request's own
     /// `serializable` field asks for.
     pub fn read_consistency(&self, serializable: bool) -> Result<ReadConsistency, Status> {
-        Ok(self.read_consistency?.unwrap_or(ReadConsistency::etcd(serializable)))
+        Ok(self.read_consistency?.unwrap_or(ReadConsistency::from_serializable_flag(serializable)))
     }
 
     pub fn write_consistency(&self) -> Result<WriteConsistency, Status> {
@@ -103,11 +103,12 @@ impl RequestContext {
 
     /// Records the caller's tenant, as it was at `auth_revision`.
     pub(super) fn set_scope(&mut self, scope: TenantScope, auth_revision: u64) {
-        (self.scope, self.resolved_at) = (scope, Some(auth_revision));
+        (self.scope, self.tenant_auth_revision) = (scope, Some(auth_revision));
     }
 
     /// Whether the caller was found to have no tenant, but at another auth revision than this.
     pub(super) fn may_have_joined_tenant(&self, auth_revision: u64) -> bool {
-        self.scope.is_whole() && self.resolved_at.is_some_and(|resolved| resolved != auth_revision)
+        self.scope.has_no_tenant()
+            && self.tenant_auth_revision.is_some_and(|resolved| resolved != auth_revision)
     }
 }

@@ -12,7 +12,7 @@ use tonic::Status;
 
 use super::grpc::errors;
 use super::reader::Reader;
-use super::tenancy::{Stored, StoredKey};
+use super::tenancy::{Prefixed, PrefixedKey};
 use crate::config::Config;
 use crate::server::Server;
 use crate::store::Revision;
@@ -34,7 +34,7 @@ pub struct Events {
 
 /// What [`Events::advance`] has waited for.
 pub enum Step {
-    Event(Stored<Event>),
+    Event(Prefixed<Event>),
     /// There is no further event up to this revision.
     Progress(i64),
     /// A compaction has removed the next events.
@@ -58,13 +58,13 @@ impl EventSource {
     pub fn keys_after(
         &self,
         revision: Revision,
-        keys: impl IntoIterator<Item = StoredKey>,
+        keys: impl IntoIterator<Item = PrefixedKey>,
     ) -> Events {
         self.after(revision, keys.into_iter().map(|key| (key.into_inner(), Bytes::new())))
     }
 
     /// Watches the keys from `start` up to `end`, from the revision after `revision`.
-    pub fn range_after(&self, revision: Revision, start: StoredKey, end: StoredKey) -> Events {
+    pub fn range_after(&self, revision: Revision, start: PrefixedKey, end: PrefixedKey) -> Events {
         self.after(revision, [(start.into_inner(), end.into_inner())])
     }
 
@@ -89,7 +89,7 @@ impl EventSource {
 
 impl Events {
     /// Returns the next event, or `None` if a compaction has removed it.
-    pub async fn next(&mut self) -> Result<Option<Stored<Event>>, Status> {
+    pub async fn next(&mut self) -> Result<Option<Prefixed<Event>>, Status> {
         loop {
             match self.advance(Duration::MAX).await? {
                 Step::Event(event) => return Ok(Some(event)),
@@ -103,7 +103,7 @@ impl Events {
     pub async fn advance(&mut self, timeout: Duration) -> Result<Step, Status> {
         loop {
             if let Some(event) = self.unread.pop_front() {
-                return Ok(Step::Event(Stored::new(event)));
+                return Ok(Step::Event(Prefixed::new(event)));
             }
             match self.watchers.next() {
                 Next::Send(response) => match response.decoded() {
@@ -117,7 +117,10 @@ impl Events {
                     self.watchers.finish_read(self.reader.blocking(|| read.run()).await?)
                 }
                 Next::Wait => {
-                    if tokio::time::timeout(timeout, self.watchers.filled()).await.is_err() {
+                    if tokio::time::timeout(timeout, self.watchers.wait_for_delivery())
+                        .await
+                        .is_err()
+                    {
                         self.watchers.request_progress();
                     }
                 }

@@ -55,7 +55,7 @@ impl LocalMember {
 
     /// Whether a request that needs a voter must be refused. A learner does serve the program in
     /// which it is embedded, because that program has no other member to ask.
-    pub fn refuses_as_learner(&self, is_own_process: bool) -> bool {
-        !is_own_process && self.is_learner()
+    pub fn must_refuse_because_learner(&self, is_embedded_client: bool) -> bool {
+        !is_embedded_client && self.is_learner()
     }
 }

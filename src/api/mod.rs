@@ -16,6 +16,7 @@
 
 mod auth;
 mod chainfire;
+mod client_proposer;
 mod components;
 mod consistency;
 mod context;
@@ -30,11 +31,10 @@ mod rpcs;
 mod setup;
 mod tenancy;
 mod traffic_stats;
-mod writer;
 
 pub use self::auth::SetupError;
 pub use self::components::Deps;
-pub use self::http::Surface;
+pub use self::http::ListenerKind;
 #[cfg(any(test, fuzzing))]
 pub use self::http::parse_gateway_request;
 pub use self::setup::Setup;

@@ -7,7 +7,7 @@ use prometheus::IntCounterVec;
 
 use super::auth::{Passwords, SetupError, TokenProvider};
 use super::components::{Components, Deps};
-use super::grpc::{Dispatcher, Meters};
+use super::grpc::{Dispatcher, RpcMetrics};
 use super::http::Router;
 use super::rpcs;
 use crate::config::Config;
@@ -33,7 +33,7 @@ impl Setup {
         let components = Components::new(deps, self.tokens, self.passwords, self.cores);
         let Components { config, member, registry, traffic_stats, .. } = &components;
         registry.add(Ok(rejected));
-        let meters = Meters::new(registry, config, traffic_stats.clone());
+        let meters = RpcMetrics::new(registry, config, traffic_stats.clone());
         let table = rpcs::table(&components);
         let dispatcher = Dispatcher::new(table, &meters, member.clone(), config.max_open_calls);
         Router::new(&components, Arc::new(dispatcher))

@@ -1,7 +1,7 @@
 //! The two forms of a key: as a client knows it, and as it is stored.
 //!
 //! A tenant's keys are stored under a prefix that its clients never see. Requests and responses
-//! hold a client's keys as plain `Bytes`. Anything that holds stored keys is wrapped in [`Stored`],
+//! hold a client's keys as plain `Bytes`. Anything that holds stored keys is wrapped in [`Prefixed`],
 //! so a stored key cannot be compared with a client's key, or be put into a response, by mistake.
 //! [`TenantScope`] converts between the two. For a caller without a tenant, the conversion changes
 //! nothing and costs nothing.
@@ -16,11 +16,11 @@ use crate::store::{Refusal, Store, View};
 
 /// A value whose keys are as the store has them, with their tenant's prefix if they have one.
 #[derive(Clone, Copy)]
-pub struct Stored<T>(T);
+pub struct Prefixed<T>(T);
 
-pub type StoredKey = Stored<Bytes>;
+pub type PrefixedKey = Prefixed<Bytes>;
 
-impl<T> Stored<T> {
+impl<T> Prefixed<T> {
     /// Wraps a value that was read from the store, or was built from stored keys.
     pub fn new(value: T) -> Self {
         Self(value)
@@ -37,16 +37,16 @@ impl<T> Stored<T> {
         self.0
     }
 
-    pub fn as_ref(&self) -> Stored<&T> {
-        Stored(&self.0)
+    pub fn as_ref(&self) -> Prefixed<&T> {
+        Prefixed(&self.0)
     }
 
-    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Stored<U> {
-        Stored(convert(self.0))
+    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Prefixed<U> {
+        Prefixed(convert(self.0))
     }
 
-    pub fn try_map<U, E>(&self, read: impl FnOnce(&T) -> Result<U, E>) -> Result<Stored<U>, E> {
-        read(&self.0).map(Stored)
+    pub fn try_map<U, E>(&self, read: impl FnOnce(&T) -> Result<U, E>) -> Result<Prefixed<U>, E> {
+        read(&self.0).map(Prefixed)
     }
 }
 
@@ -59,23 +59,25 @@ impl TenantScope {
         Self(Some(Arc::new(tenant)))
     }
 
-    pub fn is_whole(&self) -> bool {
+    pub fn has_no_tenant(&self) -> bool {
         self.0.is_none()
     }
 
     /// Adds the tenant's prefix to the keys of a request, which must have been validated.
-    pub fn to_stored<T: AddPrefix>(&self, mut request: T) -> Stored<T> {
+    pub fn to_prefixed<T: AddPrefix>(&self, mut request: T) -> Prefixed<T> {
         self.0.iter().for_each(|tenant| request.add_prefix(tenant));
-        Stored(request)
+        Prefixed(request)
     }
 
     /// Like [`Self::to_stored`], for a key prefix. An empty one gets the tenant's prefix too.
-    pub fn prefix_to_stored(&self, prefix: &Bytes) -> StoredKey {
-        Stored(self.0.as_ref().map_or_else(|| prefix.clone(), |tenant| tenant.prefix.join(prefix)))
+    pub fn prefix_to_stored(&self, prefix: &Bytes) -> PrefixedKey {
+        Prefixed(
+            self.0.as_ref().map_or_else(|| prefix.clone(), |tenant| tenant.prefix.join(prefix)),
+        )
     }
 
     /// Removes the tenant's prefix from the keys of a response.
-    pub fn to_client<T: RemovePrefix>(&self, Stored(mut response): Stored<T>) -> T {
+    pub fn to_client<T: RemovePrefix>(&self, Prefixed(mut response): Prefixed<T>) -> T {
         self.0.iter().for_each(|tenant| response.remove_prefix(&tenant.prefix));
         response
     }

@@ -53,7 +53,7 @@ impl TrafficStats {
             if samples.len() == SAMPLES {
                 samples.pop_front();
             }
-            samples.push_back(Sample { time: clock::since_1970().as_secs(), reads, writes });
+            samples.push_back(Sample { time: clock::unix_time().as_secs(), reads, writes });
         }
     }
 }

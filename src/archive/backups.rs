@@ -106,15 +106,15 @@ impl BackupDir {
     fn add(&self, view: Arc<View>) -> Result<PathBuf, ExportError> {
         let time = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ");
         let path = self.directory.join(format!("{}{time}-{}.db", self.prefix, view.revision));
-        let remove = |path: &PathBuf| fs::remove_file(path).cannot("remove", path);
-        files::create_directory(&self.directory).cannot("create", &self.directory)?;
-        self.files(".db.part").cannot("list", &self.directory)?.iter().try_for_each(remove)?;
+        let remove = |path: &PathBuf| fs::remove_file(path).io_context("remove", path);
+        files::create_directory(&self.directory).io_context("create", &self.directory)?;
+        self.files(".db.part").io_context("list", &self.directory)?.iter().try_for_each(remove)?;
 
         let export = Export::of(view)?;
-        self.check_free_space(export.bytes()).cannot("write to", &self.directory)?;
+        self.check_free_space(export.bytes()).io_context("write to", &self.directory)?;
         etcd::save(&export, &path)?;
         // The new backup is kept even if a clock that was set back makes its name look old.
-        let others = self.backups().cannot("list", &self.directory)?;
+        let others = self.backups().io_context("list", &self.directory)?;
         let newest_first = others.iter().rev().filter(|other| **other != path);
         newest_first.skip(self.config.backup_keep - 1).try_for_each(remove)?;
         Ok(path)

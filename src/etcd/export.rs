@@ -67,14 +67,16 @@ pub fn save(export: &Export, path: &Path) -> Result<Status, ExportError> {
     partial.push(".part");
     let partial = Path::new(&partial);
     let attempt = || {
-        let mut file = files::create_file(partial).cannot("create", partial)?;
+        let mut file = files::create_file(partial).io_context("create", partial)?;
         let progress = progress::bytes("Writing the snapshot", export.bytes());
         let trailer =
             export.write(BufWriter::with_capacity(1 << 20, progress.wrap_write(&mut file)))?;
-        file.write_all(trailer.as_ref()).and_then(|()| file.sync_all()).cannot("write", partial)?;
+        file.write_all(trailer.as_ref())
+            .and_then(|()| file.sync_all())
+            .io_context("write", partial)?;
         drop(progress);
         let status = status(partial)?;
-        files::rename(partial, path).cannot("create", path)?;
+        files::rename(partial, path).io_context("create", path)?;
         Ok(status)
     };
     attempt().inspect_err(|_| drop(fs::remove_file(partial)))

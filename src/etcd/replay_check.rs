@@ -55,7 +55,7 @@ fn differing_refusal(
     // Before 3.5.36, raising an alarm turned off the permission checks.
     if release == Release::UpTo3_5
         && !view.alarms.is_empty()
-        && access.command(kind) == Err(refusal)
+        && access.check_command(kind) == Err(refusal)
     {
         return Some("a request that lacks the right, while an alarm is raised");
     }

@@ -18,8 +18,8 @@ use crate::store::{KeyRange, Machine, Members};
 
 /// Saves a snapshot of a store that has history on both sides of a compaction that is not yet
 /// pruned. Part of that history is unflushed.
-fn saved(path: &Path) -> Store {
-    let mut store = Store::new();
+fn saved(path: &Path) -> TestStore {
+    let mut store = TestStore::new();
     store
         .apply(Kind::GrantLease(GrantLease { id: -7, ttl_seconds: 60, owner: "tenant".into() }))
         .unwrap();

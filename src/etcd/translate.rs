@@ -17,7 +17,7 @@ use prost::Message;
 
 use super::schema::MemberJson;
 use crate::config::Config;
-use crate::store::changes_members;
+use crate::store::is_conf_change;
 use crate::store::ops::auth;
 use crate::version;
 
@@ -45,7 +45,7 @@ pub fn translate(
     let command = command.ok_or_else(|| {
         format!("entry {index} of etcd's log is of a kind that is not known here")
     })?;
-    let changes_members = command.kind.as_ref().is_some_and(changes_members);
+    let changes_members = command.kind.as_ref().is_some_and(is_conf_change);
     let command =
         if command.kind.is_some() { command.encode_to_vec().into() } else { Bytes::new() };
     Ok(Entry { index, term, changes_members, command })

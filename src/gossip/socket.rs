@@ -16,7 +16,7 @@ use tracing::{debug, info, warn};
 use super::GossipView;
 use super::envelope::Envelope;
 use super::protocol::Protocol;
-use crate::clock::since_1970;
+use crate::clock::unix_time;
 use crate::config::{Config, GossipConfig};
 
 const KEY_BYTES: std::ops::RangeInclusive<usize> = 32..=1024;
@@ -86,7 +86,7 @@ impl Socket {
         });
         let meta = NodeMeta {
             address: advertise.to_string(),
-            generation: since_1970().as_millis() as u64,
+            generation: unix_time().as_millis() as u64,
             id: config.node_id.clone(),
             name: config.name.clone(),
             labels: config.node_labels.clone(),
@@ -162,7 +162,7 @@ impl Driver {
     }
 
     fn receive(&mut self, from: SocketAddr, datagram: &mut [u8], now: Duration) {
-        match self.envelope.open(datagram, since_1970()) {
+        match self.envelope.open(datagram, unix_time()) {
             Ok(packet) => self.protocol.receive(from, packet, now),
             Err(_) if self.warned.is_some_and(|at| at.elapsed() < WARNING_INTERVAL) => {}
             Err(reason) => {
@@ -175,7 +175,7 @@ impl Driver {
     async fn send(&mut self) {
         for (to, packet) in self.protocol.take_packets() {
             if let Err(error) =
-                self.udp.send_to(&self.envelope.seal(&packet, since_1970()), to).await
+                self.udp.send_to(&self.envelope.seal(&packet, unix_time()), to).await
             {
                 debug!(%to, %error, "cannot send gossip");
             }

@@ -131,7 +131,7 @@ impl Acceptor {
 impl Transport {
     /// Performs any handshake that the connection needs. It returns `None` if the client is
     /// rejected.
-    pub async fn admit(
+    pub async fn handshake(
         &self,
         socket: Box<dyn Socket>,
         address: Option<SocketAddr>,
@@ -140,15 +140,15 @@ impl Transport {
         match self {
             Self::Plain => Some((socket, Remote { address, ..Remote::default() })),
             Self::OwnProcess => {
-                Some((socket, Remote { is_own_process: true, ..Remote::default() }))
+                Some((socket, Remote { is_embedded_client: true, ..Remote::default() }))
             }
             // The handshake is boxed because its state is large, and would otherwise take memory
             // for as long as the connection lasts.
             Self::Tls(tls_acceptor) => {
-                Box::pin(tls_acceptor.admit(socket, address, false, rejections)).await
+                Box::pin(tls_acceptor.handshake(socket, address, false, rejections)).await
             }
             Self::Either(tls_acceptor) => {
-                Box::pin(tls_acceptor.admit(socket, address, true, rejections)).await
+                Box::pin(tls_acceptor.handshake(socket, address, true, rejections)).await
             }
         }
     }

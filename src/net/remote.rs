@@ -12,7 +12,7 @@ pub struct Remote {
     pub address: Option<SocketAddr>,
     pub is_tls: bool,
     /// Whether the client is the program that embeds this member.
-    pub is_own_process: bool,
+    pub is_embedded_client: bool,
     /// The common name of the client's verified certificate, if there is one.
     pub common_name: Option<Arc<str>>,
     pub conn: Arc<ConnHandle>,

@@ -47,8 +47,8 @@ pub async fn serve(
         let (service, transport) = (service.clone(), transport.clone());
         let (rejections, stop) = (rejections.clone(), stop.child_token());
         connections.spawn(async move {
-            let admit = transport.admit(socket, address, &rejections);
-            let admitted = stop.run_until_cancelled(admit).await;
+            let handshake = transport.handshake(socket, address, &rejections);
+            let admitted = stop.run_until_cancelled(handshake).await;
             let Some((socket, remote)) = admitted.flatten() else { return };
             let socket = TrackedSocket::new(socket, remote.conn.clone(), permit);
             serve_connection(socket, service, Connection { remote, options, rejections, stop })

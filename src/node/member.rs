@@ -17,7 +17,7 @@ use super::{
     ClusterView, Error, Running, adoption, bootstrap, cluster_view, force, recover, setup,
     worker_registry,
 };
-use crate::api::{self, Surface};
+use crate::api::{self, ListenerKind};
 use crate::archive::backups;
 use crate::config::{Config, Role};
 use crate::halt::{Cause, Halt};
@@ -171,11 +171,16 @@ async fn serve(
             if let Some(event) = event {
                 info!(address = %listener.url, "{event}");
             }
-            servers.spawn(net::serve(listener, router.serving(surface), options, stopping.clone()));
+            servers.spawn(net::serve(
+                listener,
+                router.for_listener(surface),
+                options,
+                stopping.clone(),
+            ));
         }
     };
     // Probes must get a response even while there is no quorum to join.
-    open(metrics, Surface::Metrics, Some("serving metrics"));
+    open(metrics, ListenerKind::Metrics, Some("serving metrics"));
     let work = async {
         // Until it has caught up with a quorum, a member could show clients an older state than
         // it showed them before its restart.
@@ -194,10 +199,10 @@ async fn serve(
         tokio::spawn(services.run());
         info!("ready to serve client requests");
         let first_revision = server.store.view().revision.0 + 1;
-        let surface = if http.is_empty() { Surface::All } else { Surface::Grpc };
+        let surface = if http.is_empty() { ListenerKind::All } else { ListenerKind::Grpc };
         open(client, surface, Some("serving client traffic"));
-        open(http, Surface::Http, Some("serving client traffic"));
-        open(vec![inner], Surface::Grpc, None);
+        open(http, ListenerKind::Http, Some("serving client traffic"));
+        open(vec![inner], ListenerKind::Grpc, None);
 
         let wants_vote = config.join.is_some() && config.role == Role::Voter;
         tokio::join!(

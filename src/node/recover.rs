@@ -27,7 +27,11 @@ pub fn recover(directory: &DataDir, identity: Identity, config: &Config) -> Resu
     let inspected = inspect(directory, identity, config)?;
     directory.finish_creation()?;
     directory.mark_as_used();
-    inspected.resume(identity, wal::Options::keeping(config.max_wals), directory.footprint())
+    inspected.resume(
+        identity,
+        wal::Options::with_segments_to_keep(config.max_wals),
+        directory.footprint(),
+    )
 }
 
 pub fn inspect(directory: &DataDir, identity: Identity, config: &Config) -> Result<Inspected> {

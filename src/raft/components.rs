@@ -5,11 +5,11 @@ use std::sync::Arc;
 use crossbeam_channel::{Receiver, unbounded};
 use tokio::sync::{Notify, mpsc};
 
-use super::bounds::Bounds;
 use super::driver::{ApplyLag, Driver};
 use super::group::Group;
 use super::inputs::Event;
 use super::leader_lease::LeaderLease;
+use super::limits::Limits;
 use super::log_reader::{self, LogReader};
 use super::log_writer::{self, LogWriter};
 use super::metrics::Metrics;
@@ -29,7 +29,7 @@ const REQUEST_QUEUE: usize = 65_536;
 pub struct Deps<'a, S> {
     pub member_id: MemberId,
     pub config: &'a Config,
-    pub bounds: Bounds,
+    pub limits: Limits,
     pub wal: Wal,
     /// What recovery read from `wal`. It must hold the entry that `applied` ends with.
     pub log: Log,
@@ -37,7 +37,7 @@ pub struct Deps<'a, S> {
     /// The state that recovery loaded, all of which is flushed.
     pub applied: AppliedState,
     /// The state machine notifies this when it has flushed, or when its members have changed.
-    pub state_changed: Arc<Notify>,
+    pub wake_driver: Arc<Notify>,
     pub peers: Arc<dyn Peers>,
     /// The events from `peers`, and from whoever runs the log writer and the log reader.
     pub events: mpsc::Receiver<Event>,
@@ -58,7 +58,7 @@ pub struct Components<S: StateMachine> {
 
 impl<S: StateMachine> Components<S> {
     pub fn new(deps: Deps<S>) -> raft_rs::Result<Self> {
-        let Deps { member_id, config, bounds, wal, applied, peers, metrics, .. } = deps;
+        let Deps { member_id, config, limits, wal, applied, peers, metrics, .. } = deps;
         let lease = LeaderLease::new(member_id, config.election_timeout, &applied, clock::now());
         let election_ticks = config.election_timeout.div_duration_f64(config.heartbeat_interval);
         let settings = Settings {
@@ -67,7 +67,7 @@ impl<S: StateMachine> Components<S> {
             pre_vote: config.pre_vote,
             initial_election_tick_advance: config.initial_election_tick_advance && !lease.is_on(),
             catch_up_entries: config.snapshot_catchup_entries,
-            bounds,
+            limits,
             seed: deps.seed,
         };
         let (to_driver, requests) = mpsc::channel(REQUEST_QUEUE);
@@ -79,24 +79,25 @@ impl<S: StateMachine> Components<S> {
         let driver = Driver {
             member_id,
             replica: Replica::new(&settings, deps.log, &applied)?,
-            lease,
+            leader_lease: lease,
             tick_interval: config.heartbeat_interval,
             requests,
             events: deps.events,
-            state_changed: deps.state_changed,
+            wake_driver: deps.wake_driver,
             status: group.status.clone(),
             state_machine: deps.state_machine,
             peers,
             log_writer: to_log_writer,
             log_reader: to_log_reader,
-            apply_lag: ApplyLag::new(bounds.unapplied),
+            apply_lag: ApplyLag::new(limits.max_unapplied_entries),
             halt: deps.halt,
             metrics: metrics.clone(),
             is_only_member: false,
             applied,
             accepted_snapshot: None,
         };
-        let log_reader = LogReader { reader: wal.reader(), batch_bytes: bounds.in_flight / 8 + 1 };
+        let log_reader =
+            LogReader { reader: wal.reader(), batch_bytes: limits.max_inflight_bytes / 8 + 1 };
         Ok(Self {
             group,
             driver,

@@ -18,7 +18,7 @@ use super::metrics::Metrics;
 use super::peers::Peers;
 use super::replica::{Actions, Replica};
 use super::state_machine::{AppliedState, ReceivedSnapshot, StateMachine};
-use super::status::{Leadership, Status};
+use super::status::{Leadership, SharedStatus};
 use super::{log_reader, log_writer};
 use crate::clock;
 use crate::halt::{Cause, Halt};
@@ -33,16 +33,16 @@ const MAX_BATCH: usize = 4096;
 ///
 /// The driver never blocks, so no disk can delay a heartbeat. Each iteration takes all the input
 /// that has queued, so concurrent proposals share one write to the log and one message to each
-/// follower. It then publishes the [`Status`], and only after that carries out the actions.
+/// follower. It then publishes the [`SharedStatus`], and only after that carries out the actions.
 pub struct Driver<S: StateMachine> {
     pub(super) member_id: MemberId,
     pub(super) replica: Replica<S>,
-    pub(super) lease: LeaderLease,
+    pub(super) leader_lease: LeaderLease,
     pub(super) tick_interval: Duration,
     pub(super) requests: mpsc::Receiver<Request<S>>,
     pub(super) events: mpsc::Receiver<Event>,
-    pub(super) state_changed: Arc<Notify>,
-    pub(super) status: Arc<Status>,
+    pub(super) wake_driver: Arc<Notify>,
+    pub(super) status: Arc<SharedStatus>,
     pub(super) state_machine: S,
     pub(super) peers: Arc<dyn Peers>,
     pub(super) log_writer: Sender<log_writer::Job>,
@@ -67,13 +67,13 @@ impl<S: StateMachine> Driver<S> {
         loop {
             self.refresh_applied();
             let is_connected = |peer| self.peers.connected_for(MemberId(peer)).is_some();
-            let mut actions = self.replica.poll_actions(is_connected);
+            let mut actions = self.replica.take_actions(is_connected);
             let now = clock::now();
-            for (_, message) in &mut actions.send {
-                self.lease.handle_outgoing(message, now);
+            for (_, message) in &mut actions.messages {
+                self.leader_lease.handle_outgoing(message, now);
             }
             self.publish_status();
-            self.carry_out(actions);
+            self.execute_actions(actions);
 
             tokio::select! {
                 biased;
@@ -84,13 +84,13 @@ impl<S: StateMachine> Driver<S> {
                     tick_at = if is_late { now } else { tick_at } + self.tick_interval;
                     tick.set(clock::sleep(tick_at - now));
                     self.check_apply_lag();
-                    self.replica.abstains = self.lease.abstains(now);
+                    self.replica.is_bound_by_leader_lease = self.leader_lease.is_bound_by_leader_lease(now);
                     self.replica
-                        .tick(|peer| !self.lease.is_on() && self.peers.seems_dead(MemberId(peer)));
+                        .tick(|peer| !self.leader_lease.is_on() && self.peers.seems_dead(MemberId(peer)));
                 }
                 Some(event) = self.events.recv() => self.handle_event(event)?,
                 Some(request) = self.requests.recv() => self.handle_request(request),
-                () = self.state_changed.notified() => {}
+                () = self.wake_driver.notified() => {}
             }
             for _ in 0..MAX_BATCH {
                 let Ok(event) = self.events.try_recv() else { break };
@@ -117,7 +117,9 @@ impl<S: StateMachine> Driver<S> {
             Request::HasCaughtUp(learner, responder) => {
                 let _ = responder.send(self.replica.has_caught_up(learner.0));
             }
-            Request::AwaitVoters(index, responder) => self.replica.await_voters(index, responder),
+            Request::WaitUntilOnAllVoters(index, responder) => {
+                self.replica.wait_until_on_all_voters(index, responder)
+            }
             Request::OfferSnapshot { from, mut snapshot } => {
                 self.refresh_applied();
                 if self.replica.handle_snapshot(from.0, snapshot.term(), snapshot.contents()) {
@@ -138,28 +140,28 @@ impl<S: StateMachine> Driver<S> {
             }
             Event::SnapshotSent { to, arrived } => self.replica.handle_snapshot_sent(to.0, arrived),
             Event::Removed { by } => self.stop_if_no_longer_needed(Some(by)),
-            Event::Persisted { number } => self.replica.handle_persisted(number),
+            Event::Persisted { ready_number } => self.replica.handle_persisted(ready_number),
             Event::LogRead { job, entries } => self.replica.handle_log_read(job, entries),
         }
         Ok(())
     }
 
     fn handle_message(&mut self, from: MemberId, message: PeerMessage) -> Result<(), LogLost> {
-        let (kind, term, lease_terms) = (message.kind(), Term(message.term), message.lease);
+        let (kind, term, lease_promise) = (message.kind(), Term(message.term), message.lease);
         let now = clock::now();
-        self.replica.abstains = self.lease.abstains(now);
+        self.replica.is_bound_by_leader_lease = self.leader_lease.is_bound_by_leader_lease(now);
         if kind != Kind::Promise {
             self.replica.handle_message(from.0, message)?;
         }
         let is_leader = |leader| self.replica.leadership() == Leadership { term, leader };
-        match (kind, lease_terms) {
+        match (kind, lease_promise) {
             (Kind::Heartbeat, Some(requested)) if is_leader(from) => {
-                if let Some(promise) = self.lease.handle_heartbeat(term, requested, now) {
+                if let Some(promise) = self.leader_lease.handle_heartbeat(term, requested, now) {
                     self.peers.send(from, promise);
                 }
             }
             (Kind::Promise, Some(promised)) if is_leader(self.member_id) => {
-                self.lease.handle_promise(from, term, promised, now)
+                self.leader_lease.handle_promise(from, term, promised, now)
             }
             _ => {}
         }
@@ -168,14 +170,16 @@ impl<S: StateMachine> Driver<S> {
 
     /// Catches up with whatever the state machine has applied or flushed since the last call.
     fn refresh_applied(&mut self) {
-        let Some(applied) = self.state_machine.state_since(&self.applied) else { return };
+        let Some(applied) = self.state_machine.applied_state_if_changed(&self.applied) else {
+            return;
+        };
         self.replica.handle_applied(&applied);
-        self.lease.handle_applied(&applied);
+        self.leader_lease.handle_applied(&applied);
         if !Arc::ptr_eq(&applied.members, &self.applied.members) {
             self.handle_members(&applied.members);
         }
         if applied.flushed.position() != self.applied.flushed.position() {
-            let _ = self.log_writer.send(log_writer::Job::Release(self.replica.retained_after()));
+            let _ = self.log_writer.send(log_writer::Job::Purge(self.replica.truncatable_index()));
         }
         self.applied = applied;
     }
@@ -202,20 +206,21 @@ impl<S: StateMachine> Driver<S> {
 
     fn publish_status(&mut self) {
         let leadership = self.replica.leadership();
-        self.status.commit_index.store(self.replica.committed(), Ordering::Release);
+        self.status.commit_index.store(self.replica.commit_index(), Ordering::Release);
 
         // If there is no other member, nobody can learn of a later write before this member has
         // applied it. The read index that was published first then stays valid.
         let read_index = self.replica.unconfirmed_read_index();
-        let sole_read_index = read_index.filter(|_| self.replica.is_sole_leader());
-        let is_only_member = sole_read_index.is_some() && self.replica.members().len() == 1;
+        let single_voter_read_index = read_index.filter(|_| self.replica.is_single_voter_leader());
+        let is_only_member = single_voter_read_index.is_some() && self.replica.members().len() == 1;
         let was_only_member = std::mem::replace(&mut self.is_only_member, is_only_member);
         if !(was_only_member && is_only_member) {
-            let index = sole_read_index.unwrap_or_default();
-            self.status.sole_read_index.store(index.0, Ordering::SeqCst);
+            let index = single_voter_read_index.unwrap_or_default();
+            self.status.single_voter_read_index.store(index.0, Ordering::SeqCst);
         }
 
-        let lease = self.lease.read_lease(leadership.term, read_index, self.replica.members());
+        let lease =
+            self.leader_lease.read_lease(leadership.term, read_index, self.replica.members());
         if lease.is_some() || self.status.read_lease.read().is_some() {
             *self.status.read_lease.write() = lease;
         }
@@ -233,12 +238,12 @@ impl<S: StateMachine> Driver<S> {
     }
 
     /// Sending a job fails only if its thread has failed, and that has stopped the member already.
-    fn carry_out(&mut self, actions: Actions<S::Output>) {
+    fn execute_actions(&mut self, actions: Actions<S::Output>) {
         let Leadership { term, leader } = self.replica.leadership();
-        for (number, record) in actions.write {
-            let _ = self.log_writer.send(log_writer::Job::Append { number, record });
+        for (ready_number, record) in actions.records {
+            let _ = self.log_writer.send(log_writer::Job::Append { ready_number, record });
         }
-        for (to, message) in actions.send {
+        for (to, message) in actions.messages {
             if !self.peers.send(MemberId(to), message) {
                 self.replica.handle_unreachable(to);
             }
@@ -249,13 +254,15 @@ impl<S: StateMachine> Driver<S> {
         for job in actions.read_log {
             let _ = self.log_reader.send(job);
         }
-        if actions.install {
+        if actions.should_install_snapshot {
             let snapshot = self.accepted_snapshot.take();
-            self.state_machine.install(*snapshot.expect("only an accepted snapshot is installed"));
+            self.state_machine
+                .queue_snapshot(*snapshot.expect("only an accepted snapshot is installed"));
         }
-        if let Some((last, _)) = actions.apply.last() {
-            self.apply_lag.queued = last.index;
-            self.state_machine.apply(actions.apply, (leader == self.member_id).then_some(term));
+        if let Some((last, _)) = actions.committed_entries.last() {
+            self.apply_lag.last_queued_index = last.index;
+            self.state_machine
+                .queue_apply(actions.committed_entries, (leader == self.member_id).then_some(term));
         }
         for (responder, index) in actions.confirmed_reads {
             let _ = responder.send(index);
@@ -268,17 +275,18 @@ impl<S: StateMachine> Driver<S> {
 pub struct ApplyLag {
     max_entries: u64,
     /// The index of the last entry that was given to the state machine.
-    queued: u64,
-    queued_at_last_tick: u64,
+    last_queued_index: u64,
+    last_queued_index_at_last_tick: u64,
 }
 
 impl ApplyLag {
     pub fn new(max_entries: u64) -> Self {
-        Self { max_entries, queued: 0, queued_at_last_tick: 0 }
+        Self { max_entries, last_queued_index: 0, last_queued_index_at_last_tick: 0 }
     }
 
     /// Returns whether too many entries have waited since the last tick.
     fn tick(&mut self, applied: u64) -> bool {
-        std::mem::replace(&mut self.queued_at_last_tick, self.queued) > applied + self.max_entries
+        std::mem::replace(&mut self.last_queued_index_at_last_tick, self.last_queued_index)
+            > applied + self.max_entries
     }
 }

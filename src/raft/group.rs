@@ -13,21 +13,21 @@ use tracing::info;
 
 use super::error::{Error, Result};
 use super::inputs::Request;
-use super::leader_lease::ReadLease;
+use super::leader_lease::ValidLeaderLease;
 use super::peers::Peers;
 use super::replica::{Proposal, Waiter};
 use super::state_machine::StateMachine;
-use super::status::{Leadership, Status};
+use super::status::{Leadership, SharedStatus};
 use crate::clock;
 use crate::ids::{LogIndex, MemberId, Term};
 
 /// This member's handle on its Raft group. Any thread may use it.
 ///
-/// A method that returns a [`Response`] has queued its request when it returns, so requests reach
+/// A method that returns a [`ResponseFuture`] has queued its request when it returns, so requests reach
 /// the driver in the order of the calls. A response may never come: the caller sets the timeout.
 pub struct Group<S: StateMachine> {
     pub(super) member_id: MemberId,
-    pub(super) status: Arc<Status>,
+    pub(super) status: Arc<SharedStatus>,
     pub(super) requests: mpsc::Sender<Request<S>>,
     pub(super) peers: Arc<dyn Peers>,
 }
@@ -69,51 +69,59 @@ impl<S: StateMachine> Group<S> {
         self.status.is_overloaded.load(Ordering::Relaxed)
     }
 
-    /// Proposes an entry, which has no index or term yet. `request` is the number in its
+    /// Proposes an entry, which has no index or term yet. `request_id` is part of its
     /// [id](super::ProposalId). The response comes when this member has applied the entry.
     /// Dropping the response does not withdraw the proposal.
-    pub fn propose(&self, request: u64, entry: Entry) -> Response<Result<S::Output>> {
-        self.send(|to| Request::Propose(Proposal { request, entry, waiter: Waiter::Applied(to) }))
+    pub fn propose(&self, request_id: u64, entry: Entry) -> ResponseFuture<Result<S::Output>> {
+        self.send(|to| {
+            Request::Propose(Proposal { request_id, entry, waiter: Waiter::Applied(to) })
+        })
     }
 
     /// Like [`Self::propose`], but responds with the entry's term as soon as it is committed.
-    pub fn commit(&self, request: u64, entry: Entry) -> Response<Result<Term>> {
-        self.send(|to| Request::Propose(Proposal { request, entry, waiter: Waiter::Committed(to) }))
+    pub fn propose_and_await_commit(
+        &self,
+        request_id: u64,
+        entry: Entry,
+    ) -> ResponseFuture<Result<Term>> {
+        self.send(|to| {
+            Request::Propose(Proposal { request_id, entry, waiter: Waiter::Committed(to) })
+        })
     }
 
     /// Responds with an index at or after that of every entry that was committed before the call.
     /// Requests that wait together share one ReadIndex round.
-    pub fn read_index(&self) -> Response<LogIndex> {
+    pub fn read_index(&self) -> ResponseFuture<LogIndex> {
         self.send(Request::ReadIndex)
     }
 
     /// Returns a read index without a round, if this member is the leader and the only voter.
-    pub fn sole_read_index(&self) -> Option<LogIndex> {
-        let index = self.status.sole_read_index.load(Ordering::SeqCst);
+    pub fn single_voter_read_index(&self) -> Option<LogIndex> {
+        let index = self.status.single_voter_read_index.load(Ordering::SeqCst);
         (index != 0).then_some(LogIndex(index))
     }
 
     /// Returns the leader lease, if this member holds one at this moment.
-    pub fn read_lease(&self) -> Option<ReadLease> {
+    pub fn read_lease(&self) -> Option<ValidLeaderLease> {
         let lease = self.status.read_lease.read();
         lease.as_ref().filter(|lease| clock::now() < lease.until).cloned()
     }
 
     /// Responds with the committed entries after `index`. Those already applied may be left out.
-    pub fn committed_after(&self, index: LogIndex) -> Response<Vec<Entry>> {
+    pub fn committed_after(&self, index: LogIndex) -> ResponseFuture<Vec<Entry>> {
         self.send(|responder| Request::CommittedAfter(index, responder))
     }
 
     /// Responds with whether a learner has enough of the log to be promoted, or with `None` if
     /// this member is not the leader.
-    pub fn has_caught_up(&self, learner: MemberId) -> Response<Option<bool>> {
+    pub fn has_caught_up(&self, learner: MemberId) -> ResponseFuture<Option<bool>> {
         self.send(|responder| Request::HasCaughtUp(learner, responder))
     }
 
     /// Responds with true once every voter has the entry at `index` on disk, or with false if this
     /// member is not the leader.
-    pub fn await_voters(&self, index: LogIndex) -> Response<bool> {
-        self.send(|responder| Request::AwaitVoters(index, responder))
+    pub fn wait_until_on_all_voters(&self, index: LogIndex) -> ResponseFuture<bool> {
+        self.send(|responder| Request::WaitUntilOnAllVoters(index, responder))
     }
 
     /// If this member is the leader, transfers the leadership to `to`, or else to the best placed
@@ -137,27 +145,27 @@ impl<S: StateMachine> Group<S> {
         self.requests.send(request).await.map_err(|_| Error::Stopped)
     }
 
-    fn send<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request<S>) -> Response<T> {
+    fn send<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request<S>) -> ResponseFuture<T> {
         let (responder, response) = oneshot::channel();
         let queued = self.requests.try_send(request(responder)).map_err(|error| match error {
             TrySendError::Full(_) => Error::TooManyRequests,
             TrySendError::Closed(_) => Error::Stopped,
         });
-        Response(queued.map(|()| response))
+        ResponseFuture(queued.map(|()| response))
     }
 }
 
 /// The future response to a request that has been queued for the driver, or refused.
-pub struct Response<T>(Result<oneshot::Receiver<T>>);
+pub struct ResponseFuture<T>(Result<oneshot::Receiver<T>>);
 
-impl<T> Response<T> {
+impl<T> ResponseFuture<T> {
     /// Returns the response to a request that is not to be sent.
     pub fn refused(error: Error) -> Self {
         Self(Err(error))
     }
 }
 
-impl<T> Future for Response<T> {
+impl<T> Future for ResponseFuture<T> {
     type Output = Result<T>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Result<T>> {

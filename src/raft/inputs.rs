@@ -17,7 +17,7 @@ pub enum Request<S: StateMachine> {
     /// The response says whether a transfer has begun.
     TransferLeadership(Option<MemberId>, oneshot::Sender<bool>),
     HasCaughtUp(MemberId, oneshot::Sender<Option<bool>>),
-    AwaitVoters(LogIndex, oneshot::Sender<bool>),
+    WaitUntilOnAllVoters(LogIndex, oneshot::Sender<bool>),
     OfferSnapshot {
         from: MemberId,
         snapshot: Box<S::Snapshot>,
@@ -41,7 +41,7 @@ pub enum Event {
     },
     /// The write to the log with this number is durable, and so are all before it.
     Persisted {
-        number: u64,
+        ready_number: u64,
     },
     LogRead {
         job: log_reader::Job,

@@ -29,14 +29,14 @@ const TRUSTED_FRACTION: f64 = 0.9;
 
 /// The right to use `index` as a read index, without a round, until `until`.
 #[derive(Clone)]
-pub struct ReadLease {
+pub struct ValidLeaderLease {
     pub index: LogIndex,
     pub until: Instant,
     setting: i64,
     members: Arc<Members>,
 }
 
-impl ReadLease {
+impl ValidLeaderLease {
     /// Returns whether the lease is valid for a state with these members and this version of
     /// the setting.
     pub fn covers(&self, members: &Arc<Members>, setting: Option<i64>) -> bool {
@@ -88,7 +88,7 @@ impl LeaderLease {
     }
 
     /// Returns whether a promise keeps this member from voting and from campaigning.
-    pub fn abstains(&self, now: Instant) -> bool {
+    pub fn is_bound_by_leader_lease(&self, now: Instant) -> bool {
         now < self.abstains_until
     }
 
@@ -156,7 +156,7 @@ impl LeaderLease {
         term: Term,
         index: Option<LogIndex>,
         members: &Arc<Members>,
-    ) -> Option<ReadLease> {
+    ) -> Option<ValidLeaderLease> {
         let (setting, index) = self.setting.zip(index)?;
         if self.has_begun_transfer || term != self.term {
             return None;
@@ -167,7 +167,7 @@ impl LeaderLease {
         let mut ends = ends.collect::<Option<Vec<_>>>()?;
         ends.sort_unstable();
         let until = *ends.get(ends.len() / 2)?;
-        Some(ReadLease { index, until, setting, members: members.clone() })
+        Some(ValidLeaderLease { index, until, setting, members: members.clone() })
     }
 
     fn set_term(&mut self, term: Term) {

@@ -15,10 +15,10 @@ const BATCH_BYTES: usize = 16 << 20;
 
 pub enum Job {
     /// Appends a record, and reports its number when it is durable.
-    Append { number: u64, record: LogRecord },
+    Append { ready_number: u64, record: LogRecord },
     /// Allows the entries through this index to be removed. The state machine has flushed them,
     /// and no follower needs them.
-    Release(LogIndex),
+    Purge(LogIndex),
 }
 
 pub struct LogWriter {
@@ -37,24 +37,24 @@ impl LogWriter {
         let (mut records, mut bytes, mut last, mut released) = (Vec::new(), 0, None, None);
         for job in jobs {
             match job {
-                Job::Append { number, record } => {
+                Job::Append { ready_number, record } => {
                     bytes += record.encoded_len();
                     records.push(record);
-                    last = Some(number);
+                    last = Some(ready_number);
                 }
-                Job::Release(index) => released = Some(index),
+                Job::Purge(index) => released = Some(index),
             }
             if bytes >= BATCH_BYTES {
                 break;
             }
         }
-        if let Some(number) = last {
+        if let Some(ready_number) = last {
             let appended = self.wal.append(records)?;
-            report_durable(number);
+            report_durable(ready_number);
             self.metrics.log_bytes.inc_by(appended.bytes);
             self.metrics.log_write.observe(appended.write_time.as_secs_f64());
             self.metrics.log_sync.observe(appended.sync_time.as_secs_f64());
         }
-        released.map_or(Ok(()), |index| self.wal.release(index.0))
+        released.map_or(Ok(()), |index| self.wal.purge(index.0))
     }
 }

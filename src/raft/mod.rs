@@ -17,7 +17,7 @@
 //! - An entry reaches the state machine only when a quorum has it on disk, this member included.
 //! - A proposal is appended at most once. If its fate is unknown, it is left to time out.
 //! - A read index comes from a leader that confirmed its leadership after the read was requested.
-//! - No message from a peer can make raft-rs panic, and every queue has a [bound](Bounds).
+//! - No message from a peer can make raft-rs panic, and every queue has a [bound](Limits).
 //!
 //! The group leaves out joint consensus, so members change one at a time. It sets no timeout on a
 //! request either: a caller that stops waiting drops its future.
@@ -52,13 +52,13 @@
 //!   a second change while one is pending, and lets a removed leader go on leading.
 //! - Messages: term 0 means a local message, and skips the checks on terms.
 
-mod bounds;
 mod components;
 mod driver;
 mod error;
 mod group;
 mod inputs;
 mod leader_lease;
+mod limits;
 pub mod log_reader;
 pub mod log_writer;
 mod logger;
@@ -69,16 +69,16 @@ mod state_machine;
 mod status;
 pub mod transport;
 
-pub use self::bounds::Bounds;
 pub use self::components::{Components, Deps};
 pub use self::driver::Driver;
 pub use self::error::{Error, Result};
-pub use self::group::{Group, Response};
+pub use self::group::{Group, ResponseFuture};
 pub use self::inputs::Event;
+pub use self::limits::Limits;
 pub use self::metrics::Metrics;
 pub use self::peers::Peers;
 pub use self::state_machine::{
-    AppliedState, CommittedEntry, LeaseSetting, ProposalId, ReceivedSnapshot, Responder,
+    AppliedState, CommittedEntry, LeaderLeaseSetting, ProposalId, ReceivedSnapshot, ResultSender,
     SnapshotSource, StateMachine,
 };
 pub use self::status::Leadership;

@@ -11,15 +11,15 @@ use crate::storage;
 use crate::store::Members;
 
 /// Sends the output of an entry to whoever proposed it on this member.
-pub type Responder<O> = oneshot::Sender<Result<O>>;
+pub type ResultSender<O> = oneshot::Sender<Result<O>>;
 
 /// A committed entry, with a responder if its proposer waits on this member.
-pub type CommittedEntry<O> = (Entry, Option<Responder<O>>);
+pub type CommittedEntry<O> = (Entry, Option<ResultSender<O>>);
 
 /// The application, as the group sees it.
 ///
-/// Every method is called on the driver's thread, and must not block. So [`Self::apply`] and
-/// [`Self::install`] only queue their work, which must then be done in the order of the calls.
+/// Every method is called on the driver's thread, and must not block. So [`Self::queue_apply`] and
+/// [`Self::queue_snapshot`] only queue their work, which must then be done in the order of the calls.
 pub trait StateMachine: Send + Sync + 'static {
     /// What applying an entry yields for its proposer.
     type Output: Send + 'static;
@@ -32,13 +32,13 @@ pub trait StateMachine: Send + Sync + 'static {
     fn is_valid(entry: &Entry) -> bool;
 
     /// Returns the current state, if more has been applied or flushed since `seen`.
-    fn state_since(&self, seen: &AppliedState) -> Option<AppliedState>;
+    fn applied_state_if_changed(&self, seen: &AppliedState) -> Option<AppliedState>;
 
     /// Queues the next committed entries. `leader_term` is set while this member is the leader.
-    fn apply(&self, entries: Vec<CommittedEntry<Self::Output>>, leader_term: Option<Term>);
+    fn queue_apply(&self, entries: Vec<CommittedEntry<Self::Output>>, leader_term: Option<Term>);
 
     /// Queues the replacement of the whole state by a snapshot that the log has recorded.
-    fn install(&self, snapshot: Self::Snapshot);
+    fn queue_snapshot(&self, snapshot: Self::Snapshot);
 }
 
 /// Identifies a proposal, so that its proposer recognises it among the committed entries.
@@ -46,7 +46,7 @@ pub trait StateMachine: Send + Sync + 'static {
 pub struct ProposalId {
     pub origin: MemberId,
     /// The number that the origin gave the request. Later requests have higher numbers.
-    pub request: u64,
+    pub request_id: u64,
 }
 
 /// How far the state machine has come.
@@ -61,11 +61,11 @@ pub struct AppliedState {
     /// About how many bytes a snapshot has.
     pub snapshot_bytes: usize,
     /// The setting of the [leader lease](super::leader_lease), while that is on.
-    pub leader_lease: Option<LeaseSetting>,
+    pub leader_lease: Option<LeaderLeaseSetting>,
 }
 
 #[derive(Clone, Copy)]
-pub struct LeaseSetting {
+pub struct LeaderLeaseSetting {
     /// Differs each time that the lease is turned on, and is the same on every member.
     pub version: i64,
     /// Whether the flushed state has this setting.

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
-use super::leader_lease::ReadLease;
+use super::leader_lease::ValidLeaderLease;
 use crate::ids::{MemberId, Term};
 
 /// This member's current term, and the leader of that term.
@@ -18,12 +18,12 @@ pub struct Leadership {
 
 /// The driver updates the status before it sends any message that follows from the change.
 #[derive(Default)]
-pub struct Status {
+pub struct SharedStatus {
     pub leadership: watch::Sender<Leadership>,
     pub commit_index: AtomicU64,
     /// The read index while this member is the leader and the only voter, and otherwise 0.
-    pub sole_read_index: AtomicU64,
-    pub read_lease: RwLock<Option<ReadLease>>,
+    pub single_voter_read_index: AtomicU64,
+    pub read_lease: RwLock<Option<ValidLeaderLease>>,
     /// Whether [too many](super::Bounds::unapplied) committed entries wait to be applied.
     pub is_overloaded: AtomicBool,
 }

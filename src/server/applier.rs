@@ -10,14 +10,14 @@ use tokio::sync::{Notify, OwnedSemaphorePermit};
 use tracing::info;
 
 use super::apply_metrics::ApplyMetrics;
-use super::bounds::Bounds;
 use super::expiry_queue::ExpiryQueue;
 use super::flusher::{self, DefragmentResponder, Report};
+use super::limits::Limits;
 use super::snapshot::IncomingSnapshot;
 use crate::clock;
 use crate::config::Config;
 use crate::ids::Term;
-use crate::raft::{CommittedEntry, Responder};
+use crate::raft::{CommittedEntry, ResultSender};
 use crate::store::{self, Machine, Output, Refusal, Revision, Store};
 use crate::watch::Hub;
 
@@ -26,7 +26,7 @@ const BATCH_ENTRIES: u64 = 1024;
 const BATCH_TIME: Duration = Duration::from_millis(5);
 /// This many responses are sent without waiting for the end of the batch, so that they travel to
 /// their clients while the rest is being applied.
-const RESPONSES_TOGETHER: usize = 96;
+const MAX_UNSENT_RESPONSES: usize = 96;
 
 /// The result of a command, and the store's revision just after it.
 #[derive(Debug)]
@@ -66,7 +66,7 @@ pub enum Job {
 pub struct Applier {
     pub(super) machine: Machine,
     pub(super) config: Arc<Config>,
-    pub(super) bounds: Bounds,
+    pub(super) limits: Limits,
     pub(super) store: Arc<Store>,
     pub(super) hub: Arc<Hub>,
     pub(super) metrics: ApplyMetrics,
@@ -74,7 +74,7 @@ pub struct Applier {
     /// Sending fails only if the flusher has failed, and that has stopped the member already.
     pub(super) flusher: Sender<flusher::Job>,
     /// Wakes the Raft driver when there is a new flushed state, or the members have changed.
-    pub(super) state_changed: Arc<Notify>,
+    pub(super) wake_driver: Arc<Notify>,
     pub(super) pending: Pending,
 }
 
@@ -83,13 +83,13 @@ pub struct Applier {
 pub(super) struct Pending {
     /// The entries of the last job that have yet to be applied.
     entries: std::vec::IntoIter<CommittedEntry<ApplyResult>>,
-    responses: Vec<(Responder<ApplyResult>, ApplyResult)>,
+    responses: Vec<(ResultSender<ApplyResult>, ApplyResult)>,
     /// Requests to defragment wait until compacted data is pruned, or the copy would include it.
     defragments: Vec<DefragmentResponder>,
     flush_at: Option<Instant>,
     leader_term: Option<Term>,
     /// The state of a snapshot, while the flusher makes its file the live backend.
-    successor: Option<(Machine, OwnedSemaphorePermit)>,
+    snapshot_being_installed: Option<(Machine, OwnedSemaphorePermit)>,
     stop: bool,
 }
 
@@ -100,8 +100,8 @@ impl Applier {
 
     fn can_apply(&self) -> bool {
         !self.pending.stop
-            && self.pending.successor.is_none()
-            && self.machine.unflushed().bytes() < self.bounds.unflushed
+            && self.pending.snapshot_being_installed.is_none()
+            && self.machine.unflushed().bytes() < self.limits.unflushed
     }
 
     /// Returns how long the next batch may wait if no job and no report comes. `None` means for ever.
@@ -124,11 +124,11 @@ impl Applier {
             Report::Defragmented(reader) => self.machine.change_backend(reader),
             Report::Installed => {
                 let (machine, _permit) =
-                    self.pending.successor.take().expect("an install was begun");
+                    self.pending.snapshot_being_installed.take().expect("an install was begun");
                 self.machine = machine;
                 self.metrics.set_installing(false);
-                self.hub.skip_to(|| self.store.publish(self.machine.view().clone()));
-                self.state_changed.notify_one();
+                self.hub.publish_snapshot(|| self.store.publish(self.machine.view().clone()));
+                self.wake_driver.notify_one();
                 info!(index = self.machine.view().applied.index, "applied snapshot");
             }
         }
@@ -137,7 +137,7 @@ impl Applier {
     /// Applies one batch of entries, prunes a slice of compacted data, publishes the result, and
     /// begins a flush if one is due. After an error the applier must not be used again.
     pub fn apply_batch(&mut self, mut jobs: impl Iterator<Item = Job>) -> store::Result<()> {
-        if self.pending.successor.is_some() {
+        if self.pending.snapshot_being_installed.is_some() {
             return Ok(());
         }
         let batch_end = self.machine.view().applied.index + BATCH_ENTRIES;
@@ -165,7 +165,7 @@ impl Applier {
         if self.has_pruning_to_do() {
             let began = clock::now();
             let versions = self.machine.prune(self.config.compaction_batch_limit);
-            self.metrics.pruned(began, versions, !self.machine.has_garbage());
+            self.metrics.pruned(began, versions, !self.machine.needs_pruning());
         }
         self.publish();
         self.flush_if_due();
@@ -176,7 +176,7 @@ impl Applier {
     fn apply(
         &mut self,
         entry: &Entry,
-        responder: Option<Responder<ApplyResult>>,
+        responder: Option<ResultSender<ApplyResult>>,
         began: Instant,
     ) -> store::Result<Instant> {
         let result = match self.machine.apply(entry, responder.is_some()) {
@@ -186,7 +186,7 @@ impl Applier {
         };
         let success = result.is_ok();
         self.pending.responses.extend(responder.map(|responder| (responder, result)));
-        if self.pending.responses.len() >= RESPONSES_TOGETHER {
+        if self.pending.responses.len() >= MAX_UNSENT_RESPONSES {
             self.publish();
         }
         let now = clock::now();
@@ -200,13 +200,13 @@ impl Applier {
         let IncomingSnapshot { machine, file, permit, .. } = snapshot;
         self.publish();
         (self.pending.flush_at, self.pending.leader_term) = (None, None);
-        self.pending.successor = Some((machine, permit));
+        self.pending.snapshot_being_installed = Some((machine, permit));
         self.metrics.set_installing(true);
         let _ = self.flusher.send(flusher::Job::Install(file));
     }
 
     fn has_pruning_to_do(&self) -> bool {
-        self.machine.has_garbage() && self.can_apply()
+        self.machine.needs_pruning() && self.can_apply()
     }
 
     /// Updates the expiry queue, publishes the view with its changes, and responds, in that order.
@@ -217,11 +217,11 @@ impl Applier {
         let is_leader = self.pending.leader_term == Some(Term(view.applied.term));
         self.expiry_queue.lock().handle_applied(view, &effects.leases, is_leader, clock::now());
         self.metrics.count(&effects);
-        self.hub.fan_out(effects.changes, || self.store.publish(view.clone()));
+        self.hub.publish_and_notify(effects.changes, || self.store.publish(view.clone()));
         if !Arc::ptr_eq(&view.flushed, &published.flushed)
             || !Arc::ptr_eq(&view.members, &published.members)
         {
-            self.state_changed.notify_one();
+            self.wake_driver.notify_one();
         }
         for (responder, result) in self.pending.responses.drain(..) {
             let _ = responder.send(Ok(result));
@@ -236,7 +236,7 @@ impl Applier {
             self.pending.flush_at = None;
             let _ = self.flusher.send(flusher::Job::Commit(self.machine.begin_flush()));
         }
-        if !self.machine.has_garbage() {
+        if !self.machine.needs_pruning() {
             for responder in self.pending.defragments.drain(..) {
                 let _ = self.flusher.send(flusher::Job::Defragment(responder));
             }
@@ -248,7 +248,7 @@ impl Applier {
         let (now, view, batch) = (clock::now(), self.machine.view(), self.machine.unflushed());
         now >= *self.pending.flush_at.get_or_insert(now + self.config.backend_batch_interval)
             || batch.len() >= self.config.backend_batch_limit.saturating_mul(2)
-            || batch.bytes() >= self.bounds.flush
+            || batch.bytes() >= self.limits.flush
             || self.pending.stop
             || !self.pending.defragments.is_empty()
             // A new member can only be sent a snapshot that lists it.

@@ -73,7 +73,7 @@ impl ApplyMetrics {
         if is_last {
             self.pruning_since = None;
             metrics.compaction.observe(millis_since(since));
-            metrics.last_compaction.set(clock::since_1970().as_secs() as i64);
+            metrics.last_compaction.set(clock::unix_time().as_secs() as i64);
         }
     }
 

@@ -17,14 +17,14 @@ use crate::store::{LeaseId, Members, Output, Revision};
 
 /// A command to [propose](super::Proposer::propose), which yields a `T` when it is applied.
 ///
-/// It runs with the server's own rights unless it names a [caller](Self::by). It may not change
+/// It runs with the server's own rights unless it names a [caller](Self::with_caller). It may not change
 /// reserved keys unless it is [internal](Self::internal).
 pub struct Command<T> {
     pub(super) kind: Kind,
     pub(super) caller: Option<Caller>,
     pub(super) is_internal: bool,
     /// Returns `None` for the output of another kind of command.
-    pub(super) result: fn(Output) -> Option<T>,
+    pub(super) extract_result: fn(Output) -> Option<T>,
 }
 
 /// Makes a command whose result is the value that a pattern binds in its output.
@@ -36,7 +36,7 @@ macro_rules! command {
 
 impl<T> Command<T> {
     fn new(kind: Kind, result: fn(Output) -> Option<T>) -> Self {
-        Self { kind, caller: None, is_internal: false, result }
+        Self { kind, caller: None, is_internal: false, extract_result: result }
     }
 
     pub fn kind(&self) -> &Kind {
@@ -44,7 +44,7 @@ impl<T> Command<T> {
     }
 
     /// Names the client whose rights are checked when the command is applied.
-    pub fn by(self, caller: Caller) -> Self {
+    pub fn with_caller(self, caller: Caller) -> Self {
         Self { caller: Some(caller), ..self }
     }
 

@@ -9,7 +9,6 @@ use tokio::sync::{Notify, mpsc};
 
 use super::applier::{self, Applier};
 use super::apply_metrics::ApplyMetrics;
-use super::bounds::Bounds;
 use super::compaction::Compactor;
 use super::corruption::CorruptionChecker;
 use super::expiry_queue::ExpiryQueue;
@@ -18,16 +17,17 @@ use super::handles::Server;
 use super::leader_client::LeaderClient;
 use super::leader_handler::LeaderHandler;
 use super::lessor::Lessor;
+use super::limits::Limits;
 use super::membership::MembershipManager;
 use super::metrics::Metrics;
-use super::peer_client::PeerClient;
+use super::peer_client::PeerRequests;
 use super::proposer::Proposer;
-use super::quota::Quota;
+use super::quota::StorageQuota;
 use super::reads::Reads;
 use super::scrape::Scraper;
 use super::service_calls::ServiceCalls;
 use super::space::Space;
-use super::state_machine::{RaftGroup, StoreMachine, applied_state};
+use super::state_machine::{ApplierHandle, RaftGroup, applied_state};
 use super::status::StatusReporter;
 use super::timeout::request_timeout;
 use crate::clock;
@@ -57,9 +57,9 @@ pub struct Recovered {
 /// Everything that a member depends on, apart from its data.
 pub struct Deps {
     pub config: Arc<Config>,
-    pub bounds: Bounds,
+    pub limits: Limits,
     pub raft_peers: Arc<dyn raft::Peers>,
-    pub peer_client: Arc<dyn PeerClient>,
+    pub peer_client: Arc<dyn PeerRequests>,
     pub metrics: Arc<Metrics>,
     pub halt: Halt,
     /// The source of all randomness. It must differ in each run of the process.
@@ -70,7 +70,7 @@ pub struct Deps {
 /// bound, since they hold only entries that the log cache holds too.
 pub struct Components {
     pub server: Arc<Server>,
-    pub driver: Driver<StoreMachine>,
+    pub driver: Driver<ApplierHandle>,
     pub log_writer: (LogWriter, Receiver<log_writer::Job>),
     pub log_reader: (LogReader, Receiver<log_reader::Job>),
     pub applier: (Applier, Receiver<applier::Job>, Receiver<flusher::Report>),
@@ -87,9 +87,9 @@ impl Components {
         events: mpsc::Receiver<raft::Event>,
     ) -> raft_rs::Result<Self> {
         let Recovered { identity, machine, backend, files, wal, log, footprint } = recovered;
-        let Deps { config, bounds, metrics, .. } = deps;
+        let Deps { config, limits, metrics, .. } = deps;
         let store = Arc::new(Store::new(machine.view().clone()));
-        let state_changed = Arc::new(Notify::new());
+        let wake_driver = Arc::new(Notify::new());
         let (to_applier, applier_jobs) = unbounded();
         let (to_flusher, flusher_jobs) = unbounded();
         let (from_flusher, flusher_reports) = unbounded();
@@ -98,12 +98,12 @@ impl Components {
             raft::Components::new(raft::Deps {
                 member_id: MemberId(identity.member_id),
                 config,
-                bounds: bounds.raft,
+                limits: limits.raft,
                 wal,
                 log,
-                state_machine: StoreMachine { store: store.clone(), applier: to_applier.clone() },
+                state_machine: ApplierHandle { store: store.clone(), applier: to_applier.clone() },
                 applied: applied_state(machine.view()),
-                state_changed: state_changed.clone(),
+                wake_driver: wake_driver.clone(),
                 peers: deps.raft_peers.clone(),
                 events,
                 metrics: metrics.raft.clone(),
@@ -114,17 +114,17 @@ impl Components {
         let applier = Applier {
             machine,
             config: config.clone(),
-            bounds: *bounds,
+            limits: *limits,
             store: server.store.clone(),
             hub: server.hub.clone(),
             metrics: ApplyMetrics::new(metrics.clone(), config.warning_apply_duration),
             expiry_queue: server.lessor.expiry_queue.clone(),
             flusher: to_flusher,
-            state_changed,
+            wake_driver,
             pending: Default::default(),
         };
         let flusher =
-            Flusher::new(backend, files, bounds.copy_slice, from_flusher, metrics.clone());
+            Flusher::new(backend, files, limits.copy_slice, from_flusher, metrics.clone());
         Ok(Self {
             server: Arc::new(server),
             driver,
@@ -159,7 +159,7 @@ fn handles(
     let proposer =
         Arc::new(Proposer::new(raft.clone(), *seed, request_timeout(config), metrics.clone()));
     let leader = Arc::new(wire!(LeaderClient { config, raft, peers }));
-    let quota = Arc::new(wire!(Quota { config, store, raft, proposer }));
+    let quota = Arc::new(wire!(StorageQuota { config, store, raft, proposer }));
     let reads = Arc::new(wire!(Reads {
         config, store, raft, proposer, metrics;
         current_as_of: Mutex::default(),

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use tracing::{error, info};
 
 use super::command::Command;
-use super::peer_client::PeerClient;
+use super::peer_client::PeerRequests;
 use super::proposer::Proposer;
 use super::state_machine::RaftGroup;
 use crate::clock;
@@ -29,7 +29,7 @@ pub struct CorruptionChecker {
     pub(super) store: Arc<Store>,
     pub(super) raft: Arc<RaftGroup>,
     pub(super) proposer: Arc<Proposer>,
-    pub(super) peers: Arc<dyn PeerClient>,
+    pub(super) peers: Arc<dyn PeerRequests>,
     pub(super) halt: Halt,
 }
 

@@ -229,13 +229,13 @@ mod tests {
     use chainfire_proto::internal::command::Kind;
 
     use super::*;
-    use crate::store::testing::{Store, grant};
+    use crate::store::testing::{TestStore, grant};
 
     const SECOND: Duration = Duration::from_secs(1);
 
     /// A leader with one lease, of id 1.
     struct Leader {
-        store: Store,
+        store: TestStore,
         clock: ExpiryQueue,
         now: Instant,
     }
@@ -244,7 +244,7 @@ mod tests {
         fn with_lease(ttl: i64) -> Self {
             let now = Instant::now();
             let mut leader =
-                Self { store: Store::new(), clock: ExpiryQueue::new(SECOND, now), now };
+                Self { store: TestStore::new(), clock: ExpiryQueue::new(SECOND, now), now };
             leader.elect();
             leader.commit(grant(1, ttl));
             leader

@@ -38,18 +38,18 @@ pub struct Flusher {
     slice_bytes: usize,
     reports: Sender<Report>,
     metrics: Arc<Metrics>,
-    copy: Option<Copy>,
+    copy: Option<DefragmentCopy>,
     /// The requests that wait for the copy.
     waiting: Vec<DefragmentResponder>,
 }
 
 /// A defragmented copy that is under way.
-struct Copy {
+struct DefragmentCopy {
     target: Scratch,
     began: Instant,
     cursor: Cursor,
     /// The last commit's changes to rows that were copied already.
-    missed: Batch,
+    writes_to_replay: Batch,
     /// The size of the next slice. It grows with the last commit, so that the copy finishes at any
     /// rate of writes.
     budget: usize,
@@ -94,7 +94,7 @@ impl Flusher {
         self.metrics.backend_commit.observe_closure_duration(|| self.live.commit(batch))?;
         let _ = self.reports.send(Report::Committed(self.live.reader()?));
         if let Some(copy) = &mut self.copy {
-            copy.missed = copy.cursor.behind(batch);
+            copy.writes_to_replay = copy.cursor.behind(batch);
             copy.budget += 2 * batch.bytes();
         }
         Ok(())
@@ -107,11 +107,11 @@ impl Flusher {
             match self.files.scratch("defragment") {
                 Ok(target) => {
                     let (cursor, missed) = Default::default();
-                    self.copy = Some(Copy {
+                    self.copy = Some(DefragmentCopy {
                         target,
                         began: clock::now(),
                         cursor,
-                        missed,
+                        writes_to_replay: missed,
                         budget: self.slice_bytes,
                     });
                 }
@@ -123,7 +123,7 @@ impl Flusher {
     fn continue_copy(&mut self) -> Result<()> {
         let Some(mut copy) = self.copy.take() else { return Ok(()) };
         let budget = std::mem::replace(&mut copy.budget, self.slice_bytes);
-        let mut slice = std::mem::take(&mut copy.missed);
+        let mut slice = std::mem::take(&mut copy.writes_to_replay);
         copy.cursor.fill(&mut slice, &self.live.reader()?, budget)?;
         match copy.target.engine().commit(&slice) {
             Err(error) => self.abandon_copy(&error),

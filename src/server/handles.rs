@@ -9,7 +9,7 @@ use super::lessor::Lessor;
 use super::membership::MembershipManager;
 use super::metrics::Metrics;
 use super::proposer::Proposer;
-use super::quota::Quota;
+use super::quota::StorageQuota;
 use super::reads::Reads;
 use super::scrape::Scraper;
 use super::service_calls::ServiceCalls;
@@ -31,7 +31,7 @@ pub struct Server {
     pub proposer: Arc<Proposer>,
     pub reads: Arc<Reads>,
     pub lessor: Arc<Lessor>,
-    pub quota: Arc<Quota>,
+    pub quota: Arc<StorageQuota>,
     pub membership: Arc<MembershipManager>,
     pub corruption: CorruptionChecker,
     pub compactor: Compactor,

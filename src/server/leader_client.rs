@@ -7,9 +7,9 @@ use chainfire_proto::internal::leader_response::Verdict;
 use chainfire_proto::internal::{LeaderRequest, LeaderResponse};
 
 use super::error::{Error, Result};
-use super::peer_client::PeerClient;
+use super::peer_client::PeerRequests;
 use super::state_machine::RaftGroup;
-use super::timeout::{request_timeout, within};
+use super::timeout::{request_timeout, with_timeout};
 use crate::clock;
 use crate::config::Config;
 use crate::ids::MemberId;
@@ -21,7 +21,7 @@ use crate::ids::MemberId;
 pub struct LeaderClient {
     pub(super) config: Arc<Config>,
     pub(super) raft: Arc<RaftGroup>,
-    pub(super) peers: Arc<dyn PeerClient>,
+    pub(super) peers: Arc<dyn PeerRequests>,
 }
 
 impl LeaderClient {
@@ -31,7 +31,7 @@ impl LeaderClient {
         request: Kind,
         handle_locally: impl Fn() -> F,
     ) -> Result<LeaderResponse> {
-        within(request_timeout(&self.config), async {
+        with_timeout(request_timeout(&self.config), async {
             let mut changes = self.raft.leadership_changes();
             loop {
                 let leader = changes.borrow_and_update().leader;
@@ -61,7 +61,7 @@ impl LeaderClient {
         request: Kind,
         handle_locally: impl Fn() -> F,
     ) -> Result<LeaderResponse> {
-        within(request_timeout(&self.config), async {
+        with_timeout(request_timeout(&self.config), async {
             let mut changes = self.raft.leadership_changes();
             loop {
                 let leader = changes.borrow_and_update().leader;

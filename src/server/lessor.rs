@@ -22,7 +22,7 @@ use super::metrics::Metrics;
 use super::proposer::Proposer;
 use super::reads::Reads;
 use super::state_machine::RaftGroup;
-use super::timeout::{request_timeout, within};
+use super::timeout::{request_timeout, with_timeout};
 use super::unapplied_leases::Unapplied;
 use crate::clock::{now, sleep};
 use crate::config::Config;
@@ -108,7 +108,7 @@ impl Lessor {
     /// The leadership is confirmed after the request has arrived. So any later leader starts the
     /// lease's time later than the client did, and the client never overestimates its lease.
     pub(super) async fn handle_renew(&self, id: LeaseId) -> Result<LeaderResponse> {
-        within(request_timeout(&self.config), async {
+        with_timeout(request_timeout(&self.config), async {
             self.confirm(id).await?;
             let renewal =
                 self.queue_as_leader().map(|mut queue| (queue.term(), queue.renew(id.0, now())));
@@ -138,7 +138,7 @@ impl Lessor {
     }
 
     pub(super) async fn handle_time_to_live(&self, id: LeaseId) -> Result<LeaderResponse> {
-        within(request_timeout(&self.config), self.confirm(id)).await?;
+        with_timeout(request_timeout(&self.config), self.confirm(id)).await?;
         let view = self.store.view();
         let Some(mut queue) = self.queue_as_leader() else { return Ok(not_leader()) };
         Ok(match view.leases.get(id).zip(queue.remaining(id.0, now())) {
@@ -182,7 +182,10 @@ impl Lessor {
             let (count, committed) = {
                 let Some(queue) = queue() else { return Ok(false) };
                 let Some(review) = queue.removals_through(removal) else { return Ok(true) };
-                (review.checkpoints.len(), self.proposer.commit(Command::review_leases(review)))
+                (
+                    review.checkpoints.len(),
+                    self.proposer.propose_and_await_commit(Command::review_leases(review)),
+                )
             };
             // The command has no effect in an entry of a later term.
             let has_effect = committed.await? == term;

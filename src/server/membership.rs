@@ -15,7 +15,7 @@ use super::leader_client::{LeaderClient, not_leader, verdict};
 use super::proposer::Proposer;
 use super::reads::Reads;
 use super::state_machine::RaftGroup;
-use super::timeout::{request_timeout, within};
+use super::timeout::{request_timeout, with_timeout};
 use crate::config::{Config, Url};
 use crate::ids::{LogIndex, MemberId};
 use crate::store::{Members, Refusal, Store, member_id};
@@ -66,7 +66,7 @@ impl MembershipManager {
         peer_urls: Vec<String>,
         learner: bool,
     ) -> Result<(MemberId, Arc<Members>)> {
-        let id = member_id(&peer_urls, &clock::since_1970().as_secs().to_string());
+        let id = member_id(&peer_urls, &clock::unix_time().as_secs().to_string());
         let member = Member { id, peer_urls, learner, ..Default::default() };
         Ok((MemberId(id), self.add_with_id(member).await?))
     }
@@ -154,7 +154,7 @@ impl MembershipManager {
     pub async fn await_all_voters(&self) -> Result<()> {
         let index = LogIndex(self.store.view().applied.index);
         let wait = self.leader.send(Kind::AwaitVoters(index.0), || self.handle_await_voters(index));
-        let response = within(2 * self.config.election_timeout, wait).await;
+        let response = with_timeout(2 * self.config.election_timeout, wait).await;
         response.map(drop).map_err(|_| Error::NotOnAllVoters)
     }
 
@@ -163,7 +163,11 @@ impl MembershipManager {
     }
 
     pub(super) async fn handle_await_voters(&self, index: LogIndex) -> Result<LeaderResponse> {
-        Ok(if self.raft.await_voters(index).await? { verdict(true) } else { not_leader() })
+        Ok(if self.raft.wait_until_on_all_voters(index).await? {
+            verdict(true)
+        } else {
+            not_leader()
+        })
     }
 
     /// Makes sure that `from` is not the leader.

@@ -19,12 +19,11 @@
 //! It leaves validation, identity and tenants to the API.
 //!
 //! Only [`threads`], [`peer_service`], [`corruption`], [`compaction`] and [`space`] use threads or
-//! sockets. The rest reach the world through [`raft::Peers`](crate::raft::Peers), [`PeerClient`],
+//! sockets. The rest reach the world through [`raft::Peers`](crate::raft::Peers), [`PeerRequests`],
 //! [`clock`](crate::clock) and the storage traits, so the simulation runs them unchanged.
 
 pub mod applier;
 mod apply_metrics;
-mod bounds;
 mod command;
 mod compaction;
 mod components;
@@ -37,6 +36,7 @@ mod handles;
 mod leader_client;
 mod leader_handler;
 mod lessor;
+mod limits;
 mod membership;
 mod metrics;
 mod peer_client;
@@ -60,26 +60,26 @@ pub use self::components::Recovered;
 pub use self::error::{Error, Result};
 pub use self::grpc_status::etcd_status;
 pub use self::handles::Server;
-pub use self::quota::is_nearly_full;
-pub use self::reads::ReadConsistency;
+pub use self::lessor::Lessor;
+pub use self::membership::MembershipManager;
+pub use self::proposer::Proposer;
+pub use self::quota::{StorageQuota, is_nearly_full};
+pub use self::reads::{ReadConsistency, Reads};
+pub use self::scrape::Scraper;
 pub use self::service_calls::{CallQueue, LeaderCall};
-pub use self::state_machine::LEADER_LEASE_KEY;
+pub use self::space::Space;
 #[cfg(any(test, fuzzing))]
-pub use self::state_machine::{StoreMachine, applied_state};
+pub use self::state_machine::{ApplierHandle, applied_state};
+pub use self::state_machine::{LEADER_LEASE_KEY, RaftGroup};
+pub use self::status::StatusReporter;
 pub use self::threads::start;
 pub use self::timeout::request_timeout;
 #[cfg(test)]
 pub use self::{
     applier::ApplyResult,
-    bounds::Bounds,
     components::{Components, Deps},
-    peer_client::PeerClient,
+    limits::Limits,
+    metrics::Metrics,
+    peer_client::PeerRequests,
     snapshot::IncomingSnapshot,
-};
-// These are the types of `Server`'s fields.
-#[allow(unused_imports)]
-pub use self::{
-    lessor::Lessor, membership::MembershipManager, metrics::Metrics, proposer::Proposer,
-    quota::Quota, reads::Reads, scrape::Scraper, service_calls::ServiceCalls, space::Space,
-    state_machine::RaftGroup, status::StatusReporter,
 };

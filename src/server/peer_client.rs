@@ -9,7 +9,7 @@ use crate::raft::transport::Transport;
 /// Each method returns `None` if the peer cannot be reached, or responds with an error. The
 /// [peer service](super::peer_service) is the other end.
 #[tonic::async_trait]
-pub trait PeerClient: Send + Sync {
+pub trait PeerRequests: Send + Sync {
     async fn leader_request(&self, to: MemberId, request: LeaderRequest) -> Option<LeaderResponse>;
 
     /// A peer that has no comparable hash responds with an error.
@@ -20,7 +20,7 @@ pub trait PeerClient: Send + Sync {
 }
 
 #[tonic::async_trait]
-impl PeerClient for Transport {
+impl PeerRequests for Transport {
     async fn leader_request(&self, to: MemberId, request: LeaderRequest) -> Option<LeaderResponse> {
         Some(self.client(to)?.ask(self.request(to, request)).await.ok()?.into_inner())
     }

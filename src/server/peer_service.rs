@@ -19,7 +19,7 @@ use super::handles::Server;
 use super::snapshot::IncomingSnapshot;
 use crate::config::Config;
 use crate::net::{self, Listener, ServeOptions};
-use crate::raft::transport::{Inbound, Transport, stopping};
+use crate::raft::transport::{Inbound, Transport, stopping_error};
 use crate::storage::StateFiles;
 
 /// A peer's message may exceed this member's largest request by this much.
@@ -97,7 +97,7 @@ impl Peer for PeerService {
             })
             .await?;
         self.server.metrics.snapshot_store.observe(began.elapsed().as_secs_f64());
-        self.server.raft.offer_snapshot(sender.id, snapshot).await.map_err(|_| stopping())?;
+        self.server.raft.offer_snapshot(sender.id, snapshot).await.map_err(|_| stopping_error())?;
         Ok(Response::new(Empty {}))
     }
 

@@ -14,17 +14,17 @@ use super::command::Command;
 use super::error::{Error, Result};
 use super::metrics::Metrics;
 use super::state_machine::RaftGroup;
-use super::timeout::within;
+use super::timeout::with_timeout;
 use crate::ids::Term;
-use crate::raft::{self, Response};
-use crate::store::changes_members;
+use crate::raft::{self, ResponseFuture};
+use crate::store::is_conf_change;
 
 /// Encodes commands as log entries, and gives them to the Raft group. Any member may propose.
 pub struct Proposer {
     raft: Arc<RaftGroup>,
     /// The numbers start at a random value, so that a command from an earlier run of the process is
     /// not taken for one of this run.
-    next_request: AtomicU64,
+    next_request_id: AtomicU64,
     timeout: Duration,
     metrics: Arc<Metrics>,
 }
@@ -32,11 +32,11 @@ pub struct Proposer {
 impl Proposer {
     pub(super) fn new(
         raft: Arc<RaftGroup>,
-        first_request: u64,
+        first_request_id: u64,
         timeout: Duration,
         metrics: Arc<Metrics>,
     ) -> Self {
-        Self { raft, next_request: first_request.into(), timeout, metrics }
+        Self { raft, next_request_id: first_request_id.into(), timeout, metrics }
     }
 
     /// Returns the request timeout, after which a proposal fails.
@@ -51,7 +51,7 @@ impl Proposer {
         &self,
         command: Command<T>,
     ) -> impl Future<Output = Result<Applied<T>>> + use<T> {
-        let result = command.result;
+        let result = command.extract_result;
         self.submit(command, RaftGroup::propose).map(move |outcome| {
             let Applied { output, revision } = outcome??;
             let output = result(output).expect("a command yields the output of its own kind");
@@ -61,35 +61,35 @@ impl Proposer {
 
     /// Like [`Self::propose`], but completes as soon as the command is committed, with the term of
     /// its entry.
-    pub(super) fn commit(
+    pub(super) fn propose_and_await_commit(
         &self,
         command: Command<()>,
     ) -> impl Future<Output = Result<Term>> + use<> {
-        self.submit(command, RaftGroup::commit)
+        self.submit(command, RaftGroup::propose_and_await_commit)
     }
 
     fn submit<T, O>(
         &self,
         Command { kind, caller, is_internal, .. }: Command<T>,
-        send: fn(&RaftGroup, u64, Entry) -> Response<raft::Result<O>>,
+        send: fn(&RaftGroup, u64, Entry) -> ResponseFuture<raft::Result<O>>,
     ) -> impl Future<Output = Result<O>> + use<T, O> {
         let response = if self.raft.is_overloaded() && !is_exempt_from_overload(&kind) {
-            Response::refused(raft::Error::TooManyRequests)
+            ResponseFuture::refused(raft::Error::TooManyRequests)
         } else {
-            let request = self.next_request.fetch_add(1, Ordering::Relaxed);
-            let changes_members = changes_members(&kind);
+            let request_id = self.next_request_id.fetch_add(1, Ordering::Relaxed);
+            let changes_members = is_conf_change(&kind);
             let command = internal::Command {
                 origin: self.raft.member_id().0,
-                request,
+                request: request_id,
                 caller,
                 internal: is_internal,
                 kind: Some(kind),
             };
             let command = command.encode_to_vec().into();
-            send(&self.raft, request, Entry { changes_members, command, ..Default::default() })
+            send(&self.raft, request_id, Entry { changes_members, command, ..Default::default() })
         };
         let pending = PendingGauge::new(self.metrics.clone());
-        within(self.timeout, response.map(|response| response?.map_err(Error::from)))
+        with_timeout(self.timeout, response.map(|response| response?.map_err(Error::from)))
             .inspect_err(move |_| pending.fail())
     }
 }
@@ -97,7 +97,7 @@ impl Proposer {
 /// Returns whether the cluster needs a command in order to work, or to be repaired. Each of these
 /// is rare, or waits for the one before it, so they cannot add much to an overload.
 fn is_exempt_from_overload(kind: &Kind) -> bool {
-    changes_members(kind)
+    is_conf_change(kind)
         || matches!(
             kind,
             Kind::ReviewLeases(_)

@@ -27,21 +27,21 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10 * 60);
 
 /// Enforces `--quota-backend-bytes`.
-pub struct Quota {
+pub struct StorageQuota {
     pub(super) config: Arc<Config>,
     pub(super) store: Arc<Store>,
     pub(super) raft: Arc<RaftGroup>,
     pub(super) proposer: Arc<Proposer>,
 }
 
-impl Quota {
+impl StorageQuota {
     /// Returns the quota in bytes, unless there is none.
     pub fn limit(&self) -> Option<u64> {
         self.config.quota_backend_bytes.try_into().ok()
     }
 
     /// Returns whether the store would stay within the quota if the command were applied.
-    pub fn admits(&self, command: &Kind) -> bool {
+    pub fn has_space_for(&self, command: &Kind) -> bool {
         match (self.limit(), quota_cost(command)) {
             (Some(limit), cost @ 1..) => self.store.view().retained_bytes + cost < limit,
             _ => true,
@@ -64,7 +64,7 @@ impl Quota {
 
     /// Proposes a command if the quota admits it, and otherwise raises the alarm.
     pub async fn propose<T>(&self, command: Command<T>) -> Result<Applied<T>> {
-        if !self.admits(command.kind()) {
+        if !self.has_space_for(command.kind()) {
             return Err(self.raise_alarm().await);
         }
         self.proposer.propose(command).await

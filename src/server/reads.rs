@@ -11,7 +11,7 @@ use super::error::{Error, Result};
 use super::metrics::Metrics;
 use super::proposer::Proposer;
 use super::state_machine::{LEADER_LEASE_KEY, RaftGroup, leader_lease_version};
-use super::timeout::{request_timeout, within};
+use super::timeout::{request_timeout, with_timeout};
 use crate::clock;
 use crate::config::Config;
 use crate::ids::LogIndex;
@@ -32,7 +32,7 @@ pub enum ReadConsistency {
 
 impl ReadConsistency {
     /// Returns the level that an etcd request asks for with its `serializable` field.
-    pub fn etcd(is_serializable: bool) -> Self {
+    pub fn from_serializable_flag(is_serializable: bool) -> Self {
         if is_serializable { Self::Local } else { Self::Linearizable }
     }
 }
@@ -61,13 +61,13 @@ impl Reads {
 
     /// Returns a view with every write that any member acknowledged before this call.
     pub async fn linearizable_view(&self) -> Result<Arc<View>> {
-        if let Some(index) = self.raft.sole_read_index()
+        if let Some(index) = self.raft.single_voter_read_index()
             && let view = self.store.view()
             && index <= view.applied.index
         {
             return Ok(view);
         }
-        within(request_timeout(&self.config), async {
+        with_timeout(request_timeout(&self.config), async {
             if let Some(lease) = self.raft.read_lease() {
                 let view = self.store.view_when_applied(lease.index).await;
                 if lease.covers(&view.members, leader_lease_version(&view)) {
@@ -97,7 +97,7 @@ impl Reads {
     /// Returns a read index from a leader that confirmed its leadership after this call began. It
     /// never uses the leader lease, and has no timeout.
     pub(super) async fn read_index(&self) -> Result<LogIndex> {
-        if let Some(index) = self.raft.sole_read_index() {
+        if let Some(index) = self.raft.single_voter_read_index() {
             return Ok(index);
         }
         let _timer = SlowReadTimer { reads: self, began: clock::now() };

@@ -31,7 +31,7 @@ impl SnapshotSource for FlushedState {
             for table in Table::ALL.into_iter().filter(|&table| !slice.writes(table).is_empty()) {
                 let rows = slice.writes(table).iter().map(|write| SnapshotRow {
                     key: write.key.to_vec().into(),
-                    value: write.sealed.clone().unwrap_or_default(),
+                    value: write.value_with_checksum.clone().unwrap_or_default(),
                 });
                 let (table, rows) = (table.name().into(), rows.collect());
                 if !send(SnapshotChunk { term, table, rows, last: false }) {

@@ -9,48 +9,52 @@ use prost::Message;
 use super::applier::{ApplyResult, Job};
 use super::snapshot::IncomingSnapshot;
 use crate::ids::{MemberId, Term};
-use crate::raft::{self, AppliedState, CommittedEntry, LeaseSetting, ProposalId, StateMachine};
-use crate::store::{Store, View, changes_members, is_known};
+use crate::raft::{
+    self, AppliedState, CommittedEntry, LeaderLeaseSetting, ProposalId, StateMachine,
+};
+use crate::store::{Store, View, is_conf_change, is_valid_proposal};
 
 /// The key that exists while the leader lease is on. Its revision is the version of the setting.
 pub const LEADER_LEASE_KEY: &str = "/_chainfire/settings/leader-lease";
 
-pub type RaftGroup = raft::Group<StoreMachine>;
+pub type RaftGroup = raft::Group<ApplierHandle>;
 
 /// Passes committed entries to the applier's thread, and reads its progress from the store.
-pub struct StoreMachine {
+pub struct ApplierHandle {
     pub(super) store: Arc<Store>,
     /// Sending fails only if the applier has failed, and that has stopped the member already.
     pub(super) applier: Sender<Job>,
 }
 
-impl StateMachine for StoreMachine {
+impl StateMachine for ApplierHandle {
     type Output = ApplyResult;
     type Snapshot = IncomingSnapshot;
 
     fn proposal_id(entry: &Entry) -> Option<ProposalId> {
         let CommandId { origin, request } = CommandId::decode(&entry.command[..]).ok()?;
-        Some(ProposalId { origin: MemberId(origin), request })
+        Some(ProposalId { origin: MemberId(origin), request_id: request })
     }
 
     /// A command that cannot be applied would stop every member, so it must not enter the log.
     fn is_valid(entry: &Entry) -> bool {
         let kind = Command::decode(entry.command.clone()).ok().and_then(|command| command.kind);
-        kind.is_some_and(|kind| is_known(&kind) && changes_members(&kind) == entry.changes_members)
+        kind.is_some_and(|kind| {
+            is_valid_proposal(&kind) && is_conf_change(&kind) == entry.changes_members
+        })
     }
 
-    fn state_since(&self, seen: &AppliedState) -> Option<AppliedState> {
+    fn applied_state_if_changed(&self, seen: &AppliedState) -> Option<AppliedState> {
         let view = self.store.view();
         let is_unchanged = view.applied.index == seen.index
             && std::ptr::addr_eq(Arc::as_ptr(&view.flushed), Arc::as_ptr(&seen.flushed));
         (!is_unchanged).then(|| applied_state(&view))
     }
 
-    fn apply(&self, entries: Vec<CommittedEntry<ApplyResult>>, leader_term: Option<Term>) {
+    fn queue_apply(&self, entries: Vec<CommittedEntry<ApplyResult>>, leader_term: Option<Term>) {
         let _ = self.applier.send(Job::Apply { entries, leader_term });
     }
 
-    fn install(&self, snapshot: IncomingSnapshot) {
+    fn queue_snapshot(&self, snapshot: IncomingSnapshot) {
         let _ = self.applier.send(Job::Install(Box::new(snapshot)));
     }
 }
@@ -58,7 +62,8 @@ impl StateMachine for StoreMachine {
 /// Extracts what the group needs from a view. If the driver kept the whole view, its thread would
 /// be left to free the view's trees.
 pub fn applied_state(view: &View) -> AppliedState {
-    let setting = |version| LeaseSetting { version, is_flushed: view.flushed.revision >= version };
+    let setting =
+        |version| LeaderLeaseSetting { version, is_flushed: view.flushed.revision >= version };
     AppliedState {
         index: view.applied.index,
         members: view.members.clone(),

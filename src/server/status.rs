@@ -5,8 +5,8 @@ use std::sync::Arc;
 use chainfire_proto::v1::Vitals;
 
 use super::metrics::Metrics;
-use super::peer_client::PeerClient;
-use super::quota::Quota;
+use super::peer_client::PeerRequests;
+use super::quota::StorageQuota;
 use super::space::is_disk_nearly_full;
 use super::state_machine::RaftGroup;
 use crate::clock;
@@ -19,8 +19,8 @@ pub struct StatusReporter {
     pub(super) config: Arc<Config>,
     pub(super) store: Arc<Store>,
     pub(super) raft: Arc<RaftGroup>,
-    pub(super) quota: Arc<Quota>,
-    pub(super) peers: Arc<dyn PeerClient>,
+    pub(super) quota: Arc<StorageQuota>,
+    pub(super) peers: Arc<dyn PeerRequests>,
     pub(super) footprint: Arc<Footprint>,
     pub(super) metrics: Arc<Metrics>,
 }
@@ -47,7 +47,7 @@ impl StatusReporter {
             quota: self.quota.limit().unwrap_or(0),
             backup_interval_seconds: backup_interval.map_or(0, |every| every.as_secs().max(1)),
             backup_age_seconds: (backed_up_at > 0)
-                .then(|| clock::since_1970().as_secs().saturating_sub(backed_up_at)),
+                .then(|| clock::unix_time().as_secs().saturating_sub(backed_up_at)),
             backup_failures: backups.failures.get(),
             max_learners: config.max_learners,
             disk_used: disk.used(),

@@ -17,10 +17,10 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::applier::{self, Applier};
-use super::bounds::Bounds;
 use super::components::{Components, Deps, Recovered};
 use super::flusher::{self, Flusher};
 use super::handles::Server;
+use super::limits::Limits;
 use super::metrics::Metrics;
 use super::peer_service::PeerService;
 use crate::config::Config;
@@ -65,7 +65,7 @@ pub fn start(
     });
     let deps = Deps {
         config: config.clone(),
-        bounds: Bounds::DEFAULT.with_max_batch(recovered.backend.max_batch_bytes()),
+        limits: Limits::DEFAULT.with_max_batch(recovered.backend.max_batch_bytes()),
         raft_peers: transport.clone(),
         peer_client: transport.clone(),
         metrics,
@@ -100,7 +100,7 @@ fn write_log(
     driver: &mpsc::Sender<Event>,
 ) -> storage::Result<()> {
     while let Ok(first) = jobs.recv() {
-        let report = |number| drop(driver.blocking_send(Event::Persisted { number }));
+        let report = |ready_number| drop(driver.blocking_send(Event::Persisted { ready_number }));
         writer.write_batch(once(first).chain(jobs.try_iter()), report)?;
     }
     Ok(())

@@ -15,7 +15,7 @@ pub fn request_timeout(config: &Config) -> Duration {
 
 /// Fails `work` with [`Error::Timeout`] after `timeout`.
 // As an `async fn`, this would store `work` twice in the future of every request.
-pub fn within<T, F: Future<Output = Result<T>>>(
+pub fn with_timeout<T, F: Future<Output = Result<T>>>(
     timeout: Duration,
     work: F,
 ) -> impl Future<Output = Result<T>> + use<T, F> {

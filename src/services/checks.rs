@@ -8,7 +8,7 @@ use crate::store::View;
 use crate::version;
 
 /// Rejects a request while some member runs a release that would stop at a service's commands.
-pub fn check_releases(view: &View) -> Result<(), Status> {
+pub fn check_protocol_level(view: &View) -> Result<(), Status> {
     match view.members.all_support(version::SERVICES_PROTOCOL) {
         true => Ok(()),
         false => Err(reject(Reason::Upgrading, "some member runs an older release")),

@@ -10,7 +10,7 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 use tonic::{Code, Status};
 
 use super::batch::failure;
-use super::checks::check_releases;
+use super::checks::check_protocol_level;
 use super::error::{Outcome, require};
 use crate::clock;
 use crate::server::{Error, Server};
@@ -55,7 +55,7 @@ impl Forwarder {
         caller: Option<Caller>,
         request: impl Message,
     ) -> Outcome<T> {
-        check_releases(&self.server.store.view())?;
+        check_protocol_level(&self.server.store.view())?;
         require!(request.encoded_len() <= MAX_REQUEST_BYTES, Invalid, "the request is too large");
         let request = ServiceRequest { caller, request: request.encode_to_vec().into() };
         let (responder, response) = oneshot::channel();

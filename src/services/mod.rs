@@ -25,7 +25,7 @@ pub mod tso;
 
 use std::sync::Arc;
 
-pub use self::checks::check_releases;
+pub use self::checks::check_protocol_level;
 pub use self::error::{Error, Outcome, Result, reject};
 use self::fs::FsMeta;
 pub use self::keyspace::Keyspace;
@@ -57,6 +57,6 @@ impl Services {
 
     /// Forwards this member's requests, and serves those that reach it as leader. It never returns.
     pub async fn run(self: Arc<Self>) {
-        tokio::join!(biased; self.tso.run(clock::since_1970), self.regions.run(), self.fs.run());
+        tokio::join!(biased; self.tso.run(clock::unix_time), self.regions.run(), self.fs.run());
     }
 }

@@ -153,7 +153,7 @@ mod tests {
     use super::*;
     use crate::services::error::require;
     use crate::store::Output;
-    use crate::store::testing::Store;
+    use crate::store::testing::TestStore;
 
     /// A handler that adds to a sum, and checks only afterwards that the sum is below 10.
     struct Adder;
@@ -175,13 +175,13 @@ mod tests {
         }
     }
 
-    fn add(store: &Store, numbers: &[u64]) -> Draft {
+    fn add(store: &TestStore, numbers: &[u64]) -> Draft {
         let request =
             |number: &u64| ServiceRequest { caller: None, request: number.encode_to_vec().into() };
         draft(&mut Adder, store.view(), &Vec::from_iter(numbers.iter().map(request))).unwrap()
     }
 
-    fn commit(store: &mut Store, draft: Draft) -> bool {
+    fn commit(store: &mut TestStore, draft: Draft) -> bool {
         let command = Command {
             internal: true,
             kind: draft.command.map(|command| command.kind().clone()),
@@ -193,7 +193,7 @@ mod tests {
 
     #[test]
     fn a_rejected_request_leaves_nothing_to_the_rest_of_its_batch() {
-        let mut store = Store::new();
+        let mut store = TestStore::new();
         assert_eq!(add(&store, &[10]).command.map(drop), None);
         let draft = add(&store, &[4, 7, 5]);
         let sums = draft.outcomes.iter().map(|outcome| outcome.as_ref().ok().map(|sum| sum[0]));
@@ -205,7 +205,7 @@ mod tests {
 
     #[test]
     fn of_two_leaders_with_one_view_only_the_first_commits() {
-        let mut store = Store::new();
+        let mut store = TestStore::new();
         for _ in 0..2 {
             let (first, second) = (add(&store, &[1]), add(&store, &[2]));
             assert!(commit(&mut store, first) && !commit(&mut store, second));

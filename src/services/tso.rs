@@ -53,9 +53,9 @@ impl Sequence {
     }
 
     /// Returns the lowest number that may be allocated at this time.
-    fn floor(self, since_1970: Duration) -> u64 {
+    fn floor(self, unix_time: Duration) -> u64 {
         match self {
-            Self::Timestamps => as_timestamp(since_1970),
+            Self::Timestamps => as_timestamp(unix_time),
             Self::Ids => 1,
         }
     }
@@ -96,14 +96,14 @@ impl Tso {
 
     /// Forwards and serves requests, and never returns. It uses no thread pool, so the simulation
     /// can run it.
-    pub async fn run(&self, since_1970: impl Fn() -> Duration) {
+    pub async fn run(&self, unix_time: impl Fn() -> Duration) {
         let allocator = |sequence| Allocator::new(&self.server, &self.halt, sequence);
         tokio::join!(
             biased;
             self.timestamps.run(),
             self.ids.run(),
-            allocator(Sequence::Timestamps).run(&since_1970),
-            allocator(Sequence::Ids).run(&since_1970),
+            allocator(Sequence::Timestamps).run(&unix_time),
+            allocator(Sequence::Ids).run(&unix_time),
         );
     }
 }
@@ -133,7 +133,7 @@ impl<'a> Allocator<'a> {
     }
 
     /// Serves one batch after another. It never returns.
-    async fn run(mut self, since_1970: impl Fn() -> Duration) {
+    async fn run(mut self, unix_time: impl Fn() -> Duration) {
         let mut queue = self.server.service_calls.register(self.sequence.topic() as u32);
         while let Some(batch) = RequestBatch::next(&mut queue).await {
             let count = |ServiceRequest { request, .. }: &ServiceRequest| {
@@ -141,7 +141,7 @@ impl<'a> Allocator<'a> {
             };
             let counts = Vec::from_iter(batch.requests.iter().map(count));
             let total = counts.iter().copied().map(u64::from).sum();
-            match self.allocate(total, &since_1970).await {
+            match self.allocate(total, &unix_time).await {
                 Ok(Some(Allocation { first: mut next, revision })) => {
                     batch.respond(counts.into_iter().map(|count| {
                         let response = NumbersResponse { header: None, first: next, count };
@@ -159,7 +159,7 @@ impl<'a> Allocator<'a> {
     async fn allocate(
         &mut self,
         count: u64,
-        since_1970: impl Fn() -> Duration,
+        unix_time: impl Fn() -> Duration,
     ) -> Result<Option<Allocation>, Status> {
         let (key, server) = (self.sequence.key(), self.server);
         let Ok(view) = server.reads.linearizable_view().await else { return Ok(None) };
@@ -174,7 +174,7 @@ impl<'a> Allocator<'a> {
         }
         drop(view);
 
-        let now = since_1970();
+        let now = unix_time();
         let first = self.next.max(self.sequence.floor(now));
         let min_end = first.checked_add(count + SPARE);
         let min_end =

@@ -199,7 +199,7 @@ impl Host {
         let endpoint = Arc::new(Endpoint(self.id));
         let deps = Deps {
             config: world.config.clone(),
-            bounds: world.bounds,
+            limits: world.limits,
             raft_peers: endpoint.clone(),
             peer_client: endpoint,
             metrics: world.metrics.clone(),
@@ -257,7 +257,7 @@ impl Host {
                     .last()
                     .map(|last| last.index)
                     .or(record.restart.map(|at| at.index)),
-                log_writer::Job::Release(index) => {
+                log_writer::Job::Purge(index) => {
                     running.released.set(index.0);
                     None
                 }
@@ -266,7 +266,7 @@ impl Host {
             let outcome = writer.write_batch(group.into_iter(), |number| durable = Some(number));
             if let Some(number) = durable {
                 self.logged.set(highest);
-                let _ = running.events.send(Event::Persisted { number }).await;
+                let _ = running.events.send(Event::Persisted { ready_number: number }).await;
             }
             outcome?;
         }

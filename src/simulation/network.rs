@@ -19,7 +19,7 @@ use super::world::{count, world};
 use super::{clock, executor};
 use crate::ids::{MemberId, Term};
 use crate::raft::{Event, Peers, SnapshotSource};
-use crate::server::{IncomingSnapshot, PeerClient};
+use crate::server::{IncomingSnapshot, PeerRequests};
 use crate::store::Members;
 
 /// How long a request waits for its response.
@@ -166,7 +166,7 @@ impl Peers for Endpoint {
 }
 
 #[tonic::async_trait]
-impl PeerClient for Endpoint {
+impl PeerRequests for Endpoint {
     async fn leader_request(&self, to: MemberId, request: LeaderRequest) -> Option<LeaderResponse> {
         self.connected_for(to)?;
         let response = async move |leader: &Running| {

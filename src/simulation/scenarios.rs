@@ -15,7 +15,7 @@ use super::workload::{any_put, large_put, read, write};
 use super::world::{self, INITIAL_POSITION, Setup, counted, eventually, world};
 use crate::halt::Cause;
 use crate::raft;
-use crate::server::{Bounds, Command, Error};
+use crate::server::{Command, Error, Limits};
 use crate::storage::wal;
 use crate::store::LeaseId;
 use crate::store::testing::grant;
@@ -219,9 +219,12 @@ fn a_follower_catches_up_with_one_slow_snapshot_while_writes_go_on() {
     let setup = || {
         let mut setup = three();
         setup.config.snapshot_catchup_entries = 3;
-        setup.bounds.raft =
-            raft::Bounds { in_flight: 20_000, log_cache: 10_000, ..setup.bounds.raft };
-        setup.log = wal::Options { segment_bytes: 16 << 10, max_segments: 1 };
+        setup.limits.raft = raft::Limits {
+            max_inflight_bytes: 20_000,
+            max_log_cache_bytes: 10_000,
+            ..setup.limits.raft
+        };
+        setup.log = wal::Options { segment_bytes: 16 << 10, segments_to_keep: 1 };
         setup
     };
     scenario(3, setup, async |leader, followers| {
@@ -283,8 +286,8 @@ fn a_leader_that_is_cut_off_renews_no_lease() {
 
 #[test]
 fn writes_are_refused_for_a_backlog_of_the_applier_and_not_for_a_burst() {
-    let raft = raft::Bounds { unapplied: 20, ..raft::Bounds::DEFAULT };
-    let setup = || Setup { bounds: Bounds { raft, ..Bounds::DEFAULT }, ..three() };
+    let raft = raft::Limits { max_unapplied_entries: 20, ..raft::Limits::DEFAULT };
+    let setup = || Setup { limits: Limits { raft, ..Limits::DEFAULT }, ..three() };
     scenario(3, setup, async |leader, _| {
         let server = leader.running().unwrap().server.clone();
         let burst = || (0..100).for_each(|_| drop(write(&leader, any_put())));

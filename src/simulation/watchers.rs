@@ -70,7 +70,7 @@ impl Watchers {
                     sleep(millis(0..20)).await;
                     stream.finish_read(read.run().unwrap());
                 }
-                Next::Wait => drop(timeout(millis(100..500), stream.filled()).await),
+                Next::Wait => drop(timeout(millis(100..500), stream.wait_for_delivery()).await),
             }
             if percent(sloth) {
                 sleep(millis(0..300)).await;

@@ -40,8 +40,11 @@ pub async fn make_requests() {
 pub fn write(host: &Host, kind: Kind) -> impl Future<Output = Option<u64>> + use<> {
     let request_id = world().oracle.borrow_mut().request_id();
     let index = host.call(async move |member| {
-        let outcome =
-            member.server.proposer.propose(Command::untyped(kind).by(request_id.caller())).await;
+        let outcome = member
+            .server
+            .proposer
+            .propose(Command::untyped(kind).with_caller(request_id.caller()))
+            .await;
         world().oracle.borrow_mut().check_write(request_id, outcome)
     });
     async { index.await.ok()? }

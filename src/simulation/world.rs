@@ -14,7 +14,7 @@ use super::oracle::Oracle;
 use super::{clock, executor, random};
 use crate::config::Config;
 use crate::raft;
-use crate::server::{Bounds, Metrics};
+use crate::server::{Limits, Metrics};
 use crate::storage::wal;
 use crate::store::Members;
 
@@ -32,13 +32,13 @@ pub type EventCounts = BTreeMap<&'static str, u64>;
 pub struct Setup {
     pub initial_members: u64,
     pub config: Config,
-    pub bounds: Bounds,
+    pub limits: Limits,
     pub log: wal::Options,
 }
 
 pub struct World {
     pub config: Arc<Config>,
-    pub bounds: Bounds,
+    pub limits: Limits,
     pub log: wal::Options,
     pub metrics: Arc<Metrics>,
     pub hosts: RefCell<BTreeMap<u64, Rc<Host>>>,
@@ -64,15 +64,15 @@ pub fn run(
 ) -> Outcome {
     random::seed(seed);
     EVENT_COUNTS.take();
-    let Setup { initial_members, config, bounds, log } = setup();
-    tracing::info!(initial_members, ?bounds, pre_vote = config.pre_vote, ?config.election_timeout, "setup");
+    let Setup { initial_members, config, limits, log } = setup();
+    tracing::info!(initial_members, ?limits, pre_vote = config.pre_vote, ?config.election_timeout, "setup");
     let members = (1..=initial_members).map(|id| Member { id, ..Default::default() }).collect();
     let members = Members::from(Membership { members, removed: Vec::new() });
     let hosts =
         (1..=initial_members).map(|id| (id, Host::new(id, &members, INITIAL_POSITION))).collect();
     WORLD.set(Some(Rc::new(World {
         config: Arc::new(config),
-        bounds,
+        limits,
         log,
         metrics: Arc::new(Metrics::new()),
         hosts: RefCell::new(hosts),
@@ -164,14 +164,14 @@ impl Setup {
             value_cache_bytes: 16 << 20,
             ..Config::default()
         };
-        let log = wal::Options { segment_bytes: 32 << 10, max_segments: 5 };
-        Self { initial_members, config, bounds: Bounds::DEFAULT, log }
+        let log = wal::Options { segment_bytes: 32 << 10, segments_to_keep: 5 };
+        Self { initial_members, config, limits: Limits::DEFAULT, log }
     }
 
     /// Settings so small that a few hundred writes reach every limit.
     pub fn random() -> Self {
         use random::{percent, pick};
-        let Self { initial_members, config, mut bounds, .. } =
+        let Self { initial_members, config, mut limits, .. } =
             Self::ordinary(pick(&[1, 2, 3, 3, 3, 3, 5]));
         let config = Config {
             election_timeout: Duration::from_millis(pick(&[500, 500, 1000])),
@@ -186,21 +186,27 @@ impl Setup {
         };
         if percent(50) {
             let cache = pick(&[2000, 20_000]);
-            let raft = raft::Bounds {
-                message: pick(&[1, 500]),
-                in_flight: pick(&[1, 2000, 20_000]),
-                log_cache: pick(&[0, cache]),
-                spare_log: pick(&[5000, 1 << 20]),
-                held_log: pick(&[5000, 1 << 20]),
-                unapplied: pick(&[5, 5000]),
-                backlog: 2 * cache,
-                committed_backlog: pick(&[1000, 4000]),
+            let raft = raft::Limits {
+                max_size_per_msg: pick(&[1, 500]),
+                max_inflight_bytes: pick(&[1, 2000, 20_000]),
+                max_log_cache_bytes: pick(&[0, cache]),
+                max_log_bytes_for_inactive_follower: pick(&[5000, 1 << 20]),
+                max_log_bytes_for_lagging_follower: pick(&[5000, 1 << 20]),
+                max_unapplied_entries: pick(&[5, 5000]),
+                max_unflushed_bytes: 2 * cache,
+                unflushed_bytes_to_delay_catch_up: pick(&[1000, 4000]),
             };
-            bounds =
-                Bounds { raft, flush: 1000, unflushed: raft.committed_backlog, copy_slice: 500 };
+            limits = Limits {
+                raft,
+                flush: 1000,
+                unflushed: raft.unflushed_bytes_to_delay_catch_up,
+                copy_slice: 500,
+            };
         }
-        let log =
-            wal::Options { segment_bytes: pick(&[4, 16]) << 10, max_segments: pick(&[1, 1, 3]) };
-        Self { initial_members, config, bounds, log }
+        let log = wal::Options {
+            segment_bytes: pick(&[4, 16]) << 10,
+            segments_to_keep: pick(&[1, 1, 3]),
+        };
+        Self { initial_members, config, limits, log }
     }
 }

@@ -51,11 +51,11 @@ impl Error {
 
 /// Adds the failed action and its file to an I/O error.
 pub trait Context<T> {
-    fn cannot(self, action: &'static str, path: &Path) -> Result<T>;
+    fn io_context(self, action: &'static str, path: &Path) -> Result<T>;
 }
 
 impl<T> Context<T> for io::Result<T> {
-    fn cannot(self, action: &'static str, path: &Path) -> Result<T> {
+    fn io_context(self, action: &'static str, path: &Path) -> Result<T> {
         self.map_err(|source| Error::Io { action, path: path.to_owned(), source })
     }
 }

@@ -56,14 +56,14 @@ impl StateFiles {
         for name in self.list()? {
             if name.ends_with(".tmp") || name.ends_with(".snapshot") {
                 let path = self.folder.join(name);
-                self.kind.remove(&path).cannot("remove", &path)?;
+                self.kind.remove(&path).io_context("remove", &path)?;
             }
         }
         Ok(())
     }
 
     fn list(&self) -> Result<Vec<String>> {
-        self.kind.list(&self.folder).cannot("list", self.directory())
+        self.kind.list(&self.folder).io_context("list", self.directory())
     }
 
     /// Removes a backend and ignores a failure, because the next start removes whatever remains.

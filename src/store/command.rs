@@ -7,19 +7,21 @@ use chainfire_proto::internal::command::Kind;
 use super::lease::LEASE_BYTES;
 
 /// Whether a command can change Raft's configuration.
-pub fn changes_members(kind: &Kind) -> bool {
+pub fn is_conf_change(kind: &Kind) -> bool {
     matches!(kind, Kind::AddMember(_) | Kind::RemoveMember(_) | Kind::PromoteMember(_))
 }
 
 /// Whether a command that a peer has forwarded may enter the log. It may not if applying it would
 /// stop the member, or if it hides a membership change from Raft inside a confined command.
-pub fn is_known(kind: &Kind) -> bool {
+pub fn is_valid_proposal(kind: &Kind) -> bool {
     match kind {
         Kind::Auth(command) => command.change.is_some(),
         Kind::Confined(confined) => {
             let inner = confined.command.as_ref().and_then(|command| command.kind.as_ref());
             inner.is_some_and(|inner| {
-                !matches!(inner, Kind::Confined(_)) && !changes_members(inner) && is_known(inner)
+                !matches!(inner, Kind::Confined(_))
+                    && !is_conf_change(inner)
+                    && is_valid_proposal(inner)
             })
         }
         _ => true,

@@ -10,7 +10,7 @@ use super::mvcc::{Plan, ReadMode};
 use super::view::View;
 
 /// Returns the inner command, if it uses only its owner's leases and stays within its limits.
-pub fn admit(view: &View, mut confined: Confined) -> Result<Kind> {
+pub fn check_tenant_limits(view: &View, mut confined: Confined) -> Result<Kind> {
     let kind = confined.command.take().and_then(|command| command.kind);
     let kind = kind.ok_or(Error::UnknownCommand(view.applied.index))?;
     let is_foreign =

@@ -4,8 +4,8 @@ use chainfire_proto::internal::{LeaseRow, StateRow};
 use chainfire_proto::mvccpb::KeyValue;
 
 use super::lease::{LEASE_BYTES, LeaseId, MAX_TTL_SECONDS};
-use super::mvcc::{FullRevision, Revision, Version, store_version};
-use super::rows::{STORE_BYTES, store_state};
+use super::mvcc::{FullRevision, Revision, Version, put_version_rows};
+use super::rows::{STORE_BYTES, put_state_row};
 use crate::storage::backend::{Batch, Table};
 
 /// Collects the rows of a new backend.
@@ -29,19 +29,19 @@ impl Import {
     /// Adds the change with sub-revision `sub`. A `kv` with no key only advances the revision.
     pub fn add_version(&mut self, kv: &KeyValue, sub: u32) -> Result<(), &'static str> {
         let version = Version {
-            modified: Revision(kv.mod_revision),
+            mod_revision: Revision(kv.mod_revision),
             sub,
             value_length: kv.value.len() as u32,
-            created: Revision(kv.create_revision),
-            number: kv.version,
+            create_revision: Revision(kv.create_revision),
+            version: kv.version,
             lease: LeaseId(kv.lease),
         };
-        if version.revision() <= std::mem::replace(&mut self.last, version.revision()) {
+        if version.full_revision() <= std::mem::replace(&mut self.last, version.full_revision()) {
             return Err("a revision appears twice");
         }
         if !kv.key.is_empty() {
             self.retained_bytes += version.retained_bytes(&kv.key);
-            store_version(&mut self.batch, &kv.key, &version, &kv.value);
+            put_version_rows(&mut self.batch, &kv.key, &version, &kv.value);
         }
         Ok(())
     }
@@ -59,7 +59,7 @@ impl Import {
 
     /// Returns the last batch, which holds `state` with its retained bytes filled in.
     pub fn finish(mut self, state: StateRow) -> Batch {
-        store_state(&mut self.batch, &StateRow { retained_bytes: self.retained_bytes, ..state });
+        put_state_row(&mut self.batch, &StateRow { retained_bytes: self.retained_bytes, ..state });
         self.batch
     }
 }

@@ -13,8 +13,8 @@ use super::describe::operation_name;
 use super::error::{Error, Refusal, Result};
 use super::lease::{LEASE_BYTES, LeaseId, MAX_TTL_SECONDS};
 use super::members::Members;
-use super::mvcc::{Change, Revision, Writer};
-use super::rows::store_state;
+use super::mvcc::{Change, Revision, WriteTxn};
+use super::rows::put_state_row;
 use super::view::{FlushedState, View};
 use super::{alarms, confined};
 use crate::storage;
@@ -98,15 +98,17 @@ impl Machine {
         };
         self.last_operation = Some(operation_name(&kind));
         let (kind, internal) = match kind {
-            Kind::Confined(confined) => (confined::admit(&self.view, *confined)?, true),
+            Kind::Confined(confined) => {
+                (confined::check_tenant_limits(&self.view, *confined)?, true)
+            }
             kind => (kind, internal),
         };
         alarms::check(&self.view.alarms, &kind)?;
         if let Some(caller) = &caller {
-            self.view.access(caller).command(&kind)?;
+            self.view.access(caller).check_command(&kind)?;
         }
 
-        let mut writer = Writer { internal, wants_response, ..self.writer() };
+        let mut writer = WriteTxn { internal, wants_response, ..self.writer() };
         let done = |()| Output::Done;
         match kind {
             Kind::Put(put) => writer.put(&put).map(Response::ResponsePut).map(Output::Kv),
@@ -156,7 +158,7 @@ impl Machine {
     }
 
     /// Whether [`Self::prune`] has work left from the last compaction.
-    pub fn has_garbage(&self) -> bool {
+    pub fn needs_pruning(&self) -> bool {
         self.view.pruned_revision < self.view.compact_revision
     }
 
@@ -195,7 +197,7 @@ impl Machine {
         assert!(earlier.is_none(), "flushes do not overlap");
         self.view.mvcc.begin_flush();
         let mut batch = std::mem::take(&mut self.batch);
-        store_state(&mut batch, &self.view.state_row());
+        put_state_row(&mut batch, &self.view.state_row());
         batch
     }
 
@@ -215,8 +217,8 @@ impl Machine {
     }
 
     /// Returns a writer for the server's own changes, which need no response.
-    fn writer(&mut self) -> Writer<'_> {
-        Writer {
+    fn writer(&mut self) -> WriteTxn<'_> {
+        WriteTxn {
             mvcc: &mut self.view.mvcc,
             leases: &mut self.view.leases,
             retained_bytes: &mut self.view.retained_bytes,
@@ -232,7 +234,7 @@ impl Machine {
         if revision <= self.view.compact_revision {
             return Err(Refusal::Compacted.into());
         }
-        self.view.readable(revision)?;
+        self.view.check_read_revision(revision)?;
         self.view.compaction_hashes.record(&self.view.mvcc, revision);
         self.view.mvcc.compact_revision = revision;
         Ok(())

@@ -18,7 +18,6 @@ mod alarms;
 mod auth;
 mod command;
 mod confined;
-mod current;
 mod describe;
 mod error;
 mod import;
@@ -28,6 +27,7 @@ mod machine;
 mod members;
 mod mvcc;
 pub mod ops;
+mod published;
 mod reserved;
 mod rows;
 #[cfg(test)]
@@ -40,8 +40,9 @@ pub mod tree;
 mod view;
 
 pub use self::auth::{Access, MAX_TOKENS, ROOT, Right};
-pub use self::command::{both_branches, changes_members, is_known, is_read_only, quota_cost};
-pub use self::current::Store;
+pub use self::command::{
+    both_branches, is_conf_change, is_read_only, is_valid_proposal, quota_cost,
+};
 pub use self::describe::{describe_command, describe_keys, describe_txn};
 pub use self::error::{Error, Refusal, Result};
 pub use self::import::Import;
@@ -50,8 +51,9 @@ pub use self::lease::LeaseId;
 pub use self::machine::{Effects, Machine, Output};
 pub use self::members::{Members, cluster_id, member_id};
 pub use self::mvcc::{
-    Change, KvHash, Previous, ReadMode, Revision, SizeEstimate, etcd_revision, etcd_row,
+    Change, KvHash, PrevKv, ReadMode, Revision, SizeEstimate, etcd_revision, etcd_row,
 };
+pub use self::published::Store;
 pub use self::reserved::{RESERVED_PREFIX, is_foreign};
 pub use self::rows::{applied, first_batch};
 pub use self::view::{FlushedState, View};

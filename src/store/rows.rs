@@ -24,7 +24,7 @@ pub fn first_batch(members: &Members, applied: Position) -> Batch {
         ..Default::default()
     };
     let mut batch = Batch::formatted();
-    store_state(&mut batch, &row);
+    put_state_row(&mut batch, &row);
     batch
 }
 
@@ -39,7 +39,7 @@ pub fn load_state(reader: &Reader) -> Result<StateRow> {
     decode(reader, &row.ok_or_else(|| reader.damaged("it has no state row"))?)
 }
 
-pub fn store_state(batch: &mut Batch, state: &StateRow) {
+pub fn put_state_row(batch: &mut Batch, state: &StateRow) {
     batch.put_message(Table::Meta, STATE_KEY, state);
 }
 

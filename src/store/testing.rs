@@ -12,14 +12,14 @@ use super::{
 };
 use crate::storage::backend::Backend;
 
-pub struct Store {
+pub struct TestStore {
     pub machine: Machine,
     pub engine: Backend,
     /// The term of the entries that are applied next.
     pub term: u64,
 }
 
-impl Store {
+impl TestStore {
     pub fn new() -> Self {
         Self::at(&Members::default(), Position { index: 1, term: 1 })
     }

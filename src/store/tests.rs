@@ -12,7 +12,7 @@ use chainfire_proto::internal::{Command, Confined, Entry, ReviewLeases};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use super::testing::{Store, *};
+use super::testing::{TestStore, *};
 use super::*;
 use crate::storage::backend::{Batch, Table};
 
@@ -37,7 +37,7 @@ fn txn(requests: Vec<Request>) -> TxnRequest {
 fn flushes_pruning_and_restarts_change_no_response() {
     for seed in 0..8 {
         let mut random = StdRng::seed_from_u64(seed);
-        let (mut busy, mut idle) = (Store::new(), Store::new());
+        let (mut busy, mut idle) = (TestStore::new(), TestStore::new());
         let mut model = vec![BTreeMap::<String, String>::new(); 2];
         for step in 0..600 {
             let [key, end] = [(); 2].map(|()| random.gen_range(0..150).to_string());
@@ -112,7 +112,7 @@ fn naive_range(view: &View, request: &RangeRequest) -> RangeResponse {
 
 #[test]
 fn filters_sorts_and_limits_agree_with_cutting_the_whole_list() {
-    let (mut random, mut store) = (StdRng::seed_from_u64(0), Store::new());
+    let (mut random, mut store) = (StdRng::seed_from_u64(0), TestStore::new());
     for step in 0..1500 {
         let [key, end] = [(); 2].map(|()| random.gen_range(0..300).to_string());
         let command = if step % 7 == 0 { delete(&key, "") } else { put(&key, &end[..1]) };
@@ -138,7 +138,7 @@ fn filters_sorts_and_limits_agree_with_cutting_the_whole_list() {
 
 #[test]
 fn a_page_takes_steps_for_its_own_keys_and_not_for_the_rest_of_the_range() {
-    let mut store = Store::new();
+    let mut store = TestStore::new();
     (10_000..15_000).for_each(|key| drop(store.apply(put(&key.to_string(), ""))));
     let revision = store.view().revision.0;
     let page =
@@ -161,13 +161,13 @@ fn a_page_takes_steps_for_its_own_keys_and_not_for_the_rest_of_the_range() {
 
 #[test]
 fn compaction_frees_every_byte() {
-    let mut store = Store::new();
+    let mut store = TestStore::new();
     for command in [put("a", "1"), put("a", "22"), put("b", "3"), delete("a", "c"), put("z", "45")]
     {
         store.apply(command).unwrap();
     }
     store.apply(Kind::Compact(6)).unwrap();
-    while store.machine.has_garbage() {
+    while store.machine.needs_pruning() {
         store.machine.prune(1);
     }
     store.restart();
@@ -176,7 +176,7 @@ fn compaction_frees_every_byte() {
 
 #[test]
 fn a_key_deleted_and_put_in_one_revision_survives_compaction_at_it() {
-    let mut store = Store::new();
+    let mut store = TestStore::new();
     store.apply(put("a", "old")).unwrap();
     let Kind::DeleteRange(all) = delete("a", "\0") else { unreachable!() };
     let steps =
@@ -191,7 +191,7 @@ fn a_key_deleted_and_put_in_one_revision_survives_compaction_at_it() {
 
 #[test]
 fn only_internal_commands_change_reserved_keys() {
-    let mut store = Store::new();
+    let mut store = TestStore::new();
     let reserved = put_request("/_chainfire/x", "1");
     assert_eq!(store.apply(Kind::Put(reserved.clone())), Err(Refusal::ReservedKey));
     let failure = txn(vec![Request::RequestTxn(txn(vec![Request::RequestPut(reserved.clone())]))]);
@@ -208,7 +208,7 @@ fn only_internal_commands_change_reserved_keys() {
 
 #[test]
 fn attachments_survive_a_restart_and_only_the_current_term_expires_them() {
-    let mut store = Store::new();
+    let mut store = TestStore::new();
     store.apply(grant(7, 60)).unwrap();
     for key in ["b", "a", "c"] {
         store.apply(Kind::Put(PutRequest { lease: 7, ..put_request(key, "") })).unwrap();
@@ -226,7 +226,7 @@ fn attachments_survive_a_restart_and_only_the_current_term_expires_them() {
 
 #[test]
 fn a_non_blocking_read_never_touches_the_backend() {
-    let mut store = Store::new();
+    let mut store = TestStore::new();
     store.apply(put("a", "1")).unwrap();
     let request = RangeRequest { key: bytes("a"), ..Default::default() };
     assert_eq!(store.view().range(&request, ReadMode::NonBlocking).unwrap().kvs[0].value, "1");
@@ -236,7 +236,7 @@ fn a_non_blocking_read_never_touches_the_backend() {
 
 #[test]
 fn a_lost_row_is_damage_and_an_unknown_command_is_fatal() {
-    let mut store = Store::new();
+    let mut store = TestStore::new();
     store.apply(put("a", "1")).unwrap();
     store.flush();
     let mut loss = Batch::default();
@@ -265,20 +265,20 @@ fn a_command_that_would_stop_a_member_is_detected_before_it_is_applied() {
         (confine(None), false),
         (confine(Some(confine(Some(put("a", "1"))))), false),
     ] {
-        assert_eq!(is_known(&kind), known, "{kind:?}");
-        let mut store = Store::new();
+        assert_eq!(is_valid_proposal(&kind), known, "{kind:?}");
+        let mut store = TestStore::new();
         let entry = store.next_entry(&Command { kind: Some(kind.clone()), ..Default::default() });
         let stops = matches!(store.machine.apply(&entry, false), Err(Error::UnknownCommand(_)));
         assert_eq!(stops, !known, "{kind:?}");
     }
-    assert!(!is_known(&confine(Some(Kind::RemoveMember(1)))));
+    assert!(!is_valid_proposal(&confine(Some(Kind::RemoveMember(1)))));
 }
 
 /// A member that builds no response must still meet the error that the responding member meets.
 #[test]
 fn a_txn_that_reads_a_compacted_revision_writes_nothing_on_any_member() {
     for wants_response in [true, false] {
-        let mut store = Store::new();
+        let mut store = TestStore::new();
         for command in [put("a", "1"), put("a", "2"), Kind::Compact(3)] {
             store.apply(command).unwrap();
         }

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::batch::{Backlog, Batch};
-use super::inbox::{Delivery, Inbox, Serial, SlowWatcher};
+use super::batch::{EventBatch, TotalBatchBytes};
+use super::inbox::{Delivery, Inbox, SlowWatcher, WatcherKey};
 use super::ranges::Ranges;
 use super::slices::SliceCache;
 use crate::store::{Change, KeyRange, Revision, Store, View};
@@ -28,7 +28,7 @@ pub struct WatchStats {
 
 /// The synced watchers of one member, by key range.
 ///
-/// Every view must be published through [`Self::fan_out`] or [`Self::skip_to`], in order. Neither
+/// Every view must be published through [`Self::publish_and_notify`] or [`Self::publish_snapshot`], in order. Neither
 /// waits for a stream or reads the disk.
 pub struct Hub {
     pub stats: WatchStats,
@@ -45,12 +45,12 @@ pub struct Hub {
 struct State {
     /// The subscribers to each range, by the address of the stream's inbox and the watcher's
     /// serial.
-    subscribers: Ranges<BTreeMap<(usize, Serial), Subscriber>>,
+    subscribers: Ranges<BTreeMap<(usize, WatcherKey), Subscriber>>,
     /// Every change after `recent_after`.
     recent: VecDeque<Arc<Change>>,
     recent_after: Revision,
     recent_bytes: usize,
-    backlog: Backlog,
+    backlog: TotalBatchBytes,
 }
 
 /// The result of [`Hub::subscribe`].
@@ -63,7 +63,7 @@ pub struct Subscription {
 
 struct Subscriber {
     inbox: Arc<Inbox>,
-    wants_previous: bool,
+    wants_prev_kv: bool,
 }
 
 impl Hub {
@@ -81,27 +81,27 @@ impl Hub {
     /// Sends `changes` to their watchers. `publish` must publish the view that they led to, and
     /// return the one that it replaced. It runs under the hub's lock, so a watcher that subscribes
     /// sees either both the view and its changes, or neither.
-    pub fn fan_out(&self, changes: Vec<Change>, publish: impl FnOnce() -> Arc<View>) {
+    pub fn publish_and_notify(&self, changes: Vec<Change>, publish: impl FnOnce() -> Arc<View>) {
         let mut state = self.state.lock();
         let superseded = publish();
         let changes: Vec<_> = changes.into_iter().map(Arc::new).collect();
-        state.fan_out(&changes);
+        state.publish_and_notify(&changes);
         state.keep_recent(changes);
         // Freeing a view takes time, so it is done outside the lock.
         drop(state);
         drop(superseded);
     }
 
-    /// Like [`Self::fan_out`], for a view that comes from a snapshot, and so without its changes.
+    /// Like [`Self::publish_and_notify`], for a view that comes from a snapshot, and so without its changes.
     /// Every watcher then reads the skipped revisions from history.
-    pub fn skip_to(&self, publish: impl FnOnce() -> Arc<View>) {
+    pub fn publish_snapshot(&self, publish: impl FnOnce() -> Arc<View>) {
         let mut state = self.state.lock();
         let superseded = publish();
         let subscribers = std::mem::take(&mut state.subscribers);
         let (backlog, recent_after) = (state.backlog.clone(), self.store.view().revision);
         *state = State { subscribers, backlog, recent_after, ..State::default() };
         for (&(_, watcher), subscriber) in state.subscribers.values().flatten() {
-            subscriber.inbox.put(Delivery::Unsynced(watcher, superseded.revision + 1));
+            subscriber.inbox.push(Delivery::Unsynced(watcher, superseded.revision + 1));
         }
         drop(state);
     }
@@ -134,10 +134,10 @@ impl Hub {
     pub(super) fn subscribe(
         &self,
         inbox: &Arc<Inbox>,
-        watcher: Serial,
+        watcher: WatcherKey,
         range: KeyRange,
         from: Revision,
-        wants_previous: bool,
+        wants_prev_kv: bool,
     ) -> Subscription {
         let mut state = self.state.lock();
         let view = self.store.view();
@@ -152,34 +152,38 @@ impl Hub {
                 missed.push(state.recent[first + at.sub as usize].clone());
             });
             if !missed.is_empty() {
-                inbox.put_events(watcher, &Batch::new(missed, 1, &state.backlog), wants_previous);
+                inbox.push_events(
+                    watcher,
+                    &EventBatch::new(missed, 1, &state.backlog),
+                    wants_prev_kv,
+                );
             }
         }
         state.subscribers.update(range, |subscribers| {
-            let subscriber = Subscriber { inbox: inbox.clone(), wants_previous };
+            let subscriber = Subscriber { inbox: inbox.clone(), wants_prev_kv };
             subscribers.insert((Arc::as_ptr(inbox).addr(), watcher), subscriber);
             true
         });
         Subscription { revision, is_synced: true }
     }
 
-    pub(super) fn unsubscribe(&self, inbox: &Arc<Inbox>, watcher: Serial, range: KeyRange) {
+    pub(super) fn unsubscribe(&self, inbox: &Arc<Inbox>, watcher: WatcherKey, range: KeyRange) {
         self.state.lock().subscribers.update(range, |subscribers| {
             subscribers.remove(&(Arc::as_ptr(inbox).addr(), watcher));
             !subscribers.is_empty()
         });
-        inbox.forget(watcher);
+        inbox.clear_unsynced(watcher);
     }
 
     /// Queues a progress notification for the current revision, behind every event up to it.
-    pub(super) fn notify_progress(&self, inbox: &Inbox, watcher: Option<Serial>) {
+    pub(super) fn notify_progress(&self, inbox: &Inbox, watcher: Option<WatcherKey>) {
         let _no_publishing = self.state.lock();
-        inbox.put(Delivery::Progress(watcher, self.store.view().revision));
+        inbox.push(Delivery::Progress(watcher, self.store.view().revision));
     }
 }
 
 impl State {
-    fn fan_out(&self, changes: &[Arc<Change>]) {
+    fn publish_and_notify(&self, changes: &[Arc<Change>]) {
         if self.subscribers.is_empty() {
             return;
         }
@@ -190,9 +194,9 @@ impl State {
         }
         for (range, changes) in by_range {
             let Some(subscribers) = self.subscribers.get(range) else { continue };
-            let batch = Batch::new(changes, subscribers.len(), &self.backlog);
+            let batch = EventBatch::new(changes, subscribers.len(), &self.backlog);
             for (&(_, watcher), subscriber) in subscribers {
-                subscriber.inbox.put_events(watcher, &batch, subscriber.wants_previous);
+                subscriber.inbox.push_events(watcher, &batch, subscriber.wants_prev_kv);
             }
         }
     }

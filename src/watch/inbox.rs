@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::batch::Batch;
+use super::batch::EventBatch;
 use crate::store::Revision;
 
 /// Past this size, an inbox drops its events, and their watchers read them from history instead.
@@ -19,21 +19,21 @@ pub const BACKLOG_BYTES: usize = 128 << 20;
 const REDUCED_INBOX_BYTES: usize = 256 << 10;
 
 /// Identifies a watcher within its stream. Unlike a watch id, a serial is never reused.
-pub type Serial = u64;
+pub type WatcherKey = u64;
 
 /// One item in an inbox.
 pub enum Delivery {
-    Events(Serial, Arc<Batch>),
+    Events(WatcherKey, Arc<EventBatch>),
     /// The watcher gets no events from this revision on, until it subscribes again.
-    Unsynced(Serial, Revision),
+    Unsynced(WatcherKey, Revision),
     /// Every event up to this revision has been queued, for one watcher or for the whole stream.
-    Progress(Option<Serial>, Revision),
+    Progress(Option<WatcherKey>, Revision),
 }
 
 /// The queue of one stream. The hub adds to it without ever waiting.
 ///
 /// Once a watcher has an `Unsynced` delivery, the inbox drops all further events for it until
-/// [`Self::forget`], so that the watcher never sees events on both sides of a gap.
+/// [`Self::clear_unsynced`], so that the watcher never sees events on both sides of a gap.
 #[derive(Default)]
 pub struct Inbox {
     queue: Mutex<Queue>,
@@ -46,9 +46,9 @@ pub struct Inbox {
 pub struct StreamInfo {
     pub client: String,
     /// The key and the range end of each watcher.
-    pub ranges: BTreeMap<Serial, (Bytes, Bytes)>,
+    pub ranges: BTreeMap<WatcherKey, (Bytes, Bytes)>,
     /// The next revision of the unsynced watcher that reads history next, and that watcher.
-    pub next_unsynced: Option<(Revision, Serial)>,
+    pub next_unsynced: Option<(Revision, WatcherKey)>,
 }
 
 /// The watcher of a stream that is furthest behind.
@@ -64,12 +64,12 @@ struct Queue {
     /// The deliveries, each with the bytes that it was charged.
     deliveries: VecDeque<(Delivery, usize)>,
     bytes: usize,
-    unsynced: HashSet<Serial>,
+    unsynced: HashSet<WatcherKey>,
 }
 
 impl Inbox {
     /// Completes when a delivery may have been added since [`Self::take`] last returned `None`.
-    pub async fn filled(&self) {
+    pub async fn wait_for_delivery(&self) {
         self.filled.notified().await;
     }
 
@@ -81,23 +81,23 @@ impl Inbox {
     }
 
     /// Visits the queued batches in order, until `visit` breaks.
-    pub fn peek(&self, mut visit: impl FnMut(Serial, &Arc<Batch>) -> ControlFlow<()>) {
+    pub fn peek(&self, mut visit: impl FnMut(WatcherKey, &Arc<EventBatch>) -> ControlFlow<()>) {
         let _ = self.queue.lock().deliveries.iter().try_for_each(|(delivery, _)| match delivery {
             Delivery::Events(watcher, batch) => visit(*watcher, batch),
             Delivery::Unsynced(..) | Delivery::Progress(..) => ControlFlow::Continue(()),
         });
     }
 
-    pub fn put_events(&self, watcher: Serial, batch: &Arc<Batch>, wants_previous: bool) {
+    pub fn push_events(&self, watcher: WatcherKey, batch: &Arc<EventBatch>, wants_prev_kv: bool) {
         // History is read in slices, while a batch would load all its previous values at once.
         let can_be_sliced = || batch.first_revision() < batch.last_revision();
-        if wants_previous && batch.unloaded_bytes > INBOX_BYTES && can_be_sliced() {
-            return self.put(Delivery::Unsynced(watcher, batch.first_revision()));
+        if wants_prev_kv && batch.unloaded_bytes > INBOX_BYTES && can_be_sliced() {
+            return self.push(Delivery::Unsynced(watcher, batch.first_revision()));
         }
-        self.put(Delivery::Events(watcher, batch.clone()));
+        self.push(Delivery::Events(watcher, batch.clone()));
     }
 
-    pub fn put(&self, delivery: Delivery) {
+    pub fn push(&self, delivery: Delivery) {
         let mut queue = self.queue.lock();
         let was_empty = queue.deliveries.is_empty();
         let bound = match &delivery {
@@ -140,13 +140,13 @@ impl Inbox {
     }
 
     /// Forgets that a watcher is unsynced. Call it once the watcher is no longer subscribed.
-    pub fn forget(&self, watcher: Serial) {
+    pub fn clear_unsynced(&self, watcher: WatcherKey) {
         self.queue.lock().unsynced.remove(&watcher);
     }
 }
 
 impl Queue {
-    fn ends_with(&self, batch: &Arc<Batch>) -> bool {
+    fn ends_with(&self, batch: &Arc<EventBatch>) -> bool {
         matches!(self.deliveries.back(), Some((Delivery::Events(_, last), _)) if Arc::ptr_eq(last, batch))
     }
 

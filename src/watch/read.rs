@@ -5,18 +5,18 @@
 
 use std::sync::Arc;
 
-use super::batch::Batch;
+use super::batch::EventBatch;
 use super::hub::Hub;
-use super::inbox::Serial;
-use super::response::{Encoder, Format};
+use super::inbox::WatcherKey;
+use super::response::{Encoder, WatchOptions};
 use super::slices::{Slice, SliceRequest};
 use crate::store;
 use crate::store::{KeyRange, Refusal, Revision, View};
 
 /// A read that a stream needs before it can go on.
-pub struct Read {
+pub struct BlockingJob {
     pub(super) hub: Arc<Hub>,
-    pub(super) serial: Serial,
+    pub(super) watcher_key: WatcherKey,
     pub(super) source: Source,
     /// An upper bound on the size of the events that the read encodes.
     pub bytes: usize,
@@ -25,11 +25,11 @@ pub struct Read {
 pub enum Source {
     History(SliceRequest),
     /// Batches to encode. The first is the watcher's own, and the others follow it in the inbox.
-    Batches(Vec<(Arc<Batch>, Format)>),
+    Batches(Vec<(Arc<EventBatch>, WatchOptions)>),
 }
 
 pub struct ReadResult {
-    pub(super) serial: Serial,
+    pub(super) watcher_key: WatcherKey,
     pub(super) outcome: Outcome,
 }
 
@@ -41,7 +41,7 @@ pub enum Outcome {
     Compacted(Revision),
 }
 
-impl Read {
+impl BlockingJob {
     /// Runs the read against the current view. It may block.
     pub fn run(self) -> store::Result<ReadResult> {
         let view = self.hub.store.view();
@@ -51,7 +51,7 @@ impl Read {
             }
             outcome => outcome?,
         };
-        Ok(ReadResult { serial: self.serial, outcome })
+        Ok(ReadResult { watcher_key: self.watcher_key, outcome })
     }
 
     fn read_from(&self, view: &View) -> store::Result<Outcome> {
@@ -64,8 +64,8 @@ impl Read {
                     .map(Outcome::History)
             }
             Source::Batches(batches) => {
-                for (n, (batch, format)) in batches.iter().enumerate() {
-                    match batch.encode(*format, view) {
+                for (n, (batch, options)) in batches.iter().enumerate() {
+                    match batch.encode(*options, view) {
                         // This refusal concerns another watcher, which meets it when its batch is
                         // sent.
                         Err(store::Error::Refused(_)) if n > 0 => {}
@@ -78,11 +78,11 @@ impl Read {
     }
 
     fn read_slice(&self, request: &SliceRequest, view: &View) -> store::Result<Slice> {
-        let (range, format) = (KeyRange::new(&request.key, &request.range_end), request.format);
-        let slice = view.history_slice(range, format.from, format.prev_kv)?;
+        let (range, options) = (KeyRange::new(&request.key, &request.range_end), request.options);
+        let slice = view.history_slice(range, options.min_revision, options.prev_kv)?;
         if slice.bytes > self.bytes {
             return Ok(Slice::NeedsBytes(slice.bytes));
         }
-        Ok(Slice::Read(Encoder::load_and_encode(slice.changes(), format, view)?, slice.next))
+        Ok(Slice::Read(Encoder::load_and_encode(slice.changes(), options, view)?, slice.next))
     }
 }

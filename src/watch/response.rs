@@ -11,16 +11,16 @@ use chainfire_proto::mvccpb::{Event, KeyValue};
 use prost::Message;
 
 use crate::store;
-use crate::store::{Change, Previous, Revision, View};
+use crate::store::{Change, PrevKv, Revision, View};
 
 /// Several revisions share a response up to this size, which every client accepts by default.
 const RESPONSE_BYTES: usize = 1 << 20;
 /// A response up to this size is cheaper to send in one frame with other messages.
-pub const SMALL_BYTES: usize = 2 << 10;
+pub const MAX_UNENCODED_BYTES: usize = 2 << 10;
 
 /// A response to a watcher.
 pub enum Response {
-    Whole(WatchResponse),
+    Unencoded(WatchResponse),
     /// A response whose events are already encoded, perhaps for many watchers. They are sent after
     /// the other fields.
     Encoded(WatchResponse, EncodedEvents),
@@ -48,14 +48,14 @@ impl Response {
             ..empty_response(watch_id, events.revision)
         };
         match events.bytes.len() {
-            ..=SMALL_BYTES => Self::Whole(Self::Encoded(head, events).decoded()),
+            ..=MAX_UNENCODED_BYTES => Self::Unencoded(Self::Encoded(head, events).decoded()),
             _ => Self::Encoded(head, events),
         }
     }
 
     pub(super) fn event_count(&self) -> usize {
         match self {
-            Self::Whole(response) => response.events.len(),
+            Self::Unencoded(response) => response.events.len(),
             Self::Encoded(_, events) => events.count,
         }
     }
@@ -63,7 +63,7 @@ impl Response {
     /// Returns the response as a client would decode it.
     pub fn decoded(self) -> WatchResponse {
         match self {
-            Self::Whole(response) => response,
+            Self::Unencoded(response) => response,
             Self::Encoded(mut response, events) => {
                 response.merge(events.bytes).map(|()| response).expect("they were encoded here")
             }
@@ -80,9 +80,9 @@ pub fn empty_response(watch_id: i64, revision: Revision) -> WatchResponse {
 /// Which changes a watcher gets, and in what form. Watchers with equal formats can share encoded
 /// events.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Format {
+pub struct WatchOptions {
     /// Changes before this revision are left out.
-    pub from: Revision,
+    pub min_revision: Revision,
     pub prev_kv: bool,
     /// A revision is split into responses that are smaller than this.
     pub fragment_bytes: usize,
@@ -92,10 +92,10 @@ pub struct Format {
     hidden_prefix: usize,
 }
 
-impl Format {
+impl WatchOptions {
     pub fn new(request: &WatchCreateRequest, fragment_bytes: usize, hidden_prefix: usize) -> Self {
         Self {
-            from: Revision(request.start_revision),
+            min_revision: Revision(request.start_revision),
             prev_kv: request.prev_kv,
             fragment_bytes: if request.fragment { fragment_bytes } else { usize::MAX },
             shows_puts: !request.filters.contains(&FilterType::Noput.into()),
@@ -104,12 +104,12 @@ impl Format {
         }
     }
 
-    pub fn shows(&self, change: &Change) -> bool {
-        change.revision() >= self.from
+    pub fn matches(&self, change: &Change) -> bool {
+        change.revision() >= self.min_revision
             && if change.is_deletion() { self.shows_deletes } else { self.shows_puts }
     }
 
-    /// Returns the event for a change that this format [shows](Self::shows).
+    /// Returns the event for a change that this format [shows](Self::matches).
     pub fn event(&self, change: &Change) -> Event {
         let shown = |kv: &KeyValue| KeyValue {
             key: kv.key.slice(self.hidden_prefix..),
@@ -118,7 +118,7 @@ impl Format {
         };
         let kind = if change.is_deletion() { EventType::Delete } else { EventType::Put };
         let prev_kv = match &change.previous {
-            Previous::Known(kv) if self.prev_kv => Some(shown(kv)),
+            PrevKv::Known(kv) if self.prev_kv => Some(shown(kv)),
             _ => None,
         };
         Event { r#type: kind.into(), kv: Some(shown(&change.kv)), prev_kv }
@@ -127,7 +127,7 @@ impl Format {
 
 /// Encodes changes, and divides them among responses.
 pub struct Encoder {
-    format: Format,
+    options: WatchOptions,
     done: Vec<EncodedEvents>,
     /// The events of the next response. Messages merge when they are joined, so each event is
     /// encoded as a response that has nothing else.
@@ -148,23 +148,23 @@ struct Extent {
 }
 
 impl Encoder {
-    pub fn new(format: Format) -> Self {
+    pub fn new(options: WatchOptions) -> Self {
         let (all, earlier) = Default::default();
         let single = WatchResponse { events: vec![Event::default()], ..Default::default() };
-        Self { format, done: Vec::new(), buffer: Vec::new(), single, all, earlier }
+        Self { options, done: Vec::new(), buffer: Vec::new(), single, all, earlier }
     }
 
     /// Encodes the changes that the format shows, and loads the previous values that it needs.
     pub fn load_and_encode(
         changes: impl Iterator<Item = store::Result<Change>>,
-        format: Format,
+        options: WatchOptions,
         view: &View,
     ) -> store::Result<Vec<EncodedEvents>> {
-        let mut encoder = Self::new(format);
+        let mut encoder = Self::new(options);
         for change in changes {
             let change = change?;
-            if format.shows(&change) {
-                encoder.push(&if format.prev_kv { view.load_previous(change)? } else { change });
+            if options.matches(&change) {
+                encoder.push(&if options.prev_kv { view.load_previous(change)? } else { change });
             }
         }
         Ok(encoder.finish())
@@ -176,8 +176,8 @@ impl Encoder {
         if revision != self.all.last_revision {
             self.earlier = self.all;
         }
-        self.single.events[0] = self.format.event(change);
-        let (bytes, limit) = (self.single.encoded_len(), self.format.fragment_bytes);
+        self.single.events[0] = self.options.event(change);
+        let (bytes, limit) = (self.single.encoded_len(), self.options.fragment_bytes);
         if self.all.bytes + bytes >= limit.min(RESPONSE_BYTES) {
             self.end_response(self.earlier, false);
         }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use quick_cache::sync::{Cache, GuardResult};
 use quick_cache::{OptionsBuilder, Weighter};
 
-use super::response::{EncodedEvents, Format, encoded_bytes};
+use super::response::{EncodedEvents, WatchOptions, encoded_bytes};
 use crate::store;
 use crate::store::Revision;
 
@@ -21,7 +21,7 @@ const MIN_SLICE_BYTES: usize = 16 << 10;
 pub struct SliceRequest {
     pub key: Bytes,
     pub range_end: Bytes,
-    pub format: Format,
+    pub options: WatchOptions,
 }
 
 #[derive(Clone)]

@@ -8,11 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use chainfire_proto::etcdserverpb::{WatchCreateRequest, WatchResponse};
 
-use super::batch::Batch;
+use super::batch::EventBatch;
 use super::hub::{Hub, Subscription, WatchStats};
-use super::inbox::{Delivery, Inbox, Serial};
-use super::read::{Outcome, Read, ReadResult, Source};
-use super::response::{Format, Response, empty_response};
+use super::inbox::{Delivery, Inbox, WatcherKey};
+use super::read::{BlockingJob, Outcome, ReadResult, Source};
+use super::response::{Response, WatchOptions, empty_response};
 use super::slices::{Slice, SliceRequest};
 use crate::store::{KeyRange, Revision};
 
@@ -36,30 +36,37 @@ pub struct WatchStream {
     inbox: Arc<Inbox>,
     fragment_bytes: usize,
     hidden_prefix: usize,
-    watchers: BTreeMap<Serial, Watcher>,
+    watchers: BTreeMap<WatcherKey, Watcher>,
     /// The serial of each watch id.
-    serials: BTreeMap<i64, Serial>,
-    last_serial: Serial,
+    serials: BTreeMap<i64, WatcherKey>,
+    last_serial: WatcherKey,
     next_id: i64,
     /// The watchers that must read history, in the order in which they will.
-    unsynced: VecDeque<Serial>,
+    unsynced: VecDeque<WatcherKey>,
     /// Whether history is read next, rather than the inbox. The two alternate.
     reads_history_next: bool,
     /// The number of progress notifications in the inbox. No history is read until they are out,
     /// since its events could overtake them.
     queued_progress: usize,
     /// A batch that has left the inbox. Nothing overtakes it while it waits to be encoded.
-    pending_batch: Option<(Serial, Arc<Batch>)>,
+    pending_batch: Option<(WatcherKey, Arc<EventBatch>)>,
     outbox: VecDeque<Response>,
-    /// What this stream has added to [`WatchStats`]: streams, watchers and unsynced watchers.
-    reported_stats: [usize; 3],
+    /// What this stream has added to [`WatchStats`].
+    reported_stats: Counts,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    streams: usize,
+    watchers: usize,
+    unsynced: usize,
 }
 
 struct Watcher {
     request: WatchCreateRequest,
     phase: Phase,
     /// The format's `from` is the watcher's cursor: no earlier event is still to be sent.
-    format: Format,
+    options: WatchOptions,
     /// The memory that the watcher's next read of history reserves.
     history_bytes: usize,
     /// Whether the watcher has had no event since the last [`WatchStream::tick`].
@@ -80,7 +87,7 @@ pub enum Next {
     Send(Response),
     /// Run the read on a thread that may block, and pass its result to
     /// [`WatchStream::finish_read`].
-    Read(Read),
+    Read(BlockingJob),
     /// Wait for a request, or for [`WatchStream::filled`].
     Wait,
 }
@@ -101,7 +108,7 @@ impl WatchStream {
             queued_progress: 0,
             pending_batch: None,
             outbox: VecDeque::new(),
-            reported_stats: [0; 3],
+            reported_stats: Counts::default(),
         }
     }
 
@@ -121,8 +128,8 @@ impl WatchStream {
     }
 
     /// Completes when the hub may have queued something since [`Next::Wait`].
-    pub async fn filled(&self) {
-        self.inbox.filled().await;
+    pub async fn wait_for_delivery(&self) {
+        self.inbox.wait_for_delivery().await;
     }
 
     pub fn create(&mut self, mut request: WatchCreateRequest) {
@@ -147,23 +154,23 @@ impl WatchStream {
         }
 
         self.last_serial += 1;
-        let (id, serial) = (request.watch_id, self.last_serial);
-        self.serials.insert(id, serial);
+        let (id, watcher_key) = (request.watch_id, self.last_serial);
+        self.serials.insert(id, watcher_key);
         self.inbox
             .info
             .lock()
             .ranges
-            .insert(serial, (request.key.clone(), request.range_end.clone()));
+            .insert(watcher_key, (request.key.clone(), request.range_end.clone()));
         let watcher = Watcher {
-            format: Format::new(&request, self.fragment_bytes, self.hidden_prefix),
+            options: WatchOptions::new(&request, self.fragment_bytes, self.hidden_prefix),
             request,
             phase: Phase::Unsynced,
             history_bytes: HISTORY_BYTES,
             is_idle: true,
         };
-        self.watchers.insert(serial, watcher);
-        let revision = self.subscribe(serial);
-        self.outbox.push_back(Response::Whole(WatchResponse {
+        self.watchers.insert(watcher_key, watcher);
+        let revision = self.subscribe(watcher_key);
+        self.outbox.push_back(Response::Unencoded(WatchResponse {
             created: true,
             ..empty_response(id, revision)
         }));
@@ -173,7 +180,7 @@ impl WatchStream {
     pub fn reject(&mut self, reason: &str) {
         let response = empty_response(NO_WATCHER, self.hub.store.view().revision);
         let cancel_reason = reason.to_owned();
-        self.outbox.push_back(Response::Whole(WatchResponse {
+        self.outbox.push_back(Response::Unencoded(WatchResponse {
             created: true,
             canceled: true,
             cancel_reason,
@@ -182,15 +189,17 @@ impl WatchStream {
     }
 
     pub fn cancel(&mut self, id: i64) {
-        let Some((serial, watcher)) =
-            self.serials.remove(&id).and_then(|serial| self.watchers.remove_entry(&serial))
+        let Some((watcher_key, watcher)) = self
+            .serials
+            .remove(&id)
+            .and_then(|watcher_key| self.watchers.remove_entry(&watcher_key))
         else {
             return;
         };
-        self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
-        self.inbox.info.lock().ranges.remove(&serial);
+        self.hub.unsubscribe(&self.inbox, watcher_key, range(&watcher.request));
+        self.inbox.info.lock().ranges.remove(&watcher_key);
         let response = empty_response(id, self.hub.store.view().revision);
-        self.outbox.push_back(Response::Whole(WatchResponse { canceled: true, ..response }));
+        self.outbox.push_back(Response::Unencoded(WatchResponse { canceled: true, ..response }));
     }
 
     /// Handles a progress request. A response is sent only if every watcher is synced when the
@@ -203,9 +212,9 @@ impl WatchStream {
     /// Ends a progress interval, and notifies the watchers that asked for that and had no event in
     /// it.
     pub fn tick(&mut self) {
-        for (&serial, watcher) in &mut self.watchers {
+        for (&watcher_key, watcher) in &mut self.watchers {
             if std::mem::replace(&mut watcher.is_idle, true) && watcher.request.progress_notify {
-                self.hub.notify_progress(&self.inbox, Some(serial));
+                self.hub.notify_progress(&self.inbox, Some(watcher_key));
                 self.queued_progress += 1;
             }
         }
@@ -213,13 +222,14 @@ impl WatchStream {
 
     pub fn next(&mut self) -> Next {
         loop {
-            self.update_stats([1, self.watchers.len(), self.unsynced.len()]);
+            let (watchers, unsynced) = (self.watchers.len(), self.unsynced.len());
+            self.update_stats(Counts { streams: 1, watchers, unsynced });
             if let Some(response) = self.outbox.pop_front() {
                 self.hub.stats.events.fetch_add(response.event_count() as u64, Relaxed);
                 return Next::Send(response);
             }
-            if let Some((serial, batch)) = self.pending_batch.take() {
-                match self.send_batch(serial, batch) {
+            if let Some((watcher_key, batch)) = self.pending_batch.take() {
+                match self.send_batch(watcher_key, batch) {
                     Some(read) => return Next::Read(read),
                     None => continue,
                 }
@@ -237,26 +247,26 @@ impl WatchStream {
         }
     }
 
-    pub fn finish_read(&mut self, ReadResult { serial, outcome }: ReadResult) {
-        let Some(watcher) = self.watchers.get_mut(&serial) else { return };
+    pub fn finish_read(&mut self, ReadResult { watcher_key, outcome }: ReadResult) {
+        let Some(watcher) = self.watchers.get_mut(&watcher_key) else { return };
         match outcome {
             Outcome::History(Slice::Read(events, next)) => {
                 watcher.is_idle &= events.is_empty();
                 let respond = |events| Response::of_encoded(watcher.request.watch_id, events);
                 self.outbox.extend(events.into_iter().map(respond));
-                (watcher.format.from, watcher.history_bytes) = (next, HISTORY_BYTES);
-                self.subscribe(serial);
+                (watcher.options.min_revision, watcher.history_bytes) = (next, HISTORY_BYTES);
+                self.subscribe(watcher_key);
             }
             Outcome::History(Slice::NeedsBytes(bytes)) => {
                 watcher.history_bytes = bytes;
-                self.unsynced.push_front(serial);
+                self.unsynced.push_front(watcher_key);
             }
             Outcome::Encoded => {}
             Outcome::Compacted(compact_revision) => {
-                self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
+                self.hub.unsubscribe(&self.inbox, watcher_key, range(&watcher.request));
                 watcher.phase = Phase::Compacted;
                 let response = empty_response(watcher.request.watch_id, Revision(0));
-                self.outbox.push_back(Response::Whole(WatchResponse {
+                self.outbox.push_back(Response::Unencoded(WatchResponse {
                     canceled: true,
                     compact_revision: compact_revision.0,
                     ..response
@@ -266,57 +276,77 @@ impl WatchStream {
     }
 
     /// Subscribes a watcher, or else queues it to read history. Returns the current revision.
-    fn subscribe(&mut self, serial: Serial) -> Revision {
-        let watcher = self.watchers.get_mut(&serial).expect("the caller has just seen it");
-        let Watcher { request, format, .. } = watcher;
-        let Subscription { revision, is_synced } =
-            self.hub.subscribe(&self.inbox, serial, range(request), format.from, request.prev_kv);
+    fn subscribe(&mut self, watcher_key: WatcherKey) -> Revision {
+        let watcher = self.watchers.get_mut(&watcher_key).expect("the caller has just seen it");
+        let Watcher { request, options, .. } = watcher;
+        let Subscription { revision, is_synced } = self.hub.subscribe(
+            &self.inbox,
+            watcher_key,
+            range(request),
+            options.min_revision,
+            request.prev_kv,
+        );
         if is_synced {
             watcher.phase = Phase::Synced;
         } else {
-            self.unsynced.push_back(serial);
+            self.unsynced.push_back(watcher_key);
         }
         revision
     }
 
-    fn update_stats(&mut self, now: [usize; 3]) {
+    fn update_stats(&mut self, now: Counts) {
         let WatchStats { streams, watchers, unsynced, .. } = &self.hub.stats;
         let before = std::mem::replace(&mut self.reported_stats, now);
-        if before[2] + now[2] > 0 {
-            let cursor = |&serial| Some((self.watchers.get(&serial)?.format.from, serial));
+        if before.unsynced + now.unsynced > 0 {
+            let cursor = |&watcher_key| {
+                Some((self.watchers.get(&watcher_key)?.options.min_revision, watcher_key))
+            };
             self.inbox.info.lock().next_unsynced = self.unsynced.front().and_then(cursor);
         }
-        for ((total, before), now) in [streams, watchers, unsynced].into_iter().zip(before).zip(now)
-        {
+        for (total, before, now) in [
+            (streams, before.streams, now.streams),
+            (watchers, before.watchers, now.watchers),
+            (unsynced, before.unsynced, now.unsynced),
+        ] {
             if now != before {
                 total.fetch_add(now as i64 - before as i64, Relaxed);
             }
         }
     }
 
-    fn next_history_read(&mut self) -> Option<Read> {
+    fn next_history_read(&mut self) -> Option<BlockingJob> {
         while self.queued_progress == 0 {
-            let serial = self.unsynced.pop_front()?;
-            if let Some(Watcher { request, format, history_bytes, .. }) = self.watchers.get(&serial)
+            let watcher_key = self.unsynced.pop_front()?;
+            if let Some(Watcher { request, options, history_bytes, .. }) =
+                self.watchers.get(&watcher_key)
             {
                 let (key, range_end) = (request.key.clone(), request.range_end.clone());
-                let source = Source::History(SliceRequest { key, range_end, format: *format });
-                return Some(Read { hub: self.hub.clone(), serial, source, bytes: *history_bytes });
+                let source = Source::History(SliceRequest { key, range_end, options: *options });
+                return Some(BlockingJob {
+                    hub: self.hub.clone(),
+                    watcher_key,
+                    source,
+                    bytes: *history_bytes,
+                });
             }
         }
         None
     }
 
     /// Sends a batch to its watcher, or else keeps it and returns the read that must come first.
-    fn send_batch(&mut self, serial: Serial, batch: Arc<Batch>) -> Option<Read> {
+    fn send_batch(
+        &mut self,
+        watcher_key: WatcherKey,
+        batch: Arc<EventBatch>,
+    ) -> Option<BlockingJob> {
         let watcher =
-            self.watchers.get_mut(&serial).filter(|watcher| watcher.phase == Phase::Synced)?;
-        let format = watcher.format;
-        if batch.needs_encoding(format) {
-            self.pending_batch = Some((serial, batch.clone()));
-            return Some(self.encoding_read(serial, batch, format));
+            self.watchers.get_mut(&watcher_key).filter(|watcher| watcher.phase == Phase::Synced)?;
+        let options = watcher.options;
+        if batch.needs_encoding(options) {
+            self.pending_batch = Some((watcher_key, batch.clone()));
+            return Some(self.encoding_read(watcher_key, batch, options));
         }
-        batch.respond(watcher.request.watch_id, format, |response| {
+        batch.build_responses(watcher.request.watch_id, options, |response| {
             watcher.is_idle = false;
             self.outbox.push_back(response);
         });
@@ -325,46 +355,51 @@ impl WatchStream {
 
     /// Returns a read that encodes `batch` and the small batches behind it. A change to many keys
     /// gives many small batches, which are not worth a read each.
-    fn encoding_read(&self, serial: Serial, batch: Arc<Batch>, format: Format) -> Read {
-        let mut bytes = batch.bytes_in(format);
-        let mut batches = vec![(batch, format)];
-        self.inbox.peek(|serial, batch| {
-            let Some(&Watcher { format, .. }) = self.watchers.get(&serial) else {
+    fn encoding_read(
+        &self,
+        watcher_key: WatcherKey,
+        batch: Arc<EventBatch>,
+        options: WatchOptions,
+    ) -> BlockingJob {
+        let mut bytes = batch.bytes_in(options);
+        let mut batches = vec![(batch, options)];
+        self.inbox.peek(|watcher_key, batch| {
+            let Some(&Watcher { options, .. }) = self.watchers.get(&watcher_key) else {
                 return Break(());
             };
-            if bytes + batch.bytes_in(format) > READ_AHEAD_BYTES {
+            if bytes + batch.bytes_in(options) > READ_AHEAD_BYTES {
                 return Break(());
             }
-            bytes += batch.bytes_in(format);
-            batches.extend(batch.needs_encoding(format).then(|| (batch.clone(), format)));
+            bytes += batch.bytes_in(options);
+            batches.extend(batch.needs_encoding(options).then(|| (batch.clone(), options)));
             Continue(())
         });
-        Read { hub: self.hub.clone(), serial, source: Source::Batches(batches), bytes }
+        BlockingJob { hub: self.hub.clone(), watcher_key, source: Source::Batches(batches), bytes }
     }
 
     fn deliver(&mut self, delivery: Delivery) {
         match delivery {
-            Delivery::Events(serial, batch) => self.pending_batch = Some((serial, batch)),
-            Delivery::Unsynced(serial, revision) => {
-                let watcher = self.watchers.get_mut(&serial);
+            Delivery::Events(watcher_key, batch) => self.pending_batch = Some((watcher_key, batch)),
+            Delivery::Unsynced(watcher_key, revision) => {
+                let watcher = self.watchers.get_mut(&watcher_key);
                 let Some(watcher) = watcher.filter(|watcher| watcher.phase != Phase::Compacted)
                 else {
-                    return self.inbox.forget(serial);
+                    return self.inbox.clear_unsynced(watcher_key);
                 };
-                self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
+                self.hub.unsubscribe(&self.inbox, watcher_key, range(&watcher.request));
                 watcher.phase = Phase::Unsynced;
-                watcher.format.from = watcher.format.from.max(revision);
-                self.unsynced.push_back(serial);
+                watcher.options.min_revision = watcher.options.min_revision.max(revision);
+                self.unsynced.push_back(watcher_key);
             }
-            Delivery::Progress(serial, revision) => {
+            Delivery::Progress(watcher_key, revision) => {
                 self.queued_progress -= 1;
                 let is_synced = |watcher: &&Watcher| {
                     watcher.phase == Phase::Synced && revision >= watcher.request.start_revision
                 };
-                let id = match serial {
-                    Some(serial) => self
+                let id = match watcher_key {
+                    Some(watcher_key) => self
                         .watchers
-                        .get(&serial)
+                        .get(&watcher_key)
                         .filter(is_synced)
                         .map(|watcher| watcher.request.watch_id),
                     None if self.watchers.is_empty() => None,
@@ -374,7 +409,7 @@ impl WatchStream {
                         .all(|watcher| is_synced(&watcher))
                         .then_some(NO_WATCHER),
                 };
-                self.outbox.extend(id.map(|id| Response::Whole(empty_response(id, revision))));
+                self.outbox.extend(id.map(|id| Response::Unencoded(empty_response(id, revision))));
             }
         }
     }
@@ -382,10 +417,10 @@ impl WatchStream {
 
 impl Drop for WatchStream {
     fn drop(&mut self) {
-        self.update_stats([0; 3]);
+        self.update_stats(Counts::default());
         self.hub.close_inbox(&self.inbox);
-        for (&serial, watcher) in &self.watchers {
-            self.hub.unsubscribe(&self.inbox, serial, range(&watcher.request));
+        for (&watcher_key, watcher) in &self.watchers {
+            self.hub.unsubscribe(&self.inbox, watcher_key, range(&watcher.request));
         }
     }
 }

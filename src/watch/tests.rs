@@ -12,13 +12,13 @@ use crate::store::KeyRange;
 use crate::store::testing::*;
 
 struct Member {
-    store: Store,
+    store: TestStore,
     hub: Arc<Hub>,
 }
 
 impl Member {
     fn new() -> Self {
-        let store = Store::new();
+        let store = TestStore::new();
         Self {
             hub: Arc::new(Hub::new(Arc::new(crate::store::Store::new(store.view().clone())))),
             store,
@@ -28,7 +28,7 @@ impl Member {
     fn apply(&mut self, kind: Kind) {
         self.store.apply(kind).unwrap();
         let changes = self.store.machine.take_effects().changes;
-        self.hub.fan_out(changes, || self.hub.store.publish(self.store.view().clone()));
+        self.hub.publish_and_notify(changes, || self.hub.store.publish(self.store.view().clone()));
     }
 
     fn stream(&self) -> WatchStream {
@@ -91,9 +91,9 @@ fn every_watcher_gets_exactly_its_events_and_progress_never_overtakes_them() {
                     if kind == 14 {
                         member.store.apply(command).unwrap();
                         member.store.restart();
-                        member
-                            .hub
-                            .skip_to(|| member.hub.store.publish(member.store.view().clone()));
+                        member.hub.publish_snapshot(|| {
+                            member.hub.store.publish(member.store.view().clone())
+                        });
                     } else {
                         member.apply(command);
                     }
@@ -237,7 +237,7 @@ fn watchers_with_one_format_share_one_encoding_of_a_batch_of_any_size() {
         let (responses, _) = drain(&mut stream);
         let buffers = Vec::from_iter(responses.iter().map(|response| match response {
             Response::Encoded(_, events) => events.bytes.as_ptr(),
-            Response::Whole(_) => panic!("a watcher got a response of its own"),
+            Response::Unencoded(_) => panic!("a watcher got a response of its own"),
         }));
         assert!(buffers[0] == buffers[1] && buffers[1] != buffers[2] && buffers[2] == buffers[3]);
         let previous =

@@ -11,7 +11,7 @@ use crate::api::context::{Credentials, RequestContext};
 use crate::api::grpc::errors;
 use crate::api::reader::Reader;
 use crate::api::tenancy::TenantScope;
-use crate::clock::since_1970;
+use crate::clock::unix_time;
 use crate::config::Config;
 use crate::server::{ReadConsistency, Reads, Server};
 use crate::services::tenants::Tenant;
@@ -52,7 +52,10 @@ impl Authorizer {
     }
 
     /// Identifies the caller, and records its tenant in `context`.
-    pub async fn resolve_tenant(&self, context: &mut RequestContext) -> Result<(), Status> {
+    pub async fn authenticate_and_resolve_tenant(
+        &self,
+        context: &mut RequestContext,
+    ) -> Result<(), Status> {
         if self.is_anonymous(context) {
             return Ok(());
         }
@@ -113,7 +116,7 @@ impl Authorizer {
 
     /// [Checks](Self::check) that the caller has the root role.
     pub async fn check_root(&self, context: &RequestContext) -> Result<(), Status> {
-        self.check(context, |access| access.administer()).await
+        self.check(context, |access| access.check_admin()).await
     }
 
     fn is_anonymous(&self, context: &RequestContext) -> bool {
@@ -171,10 +174,10 @@ impl Authorizer {
                 if token.index > view.applied.index {
                     *view = self.reads.linearizable_view().await?;
                 }
-                Ok(tokens.verify(&token, view, since_1970()))
+                Ok(tokens.verify(&token, view, unix_time()))
             }
             TokenProvider::Jwt(jwt) => {
-                let Some(caller) = jwt.verify(token, since_1970()) else { return Ok(None) };
+                let Some(caller) = jwt.verify(token, unix_time()) else { return Ok(None) };
                 if caller.auth_revision > view.auth.revision() {
                     *view = self.reads.linearizable_view().await?;
                 }

@@ -12,7 +12,7 @@ use super::passwords::Passwords;
 use super::provider::TokenProvider;
 use super::simple::{SimpleToken, SimpleTokens};
 use crate::api::grpc::errors;
-use crate::clock::since_1970;
+use crate::clock::unix_time;
 use crate::server::{self, Command, Proposer, Reads, Server};
 use crate::store::Refusal;
 
@@ -51,14 +51,14 @@ impl Login {
                     Err(server::Error::Refused(Refusal::OldAuthRevision)) => {}
                     outcome => return Ok(outcome?),
                 },
-                TokenProvider::Jwt(jwt) => return jwt.issue(&caller, since_1970()),
+                TokenProvider::Jwt(jwt) => return jwt.issue(&caller, unix_time()),
                 TokenProvider::None => return Err(Refusal::AuthFailed.into()),
             }
         }
     }
 
     async fn issue_simple_token(&self, caller: Caller) -> server::Result<String> {
-        let (secret, token) = SimpleTokens::generate(caller.user, since_1970());
+        let (secret, token) = SimpleTokens::generate(caller.user, unix_time());
         let issue = IssueToken { token: Some(token), auth_revision: caller.auth_revision };
         let index = self.proposer.propose(Command::auth(Change::IssueToken(issue))).await?.output.0;
         Ok(SimpleToken { secret: &secret, index }.text())

@@ -16,9 +16,9 @@ use super::header::WithHeader;
 use crate::api::components::Components;
 use crate::api::context::RequestContext;
 use crate::api::events::{EventSource, Events, Step};
-use crate::api::grpc::{Responder, RpcResult, Streams};
+use crate::api::grpc::{ResponseEncoder, RpcResult, StreamTerminator};
 use crate::api::member::LocalMember;
-use crate::api::tenancy::Stored;
+use crate::api::tenancy::Prefixed;
 use crate::services::reject;
 use crate::store::{Refusal, Revision, View};
 
@@ -41,8 +41,8 @@ pub trait JournalFilter: Send + 'static {
 pub struct Journals {
     member: Arc<LocalMember>,
     events: Arc<EventSource>,
-    responder: Arc<Responder>,
-    streams: Arc<Streams>,
+    encoder: Arc<ResponseEncoder>,
+    streams: Arc<StreamTerminator>,
 }
 
 impl Journals {
@@ -50,7 +50,7 @@ impl Journals {
         Self {
             member: components.member.clone(),
             events: components.events.clone(),
-            responder: components.responder.clone(),
+            encoder: components.encoder.clone(),
             streams: components.streams.clone(),
         }
     }
@@ -79,20 +79,20 @@ impl Journals {
             (last, end) => last.map(|last| last.0).zip(end),
         };
         self.events.check_watcher_limit()?;
-        let entries = self.events.keys_after(Revision(cursor), [Stored::new(journal)]);
+        let entries = self.events.keys_after(Revision(cursor), [Prefixed::new(journal)]);
         let later = stream::try_unfold(
             JournalReader { entries, filter, cursor, end },
             |mut reader| async { Ok::<_, Status>(Some((reader.next().await?, reader))) },
         );
-        let (member, responder, sink) = (self.member.clone(), self.responder.clone(), context.sink);
+        let (member, encoder, sink) = (self.member.clone(), self.encoder.clone(), context.sink);
         // The first response has no events, and tells the client its cursor.
         let frames = stream::iter([Ok((Vec::new(), cursor))]).chain(later).then(move |next| {
-            let (member, responder, sink) = (member.clone(), responder.clone(), sink.clone());
+            let (member, encoder, sink) = (member.clone(), encoder.clone(), sink.clone());
             async move {
                 let (events, cursor) = next?;
                 let response =
                     F::response(events, cursor).with_header(member.header(Revision(cursor)));
-                responder.frame(&sink, response, None).await
+                encoder.prepare_message(&sink, response, None).await
             }
         });
         Ok(self.streams.open_ended(context.stream_options, frames))

@@ -6,13 +6,13 @@ use chainfire_proto::internal::Caller;
 
 use super::header::WithHeader;
 use crate::api::auth::Authorizer;
+use crate::api::client_proposer::ClientProposer;
 use crate::api::components::Components;
 use crate::api::consistency::WriteConsistency;
 use crate::api::context::RequestContext;
-use crate::api::grpc::{Responder, Response, RpcResult};
+use crate::api::grpc::{Response, ResponseEncoder, RpcResult};
 use crate::api::member::LocalMember;
 use crate::api::reader::Reader;
-use crate::api::writer::Writer;
 use crate::server::{self, ReadConsistency, Reads};
 use crate::services::{self, Keyspace, Outcome};
 use crate::store::{Access, Refusal};
@@ -23,8 +23,8 @@ pub struct Records {
     member: Arc<LocalMember>,
     authorizer: Arc<Authorizer>,
     reader: Arc<Reader>,
-    writer: Arc<Writer>,
-    responder: Arc<Responder>,
+    proposer: Arc<ClientProposer>,
+    encoder: Arc<ResponseEncoder>,
 }
 
 impl Records {
@@ -34,8 +34,8 @@ impl Records {
             member: components.member.clone(),
             authorizer: components.authorizer.clone(),
             reader: components.reader.clone(),
-            writer: components.writer.clone(),
-            responder: components.responder.clone(),
+            proposer: components.proposer.clone(),
+            encoder: components.encoder.clone(),
         }
     }
 
@@ -50,7 +50,7 @@ impl Records {
         let view = self.authorizer.view(&context, context.read_consistency(false)?, check).await?;
         let header = self.member.header(view.revision);
         let response = self.reader.read_records(view, move |keys| read(keys, &request)).await?;
-        self.responder.respond(&context.sink, response.with_header(header)).await
+        self.encoder.respond(&context.sink, response.with_header(header)).await
     }
 
     /// Responds with the outcome of `write`, which must check the caller's permissions itself.
@@ -68,6 +68,6 @@ impl Records {
             caught_up.map_err(|_| server::Error::NotOnAllVoters)?;
         }
         let response = Response::new(response.with_header(self.member.header(revision)));
-        self.writer.await_consistency(consistency, response).await
+        self.proposer.await_consistency(consistency, response).await
     }
 }

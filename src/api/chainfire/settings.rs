@@ -31,7 +31,7 @@ impl SettingsService {
         context: RequestContext,
         request: SetLeaderLeaseRequest,
     ) -> RpcResult<SetLeaderLeaseResponse> {
-        self.authorizer.linearizable_view(&context, |access| access.administer()).await?;
+        self.authorizer.linearizable_view(&context, |access| access.check_admin()).await?;
         let revision = self.reads.set_leader_lease(request.enabled).await?;
         Ok(Response::new(SetLeaderLeaseResponse { header: self.member.header(revision) }))
     }

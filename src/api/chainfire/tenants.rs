@@ -57,7 +57,7 @@ impl TenantsService {
         context: RequestContext,
         request: ListTenantsRequest,
     ) -> RpcResult<ListTenantsResponse> {
-        self.records.read(context, request, |access| access.administer(), list_tenants).await
+        self.records.read(context, request, |access| access.check_admin(), list_tenants).await
     }
 
     pub async fn bind_user(
@@ -84,7 +84,7 @@ impl TenantsService {
         context: &RequestContext,
         work: impl Future<Output = Outcome<Done>>,
     ) -> RpcResult<Done> {
-        self.authorizer.linearizable_view(context, |access| access.administer()).await?;
+        self.authorizer.linearizable_view(context, |access| access.check_admin()).await?;
         let (revision, _) = work.await?;
         Ok(Response::new(Done { header: self.member.header(revision) }))
     }

@@ -53,7 +53,7 @@ impl TsoService {
     ) -> RpcResult<NumbersResponse> {
         // The permission to draw numbers is the permission to write the sequence's key.
         let key = KeyRange::new(sequence.key().as_bytes(), &[]);
-        self.authorizer.check(&context, |access| access.keys(Right::Write, key)).await?;
+        self.authorizer.check(&context, |access| access.check_keys(Right::Write, key)).await?;
         let (revision, response) = self.services.tso.allocate(sequence, request.count).await?;
         Ok(Response::new(response.with_header(self.member.header(revision))))
     }

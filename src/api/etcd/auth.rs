@@ -12,18 +12,18 @@ use tonic::Status;
 use tracing::info;
 
 use crate::api::auth::{Authorizer, Login};
+use crate::api::client_proposer::ClientProposer;
 use crate::api::components::Components;
 use crate::api::context::RequestContext;
 use crate::api::grpc::{Response, RpcResult, errors};
 use crate::api::member::LocalMember;
-use crate::api::writer::Writer;
 use crate::server::Command;
 
 pub struct AuthService {
     member: Arc<LocalMember>,
     authorizer: Arc<Authorizer>,
     login: Arc<Login>,
-    writer: Arc<Writer>,
+    proposer: Arc<ClientProposer>,
 }
 
 impl AuthService {
@@ -32,7 +32,7 @@ impl AuthService {
             member: components.member.clone(),
             authorizer: components.authorizer.clone(),
             login: components.login.clone(),
-            writer: components.writer.clone(),
+            proposer: components.proposer.clone(),
         }
     }
 
@@ -117,7 +117,7 @@ impl AuthService {
         _: pb::AuthUserListRequest,
     ) -> RpcResult<pb::AuthUserListResponse> {
         let view =
-            self.authorizer.linearizable_view(&context, |access| access.administer()).await?;
+            self.authorizer.linearizable_view(&context, |access| access.check_admin()).await?;
         let (header, users) = (self.member.header(view.revision), view.auth.user_names());
         Ok(Response::new(pb::AuthUserListResponse { header, users }))
     }
@@ -196,7 +196,7 @@ impl AuthService {
         _: pb::AuthRoleListRequest,
     ) -> RpcResult<pb::AuthRoleListResponse> {
         let view =
-            self.authorizer.linearizable_view(&context, |access| access.administer()).await?;
+            self.authorizer.linearizable_view(&context, |access| access.check_admin()).await?;
         let (header, roles) = (self.member.header(view.revision), view.auth.role_names());
         Ok(Response::new(pb::AuthRoleListResponse { header, roles }))
     }
@@ -233,7 +233,9 @@ impl AuthService {
         context: &RequestContext,
         change: Change,
     ) -> Result<Option<ResponseHeader>, Status> {
-        Ok(self.member.header(self.writer.write(context, Command::auth(change)).await?.revision))
+        Ok(self
+            .member
+            .header(self.proposer.propose(context, Command::auth(change)).await?.revision))
     }
 
     /// Hashes a password. The caller's permission is checked first, so that a command that would be
@@ -243,7 +245,7 @@ impl AuthService {
         context: &RequestContext,
         password: String,
     ) -> Result<Bytes, Status> {
-        self.authorizer.linearizable_view(context, |access| access.administer()).await?;
+        self.authorizer.linearizable_view(context, |access| access.check_admin()).await?;
         self.login.hash_password(password).await
     }
 }

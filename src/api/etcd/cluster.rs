@@ -94,7 +94,7 @@ impl ClusterService {
         context: RequestContext,
         request: MemberListRequest,
     ) -> RpcResult<MemberListResponse> {
-        let consistency = ReadConsistency::etcd(!request.linearizable);
+        let consistency = ReadConsistency::from_serializable_flag(!request.linearizable);
         let view =
             self.authorizer.view(&context, consistency, |access| access.authenticated()).await?;
         Ok(Response::new(MemberListResponse {

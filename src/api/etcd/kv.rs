@@ -16,16 +16,17 @@ use tonic::Status;
 use super::pages::Pager;
 use super::validate;
 use crate::api::auth::Authorizer;
+use crate::api::client_proposer::ClientProposer;
 use crate::api::components::Components;
 use crate::api::consistency::WriteConsistency;
 use crate::api::context::RequestContext;
 use crate::api::grpc::{
-    LONG_BYTES, Permit, Responder, Response, RpcResult, SMALL_BYTES, Streams, errors,
+    LARGE_RESPONSE_BYTES, MAX_UNRESERVED_BYTES, Permit, Response, ResponseEncoder, RpcResult,
+    StreamTerminator, errors,
 };
 use crate::api::member::LocalMember;
 use crate::api::reader::Reader;
-use crate::api::tenancy::Stored;
-use crate::api::writer::Writer;
+use crate::api::tenancy::Prefixed;
 use crate::metrics::Buckets;
 use crate::server::{Command, ReadConsistency};
 use crate::services::tenants::RemovePrefix;
@@ -36,9 +37,9 @@ pub struct KvService {
     member: Arc<LocalMember>,
     authorizer: Arc<Authorizer>,
     reader: Arc<Reader>,
-    writer: Arc<Writer>,
-    responder: Arc<Responder>,
-    streams: Arc<Streams>,
+    proposer: Arc<ClientProposer>,
+    encoder: Arc<ResponseEncoder>,
+    streams: Arc<StreamTerminator>,
     pager: Arc<Pager>,
     max_txn_ops: usize,
     successful_ranges: Histogram,
@@ -58,8 +59,8 @@ impl KvService {
             member: components.member.clone(),
             authorizer: components.authorizer.clone(),
             reader: components.reader.clone(),
-            writer: components.writer.clone(),
-            responder: components.responder.clone(),
+            proposer: components.proposer.clone(),
+            encoder: components.encoder.clone(),
             streams: components.streams.clone(),
             pager: Arc::new(Pager::new(components)),
             max_txn_ops: components.config.max_txn_ops,
@@ -75,16 +76,16 @@ impl KvService {
     ) -> RpcResult<RangeResponse> {
         let consistency = context.read_consistency(request.serializable)?;
         if consistency == ReadConsistency::Linearizable
-            && self.member.refuses_as_learner(context.is_own_process)
+            && self.member.must_refuse_because_learner(context.is_embedded_client)
         {
             return Err(errors::not_for_learners());
         }
         validate::range(&request)?;
-        self.authorizer.resolve_tenant(&mut context).await?;
-        let request = context.scope().to_stored(request);
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
+        let request = context.scope().to_prefixed(request);
         let view = self
             .authorizer
-            .view(&context, consistency, |access| access.range(request.get()))
+            .view(&context, consistency, |access| access.check_range(request.get()))
             .await?;
         let began = Instant::now();
         let response = match read_small_key(&view, &request) {
@@ -110,11 +111,11 @@ impl KvService {
         if let Some(obstacle) = View::obstacle_to_streaming(&request) {
             return Err(Status::unimplemented(format!("RangeStream does not support {obstacle}")));
         }
-        self.authorizer.resolve_tenant(&mut context).await?;
-        let request = context.scope().to_stored(request);
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
+        let request = context.scope().to_prefixed(request);
         let view = self
             .authorizer
-            .view(&context, consistency, |access| access.range(request.get()))
+            .view(&context, consistency, |access| access.check_range(request.get()))
             .await?;
         let options = context.stream_options;
         Ok(self.streams.finite(options, self.pager.range_stream(context, request, view.revision)))
@@ -127,14 +128,14 @@ impl KvService {
     ) -> RpcResult<PutResponse> {
         let consistency = context.write_consistency()?;
         validate::put(&request)?;
-        self.authorizer.resolve_tenant(&mut context).await?;
-        let wants_previous = request.prev_kv;
-        let command = context.scope().to_stored(request).map(Command::put);
-        let permit = match wants_previous {
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
+        let wants_prev_kv = request.prev_kv;
+        let command = context.scope().to_prefixed(request).map(Command::put);
+        let permit = match wants_prev_kv {
             true => self.reserve_for_write(&context, command.get().kind()).await?,
             false => None,
         };
-        let applied = self.writer.write_keys(&context, command).await?;
+        let applied = self.proposer.propose_for_tenant(&context, command).await?;
         let response =
             PutResponse { header: self.member.header(applied.revision), ..applied.output };
         self.respond_to_write(response, permit, consistency).await
@@ -157,10 +158,10 @@ impl KvService {
     ) -> RpcResult<T> {
         let consistency = context.write_consistency()?;
         validate::key(&request.key)?;
-        self.authorizer.resolve_tenant(&mut context).await?;
-        let command = context.scope().to_stored(request).map(Command::delete_range);
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
+        let command = context.scope().to_prefixed(request).map(Command::delete_range);
         let permit = self.reserve_for_write(&context, command.get().kind()).await?;
-        let applied = self.writer.write_keys(&context, command).await?;
+        let applied = self.proposer.propose_for_tenant(&context, command).await?;
         let response =
             DeleteRangeResponse { header: self.member.header(applied.revision), ..applied.output };
         self.respond_to_write(convert(response), permit, consistency).await
@@ -174,14 +175,14 @@ impl KvService {
         let write_consistency = context.write_consistency()?;
         let read_consistency = context.read_consistency(is_serializable(&request))?;
         validate::txn(&request, self.max_txn_ops)?;
-        self.authorizer.resolve_tenant(&mut context).await?;
-        let txn = context.scope().to_stored(request);
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
+        let txn = context.scope().to_prefixed(request);
         if store::is_read_only(txn.get()) {
             return Box::pin(self.read_only_txn(&context, read_consistency, txn)).await;
         }
         let command = txn.map(Command::txn);
         let permit = self.reserve_for_write(&context, command.get().kind()).await?;
-        let mut response = self.writer.write_keys(&context, command).await?.output;
+        let mut response = self.proposer.propose_for_tenant(&context, command).await?.output;
         self.member.complete_header(&mut response.header);
         self.respond_to_write(response, permit, write_consistency).await
     }
@@ -192,7 +193,7 @@ impl KvService {
         request: CompactionRequest,
     ) -> RpcResult<CompactionResponse> {
         let CompactionRequest { revision, physical } = request;
-        self.writer.write(&context, Command::compact(Revision(revision))).await?;
+        self.proposer.propose(&context, Command::compact(Revision(revision))).await?;
         if physical {
             self.store.view_when(|view| view.pruned_revision >= revision).await;
         }
@@ -204,7 +205,7 @@ impl KvService {
         &self,
         context: &RequestContext,
         view: Arc<View>,
-        request: Stored<RangeRequest>,
+        request: Prefixed<RangeRequest>,
     ) -> RpcResult<RangeResponse> {
         let (header, range) = (self.member.header(view.revision), request.get().clone());
         let SizeEstimate { bytes, is_exact, rest } = self
@@ -213,8 +214,9 @@ impl KvService {
             .await?;
         // A response in pieces must announce its exact length. The estimate counts stored keys, so
         // it is too high for a tenant.
-        let can_send_pieces = is_exact && context.sink.accepts_pieces && context.scope().is_whole();
-        if bytes > LONG_BYTES && can_send_pieces {
+        let can_send_pieces =
+            is_exact && context.sink.accepts_pieces && context.scope().has_no_tenant();
+        if bytes > LARGE_RESPONSE_BYTES && can_send_pieces {
             let other_fields = RangeResponse { header, ..rest };
             return self.pager.long_range(
                 context.sink.clone(),
@@ -236,7 +238,7 @@ impl KvService {
         &self,
         context: &RequestContext,
         consistency: ReadConsistency,
-        txn: Stored<TxnRequest>,
+        txn: Prefixed<TxnRequest>,
     ) -> RpcResult<TxnResponse> {
         let view =
             self.authorizer.view(context, consistency, |access| access.txn(txn.get())).await?;
@@ -256,11 +258,11 @@ impl KvService {
         context: &RequestContext,
         view: Arc<View>,
         bytes: usize,
-        read: impl Fn(&View, ReadMode) -> store::Result<Stored<T>> + Send + 'static,
+        read: impl Fn(&View, ReadMode) -> store::Result<Prefixed<T>> + Send + 'static,
     ) -> RpcResult<T> {
         let scope = context.scope().clone();
         let read = move |view: &View, mode| Ok(scope.to_client(read(view, mode)?));
-        let Some(permit) = self.responder.reserve(&context.sink, bytes).await? else {
+        let Some(permit) = self.encoder.reserve(&context.sink, bytes).await? else {
             return self.reader.read(view, read).await.map(Response::new);
         };
         // The job owns the permit, because it runs to its end even if the client gives up.
@@ -275,7 +277,7 @@ impl KvService {
         context: &RequestContext,
         command: &Kind,
     ) -> Result<Option<Permit>, Status> {
-        if let Ok(..=SMALL_BYTES) =
+        if let Ok(..=MAX_UNRESERVED_BYTES) =
             self.store.view().estimate_command_size(command, ReadMode::NonBlocking)
         {
             return Ok(None);
@@ -284,14 +286,14 @@ impl KvService {
             // A caller without permission reserves nothing, and is refused when the write applies.
             let allowed = self
                 .authorizer
-                .view(context, ReadConsistency::Local, |access| access.command(command));
+                .view(context, ReadConsistency::Local, |access| access.check_command(command));
             let Ok(view) = allowed.await else { return Ok(None) };
             let command = command.clone();
             let bytes = self
                 .reader
                 .read(view, move |view, mode| view.estimate_command_size(&command, mode))
                 .await?;
-            self.responder.reserve(&context.sink, bytes).await
+            self.encoder.reserve(&context.sink, bytes).await
         })
         .await
     }
@@ -302,19 +304,23 @@ impl KvService {
         permit: Option<Permit>,
         consistency: WriteConsistency,
     ) -> RpcResult<T> {
-        let response = self.responder.respond_with_permit(message, permit).await?;
-        self.writer.await_consistency(consistency, response).await
+        let response = self.encoder.respond_with_permit(message, permit).await?;
+        self.proposer.await_consistency(consistency, response).await
     }
 }
 
 /// Tries the commonest read, of one key with a small value in memory. Trying it is cheaper than
 /// estimating its size first.
-fn read_small_key(view: &View, request: &Stored<RangeRequest>) -> Option<Stored<RangeResponse>> {
+fn read_small_key(
+    view: &View,
+    request: &Prefixed<RangeRequest>,
+) -> Option<Prefixed<RangeResponse>> {
     if !request.get().range_end.is_empty() {
         return None;
     }
     let response = request.try_map(|request| view.range(request, ReadMode::NonBlocking)).ok()?;
-    let is_small = response.get().kvs.iter().all(|kv| kv.key.len() + kv.value.len() <= SMALL_BYTES);
+    let is_small =
+        response.get().kvs.iter().all(|kv| kv.key.len() + kv.value.len() <= MAX_UNRESERVED_BYTES);
     is_small.then_some(response)
 }
 

@@ -13,12 +13,14 @@ use rand::Rng;
 use tonic::Status;
 
 use crate::api::auth::Authorizer;
+use crate::api::client_proposer::ClientProposer;
 use crate::api::components::Components;
 use crate::api::context::RequestContext;
-use crate::api::grpc::{Frame, RequestStream, Responder, Response, RpcResult, Streams};
+use crate::api::grpc::{
+    RequestStream, Response, ResponseEncoder, ResponseMessage, RpcResult, StreamTerminator,
+};
 use crate::api::member::LocalMember;
-use crate::api::tenancy::{Stored, TenantScope};
-use crate::api::writer::Writer;
+use crate::api::tenancy::{Prefixed, TenantScope};
 use crate::server::{Command, Lessor, Reads};
 use crate::store::{LeaseId, Right, Store};
 
@@ -33,9 +35,9 @@ pub struct LeaseService {
     lessor: Arc<Lessor>,
     member: Arc<LocalMember>,
     authorizer: Arc<Authorizer>,
-    writer: Arc<Writer>,
-    responder: Arc<Responder>,
-    streams: Arc<Streams>,
+    proposer: Arc<ClientProposer>,
+    encoder: Arc<ResponseEncoder>,
+    streams: Arc<StreamTerminator>,
     min_ttl: i64,
 }
 
@@ -47,8 +49,8 @@ impl LeaseService {
             lessor: components.server.lessor.clone(),
             member: components.member.clone(),
             authorizer: components.authorizer.clone(),
-            writer: components.writer.clone(),
-            responder: components.responder.clone(),
+            proposer: components.proposer.clone(),
+            encoder: components.encoder.clone(),
             streams: components.streams.clone(),
             min_ttl: components.config.min_lease_ttl(),
         }
@@ -59,7 +61,7 @@ impl LeaseService {
         mut context: RequestContext,
         request: LeaseGrantRequest,
     ) -> RpcResult<LeaseGrantResponse> {
-        self.authorizer.resolve_tenant(&mut context).await?;
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
         self.grant(&context, request.id, request.ttl).await.map(Response::new)
     }
 
@@ -68,9 +70,9 @@ impl LeaseService {
         mut context: RequestContext,
         request: LeaseRevokeRequest,
     ) -> RpcResult<LeaseRevokeResponse> {
-        self.authorizer.resolve_tenant(&mut context).await?;
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
         let applied =
-            self.writer.write(&context, Command::revoke_lease(LeaseId(request.id))).await?;
+            self.proposer.propose(&context, Command::revoke_lease(LeaseId(request.id))).await?;
         Ok(Response::new(LeaseRevokeResponse { header: self.member.header(applied.revision) }))
     }
 
@@ -87,7 +89,8 @@ impl LeaseService {
         let (service, options) = (Arc::new(self.clone()), context.stream_options);
         let renewals =
             requests.map_ok(move |request| service.clone().renew(context.clone(), request.id));
-        let responses = renewals.try_buffered(CONCURRENT_RENEWALS).map_ok(Frame::Message);
+        let responses =
+            renewals.try_buffered(CONCURRENT_RENEWALS).map_ok(ResponseMessage::Unencoded);
         Ok(self.streams.open_ended(options, responses))
     }
 
@@ -97,7 +100,7 @@ impl LeaseService {
         request: LeaseTimeToLiveRequest,
     ) -> RpcResult<LeaseTimeToLiveResponse> {
         let LeaseTimeToLiveRequest { id, keys: wants_keys } = request;
-        self.authorizer.resolve_tenant(&mut context).await?;
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
         let mut is_known = false;
         self.authorizer
             .check(&context, |access| {
@@ -114,13 +117,13 @@ impl LeaseService {
             if wants_keys {
                 let view = self
                     .authorizer
-                    .linearizable_view(&context, |access| access.lease(Right::Read, id))
+                    .linearizable_view(&context, |access| access.check_lease(Right::Read, id))
                     .await?;
-                response.keys = context.scope().to_client(Stored::new(view.leases.keys(id)));
+                response.keys = context.scope().to_client(Prefixed::new(view.leases.keys(id)));
             }
         }
         response.header = self.member.current_header();
-        self.responder.respond(&context.sink, response).await
+        self.encoder.respond(&context.sink, response).await
     }
 
     pub async fn lease_leases(
@@ -128,7 +131,7 @@ impl LeaseService {
         mut context: RequestContext,
         _: LeaseLeasesRequest,
     ) -> RpcResult<LeaseLeasesResponse> {
-        self.authorizer.resolve_tenant(&mut context).await?;
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
         let (mut ids, view) = (self.lessor.list(), self.store.view());
         self.authorizer
             .check(&context, |access| {
@@ -136,12 +139,12 @@ impl LeaseService {
                 ids.retain(|&id| {
                     context.scope().has_lease(&view, id.0) && access.can_see_lease(id)
                 });
-                ids.iter().try_for_each(|&id| access.lease(Right::Read, id))
+                ids.iter().try_for_each(|&id| access.check_lease(Right::Read, id))
             })
             .await?;
         let leases = ids.into_iter().map(|LeaseId(id)| LeaseStatus { id }).collect();
         let response = LeaseLeasesResponse { header: self.member.current_header(), leases };
-        self.responder.respond(&context.sink, response).await
+        self.encoder.respond(&context.sink, response).await
     }
 
     /// Grants a lease, with a random id if `id` is 0. The tenant must have been resolved.
@@ -154,7 +157,7 @@ impl LeaseService {
         let id = if id == 0 { rand::thread_rng().gen_range(1..=i64::MAX) } else { id };
         let ttl = ttl.max(self.min_ttl);
         let grant = GrantLease { id, ttl_seconds: ttl, owner: String::new() };
-        let applied = self.writer.write(context, Command::grant_lease(grant)).await?;
+        let applied = self.proposer.propose(context, Command::grant_lease(grant)).await?;
         Ok(LeaseGrantResponse {
             header: self.member.header(applied.revision),
             id,
@@ -168,11 +171,11 @@ impl LeaseService {
         mut context: RequestContext,
         id: i64,
     ) -> Result<LeaseKeepAliveResponse, Status> {
-        self.authorizer.resolve_tenant(&mut context).await?;
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
         if !self.is_visible(context.scope(), id).await? {
             return Ok(LeaseKeepAliveResponse { header: self.member.current_header(), id, ttl: 0 });
         }
-        self.authorizer.check(&context, |access| access.lease(Right::Write, id)).await?;
+        self.authorizer.check(&context, |access| access.check_lease(Right::Write, id)).await?;
         // The header comes before the renewal, so that the lease was alive at the header's revision.
         let header = self.member.current_header();
         let ttl = self.lessor.renew(LeaseId(id)).await?.unwrap_or(0);

@@ -16,12 +16,12 @@ use tonic::Status;
 use super::downgrade;
 use super::snapshot::SnapshotSender;
 use crate::api::auth::Authorizer;
+use crate::api::client_proposer::ClientProposer;
 use crate::api::components::Components;
 use crate::api::context::RequestContext;
-use crate::api::grpc::{Frame, Response, RpcResult, Streams, errors};
+use crate::api::grpc::{Response, ResponseMessage, RpcResult, StreamTerminator, errors};
 use crate::api::member::LocalMember;
 use crate::api::reader::Reader;
-use crate::api::writer::Writer;
 use crate::metrics::Buckets;
 use crate::server::{Command, MembershipManager, RaftGroup, Space};
 use crate::store::{KvHash, Revision, Store};
@@ -35,8 +35,8 @@ pub struct MaintenanceService {
     member: Arc<LocalMember>,
     authorizer: Arc<Authorizer>,
     reader: Arc<Reader>,
-    writer: Arc<Writer>,
-    streams: Arc<Streams>,
+    proposer: Arc<ClientProposer>,
+    streams: Arc<StreamTerminator>,
     snapshots: SnapshotSender,
     quota_bytes: i64,
     hash_durations: Histogram,
@@ -53,7 +53,7 @@ impl MaintenanceService {
             member: components.member.clone(),
             authorizer: components.authorizer.clone(),
             reader: components.reader.clone(),
-            writer: components.writer.clone(),
+            proposer: components.proposer.clone(),
             streams: components.streams.clone(),
             snapshots: SnapshotSender::new(components),
             quota_bytes: components.config.quota_backend_bytes,
@@ -85,7 +85,7 @@ impl MaintenanceService {
                 view.alarms.iter().filter(is_wanted).copied().collect()
             }
             Ok(AlarmAction::Activate | AlarmAction::Deactivate) => {
-                self.writer.write(&context, Command::alarm(request)).await?.output
+                self.proposer.propose(&context, Command::alarm(request)).await?.output
             }
             Err(_) => return Err(Status::invalid_argument("chainfire: unknown alarm action")),
         };
@@ -174,7 +174,7 @@ impl MaintenanceService {
         _: SnapshotRequest,
     ) -> RpcResult<SnapshotResponse> {
         self.authorizer.check_root(&context).await?;
-        let chunks = self.snapshots.start().await.map_ok(Frame::Message);
+        let chunks = self.snapshots.start().await.map_ok(ResponseMessage::Unencoded);
         Ok(self.streams.finite(context.stream_options, chunks))
     }
 

@@ -13,11 +13,12 @@ use tonic::Status;
 use crate::api::components::Components;
 use crate::api::context::RequestContext;
 use crate::api::grpc::{
-    self, Frame, MAX_UNREAD_TIME, PAGE_BYTES, Responder, Response, ResponseSink, RpcResult,
+    self, MAX_UNREAD_TIME, PAGE_BYTES, Response, ResponseEncoder, ResponseMessage, ResponseSink,
+    RpcResult,
 };
 use crate::api::member::LocalMember;
 use crate::api::reader::Reader;
-use crate::api::tenancy::Stored;
+use crate::api::tenancy::Prefixed;
 use crate::store::{self, ReadMode, Revision, Store, View};
 
 const PAGE_KEYS: i64 = 1000;
@@ -27,7 +28,7 @@ pub struct Pager {
     store: Arc<Store>,
     member: Arc<LocalMember>,
     reader: Arc<Reader>,
-    responder: Arc<Responder>,
+    encoder: Arc<ResponseEncoder>,
 }
 
 impl Pager {
@@ -36,7 +37,7 @@ impl Pager {
             store: components.server.store.clone(),
             member: components.member.clone(),
             reader: components.reader.clone(),
-            responder: components.responder.clone(),
+            encoder: components.encoder.clone(),
         }
     }
 
@@ -44,9 +45,9 @@ impl Pager {
     pub fn range_stream(
         self: &Arc<Self>,
         context: RequestContext,
-        request: Stored<RangeRequest>,
+        request: Prefixed<RangeRequest>,
         revision: Revision,
-    ) -> impl Stream<Item = Result<Frame<RangeStreamResponse>, Status>> + use<> {
+    ) -> impl Stream<Item = Result<ResponseMessage<RangeStreamResponse>, Status>> + use<> {
         let remaining = Some(RemainingRange::new(request, revision));
         let range = RangeStream {
             pager: self.clone(),
@@ -67,7 +68,7 @@ impl Pager {
         self: &Arc<Self>,
         sink: ResponseSink,
         view: Arc<View>,
-        request: Stored<RangeRequest>,
+        request: Prefixed<RangeRequest>,
         other_fields: &RangeResponse,
         kvs_bytes: usize,
     ) -> RpcResult<RangeResponse> {
@@ -94,16 +95,16 @@ impl Pager {
         self: Arc<Self>,
         sink: ResponseSink,
         view: Arc<View>,
-        request: Stored<RangeRequest>,
+        request: Prefixed<RangeRequest>,
         pages: mpsc::Sender<Bytes>,
     ) {
         let mut next = Some(RemainingRange::new(request, view.revision));
         while let Some(remaining) = next
             && let Ok(Ok(slot)) = tokio::time::timeout(MAX_UNREAD_TIME, pages.reserve()).await
         {
-            let _reading = self.responder.begin_page_read().await;
+            let _reading = self.encoder.begin_page_read().await;
             let permit = tokio::select! {
-                permit = self.responder.reserve_page(&sink) => permit,
+                permit = self.encoder.reserve_page(&sink) => permit,
                 () = pages.closed() => return,
             };
             let view = view.clone();
@@ -134,24 +135,26 @@ struct RangeStream {
 }
 
 impl RangeStream {
-    async fn next(mut self) -> Result<Option<(Frame<RangeStreamResponse>, Self)>, Status> {
+    async fn next(
+        mut self,
+    ) -> Result<Option<(ResponseMessage<RangeStreamResponse>, Self)>, Status> {
         let Some(remaining) = self.remaining.take() else { return Ok(None) };
-        let Pager { store, member, reader, responder } = &*self.pager;
+        let Pager { store, member, reader, encoder } = &*self.pager;
         let (sink, scope) = (&self.context.sink, self.context.scope());
         let permit = if remaining.can_be_split() {
-            Some(responder.reserve_page(sink).await)
+            Some(encoder.reserve_page(sink).await)
         } else {
             let RemainingRange(all) = remaining.clone();
             let estimate =
                 reader.read(store.view(), move |view, mode| view.estimate_range(&all, mode));
-            responder.reserve(sink, estimate.await?.bytes).await?
+            encoder.reserve(sink, estimate.await?.bytes).await?
         };
         let read = move |view: &View, mode| {
             let (mut page, rest) = remaining.read_page(view, mode)?;
             if rest.is_none() {
                 page.count = view.count(&remaining.0, mode)?;
             }
-            Ok((Stored::new(page), rest))
+            Ok((Prefixed::new(page), rest))
         };
         let (page, rest) = reader.read(store.view(), read).await?;
         scope.check_exists(store)?;
@@ -168,7 +171,7 @@ impl RangeStream {
             },
         };
         let response = RangeStreamResponse { range_response: Some(page) };
-        let frame = responder.frame(sink, response, permit).await?;
+        let frame = encoder.prepare_message(sink, response, permit).await?;
         (self.remaining, self.sent_keys) = (rest, self.sent_keys + page_keys);
         Ok(Some((frame, self)))
     }
@@ -179,7 +182,7 @@ impl RangeStream {
 struct RemainingRange(RangeRequest);
 
 impl RemainingRange {
-    fn new(request: Stored<RangeRequest>, current_revision: Revision) -> Self {
+    fn new(request: Prefixed<RangeRequest>, current_revision: Revision) -> Self {
         let request = request.into_inner();
         Self(RangeRequest {
             revision: if request.revision > 0 { request.revision } else { current_revision.0 },

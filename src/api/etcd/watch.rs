@@ -14,11 +14,12 @@ use crate::api::components::Components;
 use crate::api::context::RequestContext;
 use crate::api::events::EventSource;
 use crate::api::grpc::{
-    Frame, Permit, RequestStream, Responder, RpcResult, SMALL_BYTES, Streams, errors,
+    MAX_UNRESERVED_BYTES, Permit, RequestStream, ResponseEncoder, ResponseMessage, RpcResult,
+    StreamTerminator, errors,
 };
 use crate::api::member::LocalMember;
 use crate::api::reader::Reader;
-use crate::api::tenancy::{Stored, TenantScope};
+use crate::api::tenancy::{Prefixed, TenantScope};
 use crate::store::{KeyRange, Right, Store};
 use crate::watch::{self, Hub, Next, WatchStream};
 
@@ -29,9 +30,10 @@ pub struct WatchService {
     member: Arc<LocalMember>,
     authorizer: Arc<Authorizer>,
     reader: Arc<Reader>,
+    /// Used only for its limit on the number of watchers. The events come from `hub`.
     events: Arc<EventSource>,
-    responder: Arc<Responder>,
-    streams: Arc<Streams>,
+    encoder: Arc<ResponseEncoder>,
+    streams: Arc<StreamTerminator>,
     progress_interval: Duration,
     fragment_bytes: usize,
 }
@@ -45,7 +47,7 @@ impl WatchService {
             authorizer: components.authorizer.clone(),
             reader: components.reader.clone(),
             events: components.events.clone(),
-            responder: components.responder.clone(),
+            encoder: components.encoder.clone(),
             streams: components.streams.clone(),
             progress_interval: components.config.watch_progress_notify_interval,
             fragment_bytes: components.max_message_bytes,
@@ -62,8 +64,8 @@ impl WatchService {
         let mut progress = tokio::time::interval_at(Instant::now() + period, period);
         progress.set_missed_tick_behavior(MissedTickBehavior::Delay);
 
-        let watchers = WatchStream::new(self.hub.clone(), self.fragment_bytes);
-        context.client_address.inspect(|address| watchers.set_client(address.to_string()));
+        let watch_stream = WatchStream::new(self.hub.clone(), self.fragment_bytes);
+        context.client_address.inspect(|address| watch_stream.set_client(address.to_string()));
         let options = context.stream_options;
         let session = Box::new(WatchSession {
             service: self.clone(),
@@ -71,7 +73,7 @@ impl WatchService {
             scope: None,
             requests: Some(requests),
             to_create: None,
-            watchers,
+            watch_stream,
             progress,
         });
         let responses = stream::try_unfold(session, |mut session| async {
@@ -96,98 +98,106 @@ struct WatchSession {
     /// A create request that has been received but not yet checked. `receive` cannot check it,
     /// because the check may wait, and the future of `receive` may be dropped while it waits.
     to_create: Option<WatchCreateRequest>,
-    watchers: WatchStream,
+    watch_stream: WatchStream,
     progress: Interval,
 }
 
+/// What ends the wait in [`WatchSession::receive`], besides the progress timer.
+#[derive(Clone, Copy, PartialEq)]
+enum Wake {
+    OnRequest,
+    OnRequestOrEvent,
+}
+
 impl WatchSession {
-    async fn next_response(&mut self) -> Result<Frame<WatchResponse>, Status> {
+    async fn next_response(&mut self) -> Result<ResponseMessage<WatchResponse>, Status> {
         // The memory that was reserved for the latest read of history, and goes to its response.
         let mut permit = None;
         loop {
             // Requests and the progress timer are served even when events never pause.
             if self.to_create.is_none() {
-                self.receive(false).now_or_never().transpose()?;
+                self.receive(Wake::OnRequest).now_or_never().transpose()?;
             }
             if let Some(request) = self.to_create.take() {
                 self.create(request).await?;
             }
-            let WatchService { store, reader, responder, .. } = &self.service;
-            match self.watchers.next() {
+            let WatchService { store, reader, encoder, .. } = &self.service;
+            match self.watch_stream.next() {
                 Next::Send(response) => {
                     self.scope.iter().try_for_each(|scope| scope.check_exists(store))?;
-                    return self.frame(response, permit).await;
+                    return self.prepare_response(response, permit).await;
                 }
                 Next::Read(read) => {
                     drop(permit.take());
-                    if read.bytes > SMALL_BYTES {
-                        let reserving = responder.reserve_in_stream(&self.context.sink, read.bytes);
+                    if read.bytes > MAX_UNRESERVED_BYTES {
+                        let reserving = encoder.reserve_in_stream(&self.context.sink, read.bytes);
                         permit = Some(Box::pin(reserving).await);
                     }
-                    self.watchers.finish_read(reader.blocking(|| read.run()).await?)
+                    self.watch_stream.finish_read(reader.blocking(|| read.run()).await?)
                 }
                 Next::Wait => {
                     permit = None;
-                    self.receive(true).await?
+                    self.receive(Wake::OnRequestOrEvent).await?
                 }
             }
         }
     }
 
-    async fn frame(
+    async fn prepare_response(
         &mut self,
         response: watch::Response,
         permit: Option<Permit>,
-    ) -> Result<Frame<WatchResponse>, Status> {
-        let WatchService { member, responder, .. } = &self.service;
+    ) -> Result<ResponseMessage<WatchResponse>, Status> {
+        let WatchService { member, encoder, .. } = &self.service;
         match response {
-            watch::Response::Whole(mut response) => {
+            watch::Response::Unencoded(mut response) => {
                 member.complete_header(&mut response.header);
-                responder.frame(&self.context.sink, response, permit).await
+                encoder.prepare_message(&self.context.sink, response, permit).await
             }
             watch::Response::Encoded(mut head, events) => {
                 member.complete_header(&mut head.header);
-                responder.frame_with_tail(&self.context.sink, &head, events.bytes, permit).await
+                encoder
+                    .prepare_message_with_tail(&self.context.sink, &head, events.bytes, permit)
+                    .await
             }
         }
     }
 
     async fn create(&mut self, request: WatchCreateRequest) -> Result<(), Status> {
-        match self.admit(request).await {
-            Ok(request) => self.watchers.create(request.into_inner()),
+        match self.authorize_create(request).await {
+            Ok(request) => self.watch_stream.create(request.into_inner()),
             // Clients give up on a rejected watcher, but they reopen a stream that has failed.
             Err(error) if error.code() == Code::Unavailable => return Err(error),
-            Err(refusal) => self.watchers.reject(&errors::as_go_error(&refusal)),
+            Err(refusal) => self.watch_stream.reject(&errors::as_go_error(&refusal)),
         }
         Ok(())
     }
 
     /// Checks a create request. As in etcd, a watcher's permissions are checked only here.
-    async fn admit(
+    async fn authorize_create(
         &mut self,
         request: WatchCreateRequest,
-    ) -> Result<Stored<WatchCreateRequest>, Status> {
+    ) -> Result<Prefixed<WatchCreateRequest>, Status> {
         let (WatchService { authorizer, events, .. }, mut context) =
             (&self.service, self.context.clone());
-        authorizer.resolve_tenant(&mut context).await?;
+        authorizer.authenticate_and_resolve_tenant(&mut context).await?;
         let scope = context.scope();
         if self.scope.get_or_insert_with(|| scope.clone()) != scope {
             return Err(Status::unavailable("chainfire: the user's tenant has changed"));
         }
         // Events are encoded before they come here, so the watch stream removes the prefix itself.
-        self.watchers.hide_prefix(scope.prefix_length());
-        let request = scope.to_stored(request);
+        self.watch_stream.hide_prefix(scope.prefix_length());
+        let request = scope.to_prefixed(request);
         let WatchCreateRequest { key, range_end, .. } = request.get();
         let range = KeyRange::new(if key.is_empty() { &[0] } else { key }, range_end);
-        authorizer.check(&context, |access| access.keys(Right::Read, range)).await?;
+        authorizer.check(&context, |access| access.check_keys(Right::Read, range)).await?;
         events.check_watcher_limit()?;
         Ok(request)
     }
 
-    /// Waits for a request or the progress timer, and acts on it. With `wake_on_events`, it also
-    /// returns when the watchers have events.
-    async fn receive(&mut self, wake_on_events: bool) -> Result<(), Status> {
-        let accepts_requests = self.watchers.accepts_requests();
+    /// Waits for a request or the progress timer, and acts on it.
+    async fn receive(&mut self, wake: Wake) -> Result<(), Status> {
+        let accepts_requests = self.watch_stream.accepts_requests();
         let request = async {
             match &mut self.requests {
                 Some(requests) => self.service.streams.next_request("watch", requests).await,
@@ -198,13 +208,13 @@ impl WatchSession {
             biased;
             request = request, if accepts_requests => match request?.map(|request| request.request_union) {
                 Some(Some(RequestUnion::CreateRequest(create))) => self.to_create = Some(create),
-                Some(Some(RequestUnion::CancelRequest(cancel))) => self.watchers.cancel(cancel.watch_id),
-                Some(Some(RequestUnion::ProgressRequest(_))) => self.watchers.request_progress(),
+                Some(Some(RequestUnion::CancelRequest(cancel))) => self.watch_stream.cancel(cancel.watch_id),
+                Some(Some(RequestUnion::ProgressRequest(_))) => self.watch_stream.request_progress(),
                 Some(None) => {}
                 None => self.requests = None,
             },
-            _ = self.progress.tick(), if accepts_requests => self.watchers.tick(),
-            () = self.watchers.filled(), if wake_on_events => {}
+            _ = self.progress.tick(), if accepts_requests => self.watch_stream.tick(),
+            () = self.watch_stream.wait_for_delivery(), if wake == Wake::OnRequestOrEvent => {}
             else => {}
         }
         Ok(())

@@ -55,7 +55,7 @@ impl Deadline {
     }
 
     /// Runs `work` until the deadline, if there is one.
-    pub async fn bound<T>(
+    pub async fn enforce<T>(
         deadline: Option<Self>,
         work: impl Future<Output = T>,
     ) -> Result<T, Status> {
@@ -176,7 +176,7 @@ mod tests {
             panic!("it ran");
         };
         assert_eq!(
-            Deadline::bound(deadline, work).await.unwrap_err().code(),
+            Deadline::enforce(deadline, work).await.unwrap_err().code(),
             Code::DeadlineExceeded
         );
     }

@@ -24,7 +24,7 @@ use super::encode::PREFIX_BYTES;
 ///
 /// Nearly every such request arrives in one chunk. Its keys and values are then slices of that
 /// chunk, and nothing is copied.
-pub async fn single<M: Message + Default>(
+pub async fn unary<M: Message + Default>(
     headers: &HeaderMap,
     body: Body,
     max_bytes: usize,
@@ -264,7 +264,7 @@ mod tests {
             ("gzip", prefixed(1, b"not gzip at all"), Code::Internal, "Error decompressing"),
             ("zstd", whole.clone(), Code::Unimplemented, "`zstd`"),
         ] {
-            let decoded = single::<PutRequest>(&encoding(name), body(&bytes, 64), MAX_BYTES).await;
+            let decoded = unary::<PutRequest>(&encoding(name), body(&bytes, 64), MAX_BYTES).await;
             let status = decoded.unwrap_err();
             assert!(status.code() == code && status.message().contains(cause), "{cause}: {status}");
         }

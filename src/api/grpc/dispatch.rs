@@ -15,7 +15,7 @@ use super::deadline::Deadline;
 use super::errors;
 use super::streams::StreamOptions;
 use super::table::{HttpHandler, MethodTable, ResponseFuture, path_of};
-use super::tracking::{Meter, Meters, RpcTracker};
+use super::tracking::{MethodMetrics, RpcMetrics, RpcTracker};
 use crate::api::member::LocalMember;
 use crate::net::Remote;
 
@@ -45,13 +45,13 @@ struct Method {
     handler: HttpHandler,
     is_served_by_learners: bool,
     streams_responses: bool,
-    meter: Arc<Meter>,
+    meter: Arc<MethodMetrics>,
 }
 
 impl Dispatcher {
     pub fn new(
         table: MethodTable,
-        meters: &Meters,
+        meters: &RpcMetrics,
         member: Arc<LocalMember>,
         max_open_per_method: usize,
     ) -> Self {
@@ -81,8 +81,9 @@ impl Dispatcher {
             return refuse(self.unknown_method(request.uri().path()));
         };
         let (tracker, request) = RpcTracker::begin(&method.meter, request);
-        let admitted =
-            self.admit(method, &tracker, &request).and_then(|()| Deadline::of_grpc(&request));
+        let admitted = self
+            .check_request(method, &tracker, &request)
+            .and_then(|()| Deadline::of_grpc(&request));
         let (handling, deadline) = match admitted {
             Ok(deadline) => ((method.handler)(request), deadline),
             Err(status) => (refuse(status), None),
@@ -91,7 +92,7 @@ impl Dispatcher {
         // cannot be sent between two of them.
         let stream_deadline = deadline.filter(|_| method.streams_responses);
         Box::pin(async move {
-            let response = match Deadline::bound(deadline, handling).await {
+            let response = match Deadline::enforce(deadline, handling).await {
                 Ok(response) => response?,
                 Err(status) => status.into_http(),
             };
@@ -102,7 +103,7 @@ impl Dispatcher {
         })
     }
 
-    fn admit(
+    fn check_request(
         &self,
         method: &Method,
         tracker: &RpcTracker,
@@ -115,7 +116,10 @@ impl Dispatcher {
         }
         if !method.is_served_by_learners {
             let remote = request.extensions().get::<Remote>();
-            if self.member.refuses_as_learner(remote.is_some_and(|remote| remote.is_own_process)) {
+            if self
+                .member
+                .must_refuse_because_learner(remote.is_some_and(|remote| remote.is_embedded_client))
+            {
                 return Err(errors::not_for_learners());
             }
         }

@@ -26,9 +26,9 @@ const MAX_MESSAGE_BYTES: usize = i32::MAX as usize;
 const BATCH_BYTES: usize = 32 << 10;
 
 /// One message of a response.
-pub enum Frame<T> {
+pub enum ResponseMessage<T> {
     /// A message that is left for the body to encode.
-    Message(T),
+    Unencoded(T),
     /// A message that is encoded already, with its prefix.
     Encoded(Bytes),
 }
@@ -43,32 +43,34 @@ pub struct Response<T> {
 pub type RpcResult<T> = Result<Response<T>, Status>;
 
 enum Content<T> {
-    Single(Frame<T>),
+    Single(ResponseMessage<T>),
     Pieces(Frames<T>),
     Stream(Frames<T>),
 }
 
-type Frames<T> = BoxStream<'static, Result<Frame<T>, Status>>;
+type Frames<T> = BoxStream<'static, Result<ResponseMessage<T>, Status>>;
 
 impl<T: Message + 'static> Response<T> {
     /// A unary response.
     pub fn new(message: T) -> Self {
-        Self::of(Content::Single(Frame::Message(message)))
+        Self::of(Content::Single(ResponseMessage::Unencoded(message)))
     }
 
     /// A unary response that is encoded already, with its prefix.
     pub fn encoded(bytes: Bytes) -> Self {
-        Self::of(Content::Single(Frame::Encoded(bytes)))
+        Self::of(Content::Single(ResponseMessage::Encoded(bytes)))
     }
 
     /// A unary response whose prefix and message are the concatenation of `pieces`. An error
     /// resets the HTTP/2 stream, because a status cannot follow a part of a message.
     pub fn in_pieces(pieces: impl Stream<Item = Result<Bytes, Status>> + Send + 'static) -> Self {
-        Self::of(Content::Pieces(pieces.map_ok(Frame::Encoded).boxed()))
+        Self::of(Content::Pieces(pieces.map_ok(ResponseMessage::Encoded).boxed()))
     }
 
     /// A stream of responses. An error ends it, and becomes the status of the RPC.
-    pub fn stream(frames: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static) -> Self {
+    pub fn stream(
+        frames: impl Stream<Item = Result<ResponseMessage<T>, Status>> + Send + 'static,
+    ) -> Self {
         Self::of(Content::Stream(frames.boxed()))
     }
 
@@ -84,8 +86,10 @@ impl<T: Message + 'static> Response<T> {
     pub(super) fn into_http(self) -> Result<http::Response<Body>, Status> {
         let is_in_pieces = matches!(self.content, Content::Pieces(_));
         let (encoded, frames) = match self.content {
-            Content::Single(Frame::Message(message)) => (Some(prefixed(&message, 0)?.into()), None),
-            Content::Single(Frame::Encoded(bytes)) => (Some(bytes), None),
+            Content::Single(ResponseMessage::Unencoded(message)) => {
+                (Some(prefixed(&message, 0)?.into()), None)
+            }
+            Content::Single(ResponseMessage::Encoded(bytes)) => (Some(bytes), None),
             Content::Pieces(frames) | Content::Stream(frames) => (None, Some(frames)),
         };
         let (batch, outcome) = (BytesMut::new(), Some(Ok(())));
@@ -144,12 +148,12 @@ impl<T: Message> ResponseBody<T> {
             && let Poll::Ready(frame) = frames.poll_next_unpin(context)
         {
             match frame.transpose()? {
-                Some(Frame::Message(message)) => {
+                Some(ResponseMessage::Unencoded(message)) => {
                     let length = checked_length(message.encoded_len())?;
                     self.batch.reserve(PREFIX_BYTES + length as usize);
                     append(&mut self.batch, length, &message);
                 }
-                Some(Frame::Encoded(bytes)) => self.encoded = Some(bytes),
+                Some(ResponseMessage::Encoded(bytes)) => self.encoded = Some(bytes),
                 None => self.frames = None,
             }
         }
@@ -219,13 +223,14 @@ mod tests {
     }
 
     /// A message of 7 bytes with its prefix.
-    fn small() -> Result<Frame<LeaseStatus>, Status> {
-        Ok(Frame::Message(LeaseStatus { id: 1 }))
+    fn small() -> Result<ResponseMessage<LeaseStatus>, Status> {
+        Ok(ResponseMessage::Unencoded(LeaseStatus { id: 1 }))
     }
 
     #[tokio::test]
     async fn small_messages_are_batched_and_keep_their_place() {
-        let (encoded, error) = (Ok(Frame::Encoded(vec![0; 100].into())), Err(Status::aborted("")));
+        let (encoded, error) =
+            (Ok(ResponseMessage::Encoded(vec![0; 100].into())), Err(Status::aborted("")));
         let frames = stream::iter([small(), small(), encoded, small(), error, small()]);
         let expected = ["14 bytes", "100 bytes", "7 bytes", r#"status "10""#];
         assert_eq!(sent(Response::stream(frames)).await, expected);

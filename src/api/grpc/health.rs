@@ -7,7 +7,7 @@ use tonic_health::pb::health_server::Health;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 use tonic_health::server::{self, HealthReporter};
 
-use super::encode::{Frame, Response, RpcResult};
+use super::encode::{Response, ResponseMessage, RpcResult};
 
 pub struct HealthService(server::HealthService);
 
@@ -30,7 +30,11 @@ impl HealthService {
         request: HealthCheckRequest,
     ) -> RpcResult<HealthCheckResponse> {
         Ok(Response::stream(
-            self.0.watch(Request::new(request)).await?.into_inner().map_ok(Frame::Message),
+            self.0
+                .watch(Request::new(request))
+                .await?
+                .into_inner()
+                .map_ok(ResponseMessage::Unencoded),
         ))
     }
 }

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::decode::RequestStream;
-use super::encode::{Frame, Response};
+use super::encode::{Response, ResponseMessage};
 use super::errors;
 use crate::config::Config;
 use crate::metrics::Registry;
@@ -37,14 +37,14 @@ impl StreamOptions {
 
 /// Wraps the streams that handlers return. When it ends one, the client gets an error on which it
 /// tries another member.
-pub struct Streams {
+pub struct StreamTerminator {
     raft: Arc<RaftGroup>,
     stopping: CancellationToken,
     leaderless_timeout: Duration,
     failures: IntCounterVec,
 }
 
-impl Streams {
+impl StreamTerminator {
     pub fn new(
         config: &Config,
         server: &Server,
@@ -82,7 +82,7 @@ impl Streams {
     pub fn open_ended<T: Message + 'static>(
         &self,
         options: StreamOptions,
-        frames: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+        frames: impl Stream<Item = Result<ResponseMessage<T>, Status>> + Send + 'static,
     ) -> Response<T> {
         self.until(self.stopping.clone().cancelled_owned(), options, frames)
     }
@@ -92,7 +92,7 @@ impl Streams {
     pub fn finite<T: Message + 'static>(
         &self,
         options: StreamOptions,
-        frames: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+        frames: impl Stream<Item = Result<ResponseMessage<T>, Status>> + Send + 'static,
     ) -> Response<T> {
         self.until(std::future::pending(), options, frames)
     }
@@ -101,7 +101,7 @@ impl Streams {
         &self,
         stop: impl Future<Output = ()> + Send + 'static,
         options: StreamOptions,
-        frames: impl Stream<Item = Result<Frame<T>, Status>> + Send + 'static,
+        frames: impl Stream<Item = Result<ResponseMessage<T>, Status>> + Send + 'static,
     ) -> Response<T> {
         let (raft, timeout) = (self.raft.clone(), self.leaderless_timeout);
         let interruption = async move {

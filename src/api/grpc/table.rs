@@ -52,7 +52,7 @@ pub struct MethodTable {
 }
 
 /// Adds the handlers of one service to a table.
-pub struct ServiceEntry<'a, S> {
+pub struct ServiceBuilder<'a, S> {
     table: &'a mut MethodTable,
     descriptor: ServiceDescriptor,
     service: Arc<S>,
@@ -68,8 +68,8 @@ impl MethodTable {
         Self { descriptors, handlers: Vec::new(), max_message_bytes }
     }
 
-    pub fn service<S>(&mut self, name: &str, service: Arc<S>) -> ServiceEntry<'_, S> {
-        ServiceEntry { descriptor: self.descriptor(name), table: self, service }
+    pub fn service<S>(&mut self, name: &str, service: Arc<S>) -> ServiceBuilder<'_, S> {
+        ServiceBuilder { descriptor: self.descriptor(name), table: self, service }
     }
 
     /// Adds a library's service that takes and returns HTTP bodies itself. It must always be
@@ -96,9 +96,9 @@ impl MethodTable {
     }
 }
 
-impl<S: Send + Sync + 'static> ServiceEntry<'_, S> {
+impl<S: Send + Sync + 'static> ServiceBuilder<'_, S> {
     /// Adds a method that takes one request, and returns one response or a stream of them.
-    pub fn method<C, I, O, H>(self, name: &str, handler: H) -> Self
+    pub fn add_method<C, I, O, H>(self, name: &str, handler: H) -> Self
     where
         C: From<Parts>,
         I: Message + Default + 'static,
@@ -110,14 +110,14 @@ impl<S: Send + Sync + 'static> ServiceEntry<'_, S> {
             let service = service.clone();
             respond(async move {
                 let (head, body) = request.into_parts();
-                let message = decode::single(&head.headers, body, max_bytes).await?;
+                let message = decode::unary(&head.headers, body, max_bytes).await?;
                 handler(&service, head.into(), message).await
             })
         })
     }
 
     /// Adds a method that takes a stream of requests.
-    pub fn streaming_method<C, I, O, H>(self, name: &str, handler: H) -> Self
+    pub fn add_streaming_method<C, I, O, H>(self, name: &str, handler: H) -> Self
     where
         C: From<Parts>,
         I: Message + Default + 'static,

@@ -198,7 +198,7 @@ impl Health {
         }
         let cause = |status: Status| status.message().to_owned();
         let request = RangeRequest { key: Bytes::from_static(b"\0"), ..Default::default() };
-        let consistency = ReadConsistency::etcd(serializable);
+        let consistency = ReadConsistency::from_serializable_flag(serializable);
         let view = self.reads.view(consistency).await.map_err(|error| cause(error.into()))?;
         let read = self.reader.read(view, move |view, mode| view.range(&request, mode));
         read.await.map(drop).map_err(cause)

@@ -18,4 +18,4 @@ mod router;
 
 #[cfg(any(test, fuzzing))]
 pub use self::gateway::parse_request as parse_gateway_request;
-pub use self::router::{Router, Surface};
+pub use self::router::{ListenerKind, Router};

@@ -20,7 +20,7 @@ use crate::net::RequestBody;
 
 /// Which routes a listener has.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Surface {
+pub enum ListenerKind {
     All,
     Grpc,
     /// Everything but gRPC.
@@ -29,11 +29,11 @@ pub enum Surface {
     Metrics,
 }
 
-/// The service of one listener. Its clones share everything but the [`Surface`].
+/// The service of one listener. Its clones share everything but the [`ListenerKind`].
 #[derive(Clone)]
 pub struct Router {
     routes: Arc<Routes>,
-    surface: Surface,
+    listener_kind: ListenerKind,
 }
 
 struct Routes {
@@ -56,29 +56,29 @@ impl Router {
             debug_vars: DebugVars::new(components),
             dispatcher,
         };
-        Self { routes: Arc::new(routes), surface: Surface::All }
+        Self { routes: Arc::new(routes), listener_kind: ListenerKind::All }
     }
 
     /// Returns the router for a listener that is about to open. The probes do not report the
     /// member as ready until this has been called for a client listener.
-    pub fn serving(&self, surface: Surface) -> Self {
-        if surface != Surface::Metrics {
+    pub fn for_listener(&self, listener_kind: ListenerKind) -> Self {
+        if listener_kind != ListenerKind::Metrics {
             self.routes.health.mark_serving();
         }
-        Self { routes: self.routes.clone(), surface }
+        Self { routes: self.routes.clone(), listener_kind }
     }
 
     async fn route_http(&self, request: Request<RequestBody>) -> Response<Body> {
         let routes = &self.routes;
-        match self.surface {
-            Surface::All | Surface::Http => {
+        match self.listener_kind {
+            ListenerKind::All | ListenerKind::Http => {
                 routes.guard.serve(request, |request| routes.client(request)).await
             }
-            Surface::Metrics => match path::redirect(request.uri()) {
+            ListenerKind::Metrics => match path::redirect(request.uri()) {
                 Some(redirect) => redirect,
                 None => routes.monitoring(request).await,
             },
-            Surface::Grpc => response::not_found(),
+            ListenerKind::Grpc => response::not_found(),
         }
     }
 }
@@ -93,7 +93,9 @@ impl Service<Request<RequestBody>> for Router {
     }
 
     fn call(&mut self, request: Request<RequestBody>) -> ResponseFuture {
-        if matches!(self.surface, Surface::All | Surface::Grpc) && grpc::is_grpc(&request) {
+        if matches!(self.listener_kind, ListenerKind::All | ListenerKind::Grpc)
+            && grpc::is_grpc(&request)
+        {
             return self.routes.dispatcher.dispatch(request);
         }
         let router = self.clone();

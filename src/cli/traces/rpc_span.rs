@@ -39,7 +39,7 @@ impl RpcSpan {
     }
 
     pub fn end(self) -> Span {
-        let end = crate::clock::since_1970();
+        let end = crate::clock::unix_time();
         let nanos = |time: Duration| time.as_nanos().try_into().unwrap_or(u64::MAX);
         let (trace_id, parent_span_id) = match self.parent {
             Some(parent) => (parent.trace, parent.span.get().to_be_bytes().into()),

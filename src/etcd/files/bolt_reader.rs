@@ -42,14 +42,14 @@ type Visit<'a> = dyn FnMut(u32, &[u8], &[u8]) -> Result<()> + 'a;
 impl Database {
     pub fn open(path: &Path) -> Result<Self> {
         // Opening a pipe would wait for a writer.
-        if !path.metadata().cannot("open", path)?.is_file() {
+        if !path.metadata().io_context("open", path)?.is_file() {
             return Err(not_a_database(path));
         }
-        let file = File::open(path).cannot("open", path)?;
+        let file = File::open(path).io_context("open", path)?;
         if let Err(TryLockError::WouldBlock) = file.try_lock_shared() {
             return Err(Error::Locked { path: path.to_owned() });
         }
-        let length = file.metadata().cannot("open", path)?.len();
+        let length = file.metadata().io_context("open", path)?.len();
         let meta_at = |offset: u64| {
             let mut bytes = [0; Meta::BYTES];
             file.read_exact_at(&mut bytes, offset + PAGE_HEADER as u64).ok()?;
@@ -149,7 +149,7 @@ impl Database {
 
     fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>> {
         let mut bytes = vec![0; length as usize];
-        self.file.read_exact_at(&mut bytes, offset).cannot("read", &self.path).map(|()| bytes)
+        self.file.read_exact_at(&mut bytes, offset).io_context("read", &self.path).map(|()| bytes)
     }
 }
 

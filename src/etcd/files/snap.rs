@@ -21,13 +21,13 @@ impl RaftSnapshot {
     /// Lists the `.snap` files in a folder, newest first. Their names begin with the term and the
     /// index.
     pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
-        let names = files::list(folder).cannot("list", folder)?;
+        let names = files::list(folder).io_context("list", folder)?;
         let names = names.iter().rev().filter(|name| name.ends_with(".snap"));
         Ok(names.map(|name| folder.join(name)).collect())
     }
 
     pub fn read(path: &Path) -> Result<Self> {
-        let file = fs::read(path).cannot("read", path)?;
+        let file = fs::read(path).io_context("read", path)?;
         let snapshot = EtcdSnapFile::decode(Bytes::from(file))
             .ok()
             .filter(|file| file.checksum == crc32c::crc32c(&file.snapshot))

@@ -75,7 +75,7 @@ impl Tail {
 /// Reads the records of every segment from the one that holds entry `index`. A torn write at the
 /// end of the last segment is dropped.
 pub fn read_log(directory: &Path, index: u64) -> Result<Vec<WalRecord>> {
-    let names = files::list(directory).cannot("list", directory)?;
+    let names = files::list(directory).io_context("list", directory)?;
     let segments: Vec<_> =
         names.iter().filter_map(|name| Some((name, parse_name(name)?))).collect();
     let first = segments.iter().rposition(|(_, (_, first_index))| *first_index <= index);
@@ -89,7 +89,7 @@ pub fn read_log(directory: &Path, index: u64) -> Result<Vec<WalRecord>> {
     let mut reader = Reader { checksum: None, records: Vec::new() };
     for (nth, (name, _)) in segments.iter().enumerate() {
         let path = directory.join(name);
-        let segment = fs::read(&path).cannot("read", &path)?;
+        let segment = fs::read(&path).io_context("read", &path)?;
         reader.segment(&segment, nth + 1 == segments.len()).map_err(|offset| {
             Error::damaged(
                 &path,

@@ -19,23 +19,23 @@ use parking_lot::Mutex;
 const SMALL_FRAME_BYTES: usize = 4 << 10;
 
 /// The half of a request body that the service reads.
-pub enum RequestData {
+pub enum Http2Body {
     /// The whole body had arrived, in at most one frame, when its stream was accepted.
     Whole(Option<Bytes>),
     /// The body is still arriving, and a [`Receiver`] fills the backlog.
-    Streaming { backlog: Arc<Mutex<Backlog>>, window: FlowControl },
+    Streaming { backlog: Arc<Mutex<ReceiveBuffer>>, window: FlowControl },
 }
 
 /// The half of a request body that takes frames from h2. It must [run](Self::run) concurrently with
 /// the service.
 pub struct Receiver {
     stream: RecvStream,
-    backlog: Arc<Mutex<Backlog>>,
+    backlog: Arc<Mutex<ReceiveBuffer>>,
 }
 
 /// The data that has been received and not yet read by the service.
 #[derive(Default)]
-pub struct Backlog {
+pub struct ReceiveBuffer {
     chunks: VecDeque<Bytes>,
     /// The small frames that arrived after all of `chunks`, concatenated.
     joined: BytesMut,
@@ -44,9 +44,9 @@ pub struct Backlog {
     reader: Option<Waker>,
 }
 
-impl RequestData {
+impl Http2Body {
     pub fn new(mut stream: RecvStream) -> (Self, Option<Receiver>) {
-        let mut backlog = Backlog::default();
+        let mut backlog = ReceiveBuffer::default();
         match stream.poll_data(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(None) => return (Self::Whole(None), None),
             Poll::Ready(Some(Ok(data))) if stream.is_end_stream() => {
@@ -103,7 +103,7 @@ impl Drop for Receiver {
     }
 }
 
-impl Backlog {
+impl ReceiveBuffer {
     fn add(&mut self, received: Option<Result<Bytes, h2::Error>>) {
         match received {
             _ if self.end.is_some() => {}
@@ -150,7 +150,7 @@ mod tests {
 
     #[test]
     fn small_frames_are_joined_in_order_and_an_error_comes_after_them() {
-        let (mut backlog, large) = (Backlog::default(), vec![b'-'; SMALL_FRAME_BYTES]);
+        let (mut backlog, large) = (ReceiveBuffer::default(), vec![b'-'; SMALL_FRAME_BYTES]);
         for data in [&b"a"[..], b"b", b"c", &large, b"d", b"e"] {
             backlog.add(Some(Ok(Bytes::copy_from_slice(data))));
         }

@@ -10,11 +10,11 @@ use http_body::{Body, Frame};
 use hyper::body::Incoming;
 use tower::BoxError;
 
-use self::http2::RequestData;
+use self::http2::Http2Body;
 
 pub enum RequestBody {
     Http1(Incoming),
-    Http2(RequestData),
+    Http2(Http2Body),
 }
 
 /// The error for a body whose client disconnected or cancelled the request before the body's end.

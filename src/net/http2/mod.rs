@@ -8,7 +8,7 @@
 //! for long. There is no server push, and a request's trailers are ignored.
 
 mod authority;
-mod corked_writer;
+mod buffered_socket;
 mod frame;
 mod hpack;
 mod keepalive;
@@ -36,12 +36,12 @@ use tracing::debug;
 use self::authority::AuthorityRepair;
 #[cfg(any(test, fuzzing))]
 pub use self::authority::repair_frames;
-use self::corked_writer::CorkedWriter;
+use self::buffered_socket::BufferedSocket;
 use self::keepalive::Keepalive;
 use self::resets::ResetScanner;
-use self::streams::Streams;
+use self::streams::StreamExecutor;
 use super::body::RequestBody;
-use super::body::http2::RequestData;
+use super::body::http2::Http2Body;
 use super::connection::{
     CONNECTION_WINDOW, Connection, HttpService, MAX_HEADER_BYTES, STREAM_WINDOW, ServeOptions,
 };
@@ -61,7 +61,7 @@ type H2Connection<S> = h2::server::Connection<S, Bytes>;
 
 /// Serves a socket from which the [`PREFACE`] has already been read.
 pub async fn serve(socket: impl Socket, service: impl HttpService, connection: Connection) {
-    let mut socket = CorkedWriter::new(socket);
+    let mut socket = BufferedSocket::new(socket);
     let (keepalive, last_accepted) = (Keepalive::new(connection.options), AtomicU32::new(0));
     let frames = InspectReader::new(socket.clone(), |_| keepalive.record_read());
     let reader = tokio::io::AsyncReadExt::chain(PREFACE, AuthorityRepair::new(frames));
@@ -70,14 +70,14 @@ pub async fn serve(socket: impl Socket, service: impl HttpService, connection: C
         resets.scan(written, |cause| connection.reject(Protocol::Http2, cause));
     });
 
-    let streams = Streams::new();
-    let (streams_ref, connection_ref, accepted) = (&streams, &connection, &last_accepted);
+    let streams = StreamExecutor::new();
+    let (streams_ref, connection_ref, last_accepted_ref) = (&streams, &connection, &last_accepted);
     let accept = move |request, sender: SendResponse<Bytes>| {
-        accepted.store(sender.stream_id().as_u32(), Relaxed);
+        last_accepted_ref.store(sender.stream_id().as_u32(), Relaxed);
         streams_ref.add(serve_stream(service.clone(), connection_ref, request, sender));
     };
-    let driving = drive(tokio::io::join(reader, writer), &connection, &keepalive, accept);
-    match streams.run(socket.clone(), driving).await {
+    let connection_future = drive(tokio::io::join(reader, writer), &connection, &keepalive, accept);
+    match streams.run(socket.clone(), connection_future).await {
         // Closing a socket that the client still writes to would discard the responses that the
         // client has not read yet.
         Ok(Ok(Closed::ByClient)) if connection.stop.is_cancelled() => {
@@ -147,10 +147,11 @@ async fn serve_stream(
 ) {
     let (head, stream) = request.into_parts();
     let is_head_request = head.method == Method::HEAD;
-    let (data, receiver) = RequestData::new(stream);
+    let (data, frame_receiver) = Http2Body::new(stream);
     let request = connection.prepare(Request::from_parts(head, RequestBody::Http2(data)));
 
-    let mut receiving = pin!(OptionFuture::from(receiver.map(|receiver| receiver.run())).fuse());
+    let mut receiving =
+        pin!(OptionFuture::from(frame_receiver.map(|frame_receiver| frame_receiver.run())).fuse());
     let mut sending = pin!(response::send(service.oneshot(request), sender, is_head_request));
     // An error means that the stream or its connection is gone, so it cannot be reported to the
     // client.

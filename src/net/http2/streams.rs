@@ -19,18 +19,18 @@ use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::task::unconstrained;
 
-use super::corked_writer::CorkedWriter;
+use super::buffered_socket::BufferedSocket;
 use crate::net::socket::Socket;
 
 /// How many times the connection and its streams are each polled before the task yields.
 const ROUNDS: usize = 3;
 
 /// The streams that a connection has accepted since they last ran.
-pub struct Streams<F> {
+pub struct StreamExecutor<F> {
     opened: Mutex<Vec<F>>,
 }
 
-impl<F: Future<Output = ()>> Streams<F> {
+impl<F: Future<Output = ()>> StreamExecutor<F> {
     pub fn new() -> Self {
         Self { opened: Mutex::default() }
     }
@@ -43,7 +43,7 @@ impl<F: Future<Output = ()>> Streams<F> {
     /// remaining streams run to completion.
     pub async fn run<T>(
         &self,
-        socket: CorkedWriter<impl Socket>,
+        socket: BufferedSocket<impl Socket>,
         connection: impl Future<Output = T>,
     ) -> io::Result<T> {
         let mut running = FuturesUnordered::new();
@@ -57,7 +57,7 @@ impl<F: Future<Output = ()>> Streams<F> {
     async fn run_concurrently<T>(
         &self,
         running: &mut FuturesUnordered<F>,
-        socket: CorkedWriter<impl Socket>,
+        socket: BufferedSocket<impl Socket>,
         connection: impl Future<Output = T>,
     ) -> io::Result<T> {
         let mut connection = pin!(connection);

@@ -42,14 +42,14 @@ impl TlsAcceptor {
     /// Performs the handshake. If the client is rejected, this records the cause and returns
     /// `None`. With `allows_plain`, a client that does not begin a handshake is admitted without
     /// TLS.
-    pub async fn admit(
+    pub async fn handshake(
         &self,
         socket: Box<dyn Socket>,
         address: Option<SocketAddr>,
         allows_plain: bool,
         rejections: &Rejections,
     ) -> Option<Admitted> {
-        let admit = async {
+        let handshake = async {
             if !allows_plain {
                 return self.accept(socket, address).await;
             }
@@ -60,7 +60,7 @@ impl TlsAcceptor {
                 _ => Ok((Box::new(socket) as _, Remote { address, ..Remote::default() })),
             }
         };
-        let error = match tokio::time::timeout(HANDSHAKE_TIMEOUT, admit).await {
+        let error = match tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await {
             Ok(Ok(admitted)) => return Some(admitted),
             Ok(Err(error)) => error,
             Err(_) => io::Error::other("tls: handshake timed out"),

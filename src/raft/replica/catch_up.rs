@@ -3,7 +3,7 @@
 //!
 //! raft-rs limits the number of unacknowledged messages but not their size, and lets one more go
 //! for each heartbeat response. That is safe only while a follower lacks less than
-//! [`Bounds::in_flight`]. For a follower that lacks more, raft's limit is kept at zero, and this
+//! [`Limits::in_flight`]. For a follower that lacks more, raft's limit is kept at zero, and this
 //! module raises it briefly for as many messages as fit the bound.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,7 +16,7 @@ use tracing::warn;
 use super::log_cache::{LogCache, starting_at};
 use super::settings::Settings;
 use crate::ids::MemberId;
-use crate::raft::bounds::Bounds;
+use crate::raft::limits::Limits;
 use crate::raft::log_reader;
 use crate::raft::state_machine::AppliedState;
 use crate::storage;
@@ -37,7 +37,7 @@ pub struct CatchUp {
     /// retained for them even while they are inactive.
     restoring: BTreeSet<u64>,
     catch_up_entries: u64,
-    bounds: Bounds,
+    limits: Limits,
 }
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ impl CatchUp {
             lagging: BTreeMap::new(),
             restoring: BTreeSet::new(),
             catch_up_entries: settings.catch_up_entries,
-            bounds: settings.bounds,
+            limits: settings.limits,
         }
     }
 
@@ -112,7 +112,7 @@ impl CatchUp {
         match entries {
             Ok(entries) => drop(cache.fetched.insert(job.follower, entries)),
             // The entries were compacted, and their segment removed, while the job waited.
-            Err(_) if job.first <= cache.base() => {}
+            Err(_) if job.first <= cache.truncated_index() => {}
             Err(error) => {
                 let peer = MemberId(job.follower);
                 warn!(%error, %peer, "cannot read the log for a follower; sending a snapshot");
@@ -126,25 +126,28 @@ impl CatchUp {
 
     /// Compacts the entries that are flushed, and that no follower is likely to need.
     pub fn compact_log(&mut self, raft: &mut Raft, applied: &AppliedState) {
-        raft.mut_store().evict(self.bounds.log_cache);
+        raft.mut_store().evict(self.limits.max_log_cache_bytes);
         self.restoring.retain(|&id| {
             progress(raft, id).is_some_and(|progress| {
                 progress.state != ProgressState::Replicate
-                    || is_far_behind(raft, progress, &self.bounds)
+                    || is_far_behind(raft, progress, &self.limits)
             })
         });
         let cache = raft.store();
         // A single member needs no spare entries, since a member that joins begins with a snapshot.
         let spare = if applied.members.len() == 1 { 0 } else { self.catch_up_entries };
         let unneeded = applied.index.saturating_sub(spare);
-        let unneeded = unneeded.max(cache.base_within(self.bounds.spare_log));
+        let unneeded =
+            unneeded.max(cache.base_within(self.limits.max_log_bytes_for_inactive_follower));
         // If a follower takes data faster than clients write it, its snapshot arrives before the
         // log has grown by the size of a snapshot.
-        let max_held = self.bounds.held_log.max(2 * applied.snapshot_bytes);
+        let max_held =
+            self.limits.max_log_bytes_for_lagging_follower.max(2 * applied.snapshot_bytes);
         let followers = self.active.keys().chain(&self.restoring);
-        let held = followers
-            .filter_map(|&id| progress(raft, id).map(resumes_after))
-            .filter(|&index| index >= cache.base() && cache.bytes_after(index) <= max_held);
+        let held =
+            followers.filter_map(|&id| progress(raft, id).map(resumes_after)).filter(|&index| {
+                index >= cache.truncated_index() && cache.bytes_after(index) <= max_held
+            });
         let unneeded = held.fold(unneeded, u64::min);
         raft.mut_store().compact(unneeded);
     }
@@ -158,8 +161,8 @@ impl CatchUp {
         read_log: &mut Vec<log_reader::Job>,
     ) {
         let cache = raft.store();
-        let may_lag =
-            cache.base() < cache.memory_base() || cache.bytes_after(0) > self.bounds.in_flight;
+        let may_lag = cache.truncated_index() < cache.last_evicted_index()
+            || cache.bytes_after(0) > self.limits.max_inflight_bytes;
         if raft.state != StateRole::Leader {
             raft.mut_store().fetched.clear();
             self.restoring.clear();
@@ -175,14 +178,14 @@ impl CatchUp {
 
     /// Removes the entries from an append that probes a lagging follower. raft repeats that append
     /// for each heartbeat response, until one is acknowledged.
-    pub fn empty_if_probe(&self, raft: &Raft, append: &mut Message) {
+    pub fn clear_entries_if_probe(&self, raft: &Raft, append: &mut Message) {
         if self.lagging.contains_key(&append.to) && is_probing(raft, append.to) {
             append.clear_entries();
         }
     }
 
     fn serve(&mut self, raft: &mut Raft, id: u64) -> Option<log_reader::Job> {
-        if is_far_behind(raft, progress(raft, id)?, &self.bounds) {
+        if is_far_behind(raft, progress(raft, id)?, &self.limits) {
             self.lagging.entry(id).or_default();
             self.send_up_to_bound(raft, id);
             raft.adjust_max_inflight_msgs(id, 0);
@@ -206,7 +209,7 @@ impl CatchUp {
             && (tried + 1..=raft.raft_log.last_index()).contains(&next_idx)
             && let cache = raft.store()
             && cache.bytes_after(matched).saturating_sub(cache.bytes_after(next_idx - 1))
-                < self.bounds.in_flight
+                < self.limits.max_inflight_bytes
         {
             tried = next_idx;
             raft.send_append(id);
@@ -262,9 +265,10 @@ fn is_probing(raft: &Raft, id: u64) -> bool {
     progress(raft, id).is_some_and(|progress| progress.state == ProgressState::Probe)
 }
 
-fn is_far_behind(raft: &Raft, progress: &Progress, bounds: &Bounds) -> bool {
+fn is_far_behind(raft: &Raft, progress: &Progress, limits: &Limits) -> bool {
     let cache = raft.store();
-    progress.matched < cache.memory_base() || cache.bytes_after(progress.matched) > bounds.in_flight
+    progress.matched < cache.last_evicted_index()
+        || cache.bytes_after(progress.matched) > limits.max_inflight_bytes
 }
 
 /// Returns the index after which a follower needs the log.

@@ -36,7 +36,7 @@ impl ElectionTimer {
         &mut self,
         raft: &mut Raft<LogCache>,
         members: &Members,
-        abstains: bool,
+        is_bound_by_leader_lease: bool,
         seems_dead: impl Fn(u64) -> bool,
     ) {
         let timeout = raft.election_timeout();
@@ -55,7 +55,7 @@ impl ElectionTimer {
             raft.election_elapsed = timeout - 1;
             self.campaign_after = (timeout + 1 + ahead).min(2 * timeout - 1);
         }
-        if abstains && raft.state != StateRole::Leader {
+        if is_bound_by_leader_lease && raft.state != StateRole::Leader {
             raft.election_elapsed =
                 raft.election_elapsed.min(self.campaign_after.saturating_sub(2));
         }

@@ -49,9 +49,9 @@ impl ForwardWindow {
 
     /// Requests are numbered in about the order in which they are sent, so every message
     /// before this request has left the link too.
-    pub fn committed(&mut self, request: u64) {
+    pub fn committed(&mut self, request_id: u64) {
         while let Some(&(highest, bytes)) = self.in_flight.front()
-            && highest <= request
+            && highest <= request_id
         {
             self.in_flight.pop_front();
             self.bytes -= bytes;

@@ -25,7 +25,7 @@ pub struct LogCache {
     /// Positions among the entries that are only on disk. The first mark is just before the oldest
     /// retained entry, and the last is just before `entries`. The entries between two marks have the
     /// term of the later mark.
-    marks: VecDeque<Mark>,
+    marks: VecDeque<TermMarker>,
     /// About how many bytes lie between two marks.
     mark_interval: u64,
     /// The entries in memory, each with its [offset](Mark::offset).
@@ -39,10 +39,10 @@ pub struct LogCache {
 }
 
 #[derive(Clone, Copy)]
-struct Mark {
+struct TermMarker {
     at: Position,
     /// The cost of all entries up to and including this one.
-    offset: u64,
+    cumulative_bytes: u64,
 }
 
 impl LogCache {
@@ -52,7 +52,7 @@ impl LogCache {
         let initial =
             HardState { commit: hard_state.commit.max(flushed.position().index), ..hard_state };
         let mut cache = Self {
-            marks: [Mark { at: base, offset: 0 }].into(),
+            marks: [TermMarker { at: base, cumulative_bytes: 0 }].into(),
             mark_interval: mark_interval as u64,
             entries: VecDeque::new(),
             fetched: BTreeMap::new(),
@@ -69,12 +69,12 @@ impl LogCache {
     }
 
     /// The index just before the oldest retained entry.
-    pub fn base(&self) -> u64 {
+    pub fn truncated_index(&self) -> u64 {
         self.marks[0].at.index
     }
 
     /// The index just before the oldest entry in memory.
-    pub fn memory_base(&self) -> u64 {
+    pub fn last_evicted_index(&self) -> u64 {
         self.last_mark().at.index
     }
 
@@ -85,62 +85,63 @@ impl LogCache {
     }
 
     /// The size of the entries that the state machine has yet to flush.
-    pub fn backlog(&self) -> usize {
+    pub fn unflushed_bytes(&self) -> usize {
         self.bytes_after(self.flushed_index())
     }
 
     /// The entries in memory that follow `index`.
     pub fn after(&self, index: u64) -> impl Iterator<Item = &Entry> {
-        let skipped = index.saturating_sub(self.memory_base()).min(self.entries.len() as u64);
+        let skipped =
+            index.saturating_sub(self.last_evicted_index()).min(self.entries.len() as u64);
         self.entries.range(skipped as usize..).map(|(entry, _)| entry)
     }
 
     /// If entry `index` is on disk only, the last such entry of its term.
     pub fn end_of_term_on_disk(&self, index: u64) -> Option<Position> {
-        let term = self.mark_from(index).filter(|_| index > self.base())?.term;
+        let term = self.mark_from(index).filter(|_| index > self.truncated_index())?.term;
         Some(self.marks[self.marks.partition_point(|mark| mark.at.term <= term) - 1].at)
     }
 
-    pub fn restart(&mut self, base: Position) {
-        self.marks = [Mark { at: base, offset: 0 }].into();
+    pub fn apply_snapshot(&mut self, base: Position) {
+        self.marks = [TermMarker { at: base, cumulative_bytes: 0 }].into();
         self.entries = VecDeque::new();
     }
 
     pub fn append(&mut self, entries: &[Entry]) {
         let Some(first) = entries.first() else { return };
-        self.entries.truncate((first.index - self.memory_base() - 1) as usize);
+        self.entries.truncate((first.index - self.last_evicted_index() - 1) as usize);
         let mut offset = self.offset(u64::MAX);
         self.entries.extend(entries.iter().map(|entry| {
-            offset += cost(entry) as u64;
+            offset += entry_size(entry) as u64;
             (entry.clone(), offset)
         }));
     }
 
     /// Drops the oldest flushed entries from memory, until it holds at most `max_bytes`.
     pub fn evict(&mut self, max_bytes: usize) {
-        while self.memory_base() < self.flushed_index()
-            && self.bytes_after(self.memory_base()) > max_bytes
+        while self.last_evicted_index() < self.flushed_index()
+            && self.bytes_after(self.last_evicted_index()) > max_bytes
         {
             self.evict_oldest();
         }
     }
 
     /// The earliest index after which at most `max_bytes` are retained, or else
-    /// [`Self::memory_base`].
+    /// [`Self::last_evicted_index`].
     pub fn base_within(&self, max_bytes: usize) -> u64 {
         let least = self.offset(u64::MAX).saturating_sub(max_bytes as u64);
-        let nth = self.marks.partition_point(|mark| mark.offset < least);
-        self.marks.get(nth).map_or(self.memory_base(), |mark| mark.at.index)
+        let nth = self.marks.partition_point(|mark| mark.cumulative_bytes < least);
+        self.marks.get(nth).map_or(self.last_evicted_index(), |mark| mark.at.index)
     }
 
     /// Stops retaining the entries through `index`, except any that are not flushed.
     pub fn compact(&mut self, index: u64) {
         let index = index.min(self.flushed_index());
-        (self.memory_base()..index).for_each(|_| self.evict_oldest());
+        (self.last_evicted_index()..index).for_each(|_| self.evict_oldest());
         while self.marks.get(1).is_some_and(|next| next.at.index <= index) {
             self.marks.pop_front();
         }
-        if self.base() < index {
+        if self.truncated_index() < index {
             self.marks[0].at = Position { index, term: self.marks[1].at.term };
         }
     }
@@ -151,14 +152,14 @@ impl LogCache {
         let last = self.last_mark();
         if last.at.term == term
             && let Some(before) = self.marks.iter().nth_back(1)
-            && last.offset - before.offset < self.mark_interval
+            && last.cumulative_bytes - before.cumulative_bytes < self.mark_interval
         {
             self.marks.pop_back();
         }
-        self.marks.push_back(Mark { at: Position { index, term }, offset });
+        self.marks.push_back(TermMarker { at: Position { index, term }, cumulative_bytes: offset });
     }
 
-    fn last_mark(&self) -> Mark {
+    fn last_mark(&self) -> TermMarker {
         self.marks[self.marks.len() - 1]
     }
 
@@ -168,10 +169,10 @@ impl LogCache {
     }
 
     fn offset(&self, index: u64) -> u64 {
-        match index.saturating_sub(self.memory_base()).min(self.entries.len() as u64) {
+        match index.saturating_sub(self.last_evicted_index()).min(self.entries.len() as u64) {
             0 => {
                 let reached = self.marks.partition_point(|mark| mark.at.index <= index);
-                self.marks[reached.saturating_sub(1)].offset
+                self.marks[reached.saturating_sub(1)].cumulative_bytes
             }
             nth => self.entries[nth as usize - 1].1,
         }
@@ -196,31 +197,31 @@ impl raft_rs::Storage for LogCache {
         _: GetEntriesContext,
     ) -> raft_rs::Result<Vec<eraftpb::Entry>> {
         let (count, max_size) = ((high - low) as usize, max_size.into().unwrap_or(u64::MAX));
-        if low > self.memory_base() {
-            return Ok(fitting(self.after(low - 1).take(count), max_size));
+        if low > self.last_evicted_index() {
+            return Ok(limit_size(self.after(low - 1).take(count), max_size));
         }
-        if low <= self.base() {
+        if low <= self.truncated_index() {
             return Err(StorageError::Compacted.into());
         }
         let fetched = self.fetched.values().find_map(|entries| starting_at(entries, low));
         let fetched = fetched.ok_or(StorageError::LogTemporarilyUnavailable)?;
-        Ok(fitting(fetched.iter().take(count), max_size))
+        Ok(limit_size(fetched.iter().take(count), max_size))
     }
 
     fn term(&self, index: u64) -> raft_rs::Result<u64> {
-        if index > self.memory_base() {
+        if index > self.last_evicted_index() {
             return Ok(self.after(index - 1).next().ok_or(StorageError::Unavailable)?.term);
         }
-        let mark = self.mark_from(index).filter(|_| index >= self.base());
+        let mark = self.mark_from(index).filter(|_| index >= self.truncated_index());
         Ok(mark.ok_or(StorageError::Compacted)?.term)
     }
 
     fn first_index(&self) -> raft_rs::Result<u64> {
-        Ok(self.base() + 1)
+        Ok(self.truncated_index() + 1)
     }
 
     fn last_index(&self) -> raft_rs::Result<u64> {
-        Ok(self.memory_base() + self.entries.len() as u64)
+        Ok(self.last_evicted_index() + self.entries.len() as u64)
     }
 
     fn snapshot(&self, _: u64, to: u64) -> raft_rs::Result<Snapshot> {
@@ -237,11 +238,11 @@ pub fn starting_at(entries: &[Entry], index: u64) -> Option<&[Entry]> {
 }
 
 /// Converts the entries that fit in `max_size`. raft needs the first entry, whatever its size.
-fn fitting<'a>(entries: impl Iterator<Item = &'a Entry>, max_size: u64) -> Vec<eraftpb::Entry> {
+fn limit_size<'a>(entries: impl Iterator<Item = &'a Entry>, max_size: u64) -> Vec<eraftpb::Entry> {
     let mut size = 0;
     let entries = entries.take_while(|entry| {
         let is_first = size == 0;
-        size += cost(entry) as u64;
+        size += entry_size(entry) as u64;
         is_first || size <= max_size
     });
     entries.cloned().map(wire::entry_to_raft).collect()
@@ -261,6 +262,6 @@ fn conf_state(source: &dyn SnapshotSource) -> ConfState {
 }
 
 /// The size of an entry, as every bound in bytes counts it.
-pub fn cost(entry: &Entry) -> usize {
+pub fn entry_size(entry: &Entry) -> usize {
     ENTRY_OVERHEAD + entry.command.len()
 }

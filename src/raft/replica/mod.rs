@@ -32,8 +32,8 @@ pub use self::proposals::{Proposal, Waiter};
 pub use self::reads::ReadResponder;
 use self::reads::Reads;
 pub use self::settings::Settings;
-use super::bounds::Bounds;
 use super::error::{Error, LogLost};
+use super::limits::Limits;
 use super::log_reader;
 use super::state_machine::{AppliedState, CommittedEntry, SnapshotSource, StateMachine};
 use super::status::Leadership;
@@ -44,7 +44,7 @@ use crate::store::Members;
 
 /// A leader transfers its leadership when one write to its log has taken this many election
 /// timeouts.
-const HUNG_DISK_ELECTIONS: usize = 3;
+const HUNG_DISK_ELECTION_TIMEOUTS: usize = 3;
 
 /// Wraps raft-rs's `RawNode`, and like it names each peer by a plain `u64`.
 ///
@@ -52,7 +52,7 @@ const HUNG_DISK_ELECTIONS: usize = 3;
 ///
 /// 1. Give it any amount of input: [`Self::tick`], requests such as [`Self::propose`], and the
 ///    `handle_*` methods, which report what has happened outside.
-/// 2. Call [`Self::poll_actions`].
+/// 2. Call [`Self::take_actions`].
 /// 3. Carry out all of the [`Actions`], in any order that their fields allow.
 ///
 /// # Invariants
@@ -75,32 +75,32 @@ pub struct Replica<S: StateMachine> {
     /// An acknowledgement that waits for the state machine to flush more of the log.
     delayed_ack: Option<Message>,
     /// The term and the vote in the last record written.
-    written_vote: (Term, MemberId),
+    written_term_and_vote: (Term, MemberId),
     /// The index of an accepted snapshot that the state machine has yet to reach.
-    installing: Option<u64>,
+    pending_snapshot_index: Option<u64>,
     /// The members that raft's configuration reflects.
     members: Arc<Members>,
     /// While this is set, the member neither campaigns nor votes, except in a leadership transfer.
-    pub abstains: bool,
-    /// The requests of [`Self::await_voters`] that have had no response.
-    awaiting_voters: Vec<(LogIndex, oneshot::Sender<bool>)>,
-    bounds: Bounds,
+    pub is_bound_by_leader_lease: bool,
+    /// The requests of [`Self::wait_until_on_all_voters`] that have had no response.
+    replication_waiters: Vec<(LogIndex, oneshot::Sender<bool>)>,
+    limits: Limits,
 }
 
 /// The work that a replica asks of its caller.
 pub struct Actions<O> {
     /// Send each message to that peer.
-    pub send: Vec<(u64, PeerMessage)>,
+    pub messages: Vec<(u64, PeerMessage)>,
     /// Send each peer that snapshot, and then call [`Replica::handle_snapshot_sent`].
     pub send_snapshot: Vec<(u64, Arc<dyn SnapshotSource>)>,
     /// Append these records in order, and then give their numbers to [`Replica::handle_persisted`].
-    pub write: Vec<(u64, LogRecord)>,
+    pub records: Vec<(u64, LogRecord)>,
     /// Read these entries from the log on disk, and then call [`Replica::handle_log_read`].
     pub read_log: Vec<log_reader::Job>,
     /// Install the accepted snapshot, before applying anything in `apply`.
-    pub install: bool,
+    pub should_install_snapshot: bool,
     /// Apply these entries in order, and then call [`Replica::handle_applied`].
-    pub apply: Vec<CommittedEntry<O>>,
+    pub committed_entries: Vec<CommittedEntry<O>>,
     /// Send each reader its read index.
     pub confirmed_reads: Vec<(ReadResponder, LogIndex)>,
 }
@@ -108,12 +108,12 @@ pub struct Actions<O> {
 impl<O> Default for Actions<O> {
     fn default() -> Self {
         Self {
-            send: Vec::new(),
+            messages: Vec::new(),
             send_snapshot: Vec::new(),
-            write: Vec::new(),
+            records: Vec::new(),
             read_log: Vec::new(),
-            install: false,
-            apply: Vec::new(),
+            should_install_snapshot: false,
+            committed_entries: Vec::new(),
             confirmed_reads: Vec::new(),
         }
     }
@@ -129,13 +129,13 @@ impl<S: StateMachine> Replica<S> {
             applied: applied.index,
             pre_vote: settings.pre_vote,
             check_quorum: true,
-            max_size_per_msg: settings.bounds.message as u64,
+            max_size_per_msg: settings.limits.max_size_per_msg as u64,
             max_inflight_msgs: catch_up::MAX_INFLIGHT_MESSAGES,
             max_committed_size_per_ready: 4 << 20,
             ..Default::default()
         };
-        let written_vote = (Term(log.hard_state.term), MemberId(log.hard_state.vote));
-        let cache = LogCache::new(log, applied.flushed.clone(), settings.bounds.message);
+        let written_term_and_vote = (Term(log.hard_state.term), MemberId(log.hard_state.vote));
+        let cache = LogCache::new(log, applied.flushed.clone(), settings.limits.max_size_per_msg);
         let mut replica = Self {
             node: RawNode::new(&config, cache, &super::logger::logger())?,
             proposals: Proposals::new(settings),
@@ -145,14 +145,14 @@ impl<S: StateMachine> Replica<S> {
             actions: Actions::default(),
             writes: VecDeque::new(),
             delayed_ack: None,
-            written_vote,
-            installing: None,
+            written_term_and_vote,
+            pending_snapshot_index: None,
             members: applied.members.clone(),
-            abstains: false,
-            awaiting_voters: Vec::new(),
-            bounds: settings.bounds,
+            is_bound_by_leader_lease: false,
+            replication_waiters: Vec::new(),
+            limits: settings.limits,
         };
-        replica.campaign_if_sole_voter();
+        replica.campaign_if_single_voter();
         if settings.initial_election_tick_advance {
             // This leaves two ticks in which a live leader can send a heartbeat.
             (2..settings.election_ticks).for_each(|_| replica.tick(|_| false));
@@ -171,38 +171,38 @@ impl<S: StateMachine> Replica<S> {
     }
 
     /// Returns the commit index.
-    pub fn committed(&self) -> u64 {
+    pub fn commit_index(&self) -> u64 {
         self.node.raft.raft_log.committed
     }
 
     /// Returns the committed entries after `index`. Those already flushed may be left out.
     pub fn committed_after(&self, index: LogIndex) -> Vec<Entry> {
         let entries = self.node.store().after(index.0);
-        entries.take_while(|entry| entry.index <= self.committed()).cloned().collect()
+        entries.take_while(|entry| entry.index <= self.commit_index()).cloned().collect()
     }
 
     /// Returns an index that is a valid read index unless another leader has been elected.
     pub fn unconfirmed_read_index(&self) -> Option<LogIndex> {
         let has_committed_in_term = self.is_leader() && self.node.raft.commit_to_current_term();
-        has_committed_in_term.then(|| LogIndex(self.committed()))
+        has_committed_in_term.then(|| LogIndex(self.commit_index()))
     }
 
     /// Returns whether this member is the leader and the only voter, so that its read index needs
     /// no confirmation.
-    pub fn is_sole_leader(&self) -> bool {
-        self.is_sole_voter() && self.unconfirmed_read_index().is_some()
+    pub fn is_single_voter_leader(&self) -> bool {
+        self.is_single_voter() && self.unconfirmed_read_index().is_some()
     }
 
     /// Returns whether a member has nine tenths of the log, which etcd requires for the promotion
     /// of a learner. Only the leader knows.
     pub fn has_caught_up(&self, id: u64) -> Option<bool> {
-        self.is_leader().then(|| self.matched(id) >= self.committed() - self.committed() / 10)
+        self.is_leader().then(|| self.matched(id) >= self.commit_index() - self.commit_index() / 10)
     }
 
     /// Returns the index after which the log on disk must keep its entries.
-    pub fn retained_after(&self) -> LogIndex {
+    pub fn truncatable_index(&self) -> LogIndex {
         let cache = self.node.store();
-        LogIndex(cache.base().min(cache.flushed_index()))
+        LogIndex(cache.truncated_index().min(cache.flushed_index()))
     }
 
     /// Returns whether this member, which has been removed, may stop. If only one voter is left,
@@ -225,8 +225,8 @@ impl<S: StateMachine> Replica<S> {
 
     /// Responds with true once every voter has `index`, or with false if this member is not
     /// the leader.
-    pub fn await_voters(&mut self, index: LogIndex, responder: oneshot::Sender<bool>) {
-        self.awaiting_voters.push((index, responder));
+    pub fn wait_until_on_all_voters(&mut self, index: LogIndex, responder: oneshot::Sender<bool>) {
+        self.replication_waiters.push((index, responder));
     }
 
     /// Begins a leadership transfer to `to`, or else to the active voter with the longest log.
@@ -247,7 +247,7 @@ impl<S: StateMachine> Replica<S> {
         self.proposals.tick();
         self.reads.tick();
         self.catch_up.tick(&mut self.node.raft);
-        self.awaiting_voters.retain(|(_, responder)| !responder.is_closed());
+        self.replication_waiters.retain(|(_, responder)| !responder.is_closed());
 
         // A leader that cannot write would go on sending heartbeats, and keep the healthy members
         // from electing another.
@@ -256,17 +256,22 @@ impl<S: StateMachine> Replica<S> {
             write.ticks
         });
         let is_disk_hung =
-            oldest_write_ticks > HUNG_DISK_ELECTIONS * self.node.raft.election_timeout();
-        if is_disk_hung || self.backlog_exceeds(self.bounds.backlog) {
+            oldest_write_ticks > HUNG_DISK_ELECTION_TIMEOUTS * self.node.raft.election_timeout();
+        if is_disk_hung || self.unflushed_exceeds(self.limits.max_unflushed_bytes) {
             self.transfer_leadership(None);
         }
         if self.members.was_removed(self.node.raft.id) {
             self.ask_voters_to_confirm_removal();
         }
         if self.is_leader() || self.may_campaign() {
-            self.election_timer.set(&mut self.node.raft, &self.members, self.abstains, seems_dead);
+            self.election_timer.set(
+                &mut self.node.raft,
+                &self.members,
+                self.is_bound_by_leader_lease,
+                seems_dead,
+            );
             self.node.tick();
-            self.campaign_if_sole_voter();
+            self.campaign_if_single_voter();
         }
     }
 
@@ -286,7 +291,8 @@ impl<S: StateMachine> Replica<S> {
                 return Err(LogLost { id: MemberId(raft.id), acknowledged: message.commit, last });
             }
             Kind::Append => {
-                message.entries.is_empty() || !self.backlog_exceeds(self.bounds.backlog)
+                message.entries.is_empty()
+                    || !self.unflushed_exceeds(self.limits.max_unflushed_bytes)
             }
             Kind::AppendReply => {
                 message.reject || message.index <= last || message.term > raft.term
@@ -297,8 +303,10 @@ impl<S: StateMachine> Replica<S> {
             }
             Kind::ReadIndex => false,
             Kind::VoteReply => message.reject || self.may_campaign(),
-            Kind::TimeoutNow => self.installing.is_none() && !self.is_sole_voter(),
-            _ => !(self.abstains && wire::is_vote_request_without_transfer(&message)),
+            Kind::TimeoutNow => self.pending_snapshot_index.is_none() && !self.is_single_voter(),
+            _ => {
+                !(self.is_bound_by_leader_lease && wire::is_vote_request_without_transfer(&message))
+            }
         };
         match wire::to_raft(from, raft.id, message).filter(|_| is_acceptable) {
             Some(message) => {
@@ -314,22 +322,25 @@ impl<S: StateMachine> Replica<S> {
     /// If it is, it must stay on disk until [`Actions::install`] asks for it.
     pub fn handle_snapshot(&mut self, from: u64, term: Term, source: &dyn SnapshotSource) -> bool {
         let (to, Term(term), position) = (self.node.raft.id, term, source.position());
-        let is_well_formed = (1..=wire::MAX_COUNTER).contains(&term)
-            && (1..=wire::MAX_COUNTER).contains(&position.index)
+        let is_well_formed = (1..=wire::MAX_INDEX_OR_TERM).contains(&term)
+            && (1..=wire::MAX_INDEX_OR_TERM).contains(&position.index)
             && (1..=term).contains(&position.term)
             && source.members().is_valid();
-        if !is_well_formed || self.installing.is_some() || position.index <= self.committed() {
+        if !is_well_formed
+            || self.pending_snapshot_index.is_some()
+            || position.index <= self.commit_index()
+        {
             return false;
         }
         let (msg_type, snapshot) = (MessageType::MsgSnapshot, Some(log_cache::metadata(source)));
         let snapshot = snapshot.into();
         self.step(Message { msg_type, from, to, term, snapshot, ..Default::default() });
         if self.node.snap().is_some() {
-            self.installing = Some(position.index);
+            self.pending_snapshot_index = Some(position.index);
             self.members = source.members().clone();
             self.proposals.handle_snapshot();
         }
-        self.installing.is_some()
+        self.pending_snapshot_index.is_some()
     }
 
     pub fn handle_snapshot_sent(&mut self, to: u64, arrived: bool) {
@@ -347,22 +358,23 @@ impl<S: StateMachine> Replica<S> {
     }
 
     /// Reports that the write with this number is durable, and so are all before it.
-    pub fn handle_persisted(&mut self, number: u64) {
-        while self.writes.front().is_some_and(|write| write.number <= number)
+    pub fn handle_persisted(&mut self, ready_number: u64) {
+        while self.writes.front().is_some_and(|write| write.ready_number <= ready_number)
             && let Some(write) = self.writes.pop_front()
         {
             // raft must know first, since the response to a held message may depend on that.
             self.node.on_persist_ready(write.last_ready);
             if write.records_snapshot {
-                self.actions.install = true;
+                self.actions.should_install_snapshot = true;
                 // The snapshot includes the effects of these entries, but not their outputs.
-                for responder in self.actions.apply.drain(..).filter_map(|(_, responder)| responder)
+                for responder in
+                    self.actions.committed_entries.drain(..).filter_map(|(_, responder)| responder)
                 {
                     let _ = responder.send(Err(Error::OutputUnknown));
                 }
             }
-            self.actions.apply.extend(write.held_entries);
-            write.held_messages.into_iter().for_each(|message| self.send(message));
+            self.actions.committed_entries.extend(write.held_entries);
+            write.held_messages.into_iter().for_each(|message| self.queue_message(message));
         }
     }
 
@@ -373,10 +385,10 @@ impl<S: StateMachine> Replica<S> {
 
     /// Reports how much the state machine has applied and flushed.
     pub fn handle_applied(&mut self, applied: &AppliedState) {
-        if applied.index < self.installing.unwrap_or(1) {
+        if applied.index < self.pending_snapshot_index.unwrap_or(1) {
             return;
         }
-        self.installing = None;
+        self.pending_snapshot_index = None;
         if !Arc::ptr_eq(&self.members, &applied.members) {
             let old = std::mem::replace(&mut self.members, applied.members.clone());
             membership::reconfigure(&mut self.node, &old, &self.members);
@@ -392,9 +404,9 @@ impl<S: StateMachine> Replica<S> {
 
     /// Returns all the work that follows from the input so far. Proposals stay queued while the
     /// leader is not connected, since one that is lost could not be sent again in the same term.
-    pub fn poll_actions(&mut self, is_connected: impl Fn(u64) -> bool) -> Actions<S::Output> {
+    pub fn take_actions(&mut self, is_connected: impl Fn(u64) -> bool) -> Actions<S::Output> {
         if let Some(ack) = self.delayed_ack.take() {
-            self.send(ack);
+            self.queue_message(ack);
         }
         loop {
             self.append_or_forward_proposals(&is_connected);
@@ -403,7 +415,7 @@ impl<S: StateMachine> Replica<S> {
                 let (raft, read_log) = (&mut self.node.raft, &mut self.actions.read_log);
                 self.catch_up.serve_lagging_followers(raft, &self.members, read_log);
                 if raft.msgs.is_empty() {
-                    self.respond_to_those_awaiting_voters();
+                    self.notify_replication_waiters();
                     return std::mem::take(&mut self.actions);
                 }
             }
@@ -418,7 +430,9 @@ impl<S: StateMachine> Replica<S> {
         let raft = &self.node.raft;
         let (term, leader) = (raft.term, raft.leader_id);
         if self.is_leader() {
-            if raft.lead_transferee.is_some() || self.node.store().backlog() > self.bounds.backlog {
+            if raft.lead_transferee.is_some()
+                || self.node.store().unflushed_bytes() > self.limits.max_unflushed_bytes
+            {
                 return;
             }
             let entries = self.proposals.take_to_append(Term(term), !raft.has_pending_conf());
@@ -431,7 +445,7 @@ impl<S: StateMachine> Replica<S> {
             while let Some(entries) = self.proposals.take_to_forward(Term(term)) {
                 let kind = Kind::Propose.into();
                 let message = PeerMessage { kind, term, entries, ..Default::default() };
-                self.actions.send.push((leader, message));
+                self.actions.messages.push((leader, message));
             }
         }
     }
@@ -450,7 +464,7 @@ impl<S: StateMachine> Replica<S> {
     /// Divides raft's next `Ready` into what may happen now, and what must wait for the disk.
     fn process_ready(&mut self) {
         let mut ready = self.node.ready();
-        let number = ready.number();
+        let ready_number = ready.number();
         for state in ready.take_read_states() {
             let (responders, index) = (self.reads.confirm(&state.request_ctx), state.index);
             self.actions.confirmed_reads.extend(responders.map(|to| (to, LogIndex(index))));
@@ -468,18 +482,18 @@ impl<S: StateMachine> Replica<S> {
             let snapshot = ready.snapshot().metadata.as_ref();
             let restart = snapshot.map(|at| Position { index: at.index, term: at.term });
             let entries = ready.take_entries().into_iter().map(wire::entry_from_raft).collect();
-            self.write(number, restart, entries, changes_members);
+            self.queue_write(ready_number, restart, entries, changes_members);
         }
         match self.writes.iter_mut().rfind(|write| write.is_barrier) {
             Some(barrier) => barrier.held_entries.extend(committed),
-            None => self.actions.apply.extend(committed),
+            None => self.actions.committed_entries.extend(committed),
         }
 
         let (immediate, after_sync) = (ready.take_messages(), ready.take_persisted_messages());
         self.node.advance_append_async(ready);
         match self.writes.back_mut() {
-            Some(write) => write.last_ready = number,
-            None => self.node.on_persist_ready(number),
+            Some(write) => write.last_ready = ready_number,
+            None => self.node.on_persist_ready(ready_number),
         }
         let has_barrier = self.writes.iter().any(|write| write.is_barrier);
         let immediate = immediate.into_iter().map(|message| (false, message));
@@ -487,31 +501,31 @@ impl<S: StateMachine> Replica<S> {
         for (needs_sync, message) in immediate.chain(after_sync) {
             match self.writes.back_mut() {
                 Some(write) if has_barrier || needs_sync => write.hold(message),
-                _ => self.send(message),
+                _ => self.queue_message(message),
             }
         }
     }
 
     /// Asks for a record to be written. `restart` is the position of a snapshot that replaces
     /// the log.
-    fn write(
+    fn queue_write(
         &mut self,
-        number: u64,
+        ready_number: u64,
         restart: Option<Position>,
         entries: Vec<Entry>,
         changes_members: bool,
     ) {
-        let (term, vote, commit) = (self.node.raft.term, self.node.raft.vote, self.committed());
+        let (term, vote, commit) = (self.node.raft.term, self.node.raft.vote, self.commit_index());
         let new_vote = (Term(term), MemberId(vote));
-        let changes_vote = std::mem::replace(&mut self.written_vote, new_vote) != new_vote;
+        let changes_vote = std::mem::replace(&mut self.written_term_and_vote, new_vote) != new_vote;
         let cache = self.node.mut_store();
-        restart.inspect(|&base| cache.restart(base));
+        restart.inspect(|&base| cache.apply_snapshot(base));
         cache.append(&entries);
         let hard_state = Some(HardState { term, vote, commit });
-        self.actions.write.push((number, LogRecord { restart, entries, hard_state }));
+        self.actions.records.push((ready_number, LogRecord { restart, entries, hard_state }));
         self.writes.push_back(PendingWrite {
-            number,
-            last_ready: number,
+            ready_number,
+            last_ready: ready_number,
             ticks: 0,
             is_barrier: changes_vote || changes_members,
             records_snapshot: restart.is_some(),
@@ -521,7 +535,7 @@ impl<S: StateMachine> Replica<S> {
     }
 
     /// Turns a message of raft's, which no longer waits for the disk, into an action.
-    fn send(&mut self, mut message: Message) {
+    fn queue_message(&mut self, mut message: Message) {
         let to = message.to;
         match message.msg_type {
             MessageType::MsgSnapshot => {
@@ -539,28 +553,31 @@ impl<S: StateMachine> Replica<S> {
                 }
                 return;
             }
-            MessageType::MsgAppend => self.catch_up.empty_if_probe(&self.node.raft, &mut message),
+            MessageType::MsgAppend => {
+                self.catch_up.clear_entries_if_probe(&self.node.raft, &mut message)
+            }
             _ => {}
         }
-        self.actions.send.extend(wire::from_raft(message).map(|message| (to, message)));
+        self.actions.messages.extend(wire::from_raft(message).map(|message| (to, message)));
     }
 
     /// A follower with a long backlog makes the leader wait, which bounds its own memory. It does
     /// so sooner for entries that are committed already, since no client waits for those.
     fn delays_ack(&self, index: u64) -> bool {
-        self.backlog_exceeds(self.bounds.backlog / 2)
-            || index <= self.committed() && self.backlog_exceeds(self.bounds.committed_backlog)
+        self.unflushed_exceeds(self.limits.max_unflushed_bytes / 2)
+            || index <= self.commit_index()
+                && self.unflushed_exceeds(self.limits.unflushed_bytes_to_delay_catch_up)
     }
 
     /// A backlog counts only if some of it is committed, and so is sure to be flushed. Otherwise a
     /// long uncommitted tail could block the entries that would replace it.
-    fn backlog_exceeds(&self, bytes: usize) -> bool {
+    fn unflushed_exceeds(&self, bytes: usize) -> bool {
         let cache = self.node.store();
-        cache.backlog() > bytes && self.committed() > cache.flushed_index()
+        cache.unflushed_bytes() > bytes && self.commit_index() > cache.flushed_index()
     }
 
-    fn respond_to_those_awaiting_voters(&mut self) {
-        if self.awaiting_voters.is_empty() {
+    fn notify_replication_waiters(&mut self) {
+        if self.replication_waiters.is_empty() {
             return;
         }
         // A change of members that has yet to be applied may add a voter.
@@ -570,7 +587,7 @@ impl<S: StateMachine> Replica<S> {
         };
         let is_leader = self.is_leader();
         let is_settled = |(index, _): &mut (LogIndex, _)| !is_leader || *index <= on_all_voters;
-        for (_, responder) in self.awaiting_voters.extract_if(.., is_settled) {
+        for (_, responder) in self.replication_waiters.extract_if(.., is_settled) {
             let _ = responder.send(is_leader);
         }
     }
@@ -579,11 +596,13 @@ impl<S: StateMachine> Replica<S> {
     fn ask_voters_to_confirm_removal(&mut self) {
         let (kind, term) = (Kind::HeartbeatReply.into(), self.node.raft.term);
         let message = PeerMessage { kind, term, ..Default::default() };
-        self.actions.send.extend(self.members.voters().map(|voter| (voter.id, message.clone())));
+        self.actions
+            .messages
+            .extend(self.members.voters().map(|voter| (voter.id, message.clone())));
     }
 
-    fn campaign_if_sole_voter(&mut self) {
-        if self.is_sole_voter() && !self.is_leader() && self.may_campaign() {
+    fn campaign_if_single_voter(&mut self) {
+        if self.is_single_voter() && !self.is_leader() && self.may_campaign() {
             let _ = self.node.campaign();
         }
     }
@@ -591,7 +610,9 @@ impl<S: StateMachine> Replica<S> {
     /// raft requires that a new leader's log is on disk, and that its unapplied part is readable.
     fn may_campaign(&self) -> bool {
         let log = &self.node.raft.raft_log;
-        self.installing.is_none() && log.persisted == log.last_index() && self.writes.is_empty()
+        self.pending_snapshot_index.is_none()
+            && log.persisted == log.last_index()
+            && self.writes.is_empty()
     }
 
     fn step(&mut self, message: Message) {
@@ -609,7 +630,7 @@ impl<S: StateMachine> Replica<S> {
         self.node.raft.state == StateRole::Leader
     }
 
-    fn is_sole_voter(&self) -> bool {
+    fn is_single_voter(&self) -> bool {
         self.node.raft.promotable() && self.node.raft.prs().is_singleton()
     }
 }

@@ -6,7 +6,7 @@ use crate::raft::state_machine::CommittedEntry;
 
 pub struct PendingWrite<O> {
     /// The number of the `Ready` that it came from.
-    pub number: u64,
+    pub ready_number: u64,
     /// The last `Ready` that it completes. One with nothing to write waits for the write before it.
     pub last_ready: u64,
     /// For how many ticks it has been the oldest write.

@@ -11,23 +11,23 @@ use chainfire_proto::internal::Entry;
 use tokio::sync::oneshot;
 
 use super::forwarding::ForwardWindow;
-use super::log_cache::cost;
+use super::log_cache::entry_size;
 use super::settings::Settings;
 use crate::ids::{MemberId, Term};
-use crate::raft::bounds::Bounds;
 use crate::raft::error::{Error, Result};
-use crate::raft::state_machine::{Responder, StateMachine};
+use crate::raft::limits::Limits;
+use crate::raft::state_machine::{ResultSender, StateMachine};
 
 /// Past either of these bounds, a local proposal is refused.
 const MAX_WAITING: usize = 65_536;
 const MAX_WAITING_BYTES: usize = 256 << 20;
 /// Past this bound, a forwarded proposal is dropped. The windows of seven followers fit, so only a leader
 /// that has appended nothing for a long time gets here.
-const MAX_FORWARDED_BYTES: usize = 8 * Bounds::DEFAULT.in_flight;
+const MAX_FORWARDED_BYTES: usize = 8 * Limits::DEFAULT.max_inflight_bytes;
 
 pub struct Proposal<O> {
     /// The number in the entry's [id](crate::raft::ProposalId).
-    pub request: u64,
+    pub request_id: u64,
     /// The entry, which has no index or term yet.
     pub entry: Entry,
     pub waiter: Waiter<O>,
@@ -36,7 +36,7 @@ pub struct Proposal<O> {
 /// What the caller of a proposal waits for.
 pub enum Waiter<O> {
     /// It gets the output of the entry once that is applied.
-    Applied(Responder<O>),
+    Applied(ResultSender<O>),
     /// It gets the term of the entry once that is committed, without waiting for it to be applied.
     Committed(oneshot::Sender<Result<Term>>),
 }
@@ -64,7 +64,7 @@ struct Forwarded {
 }
 
 /// A proposal that has been appended or forwarded.
-struct Sent<O> {
+struct InFlight<O> {
     proposal: Proposal<O>,
     /// The only term in which it can appear, or `None` if a snapshot may include it.
     term: Option<Term>,
@@ -74,13 +74,13 @@ pub struct Proposals<S: StateMachine> {
     member_id: MemberId,
     queued: VecDeque<Proposal<S::Output>>,
     /// The proposals that wait to commit, by request number.
-    sent: BTreeMap<u64, Sent<S::Output>>,
+    in_flight: BTreeMap<u64, InFlight<S::Output>>,
     /// The size of the commands in `queued` and `sent`.
     bytes: usize,
     /// The proposals from followers. They have a bound of their own, since they cannot be refused.
-    forwarded: VecDeque<Forwarded>,
+    from_followers: VecDeque<Forwarded>,
     forwarded_bytes: usize,
-    window: ForwardWindow,
+    forward_window: ForwardWindow,
     message_bytes: usize,
     committed_term: Term,
 }
@@ -90,19 +90,22 @@ impl<S: StateMachine> Proposals<S> {
         Self {
             member_id: MemberId(settings.id),
             queued: VecDeque::new(),
-            sent: BTreeMap::new(),
+            in_flight: BTreeMap::new(),
             bytes: 0,
-            forwarded: VecDeque::new(),
+            from_followers: VecDeque::new(),
             forwarded_bytes: 0,
-            window: ForwardWindow::new(settings.bounds.in_flight, settings.election_ticks),
-            message_bytes: settings.bounds.message,
+            forward_window: ForwardWindow::new(
+                settings.limits.max_inflight_bytes,
+                settings.election_ticks,
+            ),
+            message_bytes: settings.limits.max_size_per_msg,
             committed_term: Term(0),
         }
     }
 
     pub fn add(&mut self, proposal: Proposal<S::Output>) {
-        let is_full =
-            self.queued.len() + self.sent.len() >= MAX_WAITING || self.bytes >= MAX_WAITING_BYTES;
+        let is_full = self.queued.len() + self.in_flight.len() >= MAX_WAITING
+            || self.bytes >= MAX_WAITING_BYTES;
         if is_full {
             proposal.waiter.fail(Error::TooManyRequests);
         } else {
@@ -113,13 +116,13 @@ impl<S: StateMachine> Proposals<S> {
 
     pub fn add_forwarded(&mut self, entry: Entry, term: Term) {
         if S::is_valid(&entry) && self.forwarded_bytes < MAX_FORWARDED_BYTES {
-            self.forwarded_bytes += cost(&entry);
-            self.forwarded.push_back(Forwarded { entry, term });
+            self.forwarded_bytes += entry_size(&entry);
+            self.from_followers.push_back(Forwarded { entry, term });
         }
     }
 
     pub fn has_queued(&self) -> bool {
-        !self.queued.is_empty() || !self.forwarded.is_empty()
+        !self.queued.is_empty() || !self.from_followers.is_empty()
     }
 
     /// Takes what this member, as leader of `term`, may append. A change of members stays queued
@@ -127,20 +130,20 @@ impl<S: StateMachine> Proposals<S> {
     pub fn take_to_append(&mut self, term: Term, mut may_change_members: bool) -> Vec<Entry> {
         let mut may_append =
             |entry: &Entry| !entry.changes_members || std::mem::take(&mut may_change_members);
-        let mut entries = Vec::with_capacity(self.forwarded.len() + self.queued.len());
-        for _ in 0..self.forwarded.len() {
-            let Some(forwarded) = self.forwarded.pop_front() else { break };
+        let mut entries = Vec::with_capacity(self.from_followers.len() + self.queued.len());
+        for _ in 0..self.from_followers.len() {
+            let Some(forwarded) = self.from_followers.pop_front() else { break };
             if forwarded.term == term && !may_append(&forwarded.entry) {
-                self.forwarded.push_back(forwarded);
+                self.from_followers.push_back(forwarded);
             } else {
-                self.forwarded_bytes -= cost(&forwarded.entry);
+                self.forwarded_bytes -= entry_size(&forwarded.entry);
                 entries.extend((forwarded.term == term).then_some(forwarded.entry));
             }
         }
         for _ in 0..self.queued.len() {
             let Some(proposal) = self.queued.pop_front() else { break };
             match may_append(&proposal.entry) {
-                true => entries.push(self.send(proposal, term)),
+                true => entries.push(self.mark_in_flight(proposal, term)),
                 false => self.queued.push_back(proposal),
             }
         }
@@ -149,38 +152,38 @@ impl<S: StateMachine> Proposals<S> {
 
     /// Takes the entries of the next message to the leader of `term`, if one may go.
     pub fn take_to_forward(&mut self, term: Term) -> Option<Vec<Entry>> {
-        self.forwarded.clear();
+        self.from_followers.clear();
         self.forwarded_bytes = 0;
-        if self.queued.is_empty() || !self.window.is_open(term) {
+        if self.queued.is_empty() || !self.forward_window.is_open(term) {
             return None;
         }
         let (mut entries, mut bytes, mut highest) = (Vec::new(), 0, 0);
         while bytes < self.message_bytes
             && let Some(proposal) = self.queued.pop_front()
         {
-            bytes += cost(&proposal.entry);
-            highest = highest.max(proposal.request);
-            entries.push(self.send(proposal, term));
+            bytes += entry_size(&proposal.entry);
+            highest = highest.max(proposal.request_id);
+            entries.push(self.mark_in_flight(proposal, term));
         }
-        self.window.sent(term, highest, bytes);
+        self.forward_window.sent(term, highest, bytes);
         Some(entries)
     }
 
     /// Must see every committed entry, in order. Returns the responder that waits for its output.
-    pub fn handle_committed(&mut self, entry: &Entry) -> Option<Responder<S::Output>> {
+    pub fn handle_committed(&mut self, entry: &Entry) -> Option<ResultSender<S::Output>> {
         if std::mem::replace(&mut self.committed_term, Term(entry.term)) < entry.term {
-            let (lost, open): (BTreeMap<_, _>, _) = std::mem::take(&mut self.sent)
+            let (lost, open): (BTreeMap<_, _>, _) = std::mem::take(&mut self.in_flight)
                 .into_iter()
                 .partition(|(_, sent)| sent.term.is_some_and(|term| term < entry.term));
-            self.sent = open;
+            self.in_flight = open;
             lost.into_values().rev().for_each(|sent| self.queued.push_front(sent.proposal));
         }
-        if self.sent.is_empty() && self.window.is_empty() {
+        if self.in_flight.is_empty() && self.forward_window.is_empty() {
             return None;
         }
         let id = S::proposal_id(entry).filter(|id| id.origin == self.member_id)?;
-        self.window.committed(id.request);
-        let Sent { proposal, .. } = self.sent.remove(&id.request)?;
+        self.forward_window.committed(id.request_id);
+        let InFlight { proposal, .. } = self.in_flight.remove(&id.request_id)?;
         self.bytes -= proposal.entry.command.len();
         match proposal.waiter {
             Waiter::Applied(responder) => Some(responder),
@@ -193,22 +196,22 @@ impl<S: StateMachine> Proposals<S> {
 
     /// A snapshot does not show which proposals it includes, so none that was sent may be sent again.
     pub fn handle_snapshot(&mut self) {
-        self.sent.values_mut().for_each(|sent| sent.term = None);
-        self.window.clear();
+        self.in_flight.values_mut().for_each(|sent| sent.term = None);
+        self.forward_window.clear();
     }
 
     /// Forgets the proposals whose callers have stopped waiting.
     pub fn tick(&mut self) {
-        self.window.tick();
+        self.forward_window.tick();
         self.queued.retain(|proposal| !proposal.waiter.is_closed());
-        self.sent.retain(|_, sent| !sent.proposal.waiter.is_closed());
-        let waiting = self.queued.iter().chain(self.sent.values().map(|sent| &sent.proposal));
+        self.in_flight.retain(|_, sent| !sent.proposal.waiter.is_closed());
+        let waiting = self.queued.iter().chain(self.in_flight.values().map(|sent| &sent.proposal));
         self.bytes = waiting.map(|proposal| proposal.entry.command.len()).sum();
     }
 
-    fn send(&mut self, proposal: Proposal<S::Output>, term: Term) -> Entry {
+    fn mark_in_flight(&mut self, proposal: Proposal<S::Output>, term: Term) -> Entry {
         let entry = proposal.entry.clone();
-        self.sent.insert(proposal.request, Sent { proposal, term: Some(term) });
+        self.in_flight.insert(proposal.request_id, InFlight { proposal, term: Some(term) });
         entry
     }
 }

@@ -1,6 +1,6 @@
 //! A replica's configuration.
 
-use crate::raft::bounds::Bounds;
+use crate::raft::limits::Limits;
 
 pub struct Settings {
     pub id: u64,
@@ -11,7 +11,7 @@ pub struct Settings {
     pub initial_election_tick_advance: bool,
     /// How many applied entries are retained for a follower that is disconnected.
     pub catch_up_entries: u64,
-    pub bounds: Bounds,
+    pub limits: Limits,
     /// The source of all randomness. It must differ in each run of the process.
     pub seed: u64,
 }

@@ -6,7 +6,7 @@ use chainfire_proto::internal::{Entry, PeerMessage};
 use raft_rs::eraftpb::{self, EntryType, Message, MessageType};
 
 /// The largest index or term accepted. It is far beyond any real one, and far from overflow.
-pub const MAX_COUNTER: u64 = 1 << 62;
+pub const MAX_INDEX_OR_TERM: u64 = 1 << 62;
 
 /// The kinds of message that raft may receive from a peer.
 const KINDS: [(Kind, MessageType); 11] = [
@@ -116,7 +116,10 @@ fn is_well_formed(kind: Kind, message: &PeerMessage) -> bool {
     let PeerMessage {
         term, log_term, index, commit, commit_term, reject_hint, ref entries, ..
     } = *message;
-    if [term, log_term, index, commit, commit_term, reject_hint].iter().any(|&n| n > MAX_COUNTER) {
+    if [term, log_term, index, commit, commit_term, reject_hint]
+        .iter()
+        .any(|&n| n > MAX_INDEX_OR_TERM)
+    {
         return false;
     }
     match kind {

@@ -11,7 +11,7 @@ use tonic::{Request, Status, Streaming};
 use tracing::warn;
 
 use super::endpoint::{CLUSTER_MISMATCH, HELLO_KEY, REMOVED};
-use super::links::Transport;
+use super::outbound::Transport;
 use super::snapshot;
 use crate::ids::MemberId;
 use crate::raft::inputs::Event;
@@ -29,7 +29,7 @@ pub struct Inbound {
 }
 
 /// A peer that has opened a stream, and has passed the checks.
-pub struct Sender {
+pub struct AcceptedPeer {
     pub id: MemberId,
     metrics: PeerMetrics,
 }
@@ -73,17 +73,17 @@ impl Inbound {
     }
 
     /// Checks the request that opens a stream, and makes sure of a link on which to respond.
-    pub fn accept<T>(&self, request: &Request<T>) -> Result<Sender, Status> {
+    pub fn accept<T>(&self, request: &Request<T>) -> Result<AcceptedPeer, Status> {
         let hello = self.check(request)?;
         let link = self.transport.link_to_caller(&hello);
         let link = link.ok_or_else(|| Status::resource_exhausted("too many unknown peers"))?;
-        Ok(Sender { id: MemberId(hello.from), metrics: link.metrics.clone() })
+        Ok(AcceptedPeer { id: MemberId(hello.from), metrics: link.metrics.clone() })
     }
 
     /// Passes a peer's messages to the driver, until the stream ends or the peer is removed.
     pub fn receive_messages(
         &self,
-        Sender { id: from, metrics }: Sender,
+        AcceptedPeer { id: from, metrics }: AcceptedPeer,
         mut batches: Streaming<PeerBatch>,
     ) -> impl Future<Output = Result<Empty, Status>> + use<> {
         let (was_removed, events) =
@@ -95,14 +95,14 @@ impl Inbound {
                 metrics.received_bytes.inc_by(batch.encoded_len() as u64);
                 check_not_removed(&was_removed, from)?;
                 let event = Event::Messages { from, messages: batch.messages };
-                events.send(event).await.map_err(|_| stopping())?;
+                events.send(event).await.map_err(|_| stopping_error())?;
             }
             Ok(Empty {})
         }
     }
 }
 
-impl Sender {
+impl AcceptedPeer {
     /// Passes the chunks of a snapshot to `write`, on a thread that may block.
     pub async fn receive_snapshot<T: Send + 'static>(
         &self,
@@ -122,6 +122,6 @@ fn check_not_removed(was_removed: &WasRemoved, id: MemberId) -> Result<(), Statu
 }
 
 /// Returns the error for a peer whose request this member is too late to handle.
-pub fn stopping() -> Status {
+pub fn stopping_error() -> Status {
     Status::unavailable("the member is stopping")
 }

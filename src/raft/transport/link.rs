@@ -23,13 +23,13 @@ use tracing::{info, warn};
 use super::endpoint::{CLUSTER_MISMATCH, Endpoint, REMOVED};
 use crate::ids::{MemberId, Term};
 use crate::net;
-use crate::raft::bounds::Bounds;
 use crate::raft::inputs::Event;
+use crate::raft::limits::Limits;
 use crate::raft::metrics::PeerMetrics;
 
 /// With this much in one of a peer's queues, further messages are dropped. Flow control stops
 /// entries well short of it.
-const QUEUE_BYTES: usize = 2 * Bounds::DEFAULT.in_flight;
+const QUEUE_BYTES: usize = 2 * Limits::DEFAULT.max_inflight_bytes;
 /// A batch takes no more messages once it is this large.
 const BATCH_BYTES: usize = 1 << 20;
 
@@ -46,9 +46,9 @@ pub struct Link {
     /// Notified when a message is queued, or the link is closed.
     changed: Notify,
     /// Notified when a connection has been made.
-    connecting: Notify,
+    outbound_connected: Notify,
     /// Notified when the peer connects to this member.
-    peer_connected: Notify,
+    inbound_connected: Notify,
     pub metrics: PeerMetrics,
 }
 
@@ -107,8 +107,8 @@ impl Link {
             other_urls: Mutex::default(),
             state: Mutex::default(),
             changed: Notify::new(),
-            connecting: Notify::new(),
-            peer_connected: Notify::new(),
+            outbound_connected: Notify::new(),
+            inbound_connected: Notify::new(),
             metrics,
         }
     }
@@ -117,7 +117,7 @@ impl Link {
     pub fn handle_inbound_connection(&self, urls: &[String]) {
         *self.other_urls.lock() =
             urls.iter().filter(|url| !self.urls.contains(url)).cloned().collect();
-        self.peer_connected.notify_one();
+        self.inbound_connected.notify_one();
     }
 
     /// Messages that are queued are still sent, since one may tell the peer of its own removal.
@@ -154,7 +154,7 @@ impl Link {
     }
 
     pub async fn connected(&self) {
-        let connecting = self.connecting.notified();
+        let connecting = self.outbound_connected.notified();
         if self.client().is_none() {
             connecting.await;
         }
@@ -193,7 +193,7 @@ impl Link {
                 self.log_failure(&status);
                 last_reported = Some(status.message().to_owned());
             }
-            self.pause(endpoint.config.heartbeat_interval, was_connected).await;
+            self.wait_before_reconnect(endpoint.config.heartbeat_interval, was_connected).await;
         }
     }
 
@@ -209,11 +209,12 @@ impl Link {
 
     /// Waits before the next attempt to connect, usually for one heartbeat interval. The first attempt
     /// comes sooner, to learn whether the peer has died. So does one after the peer has connected.
-    async fn pause(&self, heartbeat: Duration, was_connected: bool) {
+    async fn wait_before_reconnect(&self, heartbeat: Duration, was_connected: bool) {
         let least = heartbeat / 10;
         tokio::time::sleep(least).await;
         if !was_connected {
-            let _ = tokio::time::timeout(heartbeat - least, self.peer_connected.notified()).await;
+            let _ =
+                tokio::time::timeout(heartbeat - least, self.inbound_connected.notified()).await;
         }
     }
 
@@ -237,7 +238,7 @@ impl Link {
             (state.connection, state.has_connected) =
                 (Some((client.clone(), Instant::now())), true);
         }
-        self.connecting.notify_waiters();
+        self.outbound_connected.notify_waiters();
         info!(peer = %self.to, "peer became active");
         // Start scripts wait for these words, which mean that the peer accepts this member.
         info!(
@@ -308,7 +309,7 @@ mod tests {
         let link = link();
         let seconds_paused = async |was_connected| {
             let start = tokio::time::Instant::now();
-            link.pause(Duration::from_secs(10), was_connected).await;
+            link.wait_before_reconnect(Duration::from_secs(10), was_connected).await;
             start.elapsed().as_secs()
         };
         assert_eq!((seconds_paused(true).await, seconds_paused(false).await), (1, 10));

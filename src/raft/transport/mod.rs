@@ -8,9 +8,9 @@
 mod endpoint;
 mod inbound;
 mod link;
-mod links;
+mod outbound;
 mod snapshot;
 
 pub use self::endpoint::Endpoint;
-pub use self::inbound::{Inbound, stopping};
-pub use self::links::{Transport, describe};
+pub use self::inbound::{Inbound, stopping_error};
+pub use self::outbound::{Transport, describe};

@@ -11,7 +11,7 @@ pub const LIVE: u64 = 0;
 
 /// Checks that the caller has `right` on every mount.
 pub fn allow_all(access: Access, right: Right) -> Result<(), Refusal> {
-    access.keys(right, KeyRange::new(b"/_chainfire/fs/", b"/_chainfire/fs0"))
+    access.check_keys(right, KeyRange::new(b"/_chainfire/fs/", b"/_chainfire/fs0"))
 }
 
 /// A record that snapshots keep copies of.
@@ -37,7 +37,7 @@ impl Layout {
 
     /// Checks that the caller has `right` on this mount.
     pub fn allow(&self, access: Access, right: Right) -> Result<(), Refusal> {
-        access.keys(right, self.data.range())
+        access.check_keys(right, self.data.range())
     }
 
     pub fn journal(&self) -> Bytes {

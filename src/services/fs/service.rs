@@ -72,7 +72,7 @@ impl Handler for FsHandler {
             layout.allow(access, Right::Write)
         }?;
 
-        let now = clock::since_1970().as_nanos() as i64;
+        let now = clock::unix_time().as_nanos() as i64;
         let done = |()| Done::default().encode_to_vec();
         let inode = |inode| InodeResponse { header: None, inode: Some(inode) }.encode_to_vec();
         let open = |keys| Editor::open(keys, &layout, now);

@@ -7,7 +7,7 @@ pub const JOURNAL: &str = "/_chainfire/regions/journal";
 
 /// Checks that the caller has `right` on all of the service's keys.
 pub fn allow(access: Access, right: Right) -> Result<(), Refusal> {
-    access.keys(right, KeyRange::new(PREFIX.as_bytes(), b"/_chainfire/regions0"))
+    access.check_keys(right, KeyRange::new(PREFIX.as_bytes(), b"/_chainfire/regions0"))
 }
 
 /// Returns the key of a record in one of the tables that are keyed by id.

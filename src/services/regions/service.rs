@@ -16,7 +16,7 @@ use super::layout::{allow, key};
 use crate::clock;
 use crate::halt::Halt;
 use crate::server::{Command, Server};
-use crate::services::checks::check_releases;
+use crate::services::checks::check_protocol_level;
 use crate::services::error::{Outcome, Result, reject};
 use crate::services::forwarder::{Forwarder, Topic};
 use crate::services::keyspace::Keyspace;
@@ -75,7 +75,7 @@ impl Regions {
                 Some(Box::new(internal::Command { kind: Some(kind), ..Default::default() }));
             command::Kind::Confined(Box::new(Confined { command, ..Default::default() }))
         });
-        check_releases(&self.server.store.view())?;
+        check_protocol_level(&self.server.store.view())?;
         self.server.quota.propose(grant.internal()).await?;
         let put = PutRequest { key: key.into(), lease, ..Default::default() };
         Ok(self.server.quota.propose(Command::put(put).internal()).await.map(drop)?)

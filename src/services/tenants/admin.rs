@@ -25,7 +25,7 @@ use crate::services;
 use crate::services::checks::check_name;
 use crate::services::error::require;
 use crate::services::keyspace::decode;
-use crate::services::{Keyspace, Outcome, check_releases, reject};
+use crate::services::{Keyspace, Outcome, check_protocol_level, reject};
 use crate::store::{Prefix, ROOT, Refusal, Revision, ops};
 
 const RESERVED_NAMES: [&str; 3] = ["iam", "metrics", "_system"];
@@ -71,7 +71,7 @@ impl TenantAdmin {
     }
 
     pub async fn create(&self, name: &str, quota: Quota) -> Outcome<Done> {
-        check_releases(&self.server.store.view())?;
+        check_protocol_level(&self.server.store.view())?;
         let (tenant, mod_revision) = self.find_tenant(name).await?;
         require!(mod_revision.is_none(), Exists, "the name {name} is taken");
         let Prefix { start: key, end: range_end } = tenant.prefix.clone();

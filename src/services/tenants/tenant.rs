@@ -53,12 +53,12 @@ impl Tenant {
         let tenant = Self::named(names[0]);
         let (quota, version) = (keys.get(&tenant.record)?, keys.view.version(&tenant.record));
         let (quota, version) = quota.zip(version).ok_or(Refusal::PermissionDenied)?;
-        Ok(Self { quota, created: version.created.0, ..tenant })
+        Ok(Self { quota, created: version.create_revision.0, ..tenant })
     }
 
     /// Whether the tenant has been deleted as of `view`.
     pub fn has_ended(&self, view: &View) -> bool {
-        view.version(&self.record).is_none_or(|version| version.created != self.created)
+        view.version(&self.record).is_none_or(|version| version.create_revision != self.created)
     }
 
     pub fn owns_lease(&self, view: &View, id: i64) -> bool {

@@ -76,7 +76,7 @@ pub(super) type Key = SmallVec<[u8; 16]>;
 pub(crate) struct Write {
     pub key: Key,
     /// The row's value with its checksum, or `None` to delete the row.
-    pub sealed: Option<Bytes>,
+    pub value_with_checksum: Option<Bytes>,
 }
 
 impl Batch {
@@ -86,7 +86,7 @@ impl Batch {
         Table::ALL.into_iter().flat_map(move |table| {
             self.writes(table)
                 .iter()
-                .map(move |write| (table, &write.key[..], write.sealed.as_deref()))
+                .map(move |write| (table, &write.key[..], write.value_with_checksum.as_deref()))
         })
     }
 
@@ -101,28 +101,37 @@ impl Batch {
         let mut row = Vec::with_capacity(message.encoded_len() + size_of::<u32>());
         message.encode(&mut row).expect("a Vec grows as needed");
         row.extend(checksum(table, key, &row));
-        self.push(table, Write { key: SmallVec::from_slice(key), sealed: Some(row.into()) });
+        self.push(
+            table,
+            Write { key: SmallVec::from_slice(key), value_with_checksum: Some(row.into()) },
+        );
     }
 
     /// Sets a row. It returns the batch's own copy of `value`, which the caller may share.
     pub(crate) fn put(&mut self, table: Table, key: &[u8], value: &[u8]) -> Bytes {
         let sealed = Bytes::from([value, &checksum(table, key, value)].concat());
         let copy = sealed.slice(..value.len());
-        self.push(table, Write { key: SmallVec::from_slice(key), sealed: Some(sealed) });
+        self.push(
+            table,
+            Write { key: SmallVec::from_slice(key), value_with_checksum: Some(sealed) },
+        );
         copy
     }
 
     pub(crate) fn delete(&mut self, table: Table, key: &[u8]) {
-        self.push(table, Write { key: SmallVec::from_slice(key), sealed: None });
+        self.push(table, Write { key: SmallVec::from_slice(key), value_with_checksum: None });
     }
 
     /// Adds a row that already has its checksum. If the checksum is wrong, it adds nothing and
     /// returns false.
     #[must_use]
     pub(crate) fn put_sealed(&mut self, table: Table, key: &[u8], sealed: Bytes) -> bool {
-        let is_valid = unseal(table, key, &sealed).is_some();
+        let is_valid = verify_checksum(table, key, &sealed).is_some();
         if is_valid {
-            self.push(table, Write { key: SmallVec::from_slice(key), sealed: Some(sealed) });
+            self.push(
+                table,
+                Write { key: SmallVec::from_slice(key), value_with_checksum: Some(sealed) },
+            );
         }
         is_valid
     }
@@ -146,7 +155,7 @@ impl Batch {
 
     pub(super) fn push(&mut self, table: Table, write: Write) {
         self.bytes += size_of::<Write>() + write.key.len();
-        self.bytes += write.sealed.as_ref().map_or(0, Bytes::len);
+        self.bytes += write.value_with_checksum.as_ref().map_or(0, Bytes::len);
         self.writes[table as usize].push(write);
     }
 }
@@ -160,7 +169,7 @@ fn checksum(table: Table, key: &[u8], value: &[u8]) -> [u8; 4] {
     hasher.finalize().to_le_bytes()
 }
 
-pub(super) fn unseal<'a>(table: Table, key: &[u8], sealed: &'a [u8]) -> Option<&'a [u8]> {
+pub(super) fn verify_checksum<'a>(table: Table, key: &[u8], sealed: &'a [u8]) -> Option<&'a [u8]> {
     let (value, stored) = sealed.split_last_chunk()?;
     (*stored == checksum(table, key, value)).then_some(value)
 }

@@ -30,7 +30,7 @@ impl Cursor {
             let from = self.after.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
             reader.scan(table, from, |key, _, sealed| {
                 let sealed = Some(Bytes::copy_from_slice(sealed));
-                batch.push(table, Write { key: key.into(), sealed });
+                batch.push(table, Write { key: key.into(), value_with_checksum: sealed });
                 if batch.bytes() < limit {
                     return Ok(ControlFlow::Continue(()));
                 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::batch::{FORMAT_KEY, unseal};
+use super::batch::{FORMAT_KEY, verify_checksum};
 use super::open_readers::OpenReaders;
 use super::overlay::Overlay;
 use super::{Batch, Snapshot, StorageBackend, Store, Table};
@@ -23,7 +23,7 @@ const CHUNK_BYTES: usize = 1 << 20;
 /// A backend from [`open`](Self::open) must be [accepted](Self::accept) before its first commit.
 /// One thread commits, and any thread may use a [`Reader`].
 pub struct Backend {
-    kind: Arc<dyn StorageBackend>,
+    engine: Arc<dyn StorageBackend>,
     store: Box<dyn Store>,
     path: Arc<Path>,
     readers: RefCell<OpenReaders>,
@@ -32,12 +32,12 @@ pub struct Backend {
 impl Backend {
     pub fn create(kind: Arc<dyn StorageBackend>, path: &Path) -> Result<Self> {
         let store = kind.create(path).map_err(with_path("create", path))?;
-        Ok(Self { kind, store, path: path.into(), readers: RefCell::default() })
+        Ok(Self { engine: kind, store, path: path.into(), readers: RefCell::default() })
     }
 
     pub fn open(kind: Arc<dyn StorageBackend>, path: &Path) -> Result<Self> {
         let store = kind.open(path).map_err(with_path("open", path))?;
-        Ok(Self { kind, store, path: path.into(), readers: RefCell::default() })
+        Ok(Self { engine: kind, store, path: path.into(), readers: RefCell::default() })
     }
 
     #[cfg(any(test, fuzzing))]
@@ -93,7 +93,7 @@ impl Backend {
     }
 
     pub fn rename(&mut self, to: &Path) -> Result<()> {
-        self.kind.rename(&self.path, to).map_err(with_path("rename", &self.path))?;
+        self.engine.rename(&self.path, to).map_err(with_path("rename", &self.path))?;
         self.path = to.into();
         Ok(())
     }
@@ -189,7 +189,7 @@ impl Reader {
     }
 
     fn check<'a>(&self, table: Table, key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8]> {
-        unseal(table, key, sealed).ok_or_else(|| {
+        verify_checksum(table, key, sealed).ok_or_else(|| {
             let row: String = key.iter().take(16).map(|byte| format!("{byte:02x}")).collect();
             self.damaged(format!("row {row} of the {} table fails its checksum", table.name()))
         })

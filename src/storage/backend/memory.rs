@@ -72,7 +72,7 @@ impl StorageBackend for Memory {
 impl Store for Shared {
     fn commit(&mut self, batch: &Batch) -> io::Result<()> {
         for (table, rows) in Table::ALL.into_iter().zip(&mut self.0.lock().0) {
-            for Write { key, sealed } in batch.writes(table) {
+            for Write { key, value_with_checksum: sealed } in batch.writes(table) {
                 match sealed {
                     Some(sealed) => Arc::make_mut(rows).insert(key[..].into(), sealed.clone()),
                     None => Arc::make_mut(rows).remove(&key[..]),

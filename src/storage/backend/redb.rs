@@ -126,19 +126,20 @@ fn write(table: &mut redb::Table<Raw, Raw>, mut writes: &[Write]) -> RedbResult<
         // Rows keyed by revision come in long ascending runs, which a cursor appends cheaply.
         let mut previous = &highest;
         let ascending = writes.iter().take_while(|write| {
-            write.sealed.is_some() && write.key > *std::mem::replace(&mut previous, &write.key)
+            write.value_with_checksum.is_some()
+                && write.key > *std::mem::replace(&mut previous, &write.key)
         });
         let (run, rest) = writes.split_at(ascending.count());
         if let Some(last) = run.last() {
             let mut cursor = table.upper_bound_mut(Bound::<&[u8]>::Unbounded)?;
-            for Write { key, sealed } in run {
+            for Write { key, value_with_checksum: sealed } in run {
                 cursor.insert_before(&key[..], sealed.as_deref().unwrap_or_default())?;
             }
             cursor.close()?;
             highest.clone_from(&last.key);
             writes = rest;
         } else {
-            match &first.sealed {
+            match &first.value_with_checksum {
                 Some(sealed) => table.insert(&first.key[..], &sealed[..])?,
                 None => table.remove(&first.key[..])?,
             };

@@ -126,7 +126,7 @@ impl Store for SledStore {
         let snapshots = Vec::from_iter(snapshots.iter().filter_map(Weak::upgrade));
         let mut changes = sled::Batch::default();
         for table in Table::ALL {
-            for Write { key, sealed } in batch.writes(table) {
+            for Write { key, value_with_checksum: sealed } in batch.writes(table) {
                 let key = IVec::from(row_key(table, key));
                 if !snapshots.is_empty() {
                     let before = tree.get(&key).map_err(to_io)?;

@@ -49,7 +49,7 @@ impl DataDir {
         let folders =
             [self.root.clone(), self.member.clone(), self.member.join("wal"), self.wal.clone()];
         let new_folders: Vec<_> = folders.iter().filter(|folder| !folder.exists()).collect();
-        files::create_directory(&self.root).cannot("create", &self.root)?;
+        files::create_directory(&self.root).io_context("create", &self.root)?;
         self.take_locks()?;
         let is_adoption = match self.contents()? {
             // Another process may have created a member while there was no directory to lock.
@@ -122,7 +122,7 @@ impl DataDir {
     /// because the marker replaces that file.
     fn prepare_for_marker(&self) -> Result<()> {
         for folder in [self.state_files().directory(), &self.wal] {
-            let free = files::free_bytes(folder).cannot("measure", folder)?;
+            let free = files::free_bytes(folder).io_context("measure", folder)?;
             if free < SPARE_BYTES {
                 let reason = format!(
                     "the disk of {folder:?} would have {free} bytes free, and needs {SPARE_BYTES}"
@@ -132,13 +132,15 @@ impl DataDir {
         }
         let destination = create_dir(self.etcd_log_destination()?)?;
         for folder in [&destination, &self.member.join("wal")] {
-            access(folder, Access::WRITE_OK).map_err(io::Error::from).cannot("write to", folder)?;
+            access(folder, Access::WRITE_OK)
+                .map_err(io::Error::from)
+                .io_context("write to", folder)?;
         }
         let (segment, kept) = (self.wal.join(ETCD_MARKER), destination.join(ETCD_MARKER));
         remove(&kept)?;
         if segment.exists() {
             let copy = |_| files::write_atomically(&kept, &fs::read(&segment)?);
-            fs::hard_link(&segment, &kept).or_else(copy).cannot("keep", &segment)?;
+            fs::hard_link(&segment, &kept).or_else(copy).io_context("keep", &segment)?;
         }
         sync_parent(&kept)
     }
@@ -150,7 +152,7 @@ impl DataDir {
         fill: impl FnOnce(&mut Backend) -> Result<T>,
     ) -> Result<T> {
         let incomplete = create_dir(self.member.clone())?.join(INCOMPLETE);
-        files::create_file(&incomplete).cannot("create", &incomplete)?;
+        files::create_file(&incomplete).io_context("create", &incomplete)?;
         sync_parent(&incomplete)?;
         create_dir(self.member.join("wal"))?;
         create_dir(self.wal.clone())?;
@@ -174,13 +176,14 @@ impl DataDir {
             remove(&self.wal.join(name))?;
         }
         let state = self.state_files().directory().to_owned();
-        unless_missing(fs::remove_dir_all(&state)).cannot("remove", &state)
+        unless_missing(fs::remove_dir_all(&state)).io_context("remove", &state)
     }
 
     /// Returns the directory to which etcd's segments are moved. It is on the same file system as
     /// they are.
     fn etcd_log_destination(&self) -> Result<PathBuf> {
-        let device = |path: &Path| path.metadata().map(|found| found.dev()).cannot("open", path);
+        let device =
+            |path: &Path| path.metadata().map(|found| found.dev()).io_context("open", path);
         // Two mounts can share a device, so the mounts are tested too. Linux refuses a rename
         // between mounts before it looks for the file, so no file has to exist.
         let crosses_mounts = fs::rename(self.wal.join("absent"), self.member.join("absent"))
@@ -200,25 +203,26 @@ fn later_etcd_segments(folder: &Path) -> Result<Vec<String>> {
 }
 
 fn create_dir(folder: PathBuf) -> Result<PathBuf> {
-    files::create_directory(&folder).cannot("create", &folder).map(|()| folder)
+    files::create_directory(&folder).io_context("create", &folder).map(|()| folder)
 }
 
 fn write(path: &Path, content: &[u8]) -> Result<()> {
-    files::write_atomically(path, content).cannot("write", path)
+    files::write_atomically(path, content).io_context("write", path)
 }
 
 fn move_into(path: &Path, folder: &Path) -> Result<()> {
-    files::rename(path, &folder.join(path.file_name().unwrap_or_default())).cannot("move", path)?;
+    files::rename(path, &folder.join(path.file_name().unwrap_or_default()))
+        .io_context("move", path)?;
     sync_parent(path)
 }
 
 fn remove(path: &Path) -> Result<()> {
-    unless_missing(fs::remove_file(path)).cannot("remove", path)
+    unless_missing(fs::remove_file(path)).io_context("remove", path)
 }
 
 fn sync_parent(path: &Path) -> Result<()> {
     let folder = path.parent().unwrap_or(path);
-    files::sync_directory(folder).cannot("sync", folder)
+    files::sync_directory(folder).io_context("sync", folder)
 }
 
 fn unless_missing(result: io::Result<()>) -> io::Result<()> {

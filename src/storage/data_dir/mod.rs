@@ -170,19 +170,19 @@ impl DataDir {
         for path in [&self.root, &self.wal] {
             let real = match path.canonicalize() {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
-                real => real.cannot("open", path)?,
+                real => real.io_context("open", path)?,
             };
             if !real.is_dir() {
-                return Err(io::Error::from(io::ErrorKind::NotADirectory)).cannot("use", path);
+                return Err(io::Error::from(io::ErrorKind::NotADirectory)).io_context("use", path);
             }
             if self.locks.iter().any(|(locked, _)| *locked == real) {
                 continue;
             }
-            let directory = File::open(path).cannot("open", path)?;
+            let directory = File::open(path).io_context("open", path)?;
             match directory.try_lock() {
                 Ok(()) => self.locks.push((real, directory)),
                 Err(TryLockError::WouldBlock) => return Err(Error::Locked { path: path.clone() }),
-                Err(TryLockError::Error(error)) => return Err(error).cannot("lock", path),
+                Err(TryLockError::Error(error)) => return Err(error).io_context("lock", path),
             }
         }
         Ok(())
@@ -191,9 +191,9 @@ impl DataDir {
 
 fn read_header(member: &Path) -> Result<DirectoryHeader> {
     let path = member.join(IDENTITY);
-    envelope::open(MAGIC, &fs::read(&path).cannot("read", &path)?, &path)
+    envelope::open(MAGIC, &fs::read(&path).io_context("read", &path)?, &path)
 }
 
 fn list(directory: &Path) -> Result<Vec<String>> {
-    files::list(directory).cannot("list", directory)
+    files::list(directory).io_context("list", directory)
 }

@@ -172,14 +172,14 @@ impl MemoryFile {
 impl DiskFile for MemoryFile {
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let range = offset as usize..offset as usize + bytes.len();
-        self.reserve(range.end as u64)?;
+        self.preallocate(range.end as u64)?;
         self.change(|file| {
             file.written[range.clone()].copy_from_slice(bytes);
             file.dirty.push(range);
         })
     }
 
-    fn reserve(&mut self, length: u64) -> io::Result<()> {
+    fn preallocate(&mut self, length: u64) -> io::Result<()> {
         self.change(|Content { written, .. }| resize(written, written.len().max(length as usize)))
     }
 

@@ -36,7 +36,7 @@ pub trait Disk: Send + Sync {
 pub trait DiskFile: Send {
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Extends the file with zeros, so that later syncs do not have to record a change of size.
-    fn reserve(&mut self, length: u64) -> io::Result<()>;
+    fn preallocate(&mut self, length: u64) -> io::Result<()>;
     fn truncate(&mut self, length: u64) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
 }
@@ -94,7 +94,7 @@ impl DiskFile for RealFile {
         self.file.write_all_at(bytes, offset)
     }
 
-    fn reserve(&mut self, length: u64) -> io::Result<()> {
+    fn preallocate(&mut self, length: u64) -> io::Result<()> {
         match fallocate(&self.file, FallocateFlags::empty(), 0, length) {
             // Preallocation only improves speed. If the disk is full, the write itself reports
             // that.

@@ -57,7 +57,7 @@ impl Reader {
 
     /// Finds the newest segment that was started before the log reached `index`.
     fn seek(&self, index: u64) -> Result<Cursor> {
-        let names = self.disk.list().cannot("list", self.disk.path())?;
+        let names = self.disk.list().io_context("list", self.disk.path())?;
         let mut found = None;
         for sequence in names.iter().rev().filter_map(|name| segment_sequence(name)) {
             let segment = found.insert(read_header(&*self.disk, self.identity, sequence)?);
@@ -102,7 +102,7 @@ impl Reader {
 
     fn open(&self, at: &Cursor) -> Result<Box<dyn Read>> {
         let name = segment_name(at.segment.sequence);
-        self.disk.read_from(&name, at.offset).cannot("read", &self.path(at))
+        self.disk.read_from(&name, at.offset).io_context("read", &self.path(at))
     }
 
     /// Returns the frame with its length on disk, or `None` at the end of the segment.

@@ -87,7 +87,7 @@ pub fn read_all(disk: &dyn Disk, identity: Identity) -> Result<Vec<Log>> {
 
 fn read_headers(disk: &dyn Disk, identity: Identity) -> Result<Vec<SegmentHeader>> {
     let mut headers: Vec<SegmentHeader> = Vec::new();
-    for name in disk.list().cannot("list", disk.path())? {
+    for name in disk.list().io_context("list", disk.path())? {
         let Some(sequence) = segment_sequence(&name) else { continue };
         let header = read_header(disk, identity, sequence)?;
         if headers.last().is_some_and(|previous| previous.sequence + 1 != sequence) {
@@ -109,7 +109,7 @@ fn read_segment(
 ) -> Result<Range<u64>> {
     let name = segment_name(header.sequence);
     let path = disk.path().join(&name);
-    let segment = disk.read(&name, closed_at.unwrap_or(u64::MAX)).cannot("read", &path)?;
+    let segment = disk.read(&name, closed_at.unwrap_or(u64::MAX)).io_context("read", &path)?;
     let (mut previous, mut offset) = (SECTOR, SECTOR);
     loop {
         let damaged =

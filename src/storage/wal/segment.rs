@@ -34,13 +34,13 @@ pub fn create_segment(
         content.extend(&buffer);
     }
     let name = segment_name(header.sequence);
-    disk.create(&name, &content).cannot("create", &disk.path().join(&name))
+    disk.create(&name, &content).io_context("create", &disk.path().join(&name))
 }
 
 pub fn read_header(disk: &dyn Disk, identity: Identity, sequence: u64) -> Result<SegmentHeader> {
     let name = segment_name(sequence);
     let path = disk.path().join(&name);
-    let sector = disk.read(&name, SECTOR as u64).cannot("read", &path)?;
+    let sector = disk.read(&name, SECTOR as u64).io_context("read", &path)?;
     let header: SegmentHeader = envelope::open(MAGIC, &sector, &path)?;
     let padding = sector.get(envelope::seal(MAGIC, &header).len()..).unwrap_or_default();
     if sector.len() < SECTOR || padding.iter().any(|&byte| byte != PADDING) {

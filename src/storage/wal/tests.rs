@@ -23,8 +23,8 @@ fn read(disk: &MemoryDisk) -> Result<Replay> {
     Replay::read(Box::new(disk.clone()), IDENTITY, 0, 0)
 }
 
-fn open(disk: &MemoryDisk, max_segments: usize) -> (Wal, Log) {
-    read(disk).unwrap().resume(Options { segment_bytes: 8192, max_segments }).unwrap()
+fn open(disk: &MemoryDisk, segments_to_keep: usize) -> (Wal, Log) {
+    read(disk).unwrap().resume(Options { segment_bytes: 8192, segments_to_keep }).unwrap()
 }
 
 fn record(index: u64, term: u64, command: Vec<u8>) -> LogRecord {
@@ -116,10 +116,10 @@ fn segments_go_only_behind_the_backend_and_beyond_the_limit() {
     for index in 71..=75 {
         wal.append(vec![record(index, 3, vec![1; 9000])]).unwrap();
     }
-    wal.release(71).unwrap();
+    wal.purge(71).unwrap();
     assert_eq!(disk.list().unwrap().len(), 4);
     assert_eq!(read(&disk).unwrap().log.base.index, 71);
-    wal.release(75).unwrap();
+    wal.purge(75).unwrap();
     assert_eq!(disk.list().unwrap().len(), 2);
     assert_eq!(read(&disk).unwrap().log.base.index, 73);
     let recent = Replay::read(Box::new(disk), IDENTITY, 75, 0).unwrap().log;
@@ -197,7 +197,7 @@ fn a_reader_gets_the_entries_that_stand_despite_overwrites_snapshots_and_removal
             next = next.max(first + read.len() as u64);
             if random.gen_bool(0.3) {
                 released = next - 1;
-                wal.release(released).unwrap();
+                wal.purge(released).unwrap();
             }
         }
     }

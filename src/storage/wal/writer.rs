@@ -26,12 +26,12 @@ pub struct Options {
     pub segment_bytes: u64,
     /// The number of segments to keep even when the backend no longer needs them. 0 keeps all of
     /// them.
-    pub max_segments: usize,
+    pub segments_to_keep: usize,
 }
 
 impl Options {
-    pub fn keeping(max_segments: usize) -> Self {
-        Self { segment_bytes: 32 << 20, max_segments }
+    pub fn with_segments_to_keep(segments_to_keep: usize) -> Self {
+        Self { segment_bytes: 32 << 20, segments_to_keep }
     }
 }
 
@@ -62,7 +62,7 @@ pub struct Wal {
     /// The end of the last frame in the newest segment.
     pub(super) length: u64,
     /// The length to which the newest segment has been preallocated.
-    reserved: u64,
+    preallocated: u64,
     last: Position,
     hard_state: HardState,
     buffer: Vec<u8>,
@@ -94,15 +94,15 @@ impl Wal {
         let name = segment_name(header.sequence);
         let path = disk.path().join(&name);
         let Range { start, end: length } = last_frame;
-        let segment = disk.read(&name, length).cannot("read", &path)?;
-        let mut file = disk.open(&name).cannot("open", &path)?;
-        file.truncate(length).cannot("truncate", &path)?;
+        let segment = disk.read(&name, length).io_context("read", &path)?;
+        let mut file = disk.open(&name).io_context("open", &path)?;
+        file.truncate(length).io_context("truncate", &path)?;
         // The last frame is written again, because it may be only in the page cache. If its sync
         // failed, the kernel has marked its pages as clean, and only a new write takes them to the
         // disk.
         file.write_at(start, segment.get(start as usize..).unwrap_or_default())
-            .cannot("write", &path)?;
-        file.sync().cannot("sync", &path)?;
+            .io_context("write", &path)?;
+        file.sync().io_context("sync", &path)?;
         Ok(Self {
             disk: disk.into(),
             options,
@@ -111,7 +111,7 @@ impl Wal {
             path,
             file,
             length,
-            reserved: 0,
+            preallocated: 0,
             last: log.last(),
             hard_state: log.hard_state,
             buffer: Vec::new(),
@@ -137,29 +137,31 @@ impl Wal {
         }
         frame::encode(&LogFrame { records }, self.header.salt, self.length, &mut self.buffer);
         let (bytes, end) = (self.buffer.len() as u64, self.length + self.buffer.len() as u64);
-        if end > self.reserved {
-            self.reserved = end.next_multiple_of(self.options.segment_bytes / 8);
-            self.file.reserve(self.reserved).cannot("extend", &self.path)?;
+        if end > self.preallocated {
+            self.preallocated = end.next_multiple_of(self.options.segment_bytes / 8);
+            self.file.preallocate(self.preallocated).io_context("extend", &self.path)?;
         }
-        self.file.write_at(self.length, &self.buffer).cannot("write", &self.path)?;
+        self.file.write_at(self.length, &self.buffer).io_context("write", &self.path)?;
         let written = Instant::now();
-        self.file.sync().cannot("sync", &self.path)?;
+        self.file.sync().io_context("sync", &self.path)?;
         self.length = end;
         self.buffer.clear();
         self.buffer.shrink_to(KEPT_BUFFER_BYTES);
         Ok(Appended { bytes, write_time: written - began, sync_time: written.elapsed() })
     }
 
-    /// Removes the oldest segments beyond `max_segments`, as long as they hold no entry after
+    /// Removes the oldest segments beyond `segments_to_keep`, as long as they hold no entry after
     /// `index`. The backend must have been flushed up to that index.
-    pub fn release(&mut self, index: u64) -> Result<()> {
-        while self.options.max_segments != 0 && self.closed.len() >= self.options.max_segments {
+    pub fn purge(&mut self, index: u64) -> Result<()> {
+        while self.options.segments_to_keep != 0
+            && self.closed.len() >= self.options.segments_to_keep
+        {
             let successor = self.closed.get(1).unwrap_or(&self.header);
             if successor.start.unwrap_or_default().index > index {
                 break;
             }
             let name = segment_name(self.closed[0].sequence);
-            self.disk.remove(&name).cannot("remove", &self.disk.path().join(&name))?;
+            self.disk.remove(&name).io_context("remove", &self.disk.path().join(&name))?;
             self.closed.pop_front();
         }
         Ok(())
@@ -177,10 +179,10 @@ impl Wal {
         create_segment(&*self.disk, &header, VecDeque::new())?;
         let name = segment_name(header.sequence);
         self.path = self.disk.path().join(&name);
-        self.file = self.disk.open(&name).cannot("open", &self.path)?;
+        self.file = self.disk.open(&name).io_context("open", &self.path)?;
         self.closed.push_back(std::mem::replace(&mut self.header, header));
         self.length = frame::SECTOR as u64;
-        self.reserved = 0;
+        self.preallocated = 0;
         Ok(())
     }
 }

@@ -40,7 +40,7 @@ impl<'a> Access<'a> {
     }
 
     /// Checks that the caller has the root role.
-    pub fn administer(self) -> Decision {
+    pub fn check_admin(self) -> Decision {
         if !self.auth.enabled {
             return Ok(());
         }
@@ -50,17 +50,17 @@ impl<'a> Access<'a> {
 
     /// Checks that the caller may read this user, which must be itself unless it is root.
     pub fn read_user(self, name: &str) -> Decision {
-        if self.caller.user == name { Ok(()) } else { self.administer() }
+        if self.caller.user == name { Ok(()) } else { self.check_admin() }
     }
 
     /// Checks that the caller may read this role, which it must have unless it is root.
     pub fn read_role(self, name: &str) -> Decision {
         let is_own = self.auth.user(&self.caller.user).is_ok_and(|user| has_role(user, name));
-        if is_own { Ok(()) } else { self.administer() }
+        if is_own { Ok(()) } else { self.check_admin() }
     }
 
     /// Checks that the caller has `right` on every key of `range`.
-    pub fn keys(self, right: Right, range: KeyRange) -> Decision {
+    pub fn check_keys(self, right: Right, range: KeyRange) -> Decision {
         let auth = self.auth;
         if !auth.enabled {
             return Ok(());
@@ -75,15 +75,15 @@ impl<'a> Access<'a> {
 
     /// Checks that the caller has `right` on every key of a lease. Renewing or revoking a lease
     /// counts as writing its keys, and listing them counts as reading them.
-    pub fn lease(self, right: Right, id: impl Into<LeaseId>) -> Decision {
+    pub fn check_lease(self, right: Right, id: impl Into<LeaseId>) -> Decision {
         let id = id.into();
-        if self.administer().is_ok() {
+        if self.check_admin().is_ok() {
             return Ok(());
         }
         self.authenticated()?;
         let mut decision = Ok(permit(self.can_see_lease(id))?);
         self.leases.scan_keys(id, |key| {
-            decision = self.keys(right, KeyRange::new(key, &[]));
+            decision = self.check_keys(right, KeyRange::new(key, &[]));
             if decision.is_ok() { Continue(()) } else { Break(()) }
         });
         decision
@@ -96,17 +96,17 @@ impl<'a> Access<'a> {
         owner.is_empty() || self.read_role(owner).is_ok()
     }
 
-    pub fn range(self, range: &RangeRequest) -> Decision {
-        self.keys(Right::Read, KeyRange::new(&range.key, &range.range_end))
+    pub fn check_range(self, range: &RangeRequest) -> Decision {
+        self.check_keys(Right::Read, KeyRange::new(&range.key, &range.range_end))
     }
 
     /// Checks a transaction's compares and both of its branches, whichever would run.
     pub fn txn(self, txn: &TxnRequest) -> Decision {
         for compare in &txn.compare {
-            self.keys(Right::Read, KeyRange::new(&compare.key, &compare.range_end))?;
+            self.check_keys(Right::Read, KeyRange::new(&compare.key, &compare.range_end))?;
         }
         both_branches(txn).try_for_each(|request| match request {
-            Request::RequestRange(range) => self.range(range),
+            Request::RequestRange(range) => self.check_range(range),
             Request::RequestPut(put) => self.put(put),
             Request::RequestDeleteRange(delete) => self.delete(delete),
             Request::RequestTxn(nested) => self.txn(nested),
@@ -114,30 +114,30 @@ impl<'a> Access<'a> {
     }
 
     /// Checks a command. Any but a write to keys, a lease grant or a lease revoke needs root.
-    pub fn command(self, command: &Kind) -> Decision {
+    pub fn check_command(self, command: &Kind) -> Decision {
         match command {
             _ if !self.auth.enabled => Ok(()),
             Kind::Put(put) => self.put(put),
             Kind::DeleteRange(delete) => self.delete(delete),
             Kind::Txn(txn) => self.txn(txn),
             Kind::GrantLease(_) => self.authenticated(),
-            Kind::RevokeLease(id) => self.lease(Right::Write, *id),
-            _ => self.administer(),
+            Kind::RevokeLease(id) => self.check_lease(Right::Write, *id),
+            _ => self.check_admin(),
         }
     }
 
     fn put(self, put: &PutRequest) -> Decision {
-        self.change(KeyRange::new(&put.key, &[]), put.prev_kv)?;
-        if put.lease == 0 { Ok(()) } else { self.lease(Right::Write, put.lease) }
+        self.check_write(KeyRange::new(&put.key, &[]), put.prev_kv)?;
+        if put.lease == 0 { Ok(()) } else { self.check_lease(Right::Write, put.lease) }
     }
 
     fn delete(self, delete: &DeleteRangeRequest) -> Decision {
-        self.change(KeyRange::new(&delete.key, &delete.range_end), delete.prev_kv)
+        self.check_write(KeyRange::new(&delete.key, &delete.range_end), delete.prev_kv)
     }
 
-    fn change(self, range: KeyRange, returns_previous: bool) -> Decision {
-        self.keys(Right::Write, range)?;
-        if returns_previous { self.keys(Right::Read, range) } else { Ok(()) }
+    fn check_write(self, range: KeyRange, returns_previous: bool) -> Decision {
+        self.check_keys(Right::Write, range)?;
+        if returns_previous { self.check_keys(Right::Read, range) } else { Ok(()) }
     }
 }
 

@@ -14,14 +14,14 @@ use rand::{Rng, SeedableRng};
 use super::spans::Spans;
 use super::*;
 use crate::storage::backend::{Batch, Table};
-use crate::store::testing::{Store, bytes, put};
+use crate::store::testing::{TestStore, bytes, put};
 use crate::store::{KeyRange, Machine, Output, Refusal, View};
 
-fn change(store: &mut Store, change: Change) -> Result<Output, Refusal> {
+fn change(store: &mut TestStore, change: Change) -> Result<Output, Refusal> {
     store.apply(Kind::Auth(AuthCommand { change: Some(change) }))
 }
 
-fn permit(store: &mut Store, kind: Type, key: &str, end: &str) {
+fn permit(store: &mut TestStore, kind: Type, key: &str, end: &str) {
     let perm = Some(Permission { perm_type: kind.into(), key: bytes(key), range_end: bytes(end) });
     let grant = AuthRoleGrantPermissionRequest { name: "ann".into(), perm };
     change(store, Change::GrantPermission(grant)).unwrap();
@@ -29,8 +29,8 @@ fn permit(store: &mut Store, kind: Type, key: &str, end: &str) {
 
 /// Returns a store with the users root and ann, each with a role of the same name. Ann may write
 /// the keys from a up to c.
-fn store_with_auth() -> Store {
-    let mut store = Store::new();
+fn store_with_auth() -> TestStore {
+    let mut store = TestStore::new();
     for name in [ROOT, "ann"] {
         let user = AddUser { name: name.into(), password_hash: bytes("hash"), options: None };
         let grant = AuthUserGrantRoleRequest { user: name.into(), role: name.into() };
@@ -44,20 +44,20 @@ fn store_with_auth() -> Store {
     store
 }
 
-fn ann(store: &Store) -> Caller {
+fn ann(store: &TestStore) -> Caller {
     Caller { user: "ann".into(), auth_revision: store.view().auth.revision() }
 }
 
-fn put_as(store: &mut Store, caller: &Caller, key: &str) -> Result<(), Refusal> {
+fn put_as(store: &mut TestStore, caller: &Caller, key: &str) -> Result<(), Refusal> {
     let (caller, kind) = (Some(caller.clone()), Some(put(key, "v")));
     store.apply_command(Command { caller, kind, ..Default::default() }).map(drop)
 }
 
-fn log_in(store: &mut Store, user: &str) -> Result<u64, Refusal> {
+fn log_in(store: &mut TestStore, user: &str) -> Result<u64, Refusal> {
     log_in_as_of(store, user, store.view().auth.revision())
 }
 
-fn log_in_as_of(store: &mut Store, user: &str, auth_revision: u64) -> Result<u64, Refusal> {
+fn log_in_as_of(store: &mut TestStore, user: &str, auth_revision: u64) -> Result<u64, Refusal> {
     let token = Some(TokenRow { user: user.into(), ..Default::default() });
     change(store, Change::IssueToken(IssueToken { token, auth_revision }))?;
     Ok(store.view().applied.index)
@@ -95,7 +95,7 @@ fn a_users_roles_are_merged_once_for_each_auth_revision() {
     }
     let reads = |view: &View, end: &[u8]| {
         let caller = Caller { user: "ann".into(), auth_revision: view.auth.revision() };
-        view.access(&caller).keys(Right::Read, KeyRange::new(b"k000", end)).is_ok()
+        view.access(&caller).check_keys(Right::Read, KeyRange::new(b"k000", end)).is_ok()
     };
     let before = store.view().clone();
     assert!(reads(&before, b"k100") && !reads(&before, b"k101"));

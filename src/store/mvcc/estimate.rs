@@ -79,7 +79,9 @@ impl SizeEstimator<'_> {
 
     /// A range that would be refused counts as 0, since its branch may not be taken.
     fn size_of_range(&self, request: &RangeRequest) -> Result<usize> {
-        let Ok(revision) = self.mvcc.readable(Revision(request.revision)) else { return Ok(0) };
+        let Ok(revision) = self.mvcc.check_read_revision(Revision(request.revision)) else {
+            return Ok(0);
+        };
         if request.range_end.is_empty() {
             let version = self.mvcc.index.get(&request.key, revision);
             return Ok(version.map_or(0, |version| encoded_bytes(&request.key, &version)));
@@ -115,7 +117,14 @@ impl SizeEstimator<'_> {
 fn encoded_bytes(key: &[u8], version: &Version) -> usize {
     let number = |value: u64| if value == 0 { 0 } else { 1 + encoded_len_varint(value) };
     let field = |length: usize| number(length as u64) + length;
-    let Version { created, modified, number: count, lease, value_length, .. } = *version;
+    let Version {
+        create_revision: created,
+        mod_revision: modified,
+        version: count,
+        lease,
+        value_length,
+        ..
+    } = *version;
     let numbers: usize =
         [created.0, modified.0, count, lease.0].map(|n| number(n as u64)).iter().sum();
     field(numbers + field(key.len()) + field(value_length as usize))
@@ -134,7 +143,7 @@ mod tests {
     /// A large response's length is sent before its values are read, so the estimate must be exact.
     #[test]
     fn an_estimate_matches_the_response() {
-        let (mut random, mut store) = (StdRng::seed_from_u64(0), Store::new());
+        let (mut random, mut store) = (StdRng::seed_from_u64(0), TestStore::new());
         let lease = i64::MIN;
         store.apply(grant(lease, 60)).unwrap();
         for _ in 0..2000 {

@@ -6,7 +6,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use bytes::Bytes;
 use chainfire_proto::mvccpb::KeyValue;
 
-use super::index::{Record, Version};
+use super::index::{ChangeRef, Version};
 use super::revision::Revision;
 use super::state::Mvcc;
 use super::values::ReadMode;
@@ -21,12 +21,12 @@ const SLICE_BYTES: usize = 1 << 20;
 pub struct Change {
     /// For a deletion, only the key and the revision are set.
     pub kv: KeyValue,
-    pub previous: Previous,
+    pub previous: PrevKv,
 }
 
 /// The key as it was one revision before a change.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Previous {
+pub enum PrevKv {
     /// The change created the key, or the revision before it has been compacted.
     None,
     Known(KeyValue),
@@ -47,8 +47,8 @@ impl Change {
     /// Returns roughly the memory that the change holds. Its encoded event is no larger.
     pub fn bytes(&self) -> usize {
         let previous = match &self.previous {
-            Previous::Known(kv) => kv.key.len() + kv.value.len(),
-            Previous::None | Previous::NotLoaded(_) => 0,
+            PrevKv::Known(kv) => kv.key.len() + kv.value.len(),
+            PrevKv::None | PrevKv::NotLoaded(_) => 0,
         };
         size_of::<Self>() + self.kv.key.len() + self.kv.value.len() + previous
     }
@@ -56,19 +56,19 @@ impl Change {
     /// Returns the bytes that loading the previous value would add to [`Self::bytes`].
     pub fn unloaded_bytes(&self) -> usize {
         match &self.previous {
-            Previous::NotLoaded(version) => self.kv.key.len() + version.value_length as usize,
-            Previous::None | Previous::Known(_) => 0,
+            PrevKv::NotLoaded(version) => self.kv.key.len() + version.value_length as usize,
+            PrevKv::None | PrevKv::Known(_) => 0,
         }
     }
 
     /// Loads the previous value, unless a compaction has passed the change itself.
     pub(in crate::store) fn with_previous(self, mvcc: &Mvcc) -> Result<Self> {
-        let Previous::NotLoaded(version) = self.previous else { return Ok(self) };
+        let PrevKv::NotLoaded(version) = self.previous else { return Ok(self) };
         let kv = self.kv;
         let previous = match Revision(kv.mod_revision).cmp(&mvcc.compact_revision) {
             Ordering::Less => return Err(Refusal::Compacted.into()),
-            Ordering::Equal => Previous::None,
-            Ordering::Greater => Previous::Known(mvcc.values.key_value(
+            Ordering::Equal => PrevKv::None,
+            Ordering::Greater => PrevKv::Known(mvcc.values.key_value(
                 kv.key.clone(),
                 &version,
                 ReadMode::Blocking,
@@ -81,7 +81,7 @@ impl Change {
 /// The changes to a range in a run of whole revisions, found in the index. No value has been read.
 pub struct HistorySlice<'a> {
     mvcc: &'a Mvcc,
-    found: Vec<Record<'a>>,
+    found: Vec<ChangeRef<'a>>,
     /// An upper bound on the encoded size of the slice's events.
     pub bytes: usize,
     /// The first revision that the slice does not cover.
@@ -102,9 +102,9 @@ impl<'a> HistorySlice<'a> {
         let next = from.max(mvcc.revision + 1);
         let mut slice = Self { mvcc, found: Vec::new(), bytes: 0, next };
         let _ = mvcc.index.for_each_change(range, from - 1, |change| {
-            let revision = change.version.modified;
+            let revision = change.version.mod_revision;
             let begins_revision =
-                slice.found.last().is_some_and(|last| last.version.modified < revision);
+                slice.found.last().is_some_and(|last| last.version.mod_revision < revision);
             if begins_revision && slice.bytes >= SLICE_BYTES {
                 slice.next = revision;
                 return Break(());
@@ -125,11 +125,7 @@ impl<'a> HistorySlice<'a> {
             let key = Bytes::copy_from_slice(change.key);
             Ok(Change {
                 kv: self.mvcc.values.key_value(key, change.version, ReadMode::Blocking)?,
-                previous: self
-                    .mvcc
-                    .index
-                    .before(change)
-                    .map_or(Previous::None, Previous::NotLoaded),
+                previous: self.mvcc.index.before(change).map_or(PrevKv::None, PrevKv::NotLoaded),
             })
         })
     }

@@ -6,7 +6,7 @@
 //!
 //! Keys and their metadata are in memory, in the `index`. Values are in the backend, behind a
 //! cache. [`Mvcc`] holds both, and each kind of request is a type that borrows it: [`RangeRead`],
-//! [`Plan`], [`Writer`], [`HistorySlice`] and [`SizeEstimator`].
+//! [`Plan`], [`WriteTxn`], [`HistorySlice`] and [`SizeEstimator`].
 //!
 //! This module knows nothing of users, members or alarms. It uses the lease table only to check
 //! that a put's lease exists, and to attach the key to it.
@@ -27,12 +27,12 @@ pub use self::estimate::{SizeEstimate, SizeEstimator};
 pub use self::hash::{
     CompactionHash, CompactionHashes, KvHash, etcd_revision, etcd_row, hash_history,
 };
-pub use self::history::{Change, HistorySlice, Previous};
+pub use self::history::{Change, HistorySlice, PrevKv};
 pub use self::index::Version;
 pub use self::range::RangeRead;
 pub use self::revision::{FullRevision, Revision};
-pub use self::rows::store_version;
+pub use self::rows::put_version_rows;
 pub use self::state::Mvcc;
 pub use self::txn::{Plan, read_txn};
 pub use self::values::ReadMode;
-pub use self::write::Writer;
+pub use self::write::WriteTxn;

@@ -110,7 +110,7 @@ impl<'a> RangeRead<'a> {
     /// change, so a non-blocking read does not begin one if there are many.
     fn revision_to_walk(&self) -> Result<Revision> {
         let Self { mvcc, request, mode } = *self;
-        let revision = mvcc.readable(Revision(request.revision))?;
+        let revision = mvcc.check_read_revision(Revision(request.revision))?;
         let is_old = revision < mvcc.revision
             && !keys(request).is_single()
             && mvcc.index.has_more_changes_than(NON_BLOCKING_STEPS, revision);
@@ -119,7 +119,7 @@ impl<'a> RangeRead<'a> {
 
     fn range_of_one(&self) -> Result<RangeResponse> {
         let Self { mvcc, request, mode } = *self;
-        let revision = mvcc.readable(Revision(request.revision))?;
+        let revision = mvcc.check_read_revision(Revision(request.revision))?;
         let found = mvcc.index.get(&request.key, revision);
         let mut kvs = Vec::new();
         if let Some(version) =
@@ -176,9 +176,9 @@ impl<'a> RangeRead<'a> {
             seen += 1;
             let rank = match target {
                 SortTarget::Key | SortTarget::Value => seen as i64,
-                SortTarget::Version => version.number,
-                SortTarget::Create => version.created.0,
-                SortTarget::Mod => version.modified.0,
+                SortTarget::Version => version.version,
+                SortTarget::Create => version.create_revision.0,
+                SortTarget::Mod => version.mod_revision.0,
             };
             let rank = if descends { !rank } else { rank };
             if last_kept.is_none_or(|last| rank < last) {
@@ -235,6 +235,6 @@ fn has_filters(request: &RangeRequest) -> bool {
 fn passes_filters(request: &RangeRequest, version: &Version) -> bool {
     let within =
         |revision: Revision, min: i64, max: i64| revision >= min && (max == 0 || revision <= max);
-    within(version.modified, request.min_mod_revision, request.max_mod_revision)
-        && within(version.created, request.min_create_revision, request.max_create_revision)
+    within(version.mod_revision, request.min_mod_revision, request.max_mod_revision)
+        && within(version.create_revision, request.min_create_revision, request.max_create_revision)
 }

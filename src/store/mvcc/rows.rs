@@ -14,12 +14,12 @@ use crate::store::lease::LeaseId;
 use crate::store::rows::decode;
 
 /// Adds a version's rows to `batch`. Returns the batch's copy of the value, for the caller to share.
-pub fn store_version(batch: &mut Batch, key: &Bytes, version: &Version, value: &[u8]) -> Bytes {
-    let revision = version.revision().encode();
+pub fn put_version_rows(batch: &mut Batch, key: &Bytes, version: &Version, value: &[u8]) -> Bytes {
+    let revision = version.full_revision().encode();
     let row = KeyRow {
         key: key.clone(),
-        create_revision: version.created.0,
-        version: version.number,
+        create_revision: version.create_revision.0,
+        version: version.version,
         lease: version.lease.0,
         value_length: version.value_length,
     };
@@ -28,7 +28,7 @@ pub fn store_version(batch: &mut Batch, key: &Bytes, version: &Version, value: &
 }
 
 pub fn delete_version(batch: &mut Batch, version: &Version) {
-    let revision = version.revision().encode();
+    let revision = version.full_revision().encode();
     batch.delete(Table::Keys, &revision);
     if version.value_length > 0 {
         batch.delete(Table::Values, &revision);
@@ -45,11 +45,11 @@ pub fn for_each_version(reader: &Reader, visit: &mut impl FnMut(Bytes, Version))
         };
         let row: KeyRow = decode(reader, row)?;
         let version = Version {
-            modified: last.main,
+            mod_revision: last.main,
             sub: last.sub,
             value_length: row.value_length,
-            created: Revision(row.create_revision),
-            number: row.version,
+            create_revision: Revision(row.create_revision),
+            version: row.version,
             lease: LeaseId(row.lease),
         };
         visit(row.key, version);

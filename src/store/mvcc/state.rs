@@ -54,7 +54,7 @@ impl Mvcc {
 
     /// Returns the revision at which a key was last put, if the key exists.
     pub fn mod_revision(&self, key: &[u8]) -> Option<Revision> {
-        self.version(key).map(|version| version.modified)
+        self.version(key).map(|version| version.mod_revision)
     }
 
     /// Returns the revision of the last retained change within `range`, or 0 if there is none.
@@ -121,7 +121,7 @@ impl Mvcc {
         mut visit: impl FnMut(FullRevision),
     ) {
         let _ = self.index.for_each_change(range, from - 1, |change| {
-            visit(change.version.revision());
+            visit(change.version.full_revision());
             Continue(())
         });
     }
@@ -132,7 +132,7 @@ impl Mvcc {
         mut visit: impl FnMut(Bytes, Version) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         self.for_each_unpruned(|key, version| {
-            let is_retained = version.modified >= self.compact_revision
+            let is_retained = version.mod_revision >= self.compact_revision
                 || self.index.get(&key, self.compact_revision) == Some(version);
             if is_retained { visit(key, version) } else { Ok(()) }
         })
@@ -163,13 +163,13 @@ impl Mvcc {
         if !compacted.is_empty() {
             let minimum = MinRevisions { modified: compacted.start, ..Default::default() };
             self.index.for_each_above(KeyRange::ALL, from, minimum, |key, version| {
-                if compacted.contains(&version.modified) {
+                if compacted.contains(&version.mod_revision) {
                     versions.push((Bytes::copy_from_slice(key), version));
                 }
                 Continue(())
             });
         }
-        versions.sort_by_key(|(_, version)| version.revision());
+        versions.sort_by_key(|(_, version)| version.full_revision());
         versions.into_iter().for_each(|(key, version)| visit(key, version));
         for change in self.index.changes_after(from - 1) {
             visit(Bytes::copy_from_slice(change.key), *change.version);
@@ -177,7 +177,7 @@ impl Mvcc {
     }
 
     /// Returns the revision to read at, given the one in a request. 0 or less means the latest.
-    pub(in crate::store) fn readable(
+    pub(in crate::store) fn check_read_revision(
         &self,
         requested: Revision,
     ) -> std::result::Result<Revision, Refusal> {

@@ -61,7 +61,7 @@ impl<'a> Plan<'a> {
                     if range.revision != 0 && Revision(range.revision) < mvcc.compact_revision {
                         return Err(Refusal::Compacted.into());
                     }
-                    mvcc.readable(Revision(range.revision))?;
+                    mvcc.check_read_revision(Revision(range.revision))?;
                     Step::Do(Operation::Range(range))
                 }
                 Request::RequestPut(put) => {
@@ -167,12 +167,12 @@ fn holds_for_version(
     let ordering = match (Target::try_from(compare.target), &compare.target_union) {
         (Ok(Target::Value), Some(Operand::Value(n))) => mvcc.value(version, mode)?.cmp(n),
         (Ok(Target::Value), _) => version.value_length.cmp(&0),
-        (Ok(Target::Version), Some(Operand::Version(n))) => version.number.cmp(n),
-        (Ok(Target::Version), _) => version.number.cmp(&0),
-        (Ok(Target::Create), Some(Operand::CreateRevision(n))) => version.created.0.cmp(n),
-        (Ok(Target::Create), _) => version.created.0.cmp(&0),
-        (Ok(Target::Mod), Some(Operand::ModRevision(n))) => version.modified.0.cmp(n),
-        (Ok(Target::Mod), _) => version.modified.0.cmp(&0),
+        (Ok(Target::Version), Some(Operand::Version(n))) => version.version.cmp(n),
+        (Ok(Target::Version), _) => version.version.cmp(&0),
+        (Ok(Target::Create), Some(Operand::CreateRevision(n))) => version.create_revision.0.cmp(n),
+        (Ok(Target::Create), _) => version.create_revision.0.cmp(&0),
+        (Ok(Target::Mod), Some(Operand::ModRevision(n))) => version.mod_revision.0.cmp(n),
+        (Ok(Target::Mod), _) => version.mod_revision.0.cmp(&0),
         (Ok(Target::Lease), Some(Operand::Lease(n))) => version.lease.0.cmp(n),
         (Ok(Target::Lease), _) => version.lease.0.cmp(&0),
         (Err(_), _) => Ordering::Equal,

@@ -75,7 +75,7 @@ impl Values {
 
     /// Removes a version's value from the cache, and returns it if it was there.
     pub fn evict(&self, version: &Version) -> Option<Bytes> {
-        self.cache.remove(&version.revision()).map(|(_, value)| value)
+        self.cache.remove(&version.full_revision()).map(|(_, value)| value)
     }
 
     pub fn begin_flush(&mut self) {
@@ -95,8 +95,8 @@ impl Values {
         if version.value_length == 0 {
             return Some(Bytes::new());
         }
-        self.cache.get(&version.revision()).or_else(|| {
-            let key = version.revision().encode();
+        self.cache.get(&version.full_revision()).or_else(|| {
+            let key = version.full_revision().encode();
             self.unflushed.get(&key).or_else(|| self.flushing.get(&key)).cloned()
         })
     }
@@ -104,7 +104,7 @@ impl Values {
     /// Caches a value that was read by its key. Range requests do not call this, since one large
     /// range would evict everything else.
     pub fn cache(&self, version: &Version, value: &Bytes) {
-        self.cache.insert(version.revision(), value.clone());
+        self.cache.insert(version.full_revision(), value.clone());
     }
 
     /// Returns a version's value from memory, or else from the backend.
@@ -115,8 +115,9 @@ impl Values {
         if mode == ReadMode::NonBlocking {
             return Err(Error::WouldBlock);
         }
-        let missing = || format!("the value written at revision {} is missing", version.modified);
-        let value = self.reader.get(Table::Values, &version.revision().encode())?;
+        let missing =
+            || format!("the value written at revision {} is missing", version.mod_revision);
+        let value = self.reader.get(Table::Values, &version.full_revision().encode())?;
         Ok(value.ok_or_else(|| self.reader.damaged(missing()))?)
     }
 

@@ -9,10 +9,10 @@ use chainfire_proto::etcdserverpb::{
     TxnResponse,
 };
 
-use super::history::{Change, Previous};
+use super::history::{Change, PrevKv};
 use super::index::Version;
 use super::range::RangeRead;
-use super::rows::store_version;
+use super::rows::put_version_rows;
 use super::state::Mvcc;
 use super::txn::{Operation, Plan, check_put};
 use super::values::ReadMode;
@@ -27,7 +27,7 @@ use crate::store::reserved::is_reserved;
 ///
 /// Each public method makes all of its checks before its first change, so a refused command leaves
 /// the state as it was. A command that changes no key does not raise the revision.
-pub struct Writer<'a> {
+pub struct WriteTxn<'a> {
     pub mvcc: &'a mut Mvcc,
     pub leases: &'a mut LeaseTable,
     /// The size that the quota counts, which each change adds to.
@@ -44,7 +44,7 @@ pub struct Writer<'a> {
     pub wants_response: bool,
 }
 
-impl Writer<'_> {
+impl WriteTxn<'_> {
     pub fn put(mut self, request: &PutRequest) -> Result<PutResponse> {
         if self.is_protected(&request.key) {
             return Err(Refusal::ReservedKey.into());
@@ -97,8 +97,8 @@ impl Writer<'_> {
 
     /// Deletes a key, which must exist.
     pub fn delete_key(&mut self, key: Bytes) {
-        let tombstone = self.next_version();
-        self.record(key, tombstone, &[]);
+        let tombstone = self.next_empty_version();
+        self.add_change(key, tombstone, &[]);
     }
 
     /// Makes a put that has passed [`check_put`].
@@ -114,65 +114,66 @@ impl Writer<'_> {
             _ => &request.value,
         };
 
-        let next = self.next_version();
+        let next = self.next_empty_version();
         let version = Version {
             value_length: value.len() as u32,
-            created: old.map_or(next.modified, |old| old.created),
-            number: old.map_or(1, |old| old.number + 1),
+            create_revision: old.map_or(next.mod_revision, |old| old.create_revision),
+            version: old.map_or(1, |old| old.version + 1),
             lease: old
                 .filter(|_| request.ignore_lease)
                 .map_or(LeaseId(request.lease), |old| old.lease),
             ..next
         };
-        self.record(key, version, value);
+        self.add_change(key, version, value);
         let prev_kv = prev_kv.filter(|_| request.prev_kv);
         Ok(PutResponse { header: self.mvcc.header(), prev_kv })
     }
 
-    /// Returns a tombstone at the next full revision. The command's first change raises the
+    /// Returns a tombstone at the next full revision, which a put then fills in. The command's first change raises the
     /// store's revision, so that the later operations of a transaction see that change.
-    fn next_version(&mut self) -> Version {
+    fn next_empty_version(&mut self) -> Version {
         let sub = self.next_sub;
         self.next_sub += 1;
         if sub == 0 {
             self.mvcc.revision = self.mvcc.revision + 1;
         }
-        Version { modified: self.mvcc.revision, sub, ..Version::default() }
+        Version { mod_revision: self.mvcc.revision, sub, ..Version::default() }
     }
 
     /// Adds one change to the batch, the index, the lease table and the changes for watchers.
-    fn record(&mut self, key: Bytes, version: Version, value: &[u8]) {
-        let stored = store_version(self.batch, &key, &version, value);
-        if !stored.is_empty() {
-            self.mvcc.values.insert(version.revision(), stored.clone());
+    fn add_change(&mut self, key: Bytes, version: Version, value: &[u8]) {
+        let shared_value = put_version_rows(self.batch, &key, &version, value);
+        if !shared_value.is_empty() {
+            self.mvcc.values.insert(version.full_revision(), shared_value.clone());
         }
         *self.retained_bytes += version.retained_bytes(&key);
 
-        let old = self.mvcc.index.record(&key, version).filter(Version::is_live);
+        let old = self.mvcc.index.add_change(&key, version).filter(Version::is_live);
         let old_lease = old.unwrap_or_default().lease;
         if old_lease != version.lease {
             self.leases.detach(old_lease, &key);
             self.leases.attach(version.lease, &key);
         }
-        let previous = old.map_or(Previous::None, |old| self.supersede(&key, old, &version));
-        self.changes.push(Change { kv: version.key_value(key, stored), previous });
+        let previous = old.map_or(PrevKv::None, |old| self.supersede(&key, old, &version));
+        self.changes.push(Change { kv: version.key_value(key, shared_value), previous });
     }
 
     /// Evicts the value of `old` from the cache. Returns the `prev_kv` for watchers, which is the
     /// key as it was before the whole revision of `new`.
-    fn supersede(&self, key: &Bytes, old: Version, new: &Version) -> Previous {
+    fn supersede(&self, key: &Bytes, old: Version, new: &Version) -> PrevKv {
         let cached = self.mvcc.values.evict(&old);
-        let (before, value) = if old.modified < new.modified {
+        let (before, value) = if old.mod_revision < new.mod_revision {
             (Some(old), cached)
         } else {
             // The same transaction has already changed this key.
-            let existed = new.created != new.modified && new.modified > self.mvcc.compact_revision;
-            (existed.then(|| self.mvcc.index.get(key, new.modified - 1)).flatten(), None)
+            let existed = new.create_revision != new.mod_revision
+                && new.mod_revision > self.mvcc.compact_revision;
+            (existed.then(|| self.mvcc.index.get(key, new.mod_revision - 1)).flatten(), None)
         };
-        let Some(before) = before else { return Previous::None };
+        let Some(before) = before else { return PrevKv::None };
         match value.or_else(|| self.mvcc.values.in_memory(&before)) {
-            Some(value) => Previous::Known(before.key_value(key.clone(), value)),
-            None => Previous::NotLoaded(before),
+            Some(value) => PrevKv::Known(before.key_value(key.clone(), value)),
+            None => PrevKv::NotLoaded(before),
         }
     }
 

@@ -109,11 +109,11 @@ fn children(view: &View, parent: &Prefix) -> Vec<Prefix> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::testing::{Store, delete, put};
+    use crate::store::testing::{TestStore, delete, put};
 
     #[test]
     fn space_is_split_where_most_of_it_is() {
-        let mut store = Store::new();
+        let mut store = TestStore::new();
         let large = "v".repeat(100);
         for (key, value) in [
             ("/r/pods/a", &*large),

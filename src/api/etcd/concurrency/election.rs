@@ -17,9 +17,9 @@ use crate::api::auth::Authorizer;
 use crate::api::components::Components;
 use crate::api::context::RequestContext;
 use crate::api::events::{EventSource, Events};
-use crate::api::grpc::{Frame, Response, RpcResult, Streams};
+use crate::api::grpc::{Response, ResponseMessage, RpcResult, StreamTerminator};
 use crate::api::member::LocalMember;
-use crate::api::tenancy::{Stored, TenantScope};
+use crate::api::tenancy::{Prefixed, TenantScope};
 use crate::store::{Revision, Store, View};
 
 #[derive(Clone)]
@@ -28,7 +28,7 @@ pub struct ElectionService {
     member: Arc<LocalMember>,
     authorizer: Arc<Authorizer>,
     events: Arc<EventSource>,
-    streams: Arc<Streams>,
+    streams: Arc<StreamTerminator>,
     queues: Arc<Queues>,
 }
 
@@ -95,7 +95,7 @@ impl ElectionService {
         let scope = context.scope().clone();
         let observer = Observer { service: self.clone(), queue, scope, leader_events: None };
         let leaders = stream::try_unfold(observer, |mut observer| async {
-            Ok(Some((Frame::Message(observer.next().await?), observer)))
+            Ok(Some((ResponseMessage::Unencoded(observer.next().await?), observer)))
         });
         Ok(self.streams.open_ended(context.stream_options, leaders))
     }
@@ -116,11 +116,11 @@ impl ElectionService {
         context: &mut RequestContext,
         request: &LeaderRequest,
     ) -> Result<(Queue, Arc<View>), Status> {
-        self.authorizer.resolve_tenant(context).await?;
+        self.authorizer.authenticate_and_resolve_tenant(context).await?;
         let queue = Queue::named(&request.name, context.scope());
         let view = self
             .authorizer
-            .linearizable_view(context, |access| access.range(queue.first().get()))
+            .linearizable_view(context, |access| access.check_range(queue.first().get()))
             .await?;
         Ok((queue, view))
     }
@@ -131,8 +131,8 @@ impl ElectionService {
         mut context: RequestContext,
         txn: TxnRequest,
     ) -> Result<TxnResponse, Status> {
-        self.authorizer.resolve_tenant(&mut context).await?;
-        self.queues.transact(&context, context.scope().to_stored(txn)).await
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
+        self.queues.transact(&context, context.scope().to_prefixed(txn)).await
     }
 }
 
@@ -171,7 +171,7 @@ impl Observer {
 async fn next_leader(
     service: &ElectionService,
     queue: &Queue,
-) -> Result<(Revision, Stored<KeyValue>), Status> {
+) -> Result<(Revision, Prefixed<KeyValue>), Status> {
     loop {
         let view = service.store.view();
         if let Some(kv) = service.queues.find(&view, queue.first()).await? {
@@ -187,9 +187,9 @@ async fn next_leader(
 }
 
 /// Waits for the next event, and returns its key and value if it is a put.
-async fn next_put(events: &mut Events) -> Result<Option<Stored<KeyValue>>, Status> {
+async fn next_put(events: &mut Events) -> Result<Option<Prefixed<KeyValue>>, Status> {
     let put = events.next().await?.filter(|event| event.get().r#type() == EventType::Put);
-    Ok(put.and_then(|put| put.into_inner().kv).map(Stored::new))
+    Ok(put.and_then(|put| put.into_inner().kv).map(Prefixed::new))
 }
 
 fn contender(leader: Option<LeaderKey>) -> Result<Contender, Status> {

@@ -17,6 +17,7 @@ use tonic::{Code, Status};
 use tracing::warn;
 
 use crate::api::auth::Authorizer;
+use crate::api::client_proposer::ClientProposer;
 use crate::api::components::Components;
 use crate::api::context::RequestContext;
 use crate::api::etcd::lease::LeaseService;
@@ -24,8 +25,7 @@ use crate::api::etcd::validate;
 use crate::api::events::EventSource;
 use crate::api::member::LocalMember;
 use crate::api::reader::Reader;
-use crate::api::tenancy::{Stored, StoredKey, TenantScope};
-use crate::api::writer::Writer;
+use crate::api::tenancy::{Prefixed, PrefixedKey, TenantScope};
 use crate::server::{Command, Error, Proposer, Reads};
 use crate::store::ops::{delete, if_unchanged, step};
 use crate::store::{Revision, Store, View};
@@ -43,7 +43,7 @@ pub struct Queues {
     member: Arc<LocalMember>,
     authorizer: Arc<Authorizer>,
     reader: Arc<Reader>,
-    writer: Arc<Writer>,
+    client_proposer: Arc<ClientProposer>,
     events: Arc<EventSource>,
     leases: Arc<LeaseService>,
     stopping: CancellationToken,
@@ -52,8 +52,8 @@ pub struct Queues {
 /// The range of keys that belongs to one name.
 #[derive(Clone)]
 pub struct Queue {
-    pub prefix: StoredKey,
-    pub end: StoredKey,
+    pub prefix: PrefixedKey,
+    pub end: PrefixedKey,
 }
 
 /// A place in a queue. The contender keeps it for as long as its key has this create revision.
@@ -74,7 +74,7 @@ pub struct Acquired {
 /// A contender whose RPC is under way. Dropping it removes the key, however the RPC ends.
 struct Waiter {
     proposer: Arc<Proposer>,
-    contender: Stored<Contender>,
+    contender: Prefixed<Contender>,
     /// The revision at which this RPC wrote the key. If a later RPC with the same lease has written
     /// the key again, it is not removed.
     written_at: i64,
@@ -91,7 +91,7 @@ impl Queues {
             member: components.member.clone(),
             authorizer: components.authorizer.clone(),
             reader: components.reader.clone(),
-            writer: components.writer.clone(),
+            client_proposer: components.proposer.clone(),
             events: components.events.clone(),
             leases,
             stopping: components.stopping.clone(),
@@ -108,7 +108,7 @@ impl Queues {
         lease: i64,
         value: Option<Bytes>,
     ) -> Result<Option<Acquired>, Status> {
-        self.authorizer.resolve_tenant(&mut context).await?;
+        self.authorizer.authenticate_and_resolve_tenant(&mut context).await?;
         let (queue, scope) = (Queue::named(name, context.scope()), context.scope().clone());
         // A separate task finishes joining even if the client goes away. A key that was written
         // therefore always gets the `Waiter` that removes it.
@@ -125,10 +125,11 @@ impl Queues {
     pub(super) async fn transact(
         &self,
         context: &RequestContext,
-        txn: Stored<TxnRequest>,
+        txn: Prefixed<TxnRequest>,
     ) -> Result<TxnResponse, Status> {
         txn.get().compare.iter().try_for_each(|compare| validate::key(&compare.key))?;
-        let applied = self.writer.write_keys(context, txn.map(Command::txn)).await?;
+        let applied =
+            self.client_proposer.propose_for_tenant(context, txn.map(Command::txn)).await?;
         Ok(TxnResponse { header: self.member.header(applied.revision), ..applied.output })
     }
 
@@ -136,10 +137,10 @@ impl Queues {
     pub(super) async fn find(
         &self,
         view: &Arc<View>,
-        request: Stored<RangeRequest>,
-    ) -> Result<Option<Stored<KeyValue>>, Status> {
+        request: Prefixed<RangeRequest>,
+    ) -> Result<Option<Prefixed<KeyValue>>, Status> {
         let read = move |view: &View, mode| view.range(request.get(), mode);
-        Ok(self.reader.read(view.clone(), read).await?.kvs.pop().map(Stored::new))
+        Ok(self.reader.read(view.clone(), read).await?.kvs.pop().map(Prefixed::new))
     }
 
     /// Writes the contender's key. The transaction also reads the queue, so that it is checked for
@@ -176,7 +177,7 @@ impl Queues {
     async fn wait(
         &self,
         queue: &Queue,
-        contender: &Stored<Contender>,
+        contender: &Prefixed<Contender>,
     ) -> Result<Option<Revision>, Status> {
         let create_revision = contender.get().create_revision;
         // This member has applied the contender's key, so it has applied all earlier keys too.
@@ -207,8 +208,8 @@ impl Queue {
     }
 
     /// A request for the key that was created first.
-    pub fn first(&self) -> Stored<RangeRequest> {
-        Stored::new(RangeRequest {
+    pub fn first(&self) -> Prefixed<RangeRequest> {
+        Prefixed::new(RangeRequest {
             key: self.prefix.get().clone(),
             range_end: self.end.get().clone(),
             limit: 1,
@@ -219,7 +220,7 @@ impl Queue {
     }
 
     /// A request for the last key that was created before `create_revision`.
-    fn last_before(&self, create_revision: i64) -> Stored<RangeRequest> {
+    fn last_before(&self, create_revision: i64) -> Prefixed<RangeRequest> {
         self.first().map(|first| RangeRequest {
             sort_order: SortOrder::Descend.into(),
             max_create_revision: create_revision - 1,
@@ -228,7 +229,7 @@ impl Queue {
         })
     }
 
-    fn key_of(&self, lease: i64) -> StoredKey {
+    fn key_of(&self, lease: i64) -> PrefixedKey {
         let sign = if lease < 0 { "-" } else { "" };
         let id = format!("{sign}{:x}", lease.unsigned_abs());
         self.prefix.as_ref().map(|prefix| [prefix, id.as_bytes()].concat().into())
@@ -284,8 +285,8 @@ impl Contender {
     }
 }
 
-impl Stored<Contender> {
-    fn key(&self) -> StoredKey {
+impl Prefixed<Contender> {
+    fn key(&self) -> PrefixedKey {
         self.as_ref().map(|contender| contender.key.clone())
     }
 }

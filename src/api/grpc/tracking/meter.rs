@@ -24,7 +24,7 @@ const CODES: [&str; 17] = [
 ];
 
 /// The metric families, from which each method takes its series.
-pub struct Meters {
+pub struct RpcMetrics {
     started: IntCounterVec,
     handled: IntCounterVec,
     handling_time: Option<HistogramVec>,
@@ -43,7 +43,7 @@ pub struct Meters {
 }
 
 /// The series of one method.
-pub struct Meter {
+pub struct MethodMetrics {
     pub(super) method: MethodDescriptor,
     pub(super) received: Traffic,
     pub(super) sent: Traffic,
@@ -67,7 +67,7 @@ pub struct Traffic {
     pub bytes: IntCounter,
 }
 
-impl Meters {
+impl RpcMetrics {
     pub fn new(registry: &Registry, config: &Config, traffic_stats: Arc<TrafficStats>) -> Self {
         let labels = ["grpc_type", "grpc_service", "grpc_method"];
         let by_method = |name, help| registry.counters(name, help, &labels);
@@ -119,7 +119,7 @@ impl Meters {
 
     /// Creates the series of a method. They all exist from the start, so that a rate shows the
     /// first error too.
-    pub fn of(&self, method: MethodDescriptor) -> Meter {
+    pub fn of(&self, method: MethodDescriptor) -> MethodMetrics {
         let kind = match (method.is_client_streaming(), method.is_server_streaming()) {
             (false, false) => "unary",
             (true, false) => "client_stream",
@@ -132,7 +132,7 @@ impl Meters {
             messages: messages.with_label_values(&labels),
             bytes: bytes.clone(),
         };
-        Meter {
+        MethodMetrics {
             received: traffic(&self.messages_received, &self.bytes_received),
             sent: traffic(&self.messages_sent, &self.bytes_sent),
             slow_after: is_unary.then_some(self.slow_after),
@@ -166,7 +166,7 @@ impl Meters {
     }
 }
 
-impl Meter {
+impl MethodMetrics {
     /// Counts an RPC as started, and returns how many of this method were open already.
     pub(super) fn begin(&self, headers: &HeaderMap) -> usize {
         self.started.inc();

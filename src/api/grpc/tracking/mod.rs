@@ -8,5 +8,5 @@ mod log;
 mod meter;
 mod tracker;
 
-pub use self::meter::{Meter, Meters};
+pub use self::meter::{MethodMetrics, RpcMetrics};
 pub use self::tracker::RpcTracker;

@@ -18,7 +18,7 @@ use tracing::{Level, Span, enabled, field, info_span};
 
 use super::framing::Framing;
 use super::log::RpcStats;
-use super::meter::{Meter, Traffic};
+use super::meter::{MethodMetrics, Traffic};
 use crate::api::grpc::encode::GRPC_STATUS;
 use crate::net::{Disconnected, Remote};
 
@@ -40,7 +40,7 @@ pub struct RpcTracker {
 
 /// The state that the tracker shares with the request's body, which the handler owns.
 struct Shared {
-    meter: Arc<Meter>,
+    meter: Arc<MethodMetrics>,
     request_bytes: AtomicU64,
     /// The first chunk of a unary request, which is kept in case the RPC is logged.
     first_chunk: OnceLock<Bytes>,
@@ -49,7 +49,7 @@ struct Shared {
 
 impl RpcTracker {
     /// Starts to track a request, and returns it with a body that counts what is read.
-    pub fn begin<B>(meter: &Arc<Meter>, request: Request<B>) -> (Self, Request<Body>)
+    pub fn begin<B>(meter: &Arc<MethodMetrics>, request: Request<B>) -> (Self, Request<Body>)
     where
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
     {

@@ -16,7 +16,7 @@ use tonic::{Code, Status};
 
 use super::error::ErrorFormat;
 use super::{split, transcode};
-use crate::api::grpc::{Deadline, Dispatcher, PREFIX_BYTES, WholeMessages, path_of};
+use crate::api::grpc::{Deadline, Dispatcher, PREFIX_BYTES, UnsplitMessages, path_of};
 use crate::net::Remote;
 
 pub type Chunks = BoxStream<'static, Result<Bytes, Status>>;
@@ -48,7 +48,7 @@ impl Exchange {
         let messages = messages(method.clone(), input, max_json_bytes).await?;
         let mut request = Request::post(path_of(&method))
             .extension(remote)
-            .extension(WholeMessages)
+            .extension(UnsplitMessages)
             .body(StreamBody::new(messages.map_ok(Frame::data)))
             .map_err(|error| Status::internal(error.to_string()))?;
         *request.headers_mut() = metadata;
@@ -56,7 +56,7 @@ impl Exchange {
             request.extensions_mut().insert(deadline);
         }
 
-        let permit = Deadline::bound(deadline, stream_permits.acquire_owned()).await?;
+        let permit = Deadline::enforce(deadline, stream_permits.acquire_owned()).await?;
         let permit = permit.expect("the semaphore is never closed");
         let Ok(response) = dispatcher.dispatch(request).await;
         let (head, body) = response.into_parts();

@@ -44,8 +44,8 @@ pub async fn response(method: MethodDescriptor, encoded: Bytes) -> Result<Bytes,
             if method.is_server_streaming() { (r#"{"result":"#, "}\n") } else { ("", "") };
         let message = DynamicMessage::decode(method.output(), encoded.clone()).map_err(internal)?;
         let mut json = Vec::from(before);
-        let mut writer = serde_json::Serializer::new(&mut json);
-        message.serialize_with_options(&mut writer, &PRINT_OPTIONS).map_err(internal)?;
+        let mut serializer = serde_json::Serializer::new(&mut json);
+        message.serialize_with_options(&mut serializer, &PRINT_OPTIONS).map_err(internal)?;
         json.extend_from_slice(after.as_bytes());
         Ok(Bytes::from_owner(Converted { json, _source: encoded }))
     })

@@ -19,7 +19,7 @@
  */
 
 const REFRESH_MILLIS = 2000;
-const PATIENCE_MILLIS = 10_000;
+const TIMEOUT_MILLIS = 10_000;
 const NEEDS_LOGIN = /user name is empty|invalid auth token|revision of auth store is old/;
 
 /** Only in memory, so that it goes with the tab. */
@@ -31,7 +31,7 @@ async function call(path, request = {}) {
     method: "POST",
     headers: token ? { authorization: token } : {},
     body: JSON.stringify(request),
-    signal: AbortSignal.timeout(PATIENCE_MILLIS),
+    signal: AbortSignal.timeout(TIMEOUT_MILLIS),
   });
   const body = await response.text();
   if (!response.ok) throw new Error(body.startsWith("{") ? JSON.parse(body).message : body);

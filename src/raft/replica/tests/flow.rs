@@ -3,17 +3,17 @@
 use super::*;
 
 const VALUE_BYTES: usize = 1000;
-const BOUNDS: Bounds = Bounds {
-    message: 3000,
-    in_flight: 10_000,
-    log_cache: 5000,
-    spare_log: 200_000,
-    held_log: 500_000,
-    ..Bounds::DEFAULT
+const BOUNDS: Limits = Limits {
+    max_size_per_msg: 3000,
+    max_inflight_bytes: 10_000,
+    max_log_cache_bytes: 5000,
+    max_log_bytes_for_inactive_follower: 200_000,
+    max_log_bytes_for_lagging_follower: 500_000,
+    ..Limits::DEFAULT
 };
 /// This allows for the bound, one message past it, and the error in measuring entries that are only
 /// on disk.
-const MOST_IN_FLIGHT: usize = BOUNDS.in_flight + 3 * BOUNDS.message;
+const MOST_IN_FLIGHT: usize = BOUNDS.max_inflight_bytes + 3 * BOUNDS.max_size_per_msg;
 
 impl Cluster {
     fn large_put(&mut self, origin: u64) -> Response {
@@ -71,7 +71,7 @@ fn a_follower_that_returns_is_sent_the_log_on_disk_once() {
     cluster.node(1).replica.handle_unreachable(3);
     cluster.write_without(3, 40);
     let cache = cluster.node(1).replica.node.store();
-    assert!(cache.bytes_after(cache.memory_base()) <= BOUNDS.log_cache);
+    assert!(cache.bytes_after(cache.last_evicted_index()) <= BOUNDS.max_log_cache_bytes);
 
     cluster.node(3).received_bytes = 0;
     cluster.ticks(2, 0);
@@ -89,7 +89,7 @@ fn the_log_is_held_for_a_snapshot_under_way_even_while_its_receiver_is_silent() 
 
     cluster.write_without(0, 1);
     let leader = &cluster.node(1).replica;
-    assert_eq!(leader.committed() - leader.retained_after().0, CATCH_UP_ENTRIES);
+    assert_eq!(leader.commit_index() - leader.truncatable_index().0, CATCH_UP_ENTRIES);
 }
 
 #[test]
@@ -102,13 +102,14 @@ fn the_log_is_let_go_when_a_snapshot_fails_or_outlasts_the_bound() {
         }
         cluster.write_without(3, writes);
         let leader = &cluster.node(1).replica;
-        assert_eq!(leader.committed() - leader.retained_after().0, CATCH_UP_ENTRIES);
+        assert_eq!(leader.commit_index() - leader.truncatable_index().0, CATCH_UP_ENTRIES);
     }
 }
 
 #[test]
 fn the_log_for_a_follower_that_is_away_is_bounded_in_bytes() {
-    let mut cluster = Cluster::bounded(3, Bounds { spare_log: 20_000, ..BOUNDS });
+    let mut cluster =
+        Cluster::bounded(3, Limits { max_log_bytes_for_inactive_follower: 20_000, ..BOUNDS });
     cluster.node(1).replica.handle_unreachable(3);
     cluster.write_without(3, 40);
     let retained = cluster.node(1).replica.node.store().bytes_after(0);
@@ -160,7 +161,7 @@ fn a_window_of_entries_that_is_lost_is_sent_again() {
 
 #[test]
 fn a_follower_whose_backend_is_behind_slows_the_leader_and_drops_nothing() {
-    let mut cluster = Cluster::bounded(3, Bounds { backlog: 50_000, ..BOUNDS });
+    let mut cluster = Cluster::bounded(3, Limits { max_unflushed_bytes: 50_000, ..BOUNDS });
     cluster.node(3).received_bytes = 0;
     for _ in 0..100 {
         cluster.node(2).store.flush();
@@ -177,7 +178,8 @@ fn a_follower_whose_backend_is_behind_slows_the_leader_and_drops_nothing() {
 
 #[test]
 fn a_follower_catches_up_no_faster_than_its_backend() {
-    let mut cluster = Cluster::bounded(3, Bounds { committed_backlog: 5000, ..BOUNDS });
+    let mut cluster =
+        Cluster::bounded(3, Limits { unflushed_bytes_to_delay_catch_up: 5000, ..BOUNDS });
     cluster.node(1).replica.handle_unreachable(3);
     cluster.write_without(3, 45);
     cluster.ticks(5, 0);
@@ -222,7 +224,7 @@ fn a_leader_that_refuses_its_own_clients_still_takes_forwarded_proposals() {
         let (responder, response) = oneshot::channel();
         let entry = Entry { command: command.clone(), ..Default::default() };
         let waiter = Waiter::Applied(responder);
-        cluster.node(1).replica.propose(Proposal { request, entry, waiter });
+        cluster.node(1).replica.propose(Proposal { request_id: request, entry, waiter });
         response
     }));
     assert!(matches!(own[256].try_recv(), Ok(Err(Error::TooManyRequests))));

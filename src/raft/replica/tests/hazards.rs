@@ -20,7 +20,7 @@ impl Cluster {
         let _added = cluster.propose(1, add_learner(4));
         cluster.settle_without(4);
         let members = cluster.node(1).store.view().members.clone();
-        cluster.nodes.insert(4, Node::new(4, &members, Position::default(), Bounds::DEFAULT));
+        cluster.nodes.insert(4, Node::new(4, &members, Position::default(), Limits::DEFAULT));
         cluster
     }
 }
@@ -104,7 +104,7 @@ fn a_sole_voter_serves_its_learner_and_a_leader_that_has_left_serves_nobody() {
     cluster.depose_by_removal(1);
     let mut reader = cluster.read(1);
     cluster.settle_without(1);
-    assert!(reader.try_recv().is_err() && !cluster.node(1).replica.is_sole_leader());
+    assert!(reader.try_recv().is_err() && !cluster.node(1).replica.is_single_voter_leader());
 }
 
 #[test]

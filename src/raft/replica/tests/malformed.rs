@@ -33,7 +33,7 @@ fn no_message_or_snapshot_panics_a_member() {
             };
             let from = (to + faulty_peer.pick(&[0, 1, 2])) % 4 + 1;
             let node = cluster.nodes.get_mut(&to).unwrap();
-            let before = (node.replica.leadership(), node.replica.committed());
+            let before = (node.replica.leadership(), node.replica.commit_index());
             match faulty_peer.0.gen_range(0..20) {
                 0 => node.disk_hangs = !node.disk_hangs,
                 1 => (0..faulty_peer.pick(&[1, 20]))
@@ -44,8 +44,9 @@ fn no_message_or_snapshot_panics_a_member() {
                 _ => {
                     let message = faulty_peer.message(&node.replica);
                     node.has_stopped |= node.replica.handle_message(from, message).is_err();
-                    obeyed +=
-                        u32::from(before != (node.replica.leadership(), node.replica.committed()));
+                    obeyed += u32::from(
+                        before != (node.replica.leadership(), node.replica.commit_index()),
+                    );
                 }
             }
             if faulty_peer.0.gen_bool(0.7) {
@@ -75,7 +76,7 @@ fn a_forwarded_command_that_would_stop_every_member_stays_out_of_the_log() {
         PeerMessage { kind: Kind::Propose.into(), term: 2, entries, ..Default::default() };
     cluster.node(1).replica.handle_message(2, message).unwrap();
     cluster.settle_without(0);
-    assert_eq!(cluster.node(1).replica.committed(), 2);
+    assert_eq!(cluster.node(1).replica.commit_index(), 2);
 }
 
 /// Makes messages that are close enough to valid ones to pass the first checks.
@@ -90,11 +91,11 @@ impl FaultyPeer {
         match self.0.gen_range(0..100) {
             0..60 => truth,
             60..95 => truth.saturating_add_signed(self.0.gen_range(-2..=2)),
-            _ => self.pick(&[0, 0, 1, 1000, wire::MAX_COUNTER, u64::MAX]),
+            _ => self.pick(&[0, 0, 1, 1000, wire::MAX_INDEX_OR_TERM, u64::MAX]),
         }
     }
 
-    fn message(&mut self, receiver: &Replica<StoreMachine>) -> PeerMessage {
+    fn message(&mut self, receiver: &Replica<ApplierHandle>) -> PeerMessage {
         let (term, log) = (receiver.node.raft.term, &receiver.node.raft.raft_log);
         let place = self.pick(&[log.committed, log.last_index()]);
         let any_kind = self.0.gen_range(0..14);
@@ -141,7 +142,7 @@ impl FaultyPeer {
             CommandKind::RemoveMember(id),
             CommandKind::PromoteMember(id),
         ]);
-        let changes_members = changes_members(&kind) != self.0.gen_bool(0.1);
+        let changes_members = is_conf_change(&kind) != self.0.gen_bool(0.1);
         let mut command = Command { kind: Some(kind), ..Default::default() }.encode_to_vec();
         if self.0.gen_bool(0.05) {
             *command.choose_mut(&mut self.0).unwrap() = self.0.r#gen();
@@ -155,7 +156,7 @@ impl FaultyPeer {
 
     /// Returns whether it was accepted.
     fn offer_snapshot(&mut self, node: &mut Node, from: u64) -> bool {
-        let (term, committed) = (node.replica.leadership().term.0, node.replica.committed());
+        let (term, committed) = (node.replica.leadership().term.0, node.replica.commit_index());
         let members = (0..self.0.gen_range(0..5)).map(|n| Member {
             id: self.near(n + 1),
             learner: self.0.gen_bool(0.3),

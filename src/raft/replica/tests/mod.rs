@@ -13,17 +13,17 @@ use prost::Message as _;
 use tokio::sync::oneshot;
 
 use super::*;
-use crate::raft::Responder;
-use crate::server::{Applied, ApplyResult, StoreMachine, applied_state};
-use crate::store::testing::{Store, put};
-use crate::store::{FlushedState, Machine, changes_members};
+use crate::raft::ResultSender;
+use crate::server::{Applied, ApplierHandle, ApplyResult, applied_state};
+use crate::store::testing::{TestStore, put};
+use crate::store::{FlushedState, Machine, is_conf_change};
 use crate::{storage, store};
 
 const CATCH_UP_ENTRIES: u64 = 100;
 
 struct Node {
-    replica: Replica<StoreMachine>,
-    store: Store,
+    replica: Replica<ApplierHandle>,
+    store: TestStore,
     /// Every flushed state that the replica has been shown.
     flushed: Vec<Arc<FlushedState>>,
     /// While set, writes queue in `unsynced`.
@@ -39,15 +39,15 @@ struct Node {
 }
 
 impl Node {
-    fn new(id: u64, members: &Members, start: Position, bounds: Bounds) -> Self {
-        let store = Store::at(members, start);
+    fn new(id: u64, members: &Members, start: Position, limits: Limits) -> Self {
+        let store = TestStore::at(members, start);
         let settings = Settings {
             id,
             election_ticks: 10,
             pre_vote: true,
             initial_election_tick_advance: false,
             catch_up_entries: CATCH_UP_ENTRIES,
-            bounds,
+            limits,
             seed: id,
         };
         Self {
@@ -75,7 +75,7 @@ impl Node {
         }
     }
 
-    fn apply(&mut self, entry: &Entry, responder: Option<Responder<ApplyResult>>) {
+    fn apply(&mut self, entry: &Entry, responder: Option<ResultSender<ApplyResult>>) {
         let outcome = match self.store.machine.apply(entry, true) {
             Ok(output) => Ok(Applied { output, revision: self.store.view().revision }),
             Err(store::Error::Refused(refusal)) => Err(refusal),
@@ -101,25 +101,25 @@ type Response = oneshot::Receiver<crate::raft::Result<ApplyResult>>;
 impl Cluster {
     /// Members whose ids are above `voters` are learners.
     fn new(voters: u64, learners: u64) -> Self {
-        Self::with_bounds(voters, learners, Bounds::DEFAULT)
+        Self::with_bounds(voters, learners, Limits::DEFAULT)
     }
 
-    fn with_bounds(voters: u64, learners: u64, bounds: Bounds) -> Self {
+    fn with_bounds(voters: u64, learners: u64, limits: Limits) -> Self {
         let ids = 1..=voters + learners;
         let members =
             ids.clone().map(|id| Member { id, learner: id > voters, ..Default::default() });
         let members = Members::from(Membership { members: members.collect(), removed: vec![] });
         let start = Position { index: 1, term: 1 };
-        let nodes = ids.map(|id| (id, Node::new(id, &members, start, bounds)));
+        let nodes = ids.map(|id| (id, Node::new(id, &members, start, limits)));
         Self { nodes: nodes.collect(), network: VecDeque::new(), snapshots: vec![], requests: 0 }
     }
 
     fn led_by_one(voters: u64) -> Self {
-        Self::bounded(voters, Bounds::DEFAULT)
+        Self::bounded(voters, Limits::DEFAULT)
     }
 
-    fn bounded(voters: u64, bounds: Bounds) -> Self {
-        let mut cluster = Self::with_bounds(voters, 0, bounds);
+    fn bounded(voters: u64, limits: Limits) -> Self {
+        let mut cluster = Self::with_bounds(voters, 0, limits);
         cluster.node(1).replica.node.campaign().unwrap();
         cluster.settle_without(0);
         cluster
@@ -137,25 +137,30 @@ impl Cluster {
             }
             node.replica.handle_applied(&applied_state(node.store.view()));
             node.flushed.push(node.store.view().flushed.clone());
-            let actions = node.replica.poll_actions(|_| true);
-            let is_idle =
-                actions.write.is_empty() && actions.apply.is_empty() && actions.read_log.is_empty();
+            let actions = node.replica.take_actions(|_| true);
+            let is_idle = actions.records.is_empty()
+                && actions.committed_entries.is_empty()
+                && actions.read_log.is_empty();
             actions
                 .read_log
                 .iter()
                 .for_each(|&job| node.replica.handle_log_read(job, node.read_log(job)));
-            node.unsynced = actions.write.last().map(|&(number, _)| number).or(node.unsynced);
-            self.network.extend(actions.send.into_iter().map(|(to, message)| (id, to, message)));
-            node.written.extend(actions.write.into_iter().map(|(_, record)| record));
+            node.unsynced = actions.records.last().map(|&(number, _)| number).or(node.unsynced);
+            self.network
+                .extend(actions.messages.into_iter().map(|(to, message)| (id, to, message)));
+            node.written.extend(actions.records.into_iter().map(|(_, record)| record));
             for (_, source) in actions.send_snapshot {
                 let flushed =
                     node.flushed.iter().rfind(|flushed| flushed.applied == source.position());
                 self.snapshots.push(flushed.unwrap().clone());
             }
-            if let Some(machine) = node.accepted.take_if(|_| actions.install) {
+            if let Some(machine) = node.accepted.take_if(|_| actions.should_install_snapshot) {
                 node.store.machine = machine;
             }
-            actions.apply.into_iter().for_each(|(entry, responder)| node.apply(&entry, responder));
+            actions
+                .committed_entries
+                .into_iter()
+                .for_each(|(entry, responder)| node.apply(&entry, responder));
             for (reader, index) in actions.confirmed_reads {
                 let _ = reader.send(index);
             }
@@ -215,7 +220,7 @@ impl Cluster {
 
     fn propose(&mut self, origin: u64, kind: CommandKind) -> Response {
         self.requests += 1;
-        let (request, changes_members) = (self.requests, changes_members(&kind));
+        let (request, changes_members) = (self.requests, is_conf_change(&kind));
         let command = Command { origin, request, kind: Some(kind), ..Default::default() };
         let entry = Entry {
             changes_members,
@@ -224,7 +229,7 @@ impl Cluster {
         };
         let (responder, response) = oneshot::channel();
         self.node(origin).replica.propose(Proposal {
-            request,
+            request_id: request,
             entry,
             waiter: Waiter::Applied(responder),
         });
@@ -346,7 +351,7 @@ fn changes_of_members_queue_and_a_leader_that_removes_itself_steps_down() {
     assert_eq!(responses.each_mut().map(revision), [Some(1), Some(1)]);
     assert!(!cluster.node(1).replica.is_leader());
     cluster.depose(1);
-    assert!(cluster.node(2).replica.is_sole_leader());
+    assert!(cluster.node(2).replica.is_single_voter_leader());
 }
 
 #[test]
@@ -360,7 +365,7 @@ fn a_removed_leader_stays_until_the_last_voter_knows() {
         cluster.deliver_next();
     }
     cluster.settle_without(2);
-    assert_eq!((revision(&mut response), cluster.node(2).replica.committed()), (Some(1), 2));
+    assert_eq!((revision(&mut response), cluster.node(2).replica.commit_index()), (Some(1), 2));
     let may_leave = [None, Some(3), Some(2)].map(|by| cluster.node(1).replica.may_leave(by));
     assert_eq!(may_leave, [false, false, true]);
 
@@ -368,7 +373,7 @@ fn a_removed_leader_stays_until_the_last_voter_knows() {
         (1..=2).for_each(|id| cluster.node(id).replica.tick(|_| false));
         cluster.settle_without(0);
     }
-    assert!(cluster.node(2).replica.is_sole_leader());
+    assert!(cluster.node(2).replica.is_single_voter_leader());
 }
 
 #[test]
@@ -426,12 +431,15 @@ fn a_removal_is_neither_acknowledged_nor_sent_until_its_commit_is_on_disk() {
     cluster.run(1);
     cluster.node(1).disk_hangs = true;
     cluster.settle_without(0);
-    assert_eq!((cluster.node(1).replica.committed(), cluster.node(2).replica.committed()), (3, 2));
+    assert_eq!(
+        (cluster.node(1).replica.commit_index(), cluster.node(2).replica.commit_index()),
+        (3, 2)
+    );
     assert_eq!(revision(&mut response), None);
 
     cluster.node(1).disk_hangs = false;
     cluster.settle_without(0);
-    assert_eq!((revision(&mut response), cluster.node(2).replica.committed()), (Some(1), 3));
+    assert_eq!((revision(&mut response), cluster.node(2).replica.commit_index()), (Some(1), 3));
 }
 
 #[test]

@@ -96,7 +96,7 @@ fn hash_compaction(
     };
     let changes = || {
         let later = mvcc.index.changes_after(compact_revision);
-        later.take_while(|change| change.version.modified <= revision)
+        later.take_while(|change| change.version.mod_revision <= revision)
     };
     let first = changes().next().map_or(0, |change| change.position);
     let mut is_live = Vec::new();
@@ -104,7 +104,7 @@ fn hash_compaction(
         is_live.push(change.version.is_live());
         match change.superseded {
             Some(old) if old.position >= first => is_live[(old.position - first) as usize] = false,
-            Some(old) => rows.remove(old.version.revision()),
+            Some(old) => rows.remove(old.version.full_revision()),
             None => {}
         }
     }
@@ -114,7 +114,7 @@ fn hash_compaction(
         let crc = row_crc(mvcc, Bytes::copy_from_slice(change.key), change.version)?;
         hash = hash.followed_by(crc);
         if is_live {
-            rows.push(change.version.revision(), crc);
+            rows.push(change.version.full_revision(), crc);
         }
     }
     *last_hashed = Some(LastHashed { revision, rows });
@@ -128,7 +128,7 @@ fn compacted_rows(mvcc: &Mvcc, known: &LiveRows) -> Result<LiveRows> {
         return Ok(rows);
     }
     mvcc.for_each_unpruned(|key, version| {
-        let at = version.revision();
+        let at = version.full_revision();
         if at < end && mvcc.index.get(&key, mvcc.compact_revision) == Some(version) {
             rows.push(at, known.get(at).map_or_else(|| row_crc(mvcc, key, &version), Ok)?);
         }

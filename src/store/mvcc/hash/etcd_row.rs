@@ -14,7 +14,7 @@ pub fn etcd_revision(main: Revision, sub: u32) -> Vec<u8> {
 
 /// Returns the key and the value of a version's row. The key of a tombstone ends with `t`.
 pub fn etcd_row(key: Bytes, version: &Version, value: Bytes) -> (Vec<u8>, Vec<u8>) {
-    let mut revision = etcd_revision(version.modified, version.sub);
+    let mut revision = etcd_revision(version.mod_revision, version.sub);
     let kv = if version.is_live() {
         version.key_value(key, value)
     } else {

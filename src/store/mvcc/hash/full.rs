@@ -37,7 +37,7 @@ pub fn hash_history(mvcc: &Mvcc, revision: Revision) -> Result<KvHash> {
 
 /// Hashes the history up to the revision in a HashKV request, where 0 means the latest.
 pub fn hash_requested(mvcc: &Mvcc, requested: Revision) -> Result<KvHash> {
-    let revision = if requested < 0 { requested } else { mvcc.readable(requested)? };
+    let revision = if requested < 0 { requested } else { mvcc.check_read_revision(requested)? };
     // When no key is live, etcd hashes whatever the last compaction left.
     let any_live = revision > 0 && mvcc.index.count(KeyRange::ALL, revision) > 0;
     let live_at = if any_live { revision } else { mvcc.compact_revision };
@@ -52,8 +52,8 @@ pub fn read_row(mvcc: &Mvcc, key: Bytes, version: &Version) -> Result<(Vec<u8>, 
 fn hash(mvcc: &Mvcc, Coverage { up_to, live_at }: Coverage) -> Result<KvHash> {
     let mut hash = crc32c::crc32c(BUCKET);
     mvcc.for_each_unpruned(|key, version| {
-        let is_covered = version.modified <= up_to
-            && (version.modified > mvcc.compact_revision
+        let is_covered = version.mod_revision <= up_to
+            && (version.mod_revision > mvcc.compact_revision
                 || mvcc.index.get(&key, live_at) == Some(version));
         if is_covered {
             let (key, value) = read_row(mvcc, key, &version)?;

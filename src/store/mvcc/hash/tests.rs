@@ -24,7 +24,7 @@ fn joined_crcs_equal_the_crc_of_the_joined_bytes() {
 #[test]
 fn a_compactions_hash_equals_that_of_reading_the_whole_history() {
     for seed in 0..6 {
-        let (mut random, mut store) = (StdRng::seed_from_u64(seed), Store::new());
+        let (mut random, mut store) = (StdRng::seed_from_u64(seed), TestStore::new());
         let mut waiting = Vec::new();
         for step in 0..2000 {
             let key = random.gen_range(100..700).to_string();
@@ -55,8 +55,8 @@ fn a_compactions_hash_equals_that_of_reading_the_whole_history() {
 
 #[test]
 fn a_compaction_reads_only_the_values_written_since_the_last_one() {
-    let [mut whole, mut damaged] = [Store::new(), Store::new()];
-    let compact = |store: &mut Store| {
+    let [mut whole, mut damaged] = [TestStore::new(), TestStore::new()];
+    let compact = |store: &mut TestStore| {
         store.flush();
         let revision = store.view().revision;
         store.apply(Kind::Compact(revision.0)).unwrap();

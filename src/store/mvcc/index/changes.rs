@@ -16,39 +16,39 @@ use crate::store::mvcc::revision::Revision;
 const CHUNK_CHANGES: u64 = u32::BITS as u64;
 
 /// A change's number in this list. It means nothing on another member, or after a restart.
-pub type Position = u64;
+pub type ChangeSeq = u64;
 
 /// A version, with the positions that lead to the key's earlier versions.
 #[derive(Clone, Copy)]
-pub struct Link {
+pub struct ChainedVersion {
     pub version: Version,
     /// The position of the change that wrote the version.
-    pub position: Position,
+    pub position: ChangeSeq,
     /// The distance back from `position` to an earlier change of the same key, or 0.
     skip_distance: u32,
     /// How many versions the chain has had before this one.
     depth: u32,
 }
 
-impl Link {
+impl ChainedVersion {
     /// Links a version whose change a compaction has passed. No change has position 0.
     pub fn compacted(version: Version) -> Self {
         Self { version, position: 0, skip_distance: 0, depth: 0 }
     }
 
     /// Returns the target of the skip pointer: a change of the same key, no later than this one.
-    pub fn skip(&self) -> Position {
+    pub fn skip(&self) -> ChangeSeq {
         self.position - u64::from(self.skip_distance)
     }
 }
 
 /// One change of the list.
 #[derive(Clone, Copy)]
-pub struct Record<'a> {
-    pub position: Position,
+pub struct ChangeRef<'a> {
+    pub position: ChangeSeq,
     pub key: &'a [u8],
     pub version: &'a Version,
-    pub superseded: Option<&'a Link>,
+    pub superseded: Option<&'a ChainedVersion>,
 }
 
 /// The change list, which holds the positions from `start` up to `end`.
@@ -57,15 +57,15 @@ pub struct Changes {
     full_chunks: Trie<Chunk>,
     /// The chunk that `end` falls in.
     last_chunk: Arc<Chunk>,
-    start: Position,
-    end: Position,
+    start: ChangeSeq,
+    end: ChangeSeq,
 }
 
 /// A run of consecutive changes. One that supersedes nothing takes no space in `superseded`.
 #[derive(Clone, Default)]
 struct Chunk {
-    entries: Vec<(Version, StoredKey)>,
-    superseded: Vec<Link>,
+    entries: Vec<(Version, KeyLocation)>,
+    superseded: Vec<ChainedVersion>,
     /// A bit for each entry that has a link in `superseded`.
     supersedes: u32,
     packed_keys: Vec<u8>,
@@ -73,7 +73,7 @@ struct Chunk {
 }
 
 #[derive(Clone, Copy)]
-enum StoredKey {
+enum KeyLocation {
     Packed { start: u16, end: u16 },
     Shared(u8),
 }
@@ -86,40 +86,40 @@ impl Default for Changes {
 }
 
 impl Changes {
-    pub fn start(&self) -> Position {
+    pub fn start(&self) -> ChangeSeq {
         self.start
     }
 
     /// Returns the position that the next change will get.
-    pub fn end(&self) -> Position {
+    pub fn end(&self) -> ChangeSeq {
         self.end
     }
 
-    pub fn get(&self, position: Position) -> Option<Record<'_>> {
+    pub fn get(&self, position: ChangeSeq) -> Option<ChangeRef<'_>> {
         let (chunk, slot) = self.locate(position)?;
         let (version, key) = &chunk.entries[slot];
         let key = match *key {
-            StoredKey::Packed { start, end } => &chunk.packed_keys[start.into()..end.into()],
-            StoredKey::Shared(index) => &chunk.shared_keys[usize::from(index)][..],
+            KeyLocation::Packed { start, end } => &chunk.packed_keys[start.into()..end.into()],
+            KeyLocation::Shared(index) => &chunk.shared_keys[usize::from(index)][..],
         };
-        Some(Record { position, key, version, superseded: chunk.superseded(slot) })
+        Some(ChangeRef { position, key, version, superseded: chunk.superseded(slot) })
     }
 
     /// Returns the version that the change at `position` superseded.
-    pub fn superseded(&self, position: Position) -> Option<&Link> {
+    pub fn superseded(&self, position: ChangeSeq) -> Option<&ChainedVersion> {
         self.locate(position).and_then(|(chunk, slot)| chunk.superseded(slot))
     }
 
-    pub fn iter_from(&self, position: Position) -> impl Iterator<Item = Record<'_>> {
+    pub fn iter_from(&self, position: ChangeSeq) -> impl Iterator<Item = ChangeRef<'_>> {
         (position..self.end).filter_map(|position| self.get(position))
     }
 
     /// Returns the position of the first change after `revision`.
-    pub fn position_after(&self, revision: Revision) -> Position {
+    pub fn position_after(&self, revision: Revision) -> ChangeSeq {
         let (mut low, mut high) = (self.start, self.end);
         while low < high {
             let middle = low.midpoint(high);
-            match self.get(middle).is_some_and(|change| change.version.modified > revision) {
+            match self.get(middle).is_some_and(|change| change.version.mod_revision > revision) {
                 true => high = middle,
                 false => low = middle + 1,
             }
@@ -131,13 +131,13 @@ impl Changes {
     ///
     /// The skip pointers are those of Myers' applicative random-access stack: a version points
     /// either to its predecessor, or to where two skips from its predecessor lead.
-    pub fn link(&self, version: Version, superseded: Option<&Link>) -> Link {
+    pub fn link(&self, version: Version, superseded: Option<&ChainedVersion>) -> ChainedVersion {
         let depth = superseded.map_or(0, |link| link.depth.wrapping_add(1));
-        let skip = superseded
-            .filter(|_| joins_two_skips(depth))
-            .map_or(self.end, |link| self.superseded(link.skip()).map_or(link.skip(), Link::skip));
+        let skip = superseded.filter(|_| joins_two_skips(depth)).map_or(self.end, |link| {
+            self.superseded(link.skip()).map_or(link.skip(), ChainedVersion::skip)
+        });
         let skip_distance = (self.end - skip).try_into().unwrap_or(0);
-        Link { version, position: self.end, skip_distance, depth }
+        ChainedVersion { version, position: self.end, skip_distance, depth }
     }
 
     /// Appends a change. A long key must come with a `shared_key`, which is kept in place of a
@@ -147,7 +147,7 @@ impl Changes {
         key: &[u8],
         shared_key: Option<Bytes>,
         version: Version,
-        superseded: Option<Link>,
+        superseded: Option<ChainedVersion>,
     ) {
         let chunk = Arc::make_mut(&mut self.last_chunk);
         chunk.push(key, shared_key, version, superseded);
@@ -167,7 +167,7 @@ impl Changes {
         }
     }
 
-    fn locate(&self, position: Position) -> Option<(&Chunk, usize)> {
+    fn locate(&self, position: ChangeSeq) -> Option<(&Chunk, usize)> {
         #[cfg(test)]
         crate::store::step_count::count_step();
         let chunk = match position / CHUNK_CHANGES {
@@ -180,7 +180,7 @@ impl Changes {
 }
 
 impl Chunk {
-    fn superseded(&self, slot: usize) -> Option<&Link> {
+    fn superseded(&self, slot: usize) -> Option<&ChainedVersion> {
         let bit = 1 << slot;
         let earlier = (self.supersedes & (bit - 1)).count_ones();
         (self.supersedes & bit != 0).then(|| &self.superseded[earlier as usize])
@@ -191,16 +191,16 @@ impl Chunk {
         key: &[u8],
         shared_key: Option<Bytes>,
         version: Version,
-        superseded: Option<Link>,
+        superseded: Option<ChainedVersion>,
     ) {
         let key = if let Some(shared) = shared_key {
             self.shared_keys.push(shared);
-            StoredKey::Shared(self.shared_keys.len() as u8 - 1)
+            KeyLocation::Shared(self.shared_keys.len() as u8 - 1)
         } else {
             let start = self.packed_keys.len() as u16;
             self.packed_keys.extend_from_slice(key);
             let end = self.packed_keys.len().try_into().expect("long keys are shared");
-            StoredKey::Packed { start, end }
+            KeyLocation::Packed { start, end }
         };
         self.supersedes |= u32::from(superseded.is_some()) << self.entries.len();
         self.superseded.extend(superseded);
@@ -221,10 +221,10 @@ impl Chunk {
 fn joins_two_skips(depth: u32) -> bool {
     let mut rest = u64::from(depth);
     loop {
-        let term = (1 << (rest + 1).ilog2()) - 1;
-        if term == rest {
-            return term > 1;
+        let summand = (1 << (rest + 1).ilog2()) - 1;
+        if summand == rest {
+            return summand > 1;
         }
-        rest -= term;
+        rest -= summand;
     }
 }

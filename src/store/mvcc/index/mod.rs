@@ -14,8 +14,8 @@ mod version;
 use std::cell::OnceCell;
 use std::ops::ControlFlow::{self, Break, Continue};
 
-pub use self::changes::Record;
-use self::changes::{Changes, Link, Position};
+pub use self::changes::ChangeRef;
+use self::changes::{ChainedVersion, ChangeSeq, Changes};
 pub use self::version::Version;
 use super::revision::Revision;
 use crate::store::key_range::KeyRange;
@@ -39,14 +39,18 @@ pub struct RangeStats {
     last_create_or_delete: Revision,
 }
 
-impl Summary<Link> for RangeStats {
-    fn add_entry(&mut self, key_length: usize, Link { version, .. }: &Link) {
+impl Summary<ChainedVersion> for RangeStats {
+    fn add_entry(&mut self, key_length: usize, ChainedVersion { version, .. }: &ChainedVersion) {
         let live = u64::from(version.is_live());
         self.add(&Self {
             live,
             bytes: live * (key_length as u64 + u64::from(version.value_length)),
-            last_change: version.modified,
-            last_create_or_delete: if live > 0 { version.created } else { version.modified },
+            last_change: version.mod_revision,
+            last_create_or_delete: if live > 0 {
+                version.create_revision
+            } else {
+                version.mod_revision
+            },
         });
     }
 
@@ -80,16 +84,16 @@ pub struct MinRevisions {
 #[derive(Clone, Default)]
 pub struct Index {
     /// The newest version of each key, which may be its deletion.
-    newest: Tree<Link, RangeStats>,
+    newest: Tree<ChainedVersion, RangeStats>,
     changes: Changes,
     /// For the changes before this position, the superseded versions from earlier revisions have
     /// been dropped.
-    pruned_to: Position,
+    pruned_to: ChangeSeq,
 }
 
 impl Index {
     /// Adds the next change, and returns the version that it supersedes.
-    pub fn record(&mut self, key: &[u8], version: Version) -> Option<Version> {
+    pub fn add_change(&mut self, key: &[u8], version: Version) -> Option<Version> {
         let superseded = self.newest.update(key, |newest| self.changes.link(version, newest));
         self.changes.push(key, self.newest.shared_key(key), version, superseded);
         superseded.map(|link| link.version)
@@ -98,13 +102,13 @@ impl Index {
     /// Adds a change that was loaded from the backend. If a compaction has passed it and it leaves
     /// nothing to prune, it does not enter the change list.
     pub fn restore(&mut self, key: &[u8], version: Version, compact_revision: Revision) {
-        if version.modified < compact_revision
+        if version.mod_revision < compact_revision
             && version.is_live()
             && self.newest.get(key).is_none()
         {
-            self.newest.insert(key, Link::compacted(version));
+            self.newest.insert(key, ChainedVersion::compacted(version));
         } else {
-            self.record(key, version);
+            self.add_change(key, version);
         }
     }
 
@@ -137,7 +141,7 @@ impl Index {
                 && stats.last_create_or_delete >= minimum.created
         };
         let past = self.at(revision);
-        let entry = |key: &[u8], newest: &Link| {
+        let entry = |key: &[u8], newest: &ChainedVersion| {
             past.version(newest).map_or(Continue(()), |version| visit(key, version))
         };
         self.newest.walk(range.key, range.upper(), &mut (may_hold_any, entry));
@@ -148,14 +152,14 @@ impl Index {
     pub fn count(&self, range: KeyRange, revision: Revision) -> u64 {
         struct Counter<'a>(VersionFinder<'a>, u64);
 
-        impl Visitor<Link, RangeStats> for Counter<'_> {
+        impl Visitor<ChainedVersion, RangeStats> for Counter<'_> {
             fn subtree(&mut self, below: &RangeStats) -> bool {
                 let has_other_keys = below.last_create_or_delete > self.0.revision;
                 self.1 += if has_other_keys { 0 } else { below.live };
                 has_other_keys
             }
 
-            fn entry(&mut self, _: &[u8], newest: &Link) -> ControlFlow<()> {
+            fn entry(&mut self, _: &[u8], newest: &ChainedVersion) -> ControlFlow<()> {
                 self.1 += u64::from(self.0.exists(newest));
                 Continue(())
             }
@@ -173,7 +177,7 @@ impl Index {
             subtrees.add(below);
             false
         };
-        let entry = |key: &[u8], newest: &Link| {
+        let entry = |key: &[u8], newest: &ChainedVersion| {
             entries.add_entry(key.len(), newest);
             Continue(())
         };
@@ -190,11 +194,11 @@ impl Index {
     /// Whether more than `limit` changes have been made after `revision`.
     pub fn has_more_changes_than(&self, limit: u64, revision: Revision) -> bool {
         let position = self.changes.end().saturating_sub(limit + 1);
-        self.changes.get(position).is_some_and(|change| change.version.modified > revision)
+        self.changes.get(position).is_some_and(|change| change.version.mod_revision > revision)
     }
 
     /// Returns all changes after `revision`, in order.
-    pub fn changes_after(&self, revision: Revision) -> impl Iterator<Item = Record<'_>> {
+    pub fn changes_after(&self, revision: Revision) -> impl Iterator<Item = ChangeRef<'_>> {
         self.changes.iter_from(self.changes.position_after(revision))
     }
 
@@ -207,7 +211,7 @@ impl Index {
         &'a self,
         range: KeyRange,
         revision: Revision,
-        mut visit: impl FnMut(Record<'a>) -> ControlFlow<()>,
+        mut visit: impl FnMut(ChangeRef<'a>) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         let (mut from, mut steps) = (self.changes.position_after(revision), FIRST_ATTEMPT_STEPS);
         while let Some(first) = self.changes.get(from) {
@@ -226,35 +230,36 @@ impl Index {
     }
 
     /// Returns the key's version before the whole revision of `change`, if the key existed then.
-    pub fn before(&self, change: Record) -> Option<Version> {
-        self.at(change.version.modified - 1).version(change.superseded?)
+    pub fn before(&self, change: ChangeRef) -> Option<Version> {
+        self.at(change.version.mod_revision - 1).version(change.superseded?)
     }
 
-    /// Drops versions that no read or watch at `horizon` or later can see, looking at up to `limit`
+    /// Drops versions that no read or watch at `compact_revision` or later can see, looking at up to `limit`
     /// changes. Returns whether all such versions are gone.
     ///
     /// A version is dropped when the change that superseded it is reached, so the work is
     /// proportional to the changes since the last compaction, not to the size of the store.
     pub fn prune(
         &mut self,
-        horizon: Revision,
+        compact_revision: Revision,
         limit: usize,
         mut dropped: impl FnMut(&[u8], Version),
     ) -> bool {
         for _ in 0..limit {
             // The changes at the horizon itself stay for watchers, until the next compaction.
             let oldest = self.changes.get(self.changes.start());
-            let passed = oldest.filter(|change| change.version.modified < horizon);
+            let passed = oldest.filter(|change| change.version.mod_revision < compact_revision);
             let next = || self.changes.get(self.pruned_to.max(self.changes.start()));
-            let Some(Record { position, key, version, superseded }) =
-                passed.or_else(next).filter(|change| change.version.modified <= horizon)
+            let Some(ChangeRef { position, key, version, superseded }) = passed
+                .or_else(next)
+                .filter(|change| change.version.mod_revision <= compact_revision)
             else {
                 return true;
             };
             // A superseded tombstone is not dropped here, but below, when its own change is
             // reached.
             if let Some(old) = superseded.map(|link| link.version).filter(Version::is_live) {
-                let is_due = match old.modified == version.modified {
+                let is_due = match old.mod_revision == version.mod_revision {
                     true => passed.is_some(),
                     false => position >= self.pruned_to,
                 };
@@ -282,13 +287,13 @@ impl Index {
     fn positions_by_key(
         &self,
         range: KeyRange,
-        first: Record,
+        first: ChangeRef,
         steps: usize,
-    ) -> Option<Vec<Position>> {
+    ) -> Option<Vec<ChangeSeq>> {
         let (mut positions, mut keys, mut is_complete) = (Vec::new(), 0, true);
-        let has_changed = |stats: &RangeStats| stats.last_change >= first.version.modified;
-        let entry = |_: &[u8], newest: &Link| {
-            let earlier = |&at: &Position| self.changes.superseded(at).map(|link| link.position);
+        let has_changed = |stats: &RangeStats| stats.last_change >= first.version.mod_revision;
+        let entry = |_: &[u8], newest: &ChainedVersion| {
+            let earlier = |&at: &ChangeSeq| self.changes.superseded(at).map(|link| link.position);
             let chain = std::iter::successors(Some(newest.position), |at| {
                 (*at > first.position).then(|| earlier(at))?
             });
@@ -314,15 +319,15 @@ struct VersionFinder<'a> {
     changes: &'a Changes,
     revision: Revision,
     /// The position of the first change after the revision. It is looked up only for a long chain.
-    first_later: OnceCell<Position>,
+    first_later: OnceCell<ChangeSeq>,
 }
 
 impl VersionFinder<'_> {
     /// Returns the key's version at the revision, if the key existed then.
-    fn version(&self, newest: &Link) -> Option<Version> {
+    fn version(&self, newest: &ChainedVersion) -> Option<Version> {
         let first_later = || self.changes.position_after(self.revision);
         let mut link = newest;
-        while link.version.modified > self.revision {
+        while link.version.mod_revision > self.revision {
             let can_skip = link.skip() < link.position
                 && link.skip() >= *self.first_later.get_or_init(first_later);
             link = self.changes.superseded(if can_skip { link.skip() } else { link.position })?;
@@ -330,8 +335,9 @@ impl VersionFinder<'_> {
         link.version.is_live().then_some(link.version)
     }
 
-    fn exists(&self, newest: &Link) -> bool {
-        let has_existed_since = newest.version.is_live() && newest.version.created <= self.revision;
+    fn exists(&self, newest: &ChainedVersion) -> bool {
+        let has_existed_since =
+            newest.version.is_live() && newest.version.create_revision <= self.revision;
         has_existed_since || self.version(newest).is_some()
     }
 }

@@ -23,16 +23,16 @@ impl Model {
     /// Makes one revision of puts, given as true, and deletions.
     fn write(&mut self, changes: impl IntoIterator<Item = (Key, bool)>) {
         self.revision = self.revision + 1;
-        let mut version = Version { modified: self.revision, ..Version::default() };
+        let mut version = Version { mod_revision: self.revision, ..Version::default() };
         for (key, is_put) in changes {
             let old = self.live.remove(&key);
-            (version.created, version.number) = match (is_put, old) {
-                (true, Some(old)) => (old.created, old.number + 1),
+            (version.create_revision, version.version) = match (is_put, old) {
+                (true, Some(old)) => (old.create_revision, old.version + 1),
                 (true, None) => (self.revision, 1),
                 (false, Some(_)) => (Revision(0), 0),
                 (false, None) => continue,
             };
-            self.index.record(&key, version);
+            self.index.add_change(&key, version);
             self.live.extend(is_put.then(|| (key.clone(), version)));
             self.versions.push((key, version));
             version.sub += 1;
@@ -41,7 +41,7 @@ impl Model {
 
     fn at(&self, revision: Revision) -> BTreeMap<&Key, Version> {
         let mut keys = BTreeMap::new();
-        for (key, version) in self.versions.iter().take_while(|(_, v)| v.modified <= revision) {
+        for (key, version) in self.versions.iter().take_while(|(_, v)| v.mod_revision <= revision) {
             keys.insert(key, *version);
         }
         keys.retain(|_, version| version.is_live());
@@ -81,38 +81,39 @@ fn reads_and_pruning_agree_with_a_list_of_all_versions() {
             let number = random.gen_range(0..among);
             [key(number), vec![b'x'; if number % 50 == 1 { 300 } else { 0 }]].concat()
         };
-        let (mut horizon, mut dropped) = (Revision(0), Vec::new());
+        let (mut compact_revision, mut dropped) = (Revision(0), Vec::new());
         for step in 0..2000 {
             let count = random.gen_range(1..4);
             model.write((0..count).map(|_| (random_key(&mut random), random.gen_bool(0.8))));
             if random.gen_ratio(1, 400) {
-                horizon = Revision(random.gen_range(horizon.0..=model.revision.0));
+                compact_revision =
+                    Revision(random.gen_range(compact_revision.0..=model.revision.0));
             }
-            let note = |_: &[u8], version: Version| dropped.push(version.revision());
-            let is_pruned = model.index.prune(horizon, random.gen_range(0..20), note);
+            let note = |_: &[u8], version: Version| dropped.push(version.full_revision());
+            let is_pruned = model.index.prune(compact_revision, random.gen_range(0..20), note);
             if step % 20 != 0 {
                 continue;
             }
 
             let (start, end) = (random_key(&mut random), random_key(&mut random));
             let range = KeyRange::new(&start, [&end[..], &[], &[0]][random.gen_range(0..3)]);
-            let revision = Revision(random.gen_range(horizon.0..=model.revision.0));
+            let revision = Revision(random.gen_range(compact_revision.0..=model.revision.0));
             let expected = model.at(revision).into_iter().filter(|(key, _)| range.contains(key));
             let expected = Vec::from_iter(expected.map(|(key, version)| (key.clone(), version)));
             assert_eq!(list(&model.index, range, revision), expected, "seed {seed}");
             assert_eq!(model.index.count(range, revision), expected.len() as u64, "seed {seed}");
 
             let mut later = model.versions.clone();
-            later.retain(|(key, version)| version.modified >= revision && range.contains(key));
+            later.retain(|(key, version)| version.mod_revision >= revision && range.contains(key));
             assert_eq!(changes(&model.index, range, revision - 1), later, "seed {seed}");
 
             if is_pruned {
-                let kept = model.at(horizon);
+                let kept = model.at(compact_revision);
                 let garbage = model.versions.iter().filter(|(key, version)| {
-                    version.modified < horizon && kept.get(key) != Some(version)
+                    version.mod_revision < compact_revision && kept.get(key) != Some(version)
                 });
                 dropped.sort();
-                assert_eq!(dropped, Vec::from_iter(garbage.map(|(_, v)| v.revision())));
+                assert_eq!(dropped, Vec::from_iter(garbage.map(|(_, v)| v.full_revision())));
             }
         }
     }
@@ -125,7 +126,7 @@ fn any_version_of_a_busy_key_is_found_in_logarithmic_steps() {
     (0..50_000).for_each(|step| model.write([(key(0), step % 3 != 2)]));
     for revision in (1..50_000).step_by(3 * 111).map(Revision) {
         let (version, steps) = count_steps(|| model.index.get(&key(0), revision));
-        assert_eq!(version.unwrap().modified, revision);
+        assert_eq!(version.unwrap().mod_revision, revision);
         assert!(steps <= 4 * 16, "{steps} steps to revision {revision}");
     }
 }

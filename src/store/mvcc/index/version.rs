@@ -11,14 +11,14 @@ use crate::store::mvcc::revision::{FullRevision, Revision};
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Version {
     /// etcd's `mod_revision`.
-    pub modified: Revision,
+    pub mod_revision: Revision,
     /// The number of the change among those of its revision.
     pub sub: u32,
     pub value_length: u32,
     /// etcd's `create_revision`.
-    pub created: Revision,
+    pub create_revision: Revision,
     /// etcd's `version`, which is 1 when the key is created. It is 0 in a tombstone.
-    pub number: i64,
+    pub version: i64,
     pub lease: LeaseId,
 }
 
@@ -26,12 +26,12 @@ impl Version {
     /// The bytes that the quota charges for a version, beyond its key and value.
     const OVERHEAD: u64 = 64;
 
-    pub fn revision(&self) -> FullRevision {
-        FullRevision { main: self.modified, sub: self.sub }
+    pub fn full_revision(&self) -> FullRevision {
+        FullRevision { main: self.mod_revision, sub: self.sub }
     }
 
     pub fn is_live(&self) -> bool {
-        self.number != 0
+        self.version != 0
     }
 
     /// Returns the bytes that the quota charges for this version of `key`.
@@ -42,9 +42,9 @@ impl Version {
     pub fn key_value(&self, key: Bytes, value: Bytes) -> KeyValue {
         KeyValue {
             key,
-            create_revision: self.created.0,
-            mod_revision: self.modified.0,
-            version: self.number,
+            create_revision: self.create_revision.0,
+            mod_revision: self.mod_revision.0,
+            version: self.version,
             value,
             lease: self.lease.0,
         }

@@ -5,8 +5,8 @@ use crate::raft;
 /// Each bound is in bytes. A member runs with the defaults, and the simulation shrinks them in
 /// order to reach them.
 #[derive(Clone, Copy, Debug)]
-pub struct Bounds {
-    pub raft: raft::Bounds,
+pub struct Limits {
+    pub raft: raft::Limits,
     /// A flush begins early once this much waits for it.
     pub flush: usize,
     /// With this much waiting behind a flush that is under way, applying waits for the disk.
@@ -15,11 +15,11 @@ pub struct Bounds {
     pub copy_slice: usize,
 }
 
-impl Bounds {
+impl Limits {
     pub const DEFAULT: Self = Self {
-        raft: raft::Bounds::DEFAULT,
+        raft: raft::Limits::DEFAULT,
         flush: 16 << 20,
-        unflushed: raft::Bounds::DEFAULT.committed_backlog,
+        unflushed: raft::Limits::DEFAULT.unflushed_bytes_to_delay_catch_up,
         copy_slice: 4 << 20,
     };
 
@@ -27,7 +27,7 @@ impl Bounds {
     pub fn with_max_batch(self, bytes: usize) -> Self {
         let [flush, unflushed, copy_slice] =
             [self.flush, self.unflushed, self.copy_slice].map(|bound| bound.min(bytes.max(1)));
-        let raft = raft::Bounds { committed_backlog: unflushed, ..self.raft };
+        let raft = raft::Limits { unflushed_bytes_to_delay_catch_up: unflushed, ..self.raft };
         Self { raft, flush, unflushed, copy_slice }
     }
 }

@@ -10,10 +10,10 @@ use super::auth::Authorizer;
 use super::consistency::WriteConsistency;
 use super::context::RequestContext;
 use super::grpc::{Response, RpcResult, errors};
-use super::tenancy::Stored;
+use super::tenancy::Prefixed;
 use crate::config::Config;
-use crate::server::{Applied, Command, MembershipManager, Proposer, Quota, Server};
-use crate::services::check_releases;
+use crate::server::{Applied, Command, MembershipManager, Proposer, Server, StorageQuota};
+use crate::services::check_protocol_level;
 use crate::services::tenants::RemovePrefix;
 use crate::store::Store;
 
@@ -22,16 +22,16 @@ const ENTRY_OVERHEAD: usize = 13;
 
 /// Checks a command against the space quota and the size limit, and proposes it in the caller's
 /// name. The caller's permissions and its tenant's quota are checked when the command is applied.
-pub struct Writer {
+pub struct ClientProposer {
     store: Arc<Store>,
     proposer: Arc<Proposer>,
-    quota: Arc<Quota>,
+    quota: Arc<StorageQuota>,
     membership: Arc<MembershipManager>,
     authorizer: Arc<Authorizer>,
     max_request_bytes: usize,
 }
 
-impl Writer {
+impl ClientProposer {
     pub fn new(config: &Config, server: &Server, authorizer: Arc<Authorizer>) -> Self {
         Self {
             store: server.store.clone(),
@@ -44,38 +44,41 @@ impl Writer {
     }
 
     /// Writes a command that names keys. The result has the keys as the client knows them.
-    pub async fn write_keys<R: RemovePrefix>(
+    pub async fn propose_for_tenant<R: RemovePrefix>(
         &self,
         context: &RequestContext,
-        command: Stored<Command<R>>,
+        command: Prefixed<Command<R>>,
     ) -> Result<Applied<R>, Status> {
-        let applied = self.write(context, command.into_inner()).await?;
+        let applied = self.propose(context, command.into_inner()).await?;
         Ok(Applied {
-            output: context.scope().to_client(Stored::new(applied.output)),
+            output: context.scope().to_client(Prefixed::new(applied.output)),
             revision: applied.revision,
         })
     }
 
     /// Writes a command that names no keys, and waits until this member has applied it.
-    pub async fn write<R>(
+    pub async fn propose<R>(
         &self,
         context: &RequestContext,
         command: Command<R>,
     ) -> Result<Applied<R>, Status> {
         let caller = self.authorizer.caller(context).await?;
-        if !self.quota.admits(command.kind()) {
+        if !self.quota.has_space_for(command.kind()) {
             // The alarm stops all writes, so only a caller with permission may raise it.
-            self.store.view().access(&caller).command(command.kind())?;
+            self.store.view().access(&caller).check_command(command.kind())?;
             return Err(Box::pin(self.quota.raise_alarm()).await.into());
         }
         if command.kind().encoded_len() + ENTRY_OVERHEAD > self.max_request_bytes {
             return Err(errors::request_too_large());
         }
         let scope = context.scope();
-        if !scope.is_whole() {
-            check_releases(&self.store.view())?;
+        if !scope.has_no_tenant() {
+            check_protocol_level(&self.store.view())?;
         }
-        Ok(self.proposer.propose(command.confine(|kind| scope.confine(kind)).by(caller)).await?)
+        Ok(self
+            .proposer
+            .propose(command.confine(|kind| scope.confine(kind)).with_caller(caller))
+            .await?)
     }
 
     /// Holds back the response to a write that this member has applied, until the write is on as

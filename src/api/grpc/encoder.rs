@@ -11,7 +11,7 @@ use prost::Message;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::Status;
 
-use super::encode::{Frame, PREFIX_BYTES, Response, RpcResult, prefixed};
+use super::encode::{PREFIX_BYTES, Response, ResponseMessage, RpcResult, prefixed};
 use super::errors;
 use super::memory_quota::{MemoryQuota, Permit};
 use crate::api::pool::FairPool;
@@ -19,18 +19,18 @@ use crate::metrics::Registry;
 use crate::net::ConnHandle;
 
 /// A response of up to this size is small, and does not count against the quota.
-pub const SMALL_BYTES: usize = 64 << 10;
+pub const MAX_UNRESERVED_BYTES: usize = 64 << 10;
 /// A page of a range ends with the key that takes it past this size.
 pub const PAGE_BYTES: usize = 1 << 20;
 /// A range above this size is sent a page at a time. Any other response above it is encoded in the
 /// pool, and not on the threads that serve clients.
-pub const LONG_BYTES: usize = 4 << 20;
+pub const LARGE_RESPONSE_BYTES: usize = 4 << 20;
 /// How long a unary RPC waits for its permit.
 const RESERVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// An extension that marks a request whose response messages must not be sent in pieces.
 #[derive(Clone)]
-pub struct WholeMessages;
+pub struct UnsplitMessages;
 
 /// Where the responses of an RPC go.
 #[derive(Clone)]
@@ -43,7 +43,7 @@ pub struct ResponseSink {
 /// Reserves memory for responses, and encodes them into it.
 ///
 /// A caller must not hold one [`Permit`] while it waits for another, since that could deadlock.
-pub struct Responder {
+pub struct ResponseEncoder {
     quota: Arc<MemoryQuota>,
     quota_bytes: usize,
     /// The largest size of a page: [`PAGE_BYTES`], and one more key with its value.
@@ -53,7 +53,7 @@ pub struct Responder {
     pool: Arc<FairPool>,
 }
 
-impl Responder {
+impl ResponseEncoder {
     pub fn new(
         quota_bytes: usize,
         max_message_bytes: usize,
@@ -76,7 +76,7 @@ impl Responder {
         sink: &ResponseSink,
         bytes: usize,
     ) -> Result<Option<Permit>, Status> {
-        if bytes <= SMALL_BYTES {
+        if bytes <= MAX_UNRESERVED_BYTES {
             return Ok(None);
         }
         let permit = tokio::time::timeout(RESERVE_TIMEOUT, self.quota.reserve(&sink.conn, bytes));
@@ -128,44 +128,44 @@ impl Responder {
     }
 
     /// Prepares a message of a stream. `permit` is what was reserved for reading it, if anything.
-    pub async fn frame<T: Message + 'static>(
+    pub async fn prepare_message<T: Message + 'static>(
         &self,
         sink: &ResponseSink,
         message: T,
         permit: Option<Permit>,
-    ) -> Result<Frame<T>, Status> {
+    ) -> Result<ResponseMessage<T>, Status> {
         let bytes = message.encoded_len();
-        if bytes <= SMALL_BYTES {
-            return Ok(Frame::Message(message));
+        if bytes <= MAX_UNRESERVED_BYTES {
+            return Ok(ResponseMessage::Unencoded(message));
         }
         let large = async move {
             let permit = self.reserve_at_least(sink, bytes, permit).await;
             self.encode(message, permit).await
         };
-        Box::pin(large).await.map(Frame::Encoded)
+        Box::pin(large).await.map(ResponseMessage::Encoded)
     }
 
-    /// Like [`Self::frame`], for a message whose last fields are encoded already, in `tail`.
-    pub async fn frame_with_tail<T: Message>(
+    /// Like [`Self::prepare_message`], for a message whose last fields are encoded already, in `tail`.
+    pub async fn prepare_message_with_tail<T: Message>(
         &self,
         sink: &ResponseSink,
         head: &T,
         tail: Bytes,
         permit: Option<Permit>,
-    ) -> Result<Frame<T>, Status> {
+    ) -> Result<ResponseMessage<T>, Status> {
         let (bytes, head) = (head.encoded_len() + tail.len(), prefixed(head, tail.len())?);
         let join = move || [&head[..], &tail].concat();
-        if bytes <= SMALL_BYTES {
-            return Ok(Frame::Encoded(join().into()));
+        if bytes <= MAX_UNRESERVED_BYTES {
+            return Ok(ResponseMessage::Encoded(join().into()));
         }
         let large = async move {
             let permit = self.reserve_at_least(sink, PREFIX_BYTES + bytes, permit).await;
             match bytes {
-                ..=LONG_BYTES => Ok(permit.attach(join())),
+                ..=LARGE_RESPONSE_BYTES => Ok(permit.attach(join())),
                 _ => self.pool.run(move || permit.attach(join())).await,
             }
         };
-        Ok(Frame::Encoded(Box::pin(large).await?))
+        Ok(ResponseMessage::Encoded(Box::pin(large).await?))
     }
 
     /// Keeps `permit` if it is large enough, and otherwise releases it before waiting for another.
@@ -187,7 +187,7 @@ impl Responder {
         permit: Permit,
     ) -> Result<Bytes, Status> {
         match permit.bytes() {
-            ..=LONG_BYTES => permit.encode(&message),
+            ..=LARGE_RESPONSE_BYTES => permit.encode(&message),
             _ => self.pool.run(move || permit.encode(&message)).await?,
         }
     }

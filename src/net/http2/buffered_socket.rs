@@ -22,14 +22,14 @@ const BUFFER_BYTES: usize = 128 << 10;
 ///
 /// The task that writes must call [`poll_send`](Self::poll_send) before it goes to sleep, or the
 /// buffered bytes stay unsent. All clones share one socket and one buffer.
-pub struct CorkedWriter<S>(Arc<Mutex<Inner<S>>>);
+pub struct BufferedSocket<S>(Arc<Mutex<Inner<S>>>);
 
 struct Inner<S> {
     socket: S,
     buffered: BytesMut,
 }
 
-impl<S: Socket> CorkedWriter<S> {
+impl<S: Socket> BufferedSocket<S> {
     pub fn new(socket: S) -> Self {
         Self(Arc::new(Mutex::new(Inner { socket, buffered: BytesMut::new() })))
     }
@@ -56,13 +56,13 @@ impl<S: Socket> Inner<S> {
     }
 }
 
-impl<S> Clone for CorkedWriter<S> {
+impl<S> Clone for BufferedSocket<S> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
-impl<S: Socket> AsyncRead for CorkedWriter<S> {
+impl<S: Socket> AsyncRead for BufferedSocket<S> {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context,
@@ -72,7 +72,7 @@ impl<S: Socket> AsyncRead for CorkedWriter<S> {
     }
 }
 
-impl<S: Socket> AsyncWrite for CorkedWriter<S> {
+impl<S: Socket> AsyncWrite for BufferedSocket<S> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context,
@@ -126,7 +126,7 @@ mod tests {
     #[tokio::test]
     async fn a_flush_sends_nothing() {
         let (client, mut server) = duplex(64);
-        let mut socket = CorkedWriter::new(client);
+        let mut socket = BufferedSocket::new(client);
         socket.write_u8(2).await.unwrap();
         socket.flush().await.unwrap();
         assert!(server.read_u8().now_or_never().is_none());
@@ -137,7 +137,7 @@ mod tests {
     #[tokio::test]
     async fn a_writer_waits_for_a_slow_reader_and_a_shutdown_sends_the_rest() {
         let (client, mut server) = duplex(1000);
-        let mut socket = CorkedWriter::new(client);
+        let mut socket = BufferedSocket::new(client);
         let sent: Vec<u8> = (0..3 * BUFFER_BYTES + 7).map(|n| (n % 251) as u8).collect();
         assert_eq!(socket.write(&sent).await.unwrap(), BUFFER_BYTES);
         assert!(socket.write(&sent[BUFFER_BYTES..]).now_or_never().is_none());
