@@ -1,4 +1,4 @@
-//! The time, as replication sees it. In a simulation it is that of the simulation.
+//! The clock that `raft` and `server` use. A simulation replaces it with a simulated clock.
 
 #[cfg(not(test))]
 pub use tokio::time::{sleep, timeout};

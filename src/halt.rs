@@ -1,4 +1,4 @@
-//! The switch that stops a member, from any thread.
+//! A signal with which any thread can stop the member.
 
 use std::fmt::Display;
 
@@ -9,7 +9,8 @@ use tokio::sync::watch;
 pub enum Cause {
     /// The cluster has removed it.
     Removed,
-    /// It met an error that other members may not have met, so going on could make it diverge.
+    /// It met a local error, such as a disk failure. If it went on, it could diverge from the other
+    /// members.
     Failed(String),
 }
 

@@ -1,4 +1,4 @@
-//! Types for the three kinds of number in Raft, so that one cannot be passed for another.
+//! Distinct types for member ids, terms and log indexes, so that one cannot be passed as another.
 //!
 //! Protobuf messages and raft-rs carry plain integers. Each type converts from those and compares
 //! with them, but not with the other two types.

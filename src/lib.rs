@@ -1,4 +1,4 @@
-//! Chainfire: a replicated control-plane store that stands wherever etcd v3 stands.
+//! Chainfire is a replicated key-value store that can replace etcd v3.
 //!
 //! A program can run a node inside itself, and use the store without a socket:
 //!

@@ -1,4 +1,5 @@
-//! Creating Prometheus metrics. Each module declares its own, in a registry that it is given.
+//! Helpers that create Prometheus metrics. Each module declares its own metrics in a registry that
+//! its caller passes in.
 
 use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;

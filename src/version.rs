@@ -8,11 +8,11 @@ pub const ETCD_MINOR: &str = "3.7.0";
 
 /// The level of peer messages and log commands that this release understands.
 ///
-/// Each member records its level in the replicated roster when it starts. A command of a later
-/// level may be proposed only once the roster shows that level for every member.
+/// Each member records its level in the replicated membership when it starts. A command of a later
+/// level may be proposed only once the membership shows that level for every member.
 pub const PROTOCOL: u32 = SERVICES_PROTOCOL;
 
-/// The level that brought errands and confined commands.
+/// The level that added the services' calls to the leader, and the confined commands of tenants.
 pub const SERVICES_PROTOCOL: u32 = 2;
 
 /// The level that every release understands.

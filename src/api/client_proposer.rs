@@ -20,7 +20,7 @@ use crate::store::Store;
 /// etcd measures a request together with the header of its log entry, which has this size.
 const ENTRY_OVERHEAD: usize = 13;
 
-/// Checks a command against the space quota and the size limit, and proposes it in the caller's
+/// Checks a command against the storage quota and the size limit, and proposes it in the caller's
 /// name. The caller's permissions and its tenant's quota are checked when the command is applied.
 pub struct ClientProposer {
     store: Arc<Store>,
@@ -43,7 +43,7 @@ impl ClientProposer {
         }
     }
 
-    /// Writes a command that names keys. The result has the keys as the client knows them.
+    /// Proposes a command that names keys, and removes any tenant's prefix from its result.
     pub async fn propose_for_tenant<R: RemovePrefix>(
         &self,
         context: &RequestContext,
@@ -56,7 +56,8 @@ impl ClientProposer {
         })
     }
 
-    /// Writes a command that names no keys, and waits until this member has applied it.
+    /// Proposes a command, and waits until this member has applied it. It does not remove a
+    /// tenant's prefix from the result; [`Self::propose_for_tenant`] does that.
     pub async fn propose<R>(
         &self,
         context: &RequestContext,
@@ -81,8 +82,8 @@ impl ClientProposer {
             .await?)
     }
 
-    /// Holds back the response to a write that this member has applied, until the write is on as
-    /// many voters as the client asked for.
+    /// If the client asked for the write to be on all voters, waits for that. Otherwise it returns
+    /// the response at once.
     pub async fn await_consistency<T: Message + 'static>(
         &self,
         consistency: WriteConsistency,

@@ -16,16 +16,18 @@ use crate::server::ReadConsistency;
 
 /// The identity, tenant and consistency of one request, and where its response goes.
 ///
-/// The request's metadata is read once, when the context is made. That never fails, because etcd
-/// reports a request's faults in a fixed order. A handler asks for what it needs in that order:
+/// The request's metadata is read once, when the context is made. Invalid metadata is not reported
+/// until the handler asks for it, so that errors come in the same order as in etcd. A handler works
+/// in this order:
 ///
 /// 1. It asks for the [read](Self::read_consistency) or [write](Self::write_consistency)
 ///    consistency, if its RPC has any.
 /// 2. It validates the message.
-/// 3. If the request names a key or a lease, it calls `Authorizer::authenticate_and_resolve_tenant`. Until then,
-///    the [scope](Self::scope) is the whole keyspace.
-/// 4. It reads through `Authorizer::view`, or writes through `Writer`. Both check the caller's
-///    permissions.
+/// 3. If the request names a key or a lease, it calls
+///    `Authorizer::authenticate_and_resolve_tenant`. Until then, the [scope](Self::scope) is the
+///    whole keyspace.
+/// 4. It reads through `Authorizer::view`, or writes through `ClientProposer`. Both check the
+///    caller's permissions.
 #[derive(Clone)]
 pub struct RequestContext {
     pub(super) credentials: Credentials,
@@ -106,7 +108,8 @@ impl RequestContext {
         (self.scope, self.tenant_auth_revision) = (scope, Some(auth_revision));
     }
 
-    /// Whether the caller was found to have no tenant, but at another auth revision than this.
+    /// Whether the caller had no tenant when it was resolved, and the auth revision has changed
+    /// since.
     pub(super) fn may_have_joined_tenant(&self, auth_revision: u64) -> bool {
         self.scope.has_no_tenant()
             && self.tenant_auth_revision.is_some_and(|resolved| resolved != auth_revision)

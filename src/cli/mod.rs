@@ -1,5 +1,4 @@
-//! The command line, which either runs a subcommand, or reads the configuration, sets up logging
-//! and runs a node.
+//! The `chainfire` program. It either runs a subcommand or starts a node.
 //!
 //! Whatever error stops the program is reported in a last line on stderr. As with etcd, the exit
 //! status is 2 for a command line that cannot be parsed, and 1 for any other failure.

@@ -2,10 +2,11 @@
 //! import of etcd's snapshots, and the adoption of an etcd member's data directory.
 //!
 //! Reading never changes etcd's files, and a damaged file gives an error that names it. An import
-//! keeps revisions, history, leases, users and alarms, so HashKV gives what it gave in etcd. The v2
-//! store's keys, simple tokens and lease checkpoints are not carried over.
+//! keeps revisions, history, leases, users and alarms, so HashKV returns the same hash as in etcd.
+//! The v2 store's keys, simple tokens and lease checkpoints are not carried over.
 //!
-//! `files` reads and writes the containers, and `schema` and `key_row` describe what is in them.
+//! `files` reads and writes bbolt databases, WAL files and snap files. The modules `schema` and
+//! `key_row` describe what is in them.
 
 mod adopt;
 mod export;

@@ -47,8 +47,9 @@ impl ConnHandle {
         self.has_request.store(true, Relaxed);
     }
 
-    /// Whether the client has begun in time. Sent bytes count too, because an HTTP/2 server
-    /// responds to the preface at once and may then wait a long time for a request.
+    /// Whether the client has sent a request or the HTTP/2 preface. Sent bytes count too, because
+    /// an HTTP/2 server responds to the preface at once and may then wait a long time for a
+    /// request.
     fn has_opened(&self) -> bool {
         self.has_request.load(Relaxed) || self.sent_bytes() > 0
     }

@@ -80,7 +80,7 @@ pub async fn serve(
         Err(error) if error.is_parse() => {
             connection.reject(Protocol::Http1, format_args!("http: {error}"));
         }
-        Err(error) => debug!(%error, "a connection ended badly"),
+        Err(error) => debug!(%error, "a connection closed with an error"),
     }
 }
 

@@ -1,12 +1,13 @@
 //! The network layer for clients and peers alike: listening, TLS, serving HTTP, and dialling.
 //!
-//! A [`Listener`] is bound early and [served](fn@serve) later. Each of its connections speaks
-//! HTTP/1 or HTTP/2, and each request reaches the service with a [`Remote`] that describes its
-//! sender. A [`Dialer`] opens gRPC connections to other servers.
+//! A [`Listener`] binds its port at start-up, and accepts connections once [`serve`](fn@serve) is
+//! called. Each of its connections speaks HTTP/1 or HTTP/2, and each request reaches the service
+//! with a [`Remote`] that describes its sender. A [`Dialer`] opens gRPC connections to other
+//! servers.
 //!
-//! The number of connections, the time to begin one and the buffers of each are all bounded. A
-//! connection or a request that is rejected before it reaches the service is counted in
-//! [`Rejections`].
+//! There are limits on the number of connections, on the time until a client's first request, and
+//! on each connection's buffers. A connection or a request that is rejected before it reaches the
+//! service is counted in [`Rejections`].
 //!
 //! This module knows nothing of routes, gRPC methods, users or Raft. Those belong to the service
 //! that it is given.

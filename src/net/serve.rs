@@ -69,7 +69,7 @@ async fn serve_connection(
             http2::serve(socket, service, connection).await
         }
         Some(Ok(start)) => Box::pin(http1::serve(start, socket, service, connection)).await,
-        Some(Err(error)) => debug!(%error, "a connection ended badly"),
+        Some(Err(error)) => debug!(%error, "a connection closed with an error"),
         None => {}
     }
 }

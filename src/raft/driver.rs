@@ -31,9 +31,10 @@ const MAX_BATCH: usize = 4096;
 /// Owns the [`Replica`], and is its only link to the clock, the disk, the network and the
 /// state machine.
 ///
-/// The driver never blocks, so no disk can delay a heartbeat. Each iteration takes all the input
-/// that has queued, so concurrent proposals share one write to the log and one message to each
-/// follower. It then publishes the [`SharedStatus`], and only after that carries out the actions.
+/// The driver never blocks, so no disk can delay a heartbeat. Each iteration takes up to
+/// [`MAX_BATCH`] items from each of its two queues, so concurrent proposals share one write to the
+/// log and one message to each follower. It then publishes the [`SharedStatus`], and only after
+/// that carries out the actions.
 pub struct Driver<S: StateMachine> {
     pub(super) member_id: MemberId,
     pub(super) replica: Replica<S>,
@@ -54,7 +55,7 @@ pub struct Driver<S: StateMachine> {
     pub(super) is_only_member: bool,
     /// The state machine's progress, when it was last looked at.
     pub(super) applied: AppliedState,
-    /// A snapshot that raft has accepted. It waits here until the log has recorded that durably.
+    /// A snapshot that raft-rs has accepted. It waits here until the log has recorded that durably.
     pub(super) accepted_snapshot: Option<Box<S::Snapshot>>,
 }
 
@@ -133,8 +134,8 @@ impl<S: StateMachine> Driver<S> {
     fn handle_event(&mut self, event: Event) -> Result<(), LogLost> {
         match event {
             Event::Messages { from, messages } => {
-                // raft refuses to campaign, even in a leadership transfer, while it believes that
-                // a committed change of members has not been applied.
+                // raft-rs refuses to campaign, even in a leadership transfer, while it believes
+                // that a committed change of members has not been applied.
                 self.refresh_applied();
                 messages.into_iter().try_for_each(|message| self.handle_message(from, message))?;
             }
@@ -208,8 +209,8 @@ impl<S: StateMachine> Driver<S> {
         let leadership = self.replica.leadership();
         self.status.commit_index.store(self.replica.commit_index(), Ordering::Release);
 
-        // If there is no other member, nobody can learn of a later write before this member has
-        // applied it. The read index that was published first then stays valid.
+        // In a cluster of one member, no client can see a write before this member has applied it.
+        // The first read index is therefore valid for all later reads, and is not updated.
         let read_index = self.replica.unconfirmed_read_index();
         let single_voter_read_index = read_index.filter(|_| self.replica.is_single_voter_leader());
         let is_only_member = single_voter_read_index.is_some() && self.replica.members().len() == 1;
@@ -237,6 +238,9 @@ impl<S: StateMachine> Driver<S> {
         }
     }
 
+    /// Passes the actions to the log writer, the peers, the log reader and the state machine,
+    /// without waiting for any of them.
+    ///
     /// Sending a job fails only if its thread has failed, and that has stopped the member already.
     fn execute_actions(&mut self, actions: Actions<S::Output>) {
         let Leadership { term, leader } = self.replica.leadership();

@@ -23,8 +23,9 @@ use crate::ids::{LogIndex, MemberId, Term};
 
 /// This member's handle on its Raft group. Any thread may use it.
 ///
-/// A method that returns a [`ResponseFuture`] has queued its request when it returns, so requests reach
-/// the driver in the order of the calls. A response may never come: the caller sets the timeout.
+/// A method that returns a [`ResponseFuture`] has queued its request when it returns, so requests
+/// reach the driver in the order of the calls. A response may never come: the caller sets the
+/// timeout.
 pub struct Group<S: StateMachine> {
     pub(super) member_id: MemberId,
     pub(super) status: Arc<SharedStatus>,
@@ -124,8 +125,9 @@ impl<S: StateMachine> Group<S> {
         self.send(|responder| Request::WaitUntilOnAllVoters(index, responder))
     }
 
-    /// If this member is the leader, transfers the leadership to `to`, or else to the best placed
-    /// voter. Returns whether that member, or any other, is the leader within `timeout`.
+    /// If this member is the leader, transfers the leadership to `to`, or, if `to` is `None`, to
+    /// the active voter with the longest log. Returns whether `to`, or with `None` any other
+    /// member, becomes the leader within `timeout`.
     pub async fn transfer_leadership(&self, to: Option<MemberId>, timeout: Duration) -> bool {
         let mut changes = self.leadership_changes();
         let is_done = |leader| match to {
@@ -155,11 +157,11 @@ impl<S: StateMachine> Group<S> {
     }
 }
 
-/// The future response to a request that has been queued for the driver, or refused.
+/// A future for the driver's response. It fails at once if the request was refused.
 pub struct ResponseFuture<T>(Result<oneshot::Receiver<T>>);
 
 impl<T> ResponseFuture<T> {
-    /// Returns the response to a request that is not to be sent.
+    /// Returns a future that fails at once with `error`.
     pub fn refused(error: Error) -> Self {
         Self(Err(error))
     }

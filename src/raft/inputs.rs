@@ -39,7 +39,7 @@ pub enum Event {
     Removed {
         by: MemberId,
     },
-    /// The write to the log with this number is durable, and so are all before it.
+    /// The write to the log for the `Ready` with this number is durable, and so are all before it.
     Persisted {
         ready_number: u64,
     },

@@ -1,6 +1,6 @@
-//! The sizes at which replication splits its work, or makes it wait.
+//! The size limits of replication.
 
-/// Each bound is in bytes, unless it says otherwise. A member runs with the defaults, and the
+/// Each limit is in bytes, unless it says otherwise. A member runs with the defaults, and the
 /// simulation shrinks them in order to reach them.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -16,13 +16,14 @@ pub struct Limits {
     /// The most log that stays on disk for a follower that is catching up, unless twice the size
     /// of a snapshot is more.
     pub max_log_bytes_for_lagging_follower: usize,
-    /// The backlog is the log that the state machine has yet to flush. At this size, the member
-    /// accepts no more entries. At half of it, a follower delays its acknowledgements.
+    /// When the log that the state machine has yet to flush reaches this size, the member accepts
+    /// no more entries. At half of it, a follower delays its acknowledgements.
     pub max_unflushed_bytes: usize,
-    /// At this size of the backlog, a follower delays its acknowledgements of committed entries.
+    /// With this much unflushed log, a follower delays its acknowledgements of committed entries.
     pub unflushed_bytes_to_delay_catch_up: usize,
-    /// A number of entries, which is etcd's. The member is overloaded while more than this many
-    /// have waited a whole heartbeat interval to be applied.
+    /// A number of entries, with the same default as etcd's `maxGapBetweenApplyAndCommitIndex`. The
+    /// member is overloaded while more than this many have waited a whole heartbeat interval to be
+    /// applied.
     pub max_unapplied_entries: u64,
 }
 

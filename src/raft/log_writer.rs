@@ -1,4 +1,5 @@
-//! Appending to the write-ahead log. The records that queue during one sync share the next.
+//! Appending to the write-ahead log. Records that arrive during one sync are written together, and
+//! share the next sync (group commit).
 
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use crate::storage::wal::Wal;
 const BATCH_BYTES: usize = 16 << 20;
 
 pub enum Job {
-    /// Appends a record, and reports its number when it is durable.
+    /// Appends a record, and reports the number of its `Ready` when it is durable.
     Append { ready_number: u64, record: LogRecord },
     /// Allows the entries through this index to be removed. The state machine has flushed them,
     /// and no follower needs them.

@@ -1,41 +1,46 @@
 //! One member's part in a Raft group, built on tikv's raft-rs.
 //!
 //! The group replicates entries whose bytes it never interprets. It knows the application only
-//! through [`StateMachine`], and the network only through [`Peers`]. The rest of the member uses
-//! it through [`Group`].
+//! through [`StateMachine`] and the store's `Members` type, and the network only through [`Peers`].
+//! The rest of the member uses it through [`Group`].
 //!
 //! ```text
-//! Group ──► Driver ◄──► Replica         decides, with no I/O and no clock
+//! Group ──► Driver ◄──► Replica         the Raft logic, without I/O or a clock
 //!             │ ├─────► LogWriter       one write and one sync for whatever has queued
 //!             │ ├─────► LogReader       old entries, for followers that are behind
-//!             │ └─────► Peers           appends leave while the leader's own sync is under way
+//!             │ └─────► Peers           sends appends in parallel with the leader's own sync
 //!             └───────► StateMachine    committed entries, in order
 //! ```
 //!
 //! # Guarantees
 //!
 //! - An entry reaches the state machine only when a quorum has it on disk, this member included.
-//! - A proposal is appended at most once. If its fate is unknown, it is left to time out.
+//! - A proposal is committed at most once. If this member cannot tell whether it was committed, the
+//!   request times out.
 //! - A read index comes from a leader that confirmed its leadership after the read was requested.
-//! - No message from a peer can make raft-rs panic, and every queue has a [bound](Limits).
+//! - No message from a peer can make raft-rs panic, and every queue has a [limit](Limits).
 //!
-//! The group leaves out joint consensus, so members change one at a time. It sets no timeout on a
-//! request either: a caller that stops waiting drops its future.
+//! Joint consensus is not supported, so members change one at a time. Requests have no timeout
+//! here. The caller sets one, and drops its future when it stops waiting.
 //!
 //! # Departures from stock Raft
 //!
-//! - The configuration is derived from the members that the state machine has applied. An entry
-//!   only carries a flag that says that it may change them.
-//! - A follower forwards a proposal to the leader of one term, and proposes it again once that
-//!   term has ended without it. See [`replica::proposals`].
-//! - A follower whose leader has closed its connection and refuses another campaigns early. See
-//!   [`replica::election`].
+//! - The configuration is derived from the members that the state machine has applied. A
+//!   configuration change is an ordinary command whose entry has `changes_members` set. It carries
+//!   no `ConfChange`.
+//! - A follower tags each forwarded proposal with the current term, and the leader appends it only
+//!   in that term. If the term ends without the proposal being committed, the follower proposes it
+//!   again. See [`replica::proposals`].
+//! - A follower campaigns early if the leader's connection has closed and reconnecting is refused.
+//!   See [`replica::election`].
 //! - A leader transfers its leadership when its log disk hangs, or its state machine is far behind.
 //! - A follower whose state machine is far behind delays its acknowledgements.
-//! - A follower that is far behind is paced by bytes, from the log on disk. See
-//!   [`replica::catch_up`].
-//! - The commit index is written only along with entries, unless it commits a change of members.
-//! - A member whose log ends before an entry that it has acknowledged stops, with [`error::LogLost`].
+//! - The leader reads entries for a lagging follower from the log on disk, and limits the bytes in
+//!   flight to it. See [`replica::catch_up`].
+//! - A new commit index alone causes no write, unless it commits a configuration change. It is
+//!   saved with the next record.
+//! - A member stops with [`error::LogLost`] if it finds that it has lost entries that it had
+//!   acknowledged.
 //! - The optional [leader lease](leader_lease) is our own. raft-rs's lease-based reads are off.
 //!
 //! # Internals of raft-rs that we rely on
@@ -43,7 +48,7 @@
 //! Check these when raft-rs is upgraded. The tests in `replica/tests` and the simulation cover them.
 //!
 //! - Elections: we write `election_elapsed` and call `set_randomized_election_timeout` before each
-//!   tick, so that timeouts follow from a seed.
+//!   tick, so that a seed determines the timeouts.
 //! - Flow control: `adjust_max_inflight_msgs(id, 0)` stops all appends to a follower. We read
 //!   `Progress`, call `become_replicate` and `send_append`, and push empty appends into `msgs`.
 //! - Reads: acknowledgements are matched by context alone, and a leader drops a ReadIndex request

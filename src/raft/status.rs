@@ -24,6 +24,7 @@ pub struct SharedStatus {
     /// The read index while this member is the leader and the only voter, and otherwise 0.
     pub single_voter_read_index: AtomicU64,
     pub read_lease: RwLock<Option<ValidLeaderLease>>,
-    /// Whether [too many](super::Bounds::unapplied) committed entries wait to be applied.
+    /// Whether [too many](super::Limits::max_unapplied_entries) committed entries wait to be
+    /// applied.
     pub is_overloaded: AtomicBool,
 }

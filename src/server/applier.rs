@@ -84,7 +84,8 @@ pub(super) struct Pending {
     /// The entries of the last job that have yet to be applied.
     entries: std::vec::IntoIter<CommittedEntry<ApplyResult>>,
     responses: Vec<(ResultSender<ApplyResult>, ApplyResult)>,
-    /// Requests to defragment wait until compacted data is pruned, or the copy would include it.
+    /// Defragmentation waits until pruning has finished. Otherwise it would copy the compacted
+    /// data.
     defragments: Vec<DefragmentResponder>,
     flush_at: Option<Instant>,
     leader_term: Option<Term>,
@@ -210,7 +211,8 @@ impl Applier {
     }
 
     /// Updates the expiry queue, publishes the view with its changes, and responds, in that order.
-    /// So a lease in the view is in the queue, and the effects of a response are in the view.
+    /// Every lease that a reader can see therefore has a deadline, and a client can read its write
+    /// once it has the response.
     fn publish(&mut self) {
         let effects = self.machine.take_effects();
         let (view, published) = (self.machine.view(), self.store.view());
@@ -243,7 +245,8 @@ impl Applier {
         }
     }
 
-    /// The first call after a flush starts the interval until the next one.
+    /// Returns whether to flush now. If no flush is scheduled, it first schedules one for
+    /// `--backend-batch-interval` from now.
     fn is_flush_due(&mut self) -> bool {
         let (now, view, batch) = (clock::now(), self.machine.view(), self.machine.unflushed());
         now >= *self.pending.flush_at.get_or_insert(now + self.config.backend_batch_interval)

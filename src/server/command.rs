@@ -17,8 +17,8 @@ use crate::store::{LeaseId, Members, Output, Revision};
 
 /// A command to [propose](super::Proposer::propose), which yields a `T` when it is applied.
 ///
-/// It runs with the server's own rights unless it names a [caller](Self::with_caller). It may not change
-/// reserved keys unless it is [internal](Self::internal).
+/// It runs with the server's own rights unless it names a [caller](Self::with_caller). It may not
+/// change reserved keys unless it is [internal](Self::internal).
 pub struct Command<T> {
     pub(super) kind: Kind,
     pub(super) caller: Option<Caller>,

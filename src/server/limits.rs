@@ -1,8 +1,8 @@
-//! The sizes at which a member splits its work, or makes it wait.
+//! The size limits of a member.
 
 use crate::raft;
 
-/// Each bound is in bytes. A member runs with the defaults, and the simulation shrinks them in
+/// Each limit is in bytes. A member runs with the defaults, and the simulation shrinks them in
 /// order to reach them.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -23,7 +23,7 @@ impl Limits {
         copy_slice: 4 << 20,
     };
 
-    /// Lowers the bounds for a backend that should get at most about `bytes` in one commit.
+    /// Lowers the limits for a backend that should get at most about `bytes` in one commit.
     pub fn with_max_batch(self, bytes: usize) -> Self {
         let [flush, unflushed, copy_slice] =
             [self.flush, self.unflushed, self.copy_slice].map(|bound| bound.min(bytes.max(1)));

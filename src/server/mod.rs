@@ -3,24 +3,26 @@
 //!
 //! ```text
 //! Proposer ──► raft::Group ──► Applier ──► Store, Hub     the new view, and its changes
-//!    ▲                           │  └────► Flusher        the backend, written behind
+//!    ▲                           │  └────► Flusher        writes the backend in the background
 //!    └───────── the output ──────┘
 //! ```
 //!
-//! [`Server`] holds one handle for each job, and a user takes the handles that it needs. This module
-//! guarantees that:
+//! [`Server`] holds a handle to each component, and callers clone the handles that they need. This
+//! module guarantees that:
 //!
 //! - a command's result is returned only after a quorum has the command on disk, and the view
 //!   that includes it is published;
 //! - a linearizable view includes every write that any member acknowledged before it was requested;
 //! - every request ends within the request timeout;
-//! - an error that other members may not have met stops this member.
+//! - a local error, such as a disk failure, stops this member, so that it cannot diverge from the
+//!   others.
 //!
 //! It leaves validation, identity and tenants to the API.
 //!
-//! Only [`threads`], [`peer_service`], [`corruption`], [`compaction`] and [`space`] use threads or
-//! sockets. The rest reach the world through [`raft::Peers`](crate::raft::Peers), [`PeerRequests`],
-//! [`clock`](crate::clock) and the storage traits, so the simulation runs them unchanged.
+//! Only the submodules [`threads`], [`peer_service`], [`corruption`], [`compaction`] and [`space`]
+//! use threads or sockets. The others do I/O only through [`raft::Peers`](crate::raft::Peers),
+//! [`PeerRequests`], [`clock`](crate::clock) and the storage traits, so the simulation runs them
+//! unchanged.
 
 pub mod applier;
 mod apply_metrics;

@@ -1,5 +1,5 @@
 //! The gRPC service on the peer URLs. It passes Raft's messages and snapshots to the group, and
-//! handles the requests of [`PeerClient`](super::peer_client::PeerClient).
+//! handles the requests of [`PeerRequests`](super::peer_client::PeerRequests).
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

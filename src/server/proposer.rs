@@ -22,8 +22,8 @@ use crate::store::is_conf_change;
 /// Encodes commands as log entries, and gives them to the Raft group. Any member may propose.
 pub struct Proposer {
     raft: Arc<RaftGroup>,
-    /// The numbers start at a random value, so that a command from an earlier run of the process is
-    /// not taken for one of this run.
+    /// The ids start at a random value, so that a command from an earlier run of the process is not
+    /// mistaken for a command of this run.
     next_request_id: AtomicU64,
     timeout: Duration,
     metrics: Arc<Metrics>,
@@ -44,9 +44,9 @@ impl Proposer {
         self.timeout
     }
 
-    /// Queues a command before it returns, so commands keep the order of the calls. The future
-    /// completes when a quorum has the command on disk, and this member has applied it. Dropping
-    /// the future does not withdraw the command.
+    /// Proposes a command. It is queued during this call, not when the future is polled, so
+    /// commands are proposed in call order. The future completes when a quorum has the command on
+    /// disk, and this member has applied it. Dropping the future does not withdraw the command.
     pub fn propose<T>(
         &self,
         command: Command<T>,

@@ -91,7 +91,7 @@ impl StorageQuota {
                 && let Some(alarm) = self.alarm_to_disarm()
                 && self.set_alarm(AlarmAction::Deactivate, alarm).await.is_ok()
             {
-                info!(quota, used, "there is room again; lifted the NOSPACE alarm");
+                info!(quota, used, "the store is within its quota again; lifted the NOSPACE alarm");
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The store, as the state machine of the Raft group. This is where an entry's bytes get a meaning.
+//! Implements Raft's `StateMachine` by passing committed entries to the applier.
 
 use std::sync::Arc;
 

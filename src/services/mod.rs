@@ -7,8 +7,8 @@
 //! to the leader, in a batch with whatever else has queued. There a `sequencer` runs the requests
 //! one after another and commits them as one transaction, so they never conflict with each other.
 //!
-//! Safety does not depend on there being only one leader: each transaction fails if another of the
-//! same service has committed since the view that it was built on.
+//! Safety does not depend on there being only one leader. A transaction fails if the same service
+//! has committed another one since its view was taken.
 //!
 //! The gRPC handlers, and identifying the caller, are left to the API.
 

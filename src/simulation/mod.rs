@@ -1,10 +1,10 @@
-//! Whole clusters on one thread, with a clock, a network and disks that follow from a seed.
+//! Whole clusters on one thread, with a clock, a network and disks that a seed determines.
 //!
 //! Each member is the shipping code: recovery, the log, the driver, the applier, the flusher, the
-//! lease and membership logic, and the watch hub. Only its threads, sockets and files are
-//! replaced. [`workload`] and [`watchers`] use the cluster while [`faults`] and [`operator`]
-//! disturb it, and the [`oracle`] checks everything that a member applies or returns. A check that
-//! fails panics, and names itself.
+//! lease and membership logic, and the watch hub. Only its threads, sockets and files are replaced.
+//! [`workload`] and [`watchers`] use the cluster while [`faults`] and [`operator`] disturb it, and
+//! the [`oracle`] checks everything that a member applies or returns. A failed check panics with
+//! its own name.
 //!
 //! `docs/internals/reliability.md` says how to run many seeds, and how to replay one.
 

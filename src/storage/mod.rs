@@ -4,9 +4,9 @@
 //! later, in large batches. Every frame of the log and every row of the backend has a checksum, so
 //! damage is reported as an error that names the file.
 //!
-//! Opening the log or the backend changes nothing on disk until the caller has checked both and
-//! accepts them. A member can therefore refuse a bad directory and leave it as it was found. The
-//! exception is sled, which rewrites its own files as it opens.
+//! Opening the log and the backend changes nothing on disk. They are written only after the caller
+//! has validated both. A member can therefore refuse a bad directory and leave it as it was found.
+//! The exception is sled, which rewrites its own files as it opens.
 //!
 //! This module does not interpret commands or rows, and it blocks on the disk.
 //! `docs/internals/storage-format.md` describes the formats.

@@ -81,7 +81,8 @@ impl Machine {
         self.last_operation
     }
 
-    /// Applies the next entry. Unless `wants_response`, the output may lack keys and values.
+    /// Applies the next entry. If `wants_response` is false, no client waits on this member, so
+    /// previous values and ranges are not read.
     ///
     /// After any error but [`Error::Refused`], the machine must not be used again.
     pub fn apply(&mut self, entry: &Entry, wants_response: bool) -> Result<Output> {
@@ -216,7 +217,8 @@ impl Machine {
         self.view.flushed = Arc::new(FlushedState { applied, members, reader, revision });
     }
 
-    /// Returns a writer for the server's own changes, which need no response.
+    /// Returns a write transaction with the defaults for the server's own changes. [`Self::apply`]
+    /// overrides them for a client's command.
     fn writer(&mut self) -> WriteTxn<'_> {
         WriteTxn {
             mvcc: &mut self.view.mvcc,

@@ -1,8 +1,8 @@
 //! The replicated state machine: keys and their history, leases, users, members and alarms.
 //!
 //! One [`Machine`] applies committed log entries to its own [`View`], and readers get clones of
-//! that view. A clone costs a few reference counts and never changes, so a reader takes no lock
-//! and sees one revision however long it runs.
+//! that view. A clone costs a few reference counts and never changes, so a reader sees exactly one
+//! revision, and holds no lock for the duration of its read.
 //!
 //! Applying is deterministic. Given the same entries, every member reaches the same state and
 //! returns the same [`Refusal`]s. Any other error is local to one member, and must stop it.
@@ -11,8 +11,9 @@
 //! compact or when to flush, and it does not write to the backend: it returns batches of rows for
 //! its caller to commit.
 //!
-//! The parts of the state are `lease`, `mvcc`, `auth`, `members` and `alarms`. Each uses only
-//! those before it, `view` joins them, and `machine` changes them.
+//! The parts of the state are `lease`, `mvcc`, `auth`, `members` and `alarms`. Each of these may
+//! use only the ones listed before it. [`View`] holds all of them, and [`Machine`] applies commands
+//! to them.
 
 mod alarms;
 mod auth;

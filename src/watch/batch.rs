@@ -1,7 +1,7 @@
 //! The changes that one published view made to one range, shared by all watchers of that range.
 //!
-//! A batch is encoded once for each format that its watchers use. Work that needs the disk or takes
-//! long is left to [`EventBatch::encode`], which a stream runs on a thread that may block.
+//! A batch is encoded once for each set of options that its watchers use. Work that needs the disk
+//! or takes long is left to [`EventBatch::encode`], which a stream runs on a thread that may block.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -63,7 +63,7 @@ impl EventBatch {
         self.changes[self.changes.len() - 1].revision()
     }
 
-    /// Returns an upper bound on the encoded size of the batch's events in this format.
+    /// Returns an upper bound on the encoded size of the batch's events with these options.
     pub fn bytes_in(&self, options: WatchOptions) -> usize {
         self.bytes + if options.prev_kv { self.unloaded_bytes } else { 0 }
     }
@@ -75,7 +75,7 @@ impl EventBatch {
         is_slow && self.encoding(options).is_none()
     }
 
-    /// Encodes the batch in this format, unless that has been done. It may read the disk.
+    /// Encodes the batch with these options, unless that has been done. It may read the disk.
     pub fn encode(&self, options: WatchOptions, view: &View) -> store::Result<()> {
         let _encoder = self.encoder.lock();
         if self.encoding(options).is_none() {
@@ -111,7 +111,7 @@ impl EventBatch {
         encoding.iter().for_each(|events| send(Response::of_encoded(watch_id, events.clone())));
     }
 
-    /// Returns the changes that pass the format's start revision and filters.
+    /// Returns the changes that pass the start revision and the filters in the options.
     fn shown(&self, options: WatchOptions) -> impl DoubleEndedIterator<Item = &Change> {
         self.changes.iter().map(Arc::as_ref).filter(move |change| options.matches(change))
     }
@@ -128,7 +128,7 @@ impl EventBatch {
         encoding
     }
 
-    /// Clamps the start revision to this batch, so that formats which select the same changes from
+    /// Clamps the start revision to this batch, so that options which select the same changes from
     /// it are equal.
     fn normalize(&self, mut options: WatchOptions) -> WatchOptions {
         options.min_revision =

@@ -12,8 +12,8 @@ use super::ranges::Ranges;
 use super::slices::SliceCache;
 use crate::store::{Change, KeyRange, Revision, Store, View};
 
-/// The hub keeps this many bytes of the latest changes, so that a watcher can subscribe slightly in
-/// the past. Otherwise one that reads history might never catch up with a steady flow of writes.
+/// The hub keeps this many bytes of the latest changes, so that a watcher can subscribe from a
+/// recent revision. Without them, an unsynced watcher might never catch up while writes continue.
 const RECENT_BYTES: usize = 2 << 20;
 
 /// The totals of all streams, for the metrics.
@@ -28,8 +28,8 @@ pub struct WatchStats {
 
 /// The synced watchers of one member, by key range.
 ///
-/// Every view must be published through [`Self::publish_and_notify`] or [`Self::publish_snapshot`], in order. Neither
-/// waits for a stream or reads the disk.
+/// Every view must be published through [`Self::publish_and_notify`] or [`Self::publish_snapshot`],
+/// in order. Neither waits for a stream or reads the disk.
 pub struct Hub {
     pub stats: WatchStats,
     pub(super) slices: SliceCache,
@@ -44,7 +44,7 @@ pub struct Hub {
 #[derive(Default)]
 struct State {
     /// The subscribers to each range, by the address of the stream's inbox and the watcher's
-    /// serial.
+    /// watcher key.
     subscribers: Ranges<BTreeMap<(usize, WatcherKey), Subscriber>>,
     /// Every change after `recent_after`.
     recent: VecDeque<Arc<Change>>,
@@ -80,20 +80,20 @@ impl Hub {
 
     /// Sends `changes` to their watchers. `publish` must publish the view that they led to, and
     /// return the one that it replaced. It runs under the hub's lock, so a watcher that subscribes
-    /// sees either both the view and its changes, or neither.
+    /// at the same time neither misses a change nor receives one twice.
     pub fn publish_and_notify(&self, changes: Vec<Change>, publish: impl FnOnce() -> Arc<View>) {
         let mut state = self.state.lock();
         let superseded = publish();
         let changes: Vec<_> = changes.into_iter().map(Arc::new).collect();
-        state.publish_and_notify(&changes);
+        state.notify(&changes);
         state.keep_recent(changes);
         // Freeing a view takes time, so it is done outside the lock.
         drop(state);
         drop(superseded);
     }
 
-    /// Like [`Self::publish_and_notify`], for a view that comes from a snapshot, and so without its changes.
-    /// Every watcher then reads the skipped revisions from history.
+    /// Like [`Self::publish_and_notify`], for a view that comes from a snapshot, and so without its
+    /// changes. Every watcher then reads the skipped revisions from history.
     pub fn publish_snapshot(&self, publish: impl FnOnce() -> Arc<View>) {
         let mut state = self.state.lock();
         let superseded = publish();
@@ -183,7 +183,7 @@ impl Hub {
 }
 
 impl State {
-    fn publish_and_notify(&self, changes: &[Arc<Change>]) {
+    fn notify(&self, changes: &[Arc<Change>]) {
         if self.subscribers.is_empty() {
             return;
         }

@@ -18,7 +18,7 @@ pub const INBOX_BYTES: usize = 8 << 20;
 pub const BACKLOG_BYTES: usize = 128 << 20;
 const REDUCED_INBOX_BYTES: usize = 256 << 10;
 
-/// Identifies a watcher within its stream. Unlike a watch id, a serial is never reused.
+/// Identifies a watcher within its stream. Unlike a watch id, a watcher key is never reused.
 pub type WatcherKey = u64;
 
 /// One item in an inbox.
@@ -47,7 +47,7 @@ pub struct StreamInfo {
     pub client: String,
     /// The key and the range end of each watcher.
     pub ranges: BTreeMap<WatcherKey, (Bytes, Bytes)>,
-    /// The next revision of the unsynced watcher that reads history next, and that watcher.
+    /// The next revision that the first watcher in the unsynced queue needs, and that watcher.
     pub next_unsynced: Option<(Revision, WatcherKey)>,
 }
 
@@ -89,7 +89,8 @@ impl Inbox {
     }
 
     pub fn push_events(&self, watcher: WatcherKey, batch: &Arc<EventBatch>, wants_prev_kv: bool) {
-        // History is read in slices, while a batch would load all its previous values at once.
+        // If the previous values are too large to load at once, the watcher becomes unsynced, and
+        // reads them from the history in parts.
         let can_be_sliced = || batch.first_revision() < batch.last_revision();
         if wants_prev_kv && batch.unloaded_bytes > INBOX_BYTES && can_be_sliced() {
             return self.push(Delivery::Unsynced(watcher, batch.first_revision()));

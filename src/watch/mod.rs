@@ -6,9 +6,9 @@
 //!
 //! The [`Hub`] finds the watchers of each change by key range, and puts one shared batch in the
 //! inbox of each of their streams. It never waits for a stream. When an inbox overflows, its events
-//! are dropped and their watchers become unsynced, as in etcd: the [`WatchStream`] reads on from
-//! history until they have caught up. The hub never reads the disk either, so a stream loads the
-//! previous values that its batches lack.
+//! are dropped and their watchers become unsynced, as in etcd: the [`WatchStream`] reads their
+//! events from the history until they have caught up. The hub never reads the disk either, so the
+//! stream itself loads any `prev_kv` that is not in memory.
 //!
 //! Permissions, sockets and timers are left to the API, which drives each stream.
 

@@ -66,8 +66,8 @@ impl BlockingJob {
             Source::Batches(batches) => {
                 for (n, (batch, options)) in batches.iter().enumerate() {
                     match batch.encode(*options, view) {
-                        // This refusal concerns another watcher, which meets it when its batch is
-                        // sent.
+                        // This batch was only read ahead. Its own watcher gets the same error when
+                        // it reaches the batch.
                         Err(store::Error::Refused(_)) if n > 0 => {}
                         encoded => encoded?,
                     }

@@ -77,7 +77,7 @@ pub fn empty_response(watch_id: i64, revision: Revision) -> WatchResponse {
     WatchResponse { header, watch_id, ..Default::default() }
 }
 
-/// Which changes a watcher gets, and in what form. Watchers with equal formats can share encoded
+/// Which changes a watcher gets, and in what form. Watchers with equal options can share encoded
 /// events.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct WatchOptions {
@@ -109,7 +109,7 @@ impl WatchOptions {
             && if change.is_deletion() { self.shows_deletes } else { self.shows_puts }
     }
 
-    /// Returns the event for a change that this format [shows](Self::matches).
+    /// Returns the event for a change that [matches](Self::matches) these options.
     pub fn event(&self, change: &Change) -> Event {
         let shown = |kv: &KeyValue| KeyValue {
             key: kv.key.slice(self.hidden_prefix..),
@@ -154,7 +154,7 @@ impl Encoder {
         Self { options, done: Vec::new(), buffer: Vec::new(), single, all, earlier }
     }
 
-    /// Encodes the changes that the format shows, and loads the previous values that it needs.
+    /// Encodes the changes that match the options, and loads the previous values that they need.
     pub fn load_and_encode(
         changes: impl Iterator<Item = store::Result<Change>>,
         options: WatchOptions,
@@ -170,7 +170,7 @@ impl Encoder {
         Ok(encoder.finish())
     }
 
-    /// Adds the next change, which the format must show.
+    /// Adds the next change, which must match the options.
     pub fn push(&mut self, change: &Change) {
         let revision = change.revision();
         if revision != self.all.last_revision {

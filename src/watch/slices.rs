@@ -16,7 +16,7 @@ const CACHE_BYTES: usize = 16 << 20;
 /// A smaller slice is not worth keeping.
 const MIN_SLICE_BYTES: usize = 16 << 10;
 
-/// A request for the slice that starts at the format's first revision.
+/// A request for the slice that starts at `min_revision` in the options.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct SliceRequest {
     pub key: Bytes,

@@ -29,15 +29,15 @@ const READ_AHEAD_BYTES: usize = 64 << 10;
 /// must pass the result to [`Self::finish_read`] before it calls `next` again. It passes on a
 /// client's request only while [`Self::accepts_requests`], which bounds the queued responses.
 ///
-/// A synced watcher is subscribed to the hub. An unsynced one is not, and is either in `unsynced`
-/// or the subject of the read under way.
+/// A synced watcher is subscribed to the hub. An unsynced one is not, and either it is in
+/// `unsynced` or its history is being read.
 pub struct WatchStream {
     hub: Arc<Hub>,
     inbox: Arc<Inbox>,
     fragment_bytes: usize,
     hidden_prefix: usize,
     watchers: BTreeMap<WatcherKey, Watcher>,
-    /// The serial of each watch id.
+    /// The watcher key of each watch id.
     serials: BTreeMap<i64, WatcherKey>,
     last_serial: WatcherKey,
     next_id: i64,
@@ -45,8 +45,8 @@ pub struct WatchStream {
     unsynced: VecDeque<WatcherKey>,
     /// Whether history is read next, rather than the inbox. The two alternate.
     reads_history_next: bool,
-    /// The number of progress notifications in the inbox. No history is read until they are out,
-    /// since its events could overtake them.
+    /// The number of progress notifications in the inbox. No history is read until they have left
+    /// the inbox, since its events could overtake them.
     queued_progress: usize,
     /// A batch that has left the inbox. Nothing overtakes it while it waits to be encoded.
     pending_batch: Option<(WatcherKey, Arc<EventBatch>)>,
@@ -65,7 +65,8 @@ struct Counts {
 struct Watcher {
     request: WatchCreateRequest,
     phase: Phase,
-    /// The format's `from` is the watcher's cursor: no earlier event is still to be sent.
+    /// `min_revision` in these options is the watcher's cursor: no earlier event is still to be
+    /// sent.
     options: WatchOptions,
     /// The memory that the watcher's next read of history reserves.
     history_bytes: usize,

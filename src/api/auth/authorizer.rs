@@ -76,7 +76,8 @@ impl Authorizer {
         .await
     }
 
-    /// Returns the caller to name in a log entry. Its permissions are checked when that applies.
+    /// Returns the caller to name in a log entry. Its permissions are checked when the entry is
+    /// applied.
     pub async fn caller(&self, context: &RequestContext) -> Result<Caller, Status> {
         if self.is_anonymous(context) {
             return Ok(Caller::default());

@@ -270,8 +270,8 @@ impl KvService {
         self.reader.blocking(job).await?.map(Response::encoded)
     }
 
-    /// Reserves memory for the response to a write. This comes before the write, which could not
-    /// be refused once it has been applied.
+    /// Reserves memory for the response to a write. The memory is reserved before the write is
+    /// proposed, because an applied write can no longer be refused.
     async fn reserve_for_write(
         &self,
         context: &RequestContext,
@@ -283,7 +283,8 @@ impl KvService {
             return Ok(None);
         }
         Box::pin(async {
-            // A caller without permission reserves nothing, and is refused when the write applies.
+            // A caller without permission reserves nothing, and is refused when the write is
+            // applied.
             let allowed = self
                 .authorizer
                 .view(context, ReadConsistency::Local, |access| access.check_command(command));

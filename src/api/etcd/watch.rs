@@ -111,7 +111,8 @@ enum Wake {
 
 impl WatchSession {
     async fn next_response(&mut self) -> Result<ResponseMessage<WatchResponse>, Status> {
-        // The memory that was reserved for the latest read of history, and goes to its response.
+        // The memory reserved for the latest history read. It is passed on to the response of that
+        // read.
         let mut permit = None;
         loop {
             // Requests and the progress timer are served even when events never pause.

@@ -126,7 +126,8 @@ fn append(buffer: &mut impl BufMut, length: u32, message: &impl Message) {
     message.encode(buffer).expect("the buffer can grow");
 }
 
-/// The body of every response. Its first four fields are sent in their order here.
+/// The body of every response. It sends `batch`, then `encoded`, then the rest of `frames`, and
+/// finally `outcome` as the trailers.
 struct ResponseBody<T> {
     /// The small messages that have been encoded since the last data frame.
     batch: BytesMut,

@@ -88,9 +88,9 @@ impl ResponseEncoder {
 
     /// Reserves memory for a message of a stream, however long that takes.
     pub async fn reserve_in_stream(&self, sink: &ResponseSink, bytes: usize) -> Permit {
-        // When a stream first waits, the body sends the small messages that it has batched, and
-        // does not poll the stream again until the client has taken them. Yielding here makes that
-        // happen before the stream holds a permit or is queued for one.
+        // Yield first, so that the body sends the small messages that it has batched. The body does
+        // not poll the stream again until the client has read them. Without the yield, this stream
+        // could hold a permit, or be queued for one, during that wait.
         tokio::task::yield_now().await;
         self.quota.reserve(&sink.conn, bytes).await
     }

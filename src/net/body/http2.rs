@@ -15,14 +15,15 @@ use bytes::{Bytes, BytesMut};
 use h2::{FlowControl, Reason, RecvStream};
 use parking_lot::Mutex;
 
-/// A frame shorter than this is copied, so that it does not keep a whole read buffer of h2's alive.
+/// A frame shorter than this is copied if earlier data is still unread, so that it does not keep
+/// one of h2's read buffers alive.
 const SMALL_FRAME_BYTES: usize = 4 << 10;
 
 /// The half of a request body that the service reads.
 pub enum Http2Body {
     /// The whole body had arrived, in at most one frame, when its stream was accepted.
     Whole(Option<Bytes>),
-    /// The body is still arriving, and a [`Receiver`] fills the backlog.
+    /// The body is still arriving, and a [`Receiver`] fills the buffer.
     Streaming { backlog: Arc<Mutex<ReceiveBuffer>>, window: FlowControl },
 }
 
@@ -86,7 +87,7 @@ impl Http2Body {
 }
 
 impl Receiver {
-    /// Moves frames into the backlog until the body ends.
+    /// Moves frames into the buffer until the body ends.
     pub async fn run(mut self) {
         while self.backlog.lock().end.is_none() {
             let received = poll_fn(|context| self.stream.poll_data(context)).await;

@@ -1,7 +1,7 @@
 //! Buffers an HTTP/2 connection's output, so that it takes few system calls.
 //!
-//! h2 flushes after every data frame but the smallest, which would cost one system call for each
-//! response.
+//! h2 flushes after every DATA frame unless the frame is very small. That would cost one system
+//! call for each response.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;

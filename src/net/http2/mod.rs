@@ -53,8 +53,8 @@ pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 /// How long a stopping server waits for a client that has no request in flight.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
-/// This limit is far above h2's default, because a client that times out legitimately cancels all
-/// its requests at once.
+/// This limit is far above h2's default, because it is normal for a client that times out to cancel
+/// all its requests at once.
 const MAX_STREAMS_RESET_BEFORE_ACCEPT: usize = 100_000;
 
 type H2Connection<S> = h2::server::Connection<S, Bytes>;
@@ -88,8 +88,8 @@ pub async fn serve(socket: impl Socket, service: impl HttpService, connection: C
         Ok(Err(error)) if error.is_library() => {
             connection.reject(Protocol::Http2, format_args!("http2: {error}"));
         }
-        Ok(Err(error)) => debug!(%error, "a connection ended badly"),
-        Err(error) => debug!(%error, "a connection ended badly"),
+        Ok(Err(error)) => debug!(%error, "a connection closed with an error"),
+        Err(error) => debug!(%error, "a connection closed with an error"),
     }
 }
 
@@ -97,7 +97,7 @@ pub async fn serve(socket: impl Socket, service: impl HttpService, connection: C
 enum Closed {
     /// The client closed the connection, or acknowledged the server's GOAWAY.
     ByClient,
-    /// The client did not acknowledge a ping.
+    /// The client did not acknowledge a keepalive ping, or the ping that follows GOAWAY.
     Unresponsive,
 }
 

@@ -25,7 +25,7 @@ use crate::net::socket::Socket;
 /// How many times the connection and its streams are each polled before the task yields.
 const ROUNDS: usize = 3;
 
-/// The streams that a connection has accepted since they last ran.
+/// Runs a connection's streams. `opened` holds the new streams that have not been polled yet.
 pub struct StreamExecutor<F> {
     opened: Mutex<Vec<F>>,
 }
@@ -97,9 +97,10 @@ impl<F: Future<Output = ()>> StreamExecutor<F> {
 
 /// A waker for one part of the task, which records that this part needs to be polled.
 ///
-/// While the task runs, a wake-up only sets the flag. Waking a running task would queue it again,
-/// and wake another thread to take it. So each poll of the task begins with
-/// [`stop_forwarding`](Self::stop_forwarding) and ends with [`forward_to`](Self::forward_to).
+/// While the task runs, a wake-up only sets the flag. If it woke the task as well, Tokio would
+/// schedule the task again and wake a second worker thread for nothing. So each poll of the task
+/// begins with [`stop_forwarding`](Self::stop_forwarding) and ends with
+/// [`forward_to`](Self::forward_to).
 struct WakeFlag {
     state: Arc<WakeState>,
     waker: Waker,

@@ -3,8 +3,8 @@
 //!
 //! raft-rs limits the number of unacknowledged messages but not their size, and lets one more go
 //! for each heartbeat response. That is safe only while a follower lacks less than
-//! [`Limits::in_flight`]. For a follower that lacks more, raft's limit is kept at zero, and this
-//! module raises it briefly for as many messages as fit the bound.
+//! [`Limits::max_inflight_bytes`]. For a follower that lacks more, raft-rs's limit is kept at zero,
+//! and this module raises it briefly for as many messages as fit the bound.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -24,14 +24,15 @@ use crate::store::Members;
 
 type Raft = raft_rs::Raft<LogCache>;
 
-/// raft's own limit on the unacknowledged messages to one follower.
+/// raft-rs's own limit on the unacknowledged messages to one follower.
 pub const MAX_INFLIGHT_MESSAGES: usize = 256;
 
-/// What a leader knows about its followers, beyond raft's `Progress`.
+/// What a leader knows about its followers, beyond raft-rs's `Progress`.
 pub struct CatchUp {
     /// The peers that sent a message within the last election timeout, and how many ticks ago.
     active: BTreeMap<u64, usize>,
-    /// The followers whose limit in raft is zero. That limit outlasts a term, and so does this map.
+    /// The followers whose limit in raft-rs is zero. That limit outlasts a term, and so does this
+    /// map.
     lagging: BTreeMap<u64, Lagging>,
     /// The followers that have been sent a snapshot, and have yet to catch up from it. The log is
     /// retained for them even while they are inactive.
@@ -67,13 +68,13 @@ impl CatchUp {
         self.active.retain(|_, ticks| *ticks <= raft.election_timeout());
     }
 
-    /// Must see each message from a peer before raft does.
+    /// Must see each message from a peer before raft-rs does.
     pub fn handle_message(&mut self, raft: &mut Raft, message: &Message) {
         let Message { from, index, .. } = *message;
         if raft.prs().get(from).is_some() {
             self.active.insert(from, 0);
         }
-        // raft ignores the acknowledgement of an empty probe if it reports no new entries, and
+        // raft-rs ignores the acknowledgement of an empty probe if it reports no new entries, and
         // would go on probing.
         if message.msg_type == MessageType::MsgAppendResponse
             && !message.reject
@@ -152,8 +153,8 @@ impl CatchUp {
         raft.mut_store().compact(unneeded);
     }
 
-    /// Has raft send each follower that is far behind as much as fits, and adds jobs to `read_log`
-    /// for their next entries. raft must have no unstable entries.
+    /// Makes raft-rs send entries to each lagging follower, up to the limit on bytes in flight, and
+    /// adds jobs to `read_log` for their next entries. raft-rs must have no unstable entries.
     pub fn serve_lagging_followers(
         &mut self,
         raft: &mut Raft,
@@ -176,8 +177,8 @@ impl CatchUp {
         }
     }
 
-    /// Removes the entries from an append that probes a lagging follower. raft repeats that append
-    /// for each heartbeat response, until one is acknowledged.
+    /// Removes the entries from an append that probes a lagging follower. raft-rs repeats that
+    /// append for each heartbeat response, until one is acknowledged.
     pub fn clear_entries_if_probe(&self, raft: &Raft, append: &mut Message) {
         if self.lagging.contains_key(&append.to) && is_probing(raft, append.to) {
             append.clear_entries();
@@ -200,7 +201,7 @@ impl CatchUp {
         None
     }
 
-    /// Restores raft's limit on messages, and sends until the bytes in flight reach their bound.
+    /// Restores raft-rs's limit on messages, and sends until the bytes in flight reach their bound.
     fn send_up_to_bound(&self, raft: &mut Raft, id: u64) {
         raft.adjust_max_inflight_msgs(id, MAX_INFLIGHT_MESSAGES);
         let mut tried = 0;

@@ -31,7 +31,7 @@ impl ElectionTimer {
         Self { campaign_after: settings.election_ticks, random }
     }
 
-    /// Sets raft's timer. Call it before each of raft's ticks.
+    /// Sets raft-rs's timer. Call it before each of raft-rs's ticks.
     pub fn set(
         &mut self,
         raft: &mut Raft<LogCache>,

@@ -1,8 +1,8 @@
 //! Flow control for the proposals that a follower forwards.
 //!
-//! A forwarded proposal is never sent twice, so it must not be dropped for want of space. The
-//! follower therefore keeps its proposals queued while too many bytes of earlier ones have yet to
-//! commit. That keeps them within the link's queue, and within what the leader accepts.
+//! A proposal is never forwarded twice in the same term, so it must not be dropped because a queue
+//! is full. The follower therefore keeps its proposals queued while too many bytes of earlier ones
+//! have yet to commit. That keeps them within the link's queue, and within what the leader accepts.
 
 use std::collections::VecDeque;
 
@@ -47,8 +47,8 @@ impl ForwardWindow {
         self.idle_ticks = 0;
     }
 
-    /// Requests are numbered in about the order in which they are sent, so every message
-    /// before this request has left the link too.
+    /// Records that a request has been committed. Request ids roughly follow the order of sending,
+    /// so all messages with lower ids count as no longer in flight.
     pub fn committed(&mut self, request_id: u64) {
         while let Some(&(highest, bytes)) = self.in_flight.front()
             && highest <= request_id

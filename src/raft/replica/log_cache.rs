@@ -1,8 +1,8 @@
-//! The log as raft reads it: the recent entries in memory, and the terms of the older ones that
+//! The log as raft-rs reads it: the recent entries in memory, and the terms of the older ones that
 //! are retained on disk.
 //!
-//! Nothing here touches the disk. Only flushed entries leave memory, and raft asks for those only
-//! to send them to a follower. It is then told to try again later, unless they have been
+//! Nothing here touches the disk. Only flushed entries leave memory, and raft-rs asks for those
+//! only to send them to a follower. It is then told to try again later, unless they have been
 //! [fetched](LogCache::fetched).
 
 use std::collections::{BTreeMap, VecDeque};
@@ -19,6 +19,8 @@ use crate::storage::wal::Log;
 /// What an entry costs in memory, beyond its command.
 const ENTRY_OVERHEAD: usize = 96;
 
+/// The implementation of raft-rs's `Storage`.
+///
 /// The retained log never begins after the flushed state, so a snapshot of that state and the log
 /// together always reach the last entry.
 pub struct LogCache {
@@ -32,7 +34,7 @@ pub struct LogCache {
     entries: VecDeque<(Entry, u64)>,
     /// Consecutive entries that have been read from the disk, by the follower that they are for.
     pub fetched: BTreeMap<u64, Vec<Entry>>,
-    /// The hard state with which raft starts.
+    /// The hard state with which raft-rs starts.
     initial: HardState,
     /// The state that a snapshot would carry.
     pub flushed: Arc<dyn SnapshotSource>,
@@ -48,7 +50,7 @@ struct TermMarker {
 impl LogCache {
     pub fn new(log: Log, flushed: Arc<dyn SnapshotSource>, mark_interval: usize) -> Self {
         let Log { base, mut entries, hard_state } = log;
-        // The commit index is only written along with entries, so the flushed state may be ahead.
+        // A new commit index alone usually causes no write, so the flushed state may be ahead.
         let initial =
             HardState { commit: hard_state.commit.max(flushed.position().index), ..hard_state };
         let mut cache = Self {
@@ -237,7 +239,7 @@ pub fn starting_at(entries: &[Entry], index: u64) -> Option<&[Entry]> {
     entries.get(skipped as usize..).filter(|rest| !rest.is_empty())
 }
 
-/// Converts the entries that fit in `max_size`. raft needs the first entry, whatever its size.
+/// Converts the entries that fit in `max_size`. raft-rs needs the first entry, whatever its size.
 fn limit_size<'a>(entries: impl Iterator<Item = &'a Entry>, max_size: u64) -> Vec<eraftpb::Entry> {
     let mut size = 0;
     let entries = entries.take_while(|entry| {
@@ -248,7 +250,7 @@ fn limit_size<'a>(entries: impl Iterator<Item = &'a Entry>, max_size: u64) -> Ve
     entries.cloned().map(wire::entry_to_raft).collect()
 }
 
-/// Describes a snapshot to raft. Its data travels on a stream of its own.
+/// Describes a snapshot to raft-rs. Its data travels on a stream of its own.
 pub fn metadata(source: &dyn SnapshotSource) -> Snapshot {
     let mut snapshot = Snapshot::default();
     let metadata = snapshot.mut_metadata();

@@ -1,4 +1,4 @@
-//! Deriving raft's configuration from the members that the state machine has applied.
+//! Deriving raft-rs's configuration from the members that the state machine has applied.
 
 use raft_rs::eraftpb::{ConfChange, ConfChangeType};
 use raft_rs::{INVALID_ID, RawNode, StateRole};
@@ -8,8 +8,8 @@ use super::log_cache::LogCache;
 use crate::ids::MemberId;
 use crate::store::Members;
 
-/// Changes raft's configuration from `old` to `new`. Additions go first, so that it always has
-/// a voter.
+/// Changes raft-rs's configuration from `old` to `new`. Additions go first, so that it always has a
+/// voter.
 pub fn reconfigure(node: &mut RawNode<LogCache>, old: &Members, new: &Members) {
     let changed = new
         .iter()

@@ -53,16 +53,17 @@ const HUNG_DISK_ELECTION_TIMEOUTS: usize = 3;
 /// 1. Give it any amount of input: [`Self::tick`], requests such as [`Self::propose`], and the
 ///    `handle_*` methods, which report what has happened outside.
 /// 2. Call [`Self::take_actions`].
-/// 3. Carry out all of the [`Actions`], in any order that their fields allow.
+/// 3. Carry out all of the [`Actions`]. The only ordering rule is that the snapshot is installed
+///    before `committed_entries` are applied.
 ///
 /// # Invariants
 ///
-/// - Every action is safe at once. Whatever must wait for the disk stays in here until
-///   [`Self::handle_persisted`].
+/// - The caller may carry out every action immediately. Whatever must wait for the disk stays in
+///   here until [`Self::handle_persisted`].
 /// - Nothing is sent or applied while a new term, a vote, or the commit of a change of members is
 ///   not yet durable.
-/// - raft sees only the messages that a correct peer could have sent.
-/// - raft's configuration is that of the members last applied, or of an accepted snapshot.
+/// - raft-rs sees only the messages that a correct peer could have sent.
+/// - raft-rs's configuration is that of the members last applied, or of an accepted snapshot.
 pub struct Replica<S: StateMachine> {
     node: RawNode<LogCache>,
     proposals: Proposals<S>,
@@ -78,7 +79,7 @@ pub struct Replica<S: StateMachine> {
     written_term_and_vote: (Term, MemberId),
     /// The index of an accepted snapshot that the state machine has yet to reach.
     pending_snapshot_index: Option<u64>,
-    /// The members that raft's configuration reflects.
+    /// The members that raft-rs's configuration reflects.
     members: Arc<Members>,
     /// While this is set, the member neither campaigns nor votes, except in a leadership transfer.
     pub is_bound_by_leader_lease: bool,
@@ -97,7 +98,7 @@ pub struct Actions<O> {
     pub records: Vec<(u64, LogRecord)>,
     /// Read these entries from the log on disk, and then call [`Replica::handle_log_read`].
     pub read_log: Vec<log_reader::Job>,
-    /// Install the accepted snapshot, before applying anything in `apply`.
+    /// Install the accepted snapshot, before applying any of `committed_entries`.
     pub should_install_snapshot: bool,
     /// Apply these entries in order, and then call [`Replica::handle_applied`].
     pub committed_entries: Vec<CommittedEntry<O>>,
@@ -120,7 +121,7 @@ impl<O> Default for Actions<O> {
 }
 
 impl<S: StateMachine> Replica<S> {
-    /// `applied` must be wholly flushed, and `log` must hold the entry that it ends with.
+    /// `applied` must have no unflushed changes, and `log` must reach its applied index.
     pub fn new(settings: &Settings, log: Log, applied: &AppliedState) -> raft_rs::Result<Self> {
         let config = raft_rs::Config {
             id: settings.id,
@@ -241,8 +242,8 @@ impl<S: StateMachine> Replica<S> {
 
     // Input.
 
-    /// Lets one heartbeat interval pass. `seems_dead` may be wrong either way: a leader whose
-    /// heartbeats arrive is never deposed because of it.
+    /// Lets one heartbeat interval pass. `seems_dead` is only a hint. A wrong answer never deposes
+    /// a leader whose heartbeats still arrive.
     pub fn tick(&mut self, seems_dead: impl Fn(u64) -> bool) {
         self.proposals.tick();
         self.reads.tick();
@@ -318,8 +319,8 @@ impl<S: StateMachine> Replica<S> {
         Ok(())
     }
 
-    /// Offers a complete snapshot from the leader of `term`, and returns whether it is accepted.
-    /// If it is, it must stay on disk until [`Actions::install`] asks for it.
+    /// Offers a complete snapshot from the leader of `term`, and returns whether it is accepted. If
+    /// it is, it must stay on disk until [`Actions::should_install_snapshot`] asks for it.
     pub fn handle_snapshot(&mut self, from: u64, term: Term, source: &dyn SnapshotSource) -> bool {
         let (to, Term(term), position) = (self.node.raft.id, term, source.position());
         let is_well_formed = (1..=wire::MAX_INDEX_OR_TERM).contains(&term)
@@ -362,7 +363,7 @@ impl<S: StateMachine> Replica<S> {
         while self.writes.front().is_some_and(|write| write.ready_number <= ready_number)
             && let Some(write) = self.writes.pop_front()
         {
-            // raft must know first, since the response to a held message may depend on that.
+            // raft-rs must know first, since the response to a held message may depend on that.
             self.node.on_persist_ready(write.last_ready);
             if write.records_snapshot {
                 self.actions.should_install_snapshot = true;
@@ -402,8 +403,9 @@ impl<S: StateMachine> Replica<S> {
 
     // Output.
 
-    /// Returns all the work that follows from the input so far. Proposals stay queued while the
-    /// leader is not connected, since one that is lost could not be sent again in the same term.
+    /// Returns all the work that follows from the input so far. A follower keeps its proposals
+    /// queued while it has no connection to the leader, because a lost proposal cannot be forwarded
+    /// again in the same term.
     pub fn take_actions(&mut self, is_connected: impl Fn(u64) -> bool) -> Actions<S::Output> {
         if let Some(ack) = self.delayed_ack.take() {
             self.queue_message(ack);
@@ -461,7 +463,7 @@ impl<S: StateMachine> Replica<S> {
         }
     }
 
-    /// Divides raft's next `Ready` into what may happen now, and what must wait for the disk.
+    /// Divides raft-rs's next `Ready` into what may happen now, and what must wait for the disk.
     fn process_ready(&mut self) {
         let mut ready = self.node.ready();
         let ready_number = ready.number();
@@ -476,13 +478,14 @@ impl<S: StateMachine> Replica<S> {
         }));
 
         // A new commit index is not worth a sync of its own, and is written with the next record.
-        // But a member that forgot a removal could wait for ever for the member that has left.
+        // The commit of a configuration change is synced, though. Otherwise this member could
+        // restart with the old configuration, and wait forever for a vote from the removed member.
         let changes_members = committed.iter().any(|(entry, _)| entry.changes_members);
         if ready.must_sync() || changes_members {
             let snapshot = ready.snapshot().metadata.as_ref();
-            let restart = snapshot.map(|at| Position { index: at.index, term: at.term });
+            let snapshot = snapshot.map(|at| Position { index: at.index, term: at.term });
             let entries = ready.take_entries().into_iter().map(wire::entry_from_raft).collect();
-            self.queue_write(ready_number, restart, entries, changes_members);
+            self.queue_write(ready_number, snapshot, entries, changes_members);
         }
         match self.writes.iter_mut().rfind(|write| write.is_barrier) {
             Some(barrier) => barrier.held_entries.extend(committed),
@@ -506,12 +509,12 @@ impl<S: StateMachine> Replica<S> {
         }
     }
 
-    /// Asks for a record to be written. `restart` is the position of a snapshot that replaces
-    /// the log.
+    /// Asks for a record to be written. `snapshot` is the position of a snapshot that replaces the
+    /// log.
     fn queue_write(
         &mut self,
         ready_number: u64,
-        restart: Option<Position>,
+        snapshot: Option<Position>,
         entries: Vec<Entry>,
         changes_members: bool,
     ) {
@@ -519,22 +522,24 @@ impl<S: StateMachine> Replica<S> {
         let new_vote = (Term(term), MemberId(vote));
         let changes_vote = std::mem::replace(&mut self.written_term_and_vote, new_vote) != new_vote;
         let cache = self.node.mut_store();
-        restart.inspect(|&base| cache.apply_snapshot(base));
+        snapshot.inspect(|&base| cache.apply_snapshot(base));
         cache.append(&entries);
         let hard_state = Some(HardState { term, vote, commit });
-        self.actions.records.push((ready_number, LogRecord { restart, entries, hard_state }));
+        self.actions
+            .records
+            .push((ready_number, LogRecord { restart: snapshot, entries, hard_state }));
         self.writes.push_back(PendingWrite {
             ready_number,
             last_ready: ready_number,
             ticks: 0,
             is_barrier: changes_vote || changes_members,
-            records_snapshot: restart.is_some(),
+            records_snapshot: snapshot.is_some(),
             held_messages: Vec::new(),
             held_entries: Vec::new(),
         });
     }
 
-    /// Turns a message of raft's, which no longer waits for the disk, into an action.
+    /// Turns a raft-rs message that no longer waits for the disk into an action.
     fn queue_message(&mut self, mut message: Message) {
         let to = message.to;
         match message.msg_type {
@@ -561,16 +566,16 @@ impl<S: StateMachine> Replica<S> {
         self.actions.messages.extend(wire::from_raft(message).map(|message| (to, message)));
     }
 
-    /// A follower with a long backlog makes the leader wait, which bounds its own memory. It does
-    /// so sooner for entries that are committed already, since no client waits for those.
+    /// A follower with much unflushed log delays its acknowledgements, to limit its own memory use.
+    /// The threshold is lower for committed entries, since no client waits for those.
     fn delays_ack(&self, index: u64) -> bool {
         self.unflushed_exceeds(self.limits.max_unflushed_bytes / 2)
             || index <= self.commit_index()
                 && self.unflushed_exceeds(self.limits.unflushed_bytes_to_delay_catch_up)
     }
 
-    /// A backlog counts only if some of it is committed, and so is sure to be flushed. Otherwise a
-    /// long uncommitted tail could block the entries that would replace it.
+    /// Unflushed log counts only if some of it is committed, and so is sure to be flushed.
+    /// Otherwise a long uncommitted tail could block the entries that would replace it.
     fn unflushed_exceeds(&self, bytes: usize) -> bool {
         let cache = self.node.store();
         cache.unflushed_bytes() > bytes && self.commit_index() > cache.flushed_index()
@@ -607,7 +612,8 @@ impl<S: StateMachine> Replica<S> {
         }
     }
 
-    /// raft requires that a new leader's log is on disk, and that its unapplied part is readable.
+    /// raft-rs requires that a new leader's log is on disk, and that its unapplied part is
+    /// readable.
     fn may_campaign(&self) -> bool {
         let log = &self.node.raft.raft_log;
         self.pending_snapshot_index.is_none()
@@ -635,8 +641,8 @@ impl<S: StateMachine> Replica<S> {
     }
 }
 
-/// raft holds all of a follower's messages until its log is synced. Two kinds say nothing about the
-/// log, and holding those would slow every linearizable read.
+/// raft-rs holds all of a follower's messages until its log is synced. Two kinds say nothing about
+/// the log, and holding those would slow every linearizable read.
 fn depends_on_log(message: &Message) -> bool {
     !matches!(message.msg_type, MessageType::MsgHeartbeatResponse | MessageType::MsgReadIndex)
 }

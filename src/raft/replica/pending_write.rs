@@ -7,7 +7,8 @@ use crate::raft::state_machine::CommittedEntry;
 pub struct PendingWrite<O> {
     /// The number of the `Ready` that it came from.
     pub ready_number: u64,
-    /// The last `Ready` that it completes. One with nothing to write waits for the write before it.
+    /// The number to pass to `on_persist_ready` once this write is durable. A later `Ready` that
+    /// has nothing to write raises it.
     pub last_ready: u64,
     /// For how many ticks it has been the oldest write.
     pub ticks: usize,
@@ -38,8 +39,8 @@ impl<O> PendingWrite<O> {
     }
 }
 
-/// Returns whether a message makes an earlier one of its kind needless. It does, unless it
-/// acknowledges less of the same leader's log.
+/// Returns whether `later` can replace `earlier`, which is of the same kind. It can, unless it is a
+/// successful append response with a lower term, or with a lower index in the same term.
 pub fn supersedes(later: &Message, earlier: &Message) -> bool {
     let is_ack = later.msg_type == MessageType::MsgAppendResponse && !later.reject;
     !is_ack || (later.term, later.index) >= (earlier.term, earlier.index)

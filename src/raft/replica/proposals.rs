@@ -1,9 +1,9 @@
 //! Proposals on their way into the log, and the callers that wait for them.
 //!
-//! A proposal is given to the leader of one term, which appends it in that term or never. All
-//! entries of a term precede those of later terms. So once an entry of a later term is committed,
-//! a proposal that has not appeared never will, and it is safe to propose it again. A change of
-//! leader therefore only delays a write, and nothing is ever applied twice.
+//! A proposal is tagged with the current term. The leader appends it only in that term, and
+//! otherwise drops it. All entries of a term precede those of later terms. So once an entry of a
+//! later term is committed, a proposal that has not appeared never will, and it is safe to propose
+//! it again. A change of leader therefore only delays a write, and nothing is ever applied twice.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -21,8 +21,8 @@ use crate::raft::state_machine::{ResultSender, StateMachine};
 /// Past either of these bounds, a local proposal is refused.
 const MAX_WAITING: usize = 65_536;
 const MAX_WAITING_BYTES: usize = 256 << 20;
-/// Past this bound, a forwarded proposal is dropped. The windows of seven followers fit, so only a leader
-/// that has appended nothing for a long time gets here.
+/// The leader drops forwarded proposals beyond this size. It exceeds what seven followers may have
+/// in flight, so it is reached only if the leader has appended nothing for a long time.
 const MAX_FORWARDED_BYTES: usize = 8 * Limits::DEFAULT.max_inflight_bytes;
 
 pub struct Proposal<O> {
@@ -66,14 +66,15 @@ struct Forwarded {
 /// A proposal that has been appended or forwarded.
 struct InFlight<O> {
     proposal: Proposal<O>,
-    /// The only term in which it can appear, or `None` if a snapshot may include it.
+    /// The term in which it was proposed. It is `None` once a snapshot has been accepted, so that
+    /// it is never proposed again.
     term: Option<Term>,
 }
 
 pub struct Proposals<S: StateMachine> {
     member_id: MemberId,
     queued: VecDeque<Proposal<S::Output>>,
-    /// The proposals that wait to commit, by request number.
+    /// The proposals that wait to commit, by request id.
     in_flight: BTreeMap<u64, InFlight<S::Output>>,
     /// The size of the commands in `queued` and `sent`.
     bytes: usize,
@@ -126,7 +127,7 @@ impl<S: StateMachine> Proposals<S> {
     }
 
     /// Takes what this member, as leader of `term`, may append. A change of members stays queued
-    /// unless `may_change_members`, since raft would silently drop it.
+    /// unless `may_change_members`, since raft-rs would silently drop it.
     pub fn take_to_append(&mut self, term: Term, mut may_change_members: bool) -> Vec<Entry> {
         let mut may_append =
             |entry: &Entry| !entry.changes_members || std::mem::take(&mut may_change_members);
@@ -169,7 +170,9 @@ impl<S: StateMachine> Proposals<S> {
         Some(entries)
     }
 
-    /// Must see every committed entry, in order. Returns the responder that waits for its output.
+    /// Call this for every committed entry, in order. At the first entry of a new term, it queues
+    /// the uncommitted proposals of earlier terms again. It returns the entry's responder if this
+    /// member proposed the entry.
     pub fn handle_committed(&mut self, entry: &Entry) -> Option<ResultSender<S::Output>> {
         if std::mem::replace(&mut self.committed_term, Term(entry.term)) < entry.term {
             let (lost, open): (BTreeMap<_, _>, _) = std::mem::take(&mut self.in_flight)

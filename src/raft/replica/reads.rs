@@ -1,8 +1,8 @@
 //! ReadIndex rounds. All reads that wait together share one round.
 //!
 //! A read is only ever confirmed by a round that began after it arrived. No context is used twice:
-//! raft matches acknowledgements by context, so a repeated one could confirm a deposed leader. raft
-//! may drop a request silently, so a round that gets no response is followed by a new one.
+//! raft-rs matches acknowledgements by context, so a repeated one could confirm a deposed leader.
+//! raft-rs may drop a request silently, so a round that gets no response is followed by a new one.
 
 use std::collections::VecDeque;
 

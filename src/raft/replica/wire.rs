@@ -8,7 +8,7 @@ use raft_rs::eraftpb::{self, EntryType, Message, MessageType};
 /// The largest index or term accepted. It is far beyond any real one, and far from overflow.
 pub const MAX_INDEX_OR_TERM: u64 = 1 << 62;
 
-/// The kinds of message that raft may receive from a peer.
+/// The kinds of message that raft-rs may receive from a peer.
 const KINDS: [(Kind, MessageType); 11] = [
     (Kind::Append, MessageType::MsgAppend),
     (Kind::AppendReply, MessageType::MsgAppendResponse),
@@ -28,8 +28,8 @@ pub fn is_vote_request_without_transfer(message: &PeerMessage) -> bool {
         && message.context != raft_rs::CAMPAIGN_TRANSFER
 }
 
-/// raft parses the data of an entry that changes members, so such an entry's command goes in
-/// its context.
+/// raft-rs parses the data of an entry that changes members, so such an entry's command goes in its
+/// context.
 pub fn entry_to_raft(Entry { index, term, changes_members, command }: Entry) -> eraftpb::Entry {
     let entry = eraftpb::Entry { index, term, ..Default::default() };
     match changes_members {
@@ -124,7 +124,7 @@ fn is_well_formed(kind: Kind, message: &PeerMessage) -> bool {
     }
     match kind {
         Kind::ReadIndex => term == 0 && !message.context.is_empty(),
-        // raft takes term 0 to mean "from myself", and skips its checks.
+        // raft-rs takes term 0 to mean "from myself", and skips its checks.
         _ if term == 0 => false,
         Kind::Append => {
             let last = entries.iter().try_fold((index, log_term), |(index, term), entry| {

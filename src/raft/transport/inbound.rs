@@ -57,7 +57,8 @@ impl Inbound {
             )
         } else if hello.to != member_id {
             if self.last_wrong_id.swap(hello.to, Relaxed) != hello.to {
-                // Start scripts take this message to mean that the member has been replaced.
+                // Third-party start-up scripts written for etcd take this message to mean that the
+                // member has been replaced.
                 warn!(
                     local_member_id = %MemberId(member_id),
                     remote_peer_id = %MemberId(hello.from),
@@ -121,7 +122,7 @@ fn check_not_removed(was_removed: &WasRemoved, id: MemberId) -> Result<(), Statu
     if was_removed(id) { Err(Status::permission_denied(REMOVED)) } else { Ok(()) }
 }
 
-/// Returns the error for a peer whose request this member is too late to handle.
+/// Returns the error for a request that arrives while this member is stopping.
 pub fn stopping_error() -> Status {
     Status::unavailable("the member is stopping")
 }

@@ -176,7 +176,7 @@ impl Link {
                 .stream_messages(&endpoint)
                 .await
                 .err()
-                .unwrap_or_else(|| Status::ok("it hung up"));
+                .unwrap_or_else(|| Status::ok("the peer closed the stream"));
             if status.code() == Code::PermissionDenied && status.message() == REMOVED {
                 return drop(endpoint.events.send(Event::Removed { by: self.to }).await);
             }
@@ -200,15 +200,16 @@ impl Link {
     fn log_failure(&self, status: &Status) {
         let (peer, error) = (self.to.to_string(), net::explain(status));
         if status.message().starts_with(CLUSTER_MISMATCH) {
-            // Start scripts look for an error of exactly these words.
+            // Third-party start-up scripts written for etcd match this exact error.
             warn!(peer, error = CLUSTER_MISMATCH, detail = error, "peer is unreachable");
         } else {
             warn!(peer, error, "peer is unreachable");
         }
     }
 
-    /// Waits before the next attempt to connect, usually for one heartbeat interval. The first attempt
-    /// comes sooner, to learn whether the peer has died. So does one after the peer has connected.
+    /// Waits before the next attempt to connect, usually for one heartbeat interval. The wait is
+    /// shorter just after a connection has broken, to learn whether the peer has died. It also ends
+    /// early if the peer connects to this member.
     async fn wait_before_reconnect(&self, heartbeat: Duration, was_connected: bool) {
         let least = heartbeat / 10;
         tokio::time::sleep(least).await;
@@ -240,7 +241,8 @@ impl Link {
         }
         self.outbound_connected.notify_waiters();
         info!(peer = %self.to, "peer became active");
-        // Start scripts wait for these words, which mean that the peer accepts this member.
+        // Third-party start-up scripts written for etcd wait for this exact message. It means that
+        // the peer accepts this member.
         info!(
             local_member_id = %endpoint.member_id(),
             remote_peer_id = %self.to,

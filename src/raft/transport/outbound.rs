@@ -21,10 +21,10 @@ use crate::raft::peers::Peers;
 use crate::raft::state_machine::SnapshotSource;
 use crate::store::Members;
 
-/// With this many links, a caller that is not a known member gets none.
+/// Once there are this many links, none is opened to an unknown peer.
 const MAX_LINKS: usize = 64;
 
-/// The network that a member really uses. It has one [`Link`] to each peer.
+/// The production implementation of [`Peers`]. It has one [`Link`] to each peer.
 pub struct Transport {
     pub(super) endpoint: Arc<Endpoint>,
     links: Mutex<BTreeMap<MemberId, Arc<Link>>>,

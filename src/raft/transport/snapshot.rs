@@ -39,7 +39,7 @@ pub async fn send(
         Err(status) => {
             let error = net::explain(status);
             warn!(peer = %to, index, error, "failed to send database snapshot");
-            // raft begins another transfer as soon as it learns of the failure.
+            // raft-rs begins another transfer as soon as it learns of the failure.
             tokio::time::sleep(endpoint.config.election_timeout).await;
         }
     }

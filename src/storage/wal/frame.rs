@@ -2,8 +2,9 @@
 //!
 //! Its layout distinguishes a torn write from corruption. A frame starts and ends on a sector
 //! boundary and is written over zeros, so a crash can only leave some of its sectors still zero.
-//! The header counts the sectors whose real content is zero. A frame that fails its checksum and
-//! has more zero sectors than that is torn. Any other such frame was once complete, and is damaged.
+//! The header records how many of the frame's sectors are meant to be all zeros. A frame that fails
+//! its checksum and has more zero sectors than that is torn. Any other such frame was once
+//! complete, and is damaged.
 
 use bytes::{Buf, BufMut};
 use chainfire_proto::internal::LogFrame;

@@ -113,7 +113,8 @@ impl<'a> Access<'a> {
         })
     }
 
-    /// Checks a command. Any but a write to keys, a lease grant or a lease revoke needs root.
+    /// Checks a command. Every command needs the root role, except key writes, lease grants and
+    /// lease revocations.
     pub fn check_command(self, command: &Kind) -> Decision {
         match command {
             _ if !self.auth.enabled => Ok(()),

@@ -61,7 +61,7 @@ impl Change {
         }
     }
 
-    /// Loads the previous value, unless a compaction has passed the change itself.
+    /// Loads the previous value, unless the change's revision has been compacted.
     pub(in crate::store) fn with_previous(self, mvcc: &Mvcc) -> Result<Self> {
         let PrevKv::NotLoaded(version) = self.previous else { return Ok(self) };
         let kv = self.kv;

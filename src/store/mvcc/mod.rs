@@ -1,8 +1,8 @@
 //! Multi-version keys and values, with etcd's semantics for revisions, ranges and transactions.
 //!
-//! A command that changes keys gets one new revision, and is either refused before its first
-//! change or applied whole. Every version stays readable until a compaction passes it. The result
-//! of a read never depends on what has been flushed, cached or pruned.
+//! A command that changes keys gets one new revision, and is either refused before its first change
+//! or applied whole. Every version stays readable until it is compacted. The result of a read never
+//! depends on what has been flushed, cached or pruned.
 //!
 //! Keys and their metadata are in memory, in the `index`. Values are in the backend, behind a
 //! cache. [`Mvcc`] holds both, and each kind of request is a type that borrows it: [`RangeRead`],

@@ -129,8 +129,9 @@ impl WriteTxn<'_> {
         Ok(PutResponse { header: self.mvcc.header(), prev_kv })
     }
 
-    /// Returns a tombstone at the next full revision, which a put then fills in. The command's first change raises the
-    /// store's revision, so that the later operations of a transaction see that change.
+    /// Returns a tombstone at the next full revision, which a put then fills in. The command's
+    /// first change raises the store's revision, so that the later operations of a transaction see
+    /// that change.
     fn next_empty_version(&mut self) -> Version {
         let sub = self.next_sub;
         self.next_sub += 1;
@@ -140,7 +141,8 @@ impl WriteTxn<'_> {
         Version { mod_revision: self.mvcc.revision, sub, ..Version::default() }
     }
 
-    /// Adds one change to the batch, the index, the lease table and the changes for watchers.
+    /// Adds one change to the backend batch, the unflushed values, the index, the lease table and
+    /// the list for watchers, and counts it against the quota.
     fn add_change(&mut self, key: Bytes, version: Version, value: &[u8]) {
         let shared_value = put_version_rows(self.batch, &key, &version, value);
         if !shared_value.is_empty() {
@@ -159,7 +161,7 @@ impl WriteTxn<'_> {
     }
 
     /// Evicts the value of `old` from the cache. Returns the `prev_kv` for watchers, which is the
-    /// key as it was before the whole revision of `new`.
+    /// key as it was at the revision before `new`, ignoring earlier writes of the same transaction.
     fn supersede(&self, key: &Bytes, old: Version, new: &Version) -> PrevKv {
         let cached = self.mvcc.values.evict(&old);
         let (before, value) = if old.mod_revision < new.mod_revision {

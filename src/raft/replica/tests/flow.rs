@@ -136,7 +136,7 @@ fn a_follower_with_a_hung_disk_is_sent_one_window_and_holds_few_messages() {
         if is_probed {
             cluster.node(1).replica.handle_unreachable(3);
         }
-        // Each read's round of heartbeats would let raft send one more message.
+        // Each read's round of heartbeats would let raft-rs send one more message.
         for _ in 0..500 {
             let _reader = cluster.read(1);
             cluster.tick(1, 0);

@@ -216,7 +216,7 @@ impl Chunk {
     }
 }
 
-/// Whether the skip at this depth passes more than one version. Its length is the last term when
+/// Whether the skip at this depth passes more than one version. Its length is the last summand when
 /// the depth is written greedily as a sum of numbers of the form `2^k - 1`.
 fn joins_two_skips(depth: u32) -> bool {
     let mut rest = u64::from(depth);

@@ -21,13 +21,13 @@ use super::revision::Revision;
 use crate::store::key_range::KeyRange;
 use crate::store::tree::{Summary, Tree, Visitor};
 
-/// The steps that the first attempt to find a range's changes through its keys may take.
+/// The initial step limit for finding a range's changes by following its keys' version chains.
 const FIRST_ATTEMPT_STEPS: usize = 128;
 /// Scanning about this many changes takes as long as one such step.
 const SCANNED_PER_STEP: usize = 4;
 
-/// The totals of the newest versions in a range or a subtree. They also hold at any earlier
-/// revision since which nothing in it has changed.
+/// The totals of the newest versions in a range or a subtree. They are valid for every revision
+/// from `last_change` on.
 #[derive(Clone, Default)]
 pub struct RangeStats {
     /// The number of keys that exist.
@@ -234,8 +234,8 @@ impl Index {
         self.at(change.version.mod_revision - 1).version(change.superseded?)
     }
 
-    /// Drops versions that no read or watch at `compact_revision` or later can see, looking at up to `limit`
-    /// changes. Returns whether all such versions are gone.
+    /// Drops versions that no read or watch at `compact_revision` or later can see, looking at up
+    /// to `limit` changes. Returns whether all such versions are gone.
     ///
     /// A version is dropped when the change that superseded it is reached, so the work is
     /// proportional to the changes since the last compaction, not to the size of the store.

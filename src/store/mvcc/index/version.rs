@@ -6,18 +6,16 @@ use chainfire_proto::mvccpb::KeyValue;
 use crate::store::lease::LeaseId;
 use crate::store::mvcc::revision::{FullRevision, Revision};
 
-/// The metadata of a key after one change. A deletion leaves a tombstone, in which only `modified`
-/// and `sub` are set.
+/// The metadata of a key after one change. A deletion leaves a tombstone, in which only
+/// `mod_revision` and `sub` are set.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Version {
-    /// etcd's `mod_revision`.
     pub mod_revision: Revision,
     /// The number of the change among those of its revision.
     pub sub: u32,
     pub value_length: u32,
-    /// etcd's `create_revision`.
     pub create_revision: Revision,
-    /// etcd's `version`, which is 1 when the key is created. It is 0 in a tombstone.
+    /// This is 1 when the key is created, and 0 in a tombstone.
     pub version: i64,
     pub lease: LeaseId,
 }
