@@ -1,10 +1,10 @@
 //! The two forms of a key: as a client knows it, and as it is stored.
 //!
 //! A tenant's keys are stored under a prefix that its clients never see. Requests and responses
-//! hold a client's keys as plain `Bytes`. Anything that holds stored keys is wrapped in [`Prefixed`],
-//! so a stored key cannot be compared with a client's key, or be put into a response, by mistake.
-//! [`TenantScope`] converts between the two. For a caller without a tenant, the conversion changes
-//! nothing and costs nothing.
+//! hold a client's keys as plain `Bytes`. Anything that holds stored keys is wrapped in
+//! [`Prefixed`], so a stored key cannot be compared with a client's key, or be put into a response,
+//! by mistake. [`TenantScope`] converts between the two. For a caller without a tenant, the
+//! conversion changes nothing and costs nothing.
 
 use std::sync::Arc;
 
@@ -69,7 +69,7 @@ impl TenantScope {
         Prefixed(request)
     }
 
-    /// Like [`Self::to_stored`], for a key prefix. An empty one gets the tenant's prefix too.
+    /// Like [`Self::to_prefixed`], for a key prefix. An empty one gets the tenant's prefix too.
     pub fn prefix_to_stored(&self, prefix: &Bytes) -> PrefixedKey {
         Prefixed(
             self.0.as_ref().map_or_else(|| prefix.clone(), |tenant| tenant.prefix.join(prefix)),

@@ -21,8 +21,8 @@
 //!
 //! Only the submodules [`threads`], [`peer_service`], [`corruption`], [`compaction`] and [`space`]
 //! use threads or sockets. The others do I/O only through [`raft::Peers`](crate::raft::Peers),
-//! [`PeerRequests`], [`clock`](crate::clock) and the storage traits, so the simulation runs them
-//! unchanged.
+//! [`peer_client::PeerRequests`], [`clock`](crate::clock) and the storage traits, so the simulation
+//! runs them unchanged.
 
 pub mod applier;
 mod apply_metrics;

@@ -89,7 +89,7 @@ pub enum Next {
     /// Run the read on a thread that may block, and pass its result to
     /// [`WatchStream::finish_read`].
     Read(BlockingJob),
-    /// Wait for a request, or for [`WatchStream::filled`].
+    /// Wait for a request, or for [`WatchStream::wait_for_delivery`].
     Wait,
 }
 

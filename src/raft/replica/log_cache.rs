@@ -25,12 +25,12 @@ const ENTRY_OVERHEAD: usize = 96;
 /// together always reach the last entry.
 pub struct LogCache {
     /// Positions among the entries that are only on disk. The first mark is just before the oldest
-    /// retained entry, and the last is just before `entries`. The entries between two marks have the
-    /// term of the later mark.
+    /// retained entry, and the last is just before `entries`. The entries between two marks have
+    /// the term of the later mark.
     marks: VecDeque<TermMarker>,
     /// About how many bytes lie between two marks.
     mark_interval: u64,
-    /// The entries in memory, each with its [offset](Mark::offset).
+    /// The entries in memory, each with its [offset](TermMarker::cumulative_bytes).
     entries: VecDeque<(Entry, u64)>,
     /// Consecutive entries that have been read from the disk, by the follower that they are for.
     pub fetched: BTreeMap<u64, Vec<Entry>>,
