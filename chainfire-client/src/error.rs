@@ -15,7 +15,7 @@ pub enum Error {
     #[error("the outcome of the write is unknown: {0}")]
     UnknownOutcome(String),
     /// No member served the request before its timeout. The text gives the cause at each endpoint.
-    #[error("no member could serve the request: {0}")]
+    #[error("no member could serve the call: {0}")]
     Unavailable(String),
     /// The requested revision has been compacted.
     #[error("the revision has been compacted")]

@@ -32,7 +32,7 @@ pub enum Action {
 pub struct Replace {
     /// The dead member's name, or its id in hexadecimal
     member: String,
-    /// The peer URLs of the new member [default: those of the old one]
+    /// The peer URLs of the new member [default: where the old one was]
     #[arg(long, value_delimiter = ',')]
     peer_urls: Vec<String>,
     /// How long to wait for the new member; with 0s, promote it later yourself
