@@ -9,7 +9,8 @@ pub enum ReadConsistency {
     /// The read reflects every write that was acknowledged before it began. It needs a quorum.
     #[default]
     Linearizable,
-    /// The read is no older than any revision that this client [has seen](Client::seen_revision).
+    /// The read is no older than any revision that this client
+    /// [has seen](crate::Client::seen_revision).
     Sequential,
     /// The read reflects every write that was acknowledged at least this long before it began.
     Bounded(Duration),
