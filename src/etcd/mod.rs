@@ -14,6 +14,7 @@ pub mod files;
 mod import;
 mod key_row;
 mod membership;
+mod releases;
 mod replay_check;
 mod schema;
 mod status;
@@ -26,6 +27,7 @@ pub use self::export::{Export, ExportError, save};
 pub use self::import::{Advance, Imported, KeyRewrite, Source};
 #[cfg(any(test, fuzzing))]
 pub use self::membership::members_in;
+pub use self::releases::{Minor, UnmatchedRelease, Version};
 pub use self::status::{Status, status};
 #[cfg(any(test, fuzzing))]
 pub use self::translate::translate;
