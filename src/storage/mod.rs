@@ -17,11 +17,13 @@ pub mod disk;
 mod envelope;
 mod error;
 pub mod files;
+mod pending_file;
 mod state_files;
 pub mod wal;
 
 pub use data_dir::{DataDir, DirContents, DiskUse, Footprint};
 pub use error::{Context, Error, Result};
+pub use pending_file::PendingFile;
 pub use state_files::{Scratch, StateFiles};
 
 /// The format version that every file carries. A file of any other version is refused.
