@@ -1,10 +1,8 @@
 //! Requests about the cluster's members, their status and the cluster's settings.
 
 use chainfire_proto::etcdserverpb::cluster_client::ClusterClient;
-use chainfire_proto::etcdserverpb::maintenance_client::MaintenanceClient;
 use chainfire_proto::etcdserverpb::{
     self as wire, MemberAddRequest, MemberListRequest, MemberPromoteRequest, MemberRemoveRequest,
-    StatusRequest,
 };
 use chainfire_proto::v1::inspection_client::InspectionClient;
 use chainfire_proto::v1::settings_client::SettingsClient;
@@ -54,9 +52,7 @@ pub struct Status {
 impl Client {
     /// Returns the status of the member that the client is using. It needs no quorum.
     pub async fn status(&self) -> Result<Status> {
-        let send =
-            |channel, request| async { MaintenanceClient::new(channel).status(request).await };
-        let status = self.execute(RequestKind::Inspect, StatusRequest {}, send).await?;
+        let status = self.status_response().await?;
         let header = status.header.unwrap_or_default();
         Ok(Status {
             cluster_id: header.cluster_id,

@@ -105,6 +105,12 @@ impl Endpoints {
         Ok(())
     }
 
+    /// Returns a separate set that has this one endpoint, and the same TLS settings.
+    pub fn only(&self, endpoint: &str) -> Result<Self> {
+        let only = Self::new(self.tls.clone(), self.connections.lock().clone());
+        only.replace(vec![endpoint.to_owned()]).map(|()| only)
+    }
+
     pub fn count(&self) -> usize {
         self.connections.lock().len()
     }

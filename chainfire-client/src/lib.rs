@@ -29,6 +29,7 @@ mod kv;
 mod lease;
 mod lock;
 mod login;
+mod maintenance;
 mod quota;
 pub mod regions;
 mod request;
