@@ -47,7 +47,13 @@ func StartOnNetwork(t T, size int, flags ...string) *Cluster {
 // StartWithTLS is Start with mutual TLS, for clients and between members.
 func StartWithTLS(t T, size int, flags ...string) *Cluster {
 	t.Helper()
-	return (&Cluster{Authority: NewAuthority(t), t: t, binary: Server(t), flags: flags}).found(size)
+	return Server(t).StartWithTLS(t, size, flags...)
+}
+
+// StartWithTLS is Start with mutual TLS, for clients and between members.
+func (b Binary) StartWithTLS(t T, size int, flags ...string) *Cluster {
+	t.Helper()
+	return (&Cluster{Authority: NewAuthority(t), t: t, binary: b, flags: flags}).found(size)
 }
 
 func (c *Cluster) found(size int) *Cluster {

@@ -83,10 +83,9 @@ func (m *Member) url(addr string) string {
 // AddFlags changes the member's later starts.
 func (m *Member) AddFlags(flags ...string) { m.flags = slices.Concat(m.flags, flags) }
 
-// Launch starts the member's process without waiting for it.
-func (m *Member) Launch() {
-	m.t.Helper()
-	args := slices.Concat([]string{
+// Args is the command line of the member's next start.
+func (m *Member) Args() []string {
+	return slices.Concat([]string{
 		"--name=" + m.Name,
 		"--data-dir=" + m.DataDir,
 		"--listen-client-urls=" + m.ClientURL(),
@@ -94,10 +93,15 @@ func (m *Member) Launch() {
 		"--listen-peer-urls=" + m.url(cmp.Or(m.peerListenAddr, m.PeerAddr)),
 		"--initial-advertise-peer-urls=" + m.PeerURL(),
 	}, m.tlsFlags, m.flags)
+}
+
+// Launch starts the member's process without waiting for it.
+func (m *Member) Launch() {
+	m.t.Helper()
 	if m.Process != nil && m.Exited() {
 		m.earlierCPUTime = m.CPUTime()
 	}
-	if cmd := m.Binary.Command(args...); m.network != nil {
+	if cmd := m.Binary.Command(m.Args()...); m.network != nil {
 		m.Process = m.network.spawn(m, cmd)
 	} else {
 		m.Process = Spawn(m.t, cmd)
