@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -15,6 +16,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"go.etcd.io/etcd/api/v3/authpb"
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/testing/protocmp"
@@ -23,6 +25,9 @@ import (
 )
 
 const leaseID = 7
+
+// quick makes elections short, and lets members be added at once.
+var quick = []string{"--heartbeat-interval=50", "--election-timeout=500", "--strict-reconfig-check=false", "--bcrypt-cost=4"}
 
 // chainfire is the server under test, and starts the test in parallel.
 func chainfire(t *testing.T) harness.Binary {
@@ -58,6 +63,18 @@ func must[T any](value T, err error) T {
 		panic(err)
 	}
 	return value
+}
+
+func endpoints(members ...*harness.Member) string {
+	var urls []string
+	for _, m := range members {
+		urls = append(urls, m.ClientURL())
+	}
+	return "--endpoints=" + strings.Join(urls, ",")
+}
+
+func tlsFlags(files harness.Credentials) []string {
+	return []string{"--cacert=" + files.CAFile, "--cert=" + files.CertFile, "--key=" + files.KeyFile}
 }
 
 // save takes a snapshot of a running member with etcdctl.
@@ -134,11 +151,12 @@ func pad(t *testing.T, m *harness.Member, megabytes int) {
 // survey reads back all that populate made, as root if auth is on.
 func survey(t *testing.T, m *harness.Member) []proto.Message {
 	ctx, auth := t.Context(), pb.NewAuthClient(m.Conn)
-	status := must(auth.AuthStatus(ctx, &pb.AuthStatusRequest{}))
-	if status.Enabled {
-		token := must(auth.Authenticate(ctx, &pb.AuthenticateRequest{Name: "root", Password: "secret"})).Token
-		ctx = metadata.AppendToOutgoingContext(ctx, "token", token)
+	// Before 3.7, only root may ask whether auth is on.
+	login, err := auth.Authenticate(ctx, &pb.AuthenticateRequest{Name: "root", Password: "secret"})
+	if !harness.SameError(err, rpctypes.ErrGRPCAuthNotEnabled) {
+		ctx = metadata.AppendToOutgoingContext(ctx, "token", must(login, err).Token)
 	}
+	status := must(auth.AuthStatus(ctx, &pb.AuthStatusRequest{}))
 	old := harness.Prefix("k/")
 	old.Revision = 30
 	lease := must(m.LeaseTimeToLive(ctx, &pb.LeaseTimeToLiveRequest{ID: leaseID, Keys: true}))

@@ -16,6 +16,9 @@ import (
 
 var allReleases = []string{"3.4", "3.5", "3.6", "3.7"}
 
+// sharableReleases are the releases whose apply rules Chainfire matches.
+var sharableReleases = allReleases[1:]
+
 // release is a minor release of etcd, and its tool that restores snapshots.
 type release struct {
 	minor          string

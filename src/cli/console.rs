@@ -17,6 +17,11 @@ pub fn print(text: &str) -> ExitCode {
     }
 }
 
+/// Writes a remark to stderr, where it does not mix with a result that a program reads.
+pub fn remark(text: &str) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
 pub fn fail(cause: impl Display, status: ExitCode) -> ExitCode {
     let line = format!("chainfire: {}\n", logging::one_line(&cause.to_string()));
     // If stderr cannot be written, only the exit status reports the failure.

@@ -1,7 +1,6 @@
-//! Writing a view as an etcd snapshot, which is a bbolt file followed by its SHA-256.
+//! Writing an etcd snapshot, which is a bbolt file followed by its SHA-256.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -12,10 +11,10 @@ use prost::Message;
 
 use super::files::{Layout, Writer};
 use super::schema::{ConfState, MemberJson};
-use super::{Status, schema, status};
-use crate::storage::{Context, files};
+use super::{Minor, Source, Status, Version, schema, status};
+use crate::storage::{Context, PendingFile};
 use crate::store::{ReadMode, View, etcd_revision, etcd_row};
-use crate::{progress, storage, store, version};
+use crate::{progress, storage, store};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ExportError {
@@ -31,18 +30,40 @@ pub enum ExportError {
 /// A snapshot that is ready to be written, and whose size is known. Writing it holds only a few
 /// pages in memory, and needs no temporary file.
 pub struct Export {
-    view: Arc<View>,
+    content: Content,
+    release: Minor,
     layout: Layout,
 }
 
+enum Content {
+    View(Arc<View>),
+    /// A snapshot of some other release.
+    Snapshot(Source),
+}
+
 type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
+type Buckets<'a> = BTreeMap<&'a str, Rows>;
 
 impl Export {
-    /// Computes the snapshot's layout. It walks the keys once, and reads no values.
+    /// Prepares a snapshot for the release whose API Chainfire serves.
     pub fn of(view: Arc<View>) -> Result<Self, ExportError> {
-        let (layout, _) =
-            write_database(&view, Writer::new(io::sink(), Layout::default())?, false)?;
-        Ok(Self { view, layout })
+        Self::for_release(view, Minor::LATEST)
+    }
+
+    /// Prepares a snapshot that `release` can restore. It walks the keys once, and reads no values.
+    pub fn for_release(view: Arc<View>, release: Minor) -> Result<Self, ExportError> {
+        Self::new(Content::View(view), release)
+    }
+
+    /// Prepares a copy of a snapshot that `release` can restore. Only its versions differ.
+    pub(super) fn of_snapshot(source: Source, release: Minor) -> Result<Self, ExportError> {
+        Self::new(Content::Snapshot(source), release)
+    }
+
+    fn new(content: Content, release: Minor) -> Result<Self, ExportError> {
+        let writer = Writer::new(io::sink(), Layout::default())?;
+        let (layout, _) = write_database(&content, release, writer, false)?;
+        Ok(Self { content, release, layout })
     }
 
     /// Returns the size of the database, without the SHA-256 trailer.
@@ -53,50 +74,75 @@ impl Export {
     /// Writes the database, and returns the trailer to follow it.
     pub fn write(&self, out: impl Write) -> Result<Digest, ExportError> {
         let hashed = HashingWriter { out, hash: digest::Context::new(&SHA256) };
-        let (layout, mut hashed) =
-            write_database(&self.view, Writer::new(hashed, self.layout)?, true)?;
-        assert_eq!(layout, self.layout, "a view never changes");
+        let writer = Writer::new(hashed, self.layout)?;
+        let (layout, mut hashed) = write_database(&self.content, self.release, writer, true)?;
+        assert_eq!(layout, self.layout, "the content never changes");
         hashed.flush()?;
         Ok(hashed.hash.finish())
     }
 }
 
-/// Writes a snapshot to a temporary file, reads it back, and only then renames it to `path`.
+/// Writes a snapshot to a temporary file, reads it back, and only then moves it to `path`.
 pub fn save(export: &Export, path: &Path) -> Result<Status, ExportError> {
-    let mut partial = path.as_os_str().to_owned();
-    partial.push(".part");
-    let partial = Path::new(&partial);
-    let attempt = || {
-        let mut file = files::create_file(partial).io_context("create", partial)?;
-        let progress = progress::bytes("Writing the snapshot", export.bytes());
-        let trailer =
-            export.write(BufWriter::with_capacity(1 << 20, progress.wrap_write(&mut file)))?;
-        file.write_all(trailer.as_ref())
-            .and_then(|()| file.sync_all())
-            .io_context("write", partial)?;
-        drop(progress);
-        let status = status(partial)?;
-        files::rename(partial, path).io_context("create", path)?;
-        Ok(status)
-    };
-    attempt().inspect_err(|_| drop(fs::remove_file(partial)))
+    let pending = PendingFile::create(path, ".part")?;
+    let progress = progress::bytes("Writing the snapshot", export.bytes());
+    let trailer =
+        export.write(BufWriter::with_capacity(1 << 20, progress.wrap_write(pending.file())))?;
+    pending.file().write_all(trailer.as_ref()).io_context("write", path)?;
+    drop(progress);
+    let status = status(pending.path())?;
+    pending.persist()?;
+    Ok(status)
 }
 
-/// Writes every bucket. Unless `with_values`, zeros of the same length stand for each value.
+/// Writes every bucket. Unless `with_values`, zeros of the same length may stand for each value.
 fn write_database<W: Write>(
-    view: &View,
+    content: &Content,
+    release: Minor,
     mut writer: Writer<W>,
     with_values: bool,
 ) -> Result<(Layout, W), ExportError> {
-    let mut buckets = small_buckets(view);
+    let mut buckets = match content {
+        Content::View(view) => small_buckets(view),
+        Content::Snapshot(source) => read_small_buckets(source)?,
+    };
+    set_versions(&mut buckets, release);
     let after_keys = buckets.split_off(schema::KEYS);
-    let write = |writer: &mut Writer<W>, buckets: BTreeMap<&str, Rows>| {
+    let write = |writer: &mut Writer<W>, buckets: Buckets| {
         buckets.into_iter().try_for_each(|(name, rows)| {
             rows.into_iter().try_for_each(|(key, value)| writer.row(&key, value))?;
             writer.end_bucket(name)
         })
     };
     write(&mut writer, buckets)?;
+    match content {
+        Content::View(view) => write_keys(view, &mut writer, with_values)?,
+        Content::Snapshot(source) => copy_keys(source, &mut writer)?,
+    }
+    writer.end_bucket(schema::KEYS)?;
+    write(&mut writer, after_keys)?;
+    Ok(writer.finish()?)
+}
+
+/// Sets the rows by which etcd tells which release wrote a database. They are all that differs
+/// between the releases, and etcd refuses to start if they name a later one than its own.
+fn set_versions(buckets: &mut Buckets, release: Minor) {
+    let text = |version: Version| version.to_string().into_bytes();
+    // Replacing the whole bucket also drops the record of a downgrade, which only etcd writes.
+    let cluster = (schema::CLUSTER_VERSION.into(), text(release.cluster_version()));
+    buckets.insert(schema::CLUSTER, [cluster].into());
+    let meta = buckets.entry(schema::META).or_default();
+    match release.storage_version() {
+        Some(version) => meta.insert(schema::STORAGE_VERSION.into(), text(version)),
+        None => meta.remove(schema::STORAGE_VERSION.as_bytes()),
+    };
+}
+
+fn write_keys(
+    view: &View,
+    writer: &mut Writer<impl Write>,
+    with_values: bool,
+) -> Result<(), ExportError> {
     view.for_each_retained(|key, version| {
         let value = match with_values {
             true => view.value(&version, ReadMode::Blocking)?,
@@ -104,14 +150,39 @@ fn write_database<W: Write>(
         };
         let (key, value) = etcd_row(key, &version, value);
         writer.row(&key, value).map_err(ExportError::Output)
-    })?;
-    writer.end_bucket(schema::KEYS)?;
-    write(&mut writer, after_keys)?;
-    Ok(writer.finish()?)
+    })
 }
 
-/// Returns the rows of every bucket but `key`. Their content is all in memory anyway.
-fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
+fn copy_keys(source: &Source, writer: &mut Writer<impl Write>) -> Result<(), ExportError> {
+    // The walk can be ended only by an error of the file that it reads.
+    let mut written = Ok(());
+    source.database.for_each(schema::KEYS, |key, value| {
+        if written.is_ok() {
+            written = writer.row(key, value.to_vec());
+        }
+        Ok(())
+    })?;
+    Ok(written?)
+}
+
+/// Reads the rows of every bucket but `key`.
+fn read_small_buckets(source: &Source) -> storage::Result<Buckets<'_>> {
+    let database = &source.database;
+    let mut buckets = Buckets::new();
+    for name in database.bucket_names().filter(|name| *name != schema::KEYS.as_bytes()) {
+        let name =
+            str::from_utf8(name).map_err(|_| database.damaged("a bucket's name is not text"))?;
+        let rows = buckets.entry(name).or_default();
+        database.for_each(name, |key, value| {
+            rows.insert(key.to_vec(), value.to_vec());
+            Ok(())
+        })?;
+    }
+    Ok(buckets)
+}
+
+/// Returns the rows of every bucket but `key` and `cluster`. Their content is all in memory anyway.
+fn small_buckets(view: &View) -> Buckets<'static> {
     let row = |key: &str, value: &[u8]| (key.as_bytes().to_vec(), value.to_vec());
     let (mut leases, mut extra) = (Rows::new(), Rows::new());
     view.leases.for_each(|id, lease| {
@@ -142,7 +213,6 @@ fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
         row(schema::CONF_STATE, conf_state.to_string().as_bytes()),
         row(schema::APPLIED_INDEX, &view.applied.index.to_be_bytes()),
         row(schema::APPLIED_TERM, &view.applied.term.to_be_bytes()),
-        row(schema::STORAGE_VERSION, version::ETCD_MINOR.as_bytes()),
     ]);
     if view.compact_revision >= 0 {
         let compacted = etcd_revision(view.compact_revision, 0);
@@ -164,7 +234,6 @@ fn small_buckets(view: &View) -> BTreeMap<&'static str, Rows> {
         (schema::AUTH, auth.into()),
         (schema::ROLES, roles),
         (schema::USERS, users),
-        (schema::CLUSTER, [row(schema::CLUSTER_VERSION, version::ETCD_MINOR.as_bytes())].into()),
         (schema::LEASES, leases),
         (schema::MEMBERS, members.collect()),
         (schema::REMOVED, removed.collect()),

@@ -9,6 +9,7 @@
 //! `key_row` describe what is in them.
 
 mod adopt;
+mod download;
 mod export;
 pub mod files;
 mod import;
@@ -23,6 +24,7 @@ mod tests;
 mod translate;
 
 pub use self::adopt::Adoption;
+pub use self::download::Download;
 pub use self::export::{Export, ExportError, save};
 pub use self::import::{Advance, Imported, KeyRewrite, Source};
 #[cfg(any(test, fuzzing))]

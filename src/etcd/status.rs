@@ -10,6 +10,7 @@ use super::key_row::EtcdRow;
 use super::{Source, schema};
 use crate::progress;
 use crate::storage::Result;
+use crate::store::RESERVED_PREFIX;
 
 #[derive(Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -22,6 +23,9 @@ pub struct Status {
     pub total_size: u64,
     /// The storage version, which etcd has recorded since 3.6.
     pub version: String,
+    /// The number of keys under the reserved prefix. etcdutl has no such figure.
+    #[serde(skip)]
+    pub reserved_keys: usize,
 }
 
 /// Reads a whole snapshot, and checks its SHA-256 if it has one.
@@ -50,5 +54,8 @@ pub fn status(path: &Path) -> Result<Status> {
     }
     let version = database.get(schema::META, schema::STORAGE_VERSION)?.unwrap_or_default();
     let version = version.escape_ascii().to_string();
-    Ok(Status { hash, revision, total_key: keys.len(), total_size: database.bytes(), version })
+    let reserved_keys =
+        keys.iter().filter(|key| key.starts_with(RESERVED_PREFIX.as_bytes())).count();
+    let (total_key, total_size) = (keys.len(), database.bytes());
+    Ok(Status { hash, revision, total_key, total_size, version, reserved_keys })
 }

@@ -11,7 +11,7 @@ use super::history::History;
 use super::recover::{self, Inspected};
 use super::{Error, bootstrap, setup};
 use crate::config::Config;
-use crate::etcd::{Advance, Export, Imported, Source, Status};
+use crate::etcd::{Advance, Export, Imported, Minor, Source, Status};
 use crate::storage::wal::{Log, Replay};
 use crate::storage::{self, DataDir, DirContents};
 use crate::{etcd, progress, store};
@@ -74,12 +74,12 @@ pub fn committed_entries(members: &[Config]) -> Result<Vec<Entry>, Error> {
 ///
 /// The snapshot includes the member's whole log, because the uncommitted tail may hold acknowledged
 /// writes.
-pub fn save(config: &Config, path: &Path) -> Result<Status, Error> {
+pub fn save(config: &Config, path: &Path, release: Minor) -> Result<Status, Error> {
     let (directory, identity) = open(config)?;
     let progress = progress::spinner("Loading the member");
     let Inspected { mut machine, replay, .. } = recover::inspect(&directory, identity, config)?;
     machine.replay(&replay.log.entries)?;
-    let export = Export::of(Arc::new(machine.view().clone()))?;
+    let export = Export::for_release(Arc::new(machine.view().clone()), release)?;
     drop(progress);
     Ok(etcd::save(&export, path)?)
 }

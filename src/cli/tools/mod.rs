@@ -23,7 +23,7 @@ use std::ffi::OsStr;
 use std::process::ExitCode;
 
 use chainfire_client::Client;
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::args::StoppedMember;
 use self::error::ToolResult;
@@ -55,7 +55,7 @@ enum Tool {
         #[command(flatten)]
         remote: RemoteArgs,
     },
-    /// Restore or check a snapshot, or save one of a stopped member
+    /// Save, check or restore a snapshot
     Snapshot(snapshot::SnapshotArgs),
     /// Check all of a stopped member's data, and change nothing
     Verify(StoppedMember),
@@ -104,7 +104,10 @@ pub fn summaries() -> Vec<(String, String)> {
 
 pub fn main() -> ExitCode {
     progress::show(true);
-    run(Tool::parse()).unwrap_or_else(|error| fail(error, ExitCode::FAILURE))
+    let matches = Tool::command().get_matches();
+    let tool = Tool::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let outcome = snapshot::check_one_source(&matches).and_then(|()| run(tool));
+    outcome.unwrap_or_else(|error| fail(error, ExitCode::FAILURE))
 }
 
 fn run(tool: Tool) -> ToolResult<ExitCode> {

@@ -13,8 +13,17 @@ use crate::config::{Credentials, Password};
 use crate::node::client;
 
 #[derive(Args)]
-#[command(next_help_heading = "Reaching the cluster")]
 pub struct RemoteArgs {
+    #[command(flatten)]
+    pub connection: ConnectionArgs,
+    /// How to print the result
+    #[arg(long, short, global = true, default_value = "table", help_heading = "Options")]
+    pub write_out: Format,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reaching the cluster")]
+pub struct ConnectionArgs {
     /// The client URLs of the members, separated by commas
     #[arg(long, global = true, env = "ETCDCTL_ENDPOINTS", default_value = "localhost:2379")]
     endpoints: String,
@@ -36,19 +45,22 @@ pub struct RemoteArgs {
     /// How long each request may take
     #[arg(long, global = true, env = "ETCDCTL_COMMAND_TIMEOUT", default_value = "5s", value_parser = duration)]
     command_timeout: Duration,
-    /// How to print the result
-    #[arg(long, short, global = true, default_value = "table", help_heading = "Options")]
-    pub write_out: Format,
 }
 
 impl RemoteArgs {
-    #[tokio::main(flavor = "current_thread")]
-    pub async fn run<T>(&self, work: impl AsyncFnOnce(Client) -> ToolResult<T>) -> ToolResult<T> {
-        work(self.client()?).await
+    pub fn run<T>(&self, work: impl AsyncFnOnce(Client) -> ToolResult<T>) -> ToolResult<T> {
+        self.connection.run(work)
     }
 
     pub fn show(&self, work: impl AsyncFnOnce(Client) -> ToolResult<Table>) -> ToolResult<String> {
         Ok(self.run(work)?.render(self.write_out))
+    }
+}
+
+impl ConnectionArgs {
+    #[tokio::main(flavor = "current_thread")]
+    pub async fn run<T>(&self, work: impl AsyncFnOnce(Client) -> ToolResult<T>) -> ToolResult<T> {
+        work(self.client()?).await
     }
 
     fn client(&self) -> ToolResult<Client> {

@@ -1,16 +1,21 @@
 //! `chainfire snapshot` saves, checks and restores snapshots, with etcdutl's flags.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::{Args, Subcommand, ValueEnum};
+use chainfire_client::Client;
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Args, Subcommand, ValueEnum};
 
 use super::args::{StoppedMember, config, duration};
 use super::error::ToolResult;
-use crate::etcd;
-use crate::etcd::{Advance, Status};
+use super::remote::ConnectionArgs;
+use crate::cli::console::remark;
+use crate::etcd::{Advance, Download, Minor, Status};
 use crate::node::offline::{self, RestoreOptions};
 use crate::services::tso::Margins;
+use crate::store::RESERVED_PREFIX;
+use crate::{etcd, net, progress};
 
 #[derive(Args)]
 pub struct SnapshotArgs {
@@ -23,16 +28,28 @@ pub struct SnapshotArgs {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Save a snapshot of a stopped or crashed member, its whole log included
-    Save {
-        file: PathBuf,
-        #[command(flatten)]
-        member: StoppedMember,
-    },
+    /// Save a snapshot of a running cluster, or of a stopped or crashed member
+    Save(SaveFlags),
     /// Check a snapshot, and print its hash, revision, number of keys, size and version
     Status { file: PathBuf },
     /// Make the data directory of one member of a new cluster
     Restore(RestoreFlags),
+}
+
+#[derive(Args)]
+struct SaveFlags {
+    file: PathBuf,
+    /// Convert the snapshot for this release of etcd: 3.5, 3.6 or 3.7
+    #[arg(long)]
+    etcd_version: Option<Minor>,
+    /// Save the member in this directory, with its whole log, and contact no cluster
+    #[arg(long)]
+    data_dir: Option<String>,
+    /// The directory of its write-ahead log, if that is separate
+    #[arg(long, requires = "data_dir")]
+    wal_dir: Option<String>,
+    #[command(flatten)]
+    connection: ConnectionArgs,
 }
 
 #[derive(Args)]
@@ -90,12 +107,58 @@ enum Format {
 
 pub fn run(SnapshotArgs { action, write_out }: SnapshotArgs) -> ToolResult<String> {
     match action {
-        Action::Save { file, member } => {
-            Ok(describe(&offline::save(&member.config()?, &file)?, write_out))
-        }
+        Action::Save(flags) => Ok(describe(&save(flags)?, write_out)),
         Action::Status { file } => Ok(describe(&etcd::status(&file)?, write_out)),
         Action::Restore(flags) => restore(flags),
     }
+}
+
+/// Refuses `snapshot save` with both `--data-dir` and `--endpoints`. clap's own rule for conflicts
+/// would refuse `ETCDCTL_ENDPOINTS` too, which is often set for other commands.
+pub fn check_one_source(matches: &ArgMatches) -> ToolResult<()> {
+    let snapshot = matches.subcommand_matches("snapshot");
+    let Some(save) = snapshot.and_then(|snapshot| snapshot.subcommand_matches("save")) else {
+        return Ok(());
+    };
+    let is_given = |flag: &str| save.value_source(flag) == Some(ValueSource::CommandLine);
+    if is_given("data_dir") && is_given("endpoints") {
+        return Err(
+            "give --data-dir for a stopped member or --endpoints for a cluster, not both".into()
+        );
+    }
+    Ok(())
+}
+
+fn save(flags: SaveFlags) -> ToolResult<Status> {
+    let SaveFlags { file, etcd_version, data_dir, wal_dir, connection } = flags;
+    let status = match data_dir {
+        Some(data_dir) => {
+            let release = etcd_version.unwrap_or(Minor::LATEST);
+            offline::save(&StoppedMember { data_dir, wal_dir }.config()?, &file, release)?
+        }
+        None => connection.run(|client| download(client, &file))?.finish(etcd_version)?,
+    };
+    if etcd_version.is_some() && status.reserved_keys > 0 {
+        remark(&format!(
+            "Note: {} of the keys are under {RESERVED_PREFIX}. etcd keeps them as ordinary keys, but \
+             runs none of Chainfire's services, and shows a tenant's keys only under their full names.",
+            status.reserved_keys
+        ));
+    }
+    Ok(status)
+}
+
+async fn download(client: Client, path: &Path) -> ToolResult<Download> {
+    let mut download = Download::create(path)?;
+    let mut chunks = client.snapshot().await?;
+    let progress = progress::bytes("Receiving the snapshot", 0);
+    let explain = |status| format!("cannot receive the snapshot: {}", net::explain(&status));
+    while let Some(chunk) = chunks.message().await.map_err(explain)? {
+        download.append(&chunk.blob)?;
+        progress.inc(chunk.blob.len() as u64);
+        progress.set_length(progress.position().saturating_add(chunk.remaining_bytes));
+    }
+    Ok(download)
 }
 
 fn restore(flags: RestoreFlags) -> ToolResult<String> {
@@ -128,7 +191,7 @@ fn restore(flags: RestoreFlags) -> ToolResult<String> {
 }
 
 fn describe(status: &Status, format: Format) -> String {
-    let Status { hash, revision, total_key, total_size, version } = status;
+    let Status { hash, revision, total_key, total_size, version, .. } = status;
     let cells = [
         format!("{hash:x}"),
         revision.to_string(),
