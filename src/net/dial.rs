@@ -1,4 +1,4 @@
-//! Opens gRPC connections to other members, and to servers outside the cluster.
+//! Opens connections to other members, and to servers outside the cluster.
 
 use std::error::Error;
 use std::io;
@@ -7,7 +7,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper_util::rt::TokioIo;
+use bytes::Bytes;
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::{TcpSocket, TcpStream, UnixStream};
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
@@ -17,6 +20,9 @@ use super::socket::Socket;
 use super::tls::certificate_host;
 use super::{Tls, TlsError};
 use crate::config::{Address, Url};
+
+/// The bound on the body of a response to [`Dialer::get`].
+const MAX_BODY_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct Dialer {
@@ -55,6 +61,34 @@ impl Dialer {
             }
         }
         outcome
+    }
+
+    /// Sends one HTTP GET, and returns the body of a successful response. The timeout covers all of
+    /// it.
+    pub async fn get(&self, url: &Url, path: &str) -> Result<Bytes, Box<dyn Error + Send + Sync>> {
+        let exchange = async {
+            let origin = origin(url)?;
+            let socket = TokioIo::new(self.open(url).await?);
+            // This side's TLS offers only HTTP/2, and without TLS etcd takes HTTP/2 for gRPC.
+            let response = if url.is_tls() {
+                let (mut sender, connection) =
+                    http2::handshake(TokioExecutor::new(), socket).await?;
+                tokio::spawn(connection);
+                let uri = format!("{origin}{}", path.trim_start_matches('/'));
+                sender.send_request(http::Request::get(uri).body(Empty::<Bytes>::new())?).await?
+            } else {
+                let (mut sender, connection) = http1::handshake(socket).await?;
+                tokio::spawn(connection);
+                let host = origin.authority().map_or("", |authority| authority.as_str());
+                let request = http::Request::get(path).header(http::header::HOST, host);
+                sender.send_request(request.body(Empty::<Bytes>::new())?).await?
+            };
+            if !response.status().is_success() {
+                return Err(response.status().to_string().into());
+            }
+            Ok(Limited::new(response.into_body(), MAX_BODY_BYTES).collect().await?.to_bytes())
+        };
+        tokio::time::timeout(self.timeout, exchange).await?
     }
 
     async fn connect_to(&self, url: &str) -> io::Result<Channel> {
