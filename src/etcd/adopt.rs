@@ -5,8 +5,9 @@
 //! its commit index, so an acknowledged write can lie past it on every member. Raft then decides
 //! whether they commit, as it would have in etcd.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::path::Path;
+use std::sync::Arc;
 
 use chainfire_proto::internal::{Command, Entry, HardState, Identity, Member, Position};
 use prost::Message;
@@ -16,13 +17,16 @@ use super::files::{Tail, WalRecord, read_log};
 use super::import::Release;
 use super::membership::BOOTSTRAP_TERM;
 use super::translate::translate;
-use super::{Source, membership, replay_check, schema};
+use super::{Imported, Source, membership, replay_check, schema, v2_keys};
 use crate::config::Config;
 use crate::progress;
-use crate::storage::backend::Backend;
+use crate::storage::backend::{Backend, Memory};
 use crate::storage::wal::Log;
 use crate::storage::{DataDir, Error, Result};
 use crate::store::{Machine, Members};
+
+/// How often the files of a running etcd are read before an error is believed.
+const READ_ATTEMPTS: usize = 4;
 
 /// An etcd member's files, which have been read and found consistent.
 ///
@@ -43,8 +47,20 @@ pub struct Adoption {
 
 impl Adoption {
     pub fn read(directory: &DataDir, config: &Config) -> Result<Self> {
+        Self::read_from(Source::open(&directory.etcd_snapshots().join("db"))?, directory, config)
+    }
+
+    /// Reads the files of an etcd that is running, to check them. Its keys keep changing, so the
+    /// result must not be imported or completed.
+    pub fn read_running(directory: &DataDir, config: &Config) -> Result<Self> {
+        let database = directory.etcd_snapshots().join("db");
+        let attempt = || Self::read_from(Source::open_unlocked(&database)?, directory, config);
+        // A page or a record that etcd was writing looks damaged, but not time after time.
+        (1..READ_ATTEMPTS).fold(attempt(), |outcome, _| outcome.or_else(|_| attempt()))
+    }
+
+    fn read_from(live: Source, directory: &DataDir, config: &Config) -> Result<Self> {
         let (snapshots, log_folder) = (directory.etcd_snapshots(), directory.log_folder());
-        let live = Source::open(&snapshots.join("db"))?;
         let _progress = progress::spinner("Reading etcd's log");
         let records = read_log(log_folder, applied_index(&live)?)?;
         let received = uninstalled_snapshot(&snapshots, &records, applied_index(&live)?)?;
@@ -93,6 +109,37 @@ impl Adoption {
         self.members.len() > 1
     }
 
+    pub fn identity(&self) -> Identity {
+        self.identity
+    }
+
+    /// Returns the size of the database that would be imported, with its free pages.
+    pub fn database_bytes(&self) -> u64 {
+        self.source().database.bytes()
+    }
+
+    /// Returns the members that the database lists, and that the adoption leaves out.
+    pub fn zombies(&self) -> Result<Vec<Member>> {
+        let listed = self.source().members()?;
+        Ok(membership::zombies(&listed, &self.members_at_base).cloned().collect())
+    }
+
+    /// Returns the top of the v2 keyspace, which the adoption leaves out.
+    pub fn v2_keys(&self, directory: &DataDir) -> Result<BTreeSet<String>> {
+        if self.source().release()? > Release::UpTo3_5 {
+            return Ok(BTreeSet::new());
+        }
+        let last = membership::last_snapshot(self.log.base.index, directory)?;
+        Ok(v2_keys::top_level(&last.v2_store, &last.entries))
+    }
+
+    /// Imports the data and replays the log as [`Self::complete`] would, but writes no file. It
+    /// holds all of the data in memory.
+    pub fn import_in_memory(&self, directory: &DataDir) -> Result<()> {
+        let mut backend = Backend::create(Arc::new(Memory::default()), Path::new("memory"))?;
+        self.import(&mut backend, directory.log_folder()).map(drop)
+    }
+
     /// Writes this member's files beside etcd's, and calls `open` on them. Only if that succeeds
     /// does it write the marker that makes the adoption final.
     pub fn complete<T, E: From<Error>>(
@@ -100,27 +147,35 @@ impl Adoption {
         directory: &mut DataDir,
         open: impl FnOnce(&DataDir, Identity) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
-        let Self { live, received, identity, log, members_at_base, members } = self;
-        let (source, log_folder) =
-            (received.as_ref().unwrap_or(&live), directory.log_folder().to_owned());
-        let (base, commit, tail) = (log.base, log.hard_state.commit, log.entries.clone());
-        let fill = |backend: &mut Backend| {
-            let imported = source.import(backend, &members_at_base, base, None)?;
-            replay(backend, &tail, commit, source.release()?, &log_folder).map(|()| imported)
-        };
-        let (imported, opened) = directory
-            .create_and_open(identity, log, fill, |directory| open(directory, identity))?;
+        let (identity, log_folder) = (self.identity, directory.log_folder().to_owned());
+        let fill = |backend: &mut Backend| self.import(backend, &log_folder);
+        let (imported, opened) =
+            directory.create_and_open(identity, self.log.clone(), fill, |directory| {
+                open(directory, identity)
+            })?;
         if let Some(warning) = imported.warning() {
             warn!("{warning}");
         }
-        let members = Vec::from_iter(members.iter().map(|member| member.id));
+        let members = Vec::from_iter(self.members.iter().map(|member| member.id));
         info!(
-            index = base.index,
-            entries = tail.len(),
+            index = self.log.base.index,
+            entries = self.log.entries.len(),
             members = format_args!("{members:x?}"),
             "adopted etcd's data directory"
         );
         Ok(opened)
+    }
+
+    fn source(&self) -> &Source {
+        self.received.as_ref().unwrap_or(&self.live)
+    }
+
+    /// Fills an empty backend with the state as of the log's commit index.
+    fn import(&self, backend: &mut Backend, log_folder: &Path) -> Result<Imported> {
+        let (source, log) = (self.source(), &self.log);
+        let imported = source.import(backend, &self.members_at_base, log.base, None)?;
+        replay(backend, &log.entries, log.hard_state.commit, source.release()?, log_folder)?;
+        Ok(imported)
     }
 }
 

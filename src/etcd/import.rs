@@ -62,7 +62,15 @@ pub struct Imported {
 
 impl Source {
     pub fn open(path: &Path) -> Result<Self> {
-        let database = Database::open(path)?;
+        Self::new(Database::open(path)?, path)
+    }
+
+    /// Opens the database of an etcd that is running. See [`Database::open_unlocked`].
+    pub(super) fn open_unlocked(path: &Path) -> Result<Self> {
+        Self::new(Database::open_unlocked(path)?, path)
+    }
+
+    fn new(database: Database, path: &Path) -> Result<Self> {
         if ![schema::KEYS, schema::META]
             .iter()
             .all(|name| database.bucket_names().any(|found| found == name.as_bytes()))

@@ -12,6 +12,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use bytes::Bytes;
 use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{AddMember, EtcdEntry, Member, Membership, Position};
 use serde::Deserialize;
@@ -45,7 +46,7 @@ pub fn members_at(
         Release::V3_6 => confirm(&listed, &in_raft()?),
         Release::V3_7 => return Ok(listed),
     };
-    for zombie in listed.iter().filter(|member| members.find(member.id).is_none()) {
+    for zombie in zombies(&listed, &members) {
         warn!(
             member_id = format_args!("{:x}", zombie.id),
             name = zombie.name,
@@ -53,6 +54,11 @@ pub fn members_at(
         );
     }
     Ok(members)
+}
+
+/// Yields the members that the database lists, but that are not among `members`.
+pub fn zombies<'a>(listed: &'a Members, members: &'a Members) -> impl Iterator<Item = &'a Member> {
+    listed.iter().filter(|member| members.find(member.id).is_none())
 }
 
 /// Applies a command if it concerns the members. As in etcd, one that is refused changes nothing.
@@ -78,8 +84,8 @@ fn confirm(listed: &Members, in_raft: &Members) -> Members {
 
 /// Returns the members at entry `applied`, from the last `.snap` file and the log after it.
 fn replay(applied: u64, listed: &Members, directory: &DataDir, config: &Config) -> Result<Members> {
-    let (start, mut members, entries) = last_snapshot(applied, directory)?;
-    let Some(entries) = entries.get(..(applied - start) as usize) else {
+    let LastSnapshot { index, mut members, entries, .. } = last_snapshot(applied, directory)?;
+    let Some(entries) = entries.get(..(applied - index) as usize) else {
         return Err(Error::Unadoptable {
             path: directory.log_folder().to_owned(),
             reason: format!(
@@ -100,10 +106,18 @@ fn replay(applied: u64, listed: &Members, directory: &DataDir, config: &Config) 
     Ok(members)
 }
 
-/// Returns the last snapshot's index, its members, and the entries after it. Like etcd, it skips a
-/// file that is damaged or that the log does not confirm. With no file left, it reads the log from
-/// its start.
-fn last_snapshot(applied: u64, directory: &DataDir) -> Result<(u64, Members, Vec<EtcdEntry>)> {
+/// The `.snap` file from which etcd would restart, and the log after it.
+#[derive(Default)]
+pub struct LastSnapshot {
+    index: u64,
+    members: Members,
+    pub v2_store: Bytes,
+    pub entries: Vec<EtcdEntry>,
+}
+
+/// Finds the last snapshot up to entry `applied`. Like etcd, it skips a file that is damaged or
+/// that the log does not confirm. With no file left, it reads the log from its start.
+pub fn last_snapshot(applied: u64, directory: &DataDir) -> Result<LastSnapshot> {
     let log_folder = directory.log_folder();
     let tail_after = |index| {
         let records = read_log(log_folder, index)?;
@@ -111,10 +125,12 @@ fn last_snapshot(applied: u64, directory: &DataDir) -> Result<(u64, Members, Vec
     };
     for path in RaftSnapshot::list(&directory.etcd_snapshots())? {
         match read_snapshot(&path) {
-            Ok((Position { index, term }, members)) if index <= applied => {
+            Ok((RaftSnapshot { position: Position { index, term }, v2_store, .. }, members))
+                if index <= applied =>
+            {
                 let tail = tail_after(index)?;
                 if tail.base_term == Some(term) {
-                    return Ok((index, members, tail.entries));
+                    return Ok(LastSnapshot { index, members, v2_store, entries: tail.entries });
                 }
             }
             Ok(_) => {}
@@ -125,14 +141,14 @@ fn last_snapshot(applied: u64, directory: &DataDir) -> Result<(u64, Members, Vec
         path: directory.etcd_snapshots(),
         reason: format!("no .snap file in it gives raft's configuration, and {error}"),
     })?;
-    Ok((0, Members::default(), tail.entries))
+    Ok(LastSnapshot { entries: tail.entries, ..Default::default() })
 }
 
-fn read_snapshot(path: &Path) -> Result<(Position, Members)> {
+fn read_snapshot(path: &Path) -> Result<(RaftSnapshot, Members)> {
     let snapshot = RaftSnapshot::read(path)?;
     let members = members_in(&snapshot)
         .ok_or_else(|| Error::damaged(path, "its v2 store does not describe raft's members"))?;
-    Ok((snapshot.position, members))
+    Ok((snapshot, members))
 }
 
 /// Returns the members in a snapshot's configuration, as its v2 store describes them.

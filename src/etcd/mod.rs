@@ -22,6 +22,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 mod translate;
+mod v2_keys;
 
 pub use self::adopt::Adoption;
 pub use self::download::Download;

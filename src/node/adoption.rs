@@ -25,18 +25,26 @@ pub fn adopt(
     open: impl FnOnce(&DataDir, Identity) -> Result<Recovered, Error>,
 ) -> Result<Recovered, Error> {
     let adoption = Adoption::read(directory, config)?;
-    if adoption.has_peers() && !config.force_new_cluster {
-        let urls = adoption.member().peer_urls.iter().filter_map(|url| url.parse().ok());
-        let urls: Vec<Url> = urls.collect();
+    if let Some(urls) = urls_for_peers(&adoption, config) {
         check_peer_urls(&urls, config)?;
-        peer_tls.check_own_certificates(&urls).map_err(sockets::Error::from)?;
+        check_peer_certificates(&urls, peer_tls)?;
     }
     adoption.complete(directory, open)
 }
 
+/// Returns the URLs at which the other members reach this one, or `None` if it will have no peers.
+pub fn urls_for_peers(adoption: &Adoption, config: &Config) -> Option<Vec<Url>> {
+    let urls = adoption.member().peer_urls.iter().filter_map(|url| url.parse().ok());
+    (adoption.has_peers() && !config.force_new_cluster).then(|| urls.collect())
+}
+
+pub fn check_peer_certificates(urls: &[Url], peer_tls: &Tls) -> Result<(), sockets::Error> {
+    Ok(peer_tls.check_own_certificates(urls)?)
+}
+
 /// Refuses flags that clearly belong to another member. A proxy or address translation can lie
 /// between a peer URL and its listener, so any URL that the flags advertise is accepted.
-fn check_peer_urls(urls: &[Url], config: &Config) -> Result<(), Error> {
+pub fn check_peer_urls(urls: &[Url], config: &Config) -> Result<(), Error> {
     let is_served = |url: &Url| {
         config.initial_advertise_peer_urls.contains(url)
             || config.listen_peer_urls.iter().any(|listener| may_serve(listener, url))

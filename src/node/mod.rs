@@ -3,8 +3,8 @@
 //! `member` opens or creates a member's data, connects its parts, and runs them until it stops.
 //! Its data comes from an earlier run (`recover`), from an etcd member (`adoption`), or from a
 //! first start (`bootstrap`). The flags, the TLS files and the ports are all checked before the
-//! first change on disk. `worker` runs a node that only gossips, and [`offline`] works on the files
-//! of a member that is stopped.
+//! first change on disk. [`preflight`] runs an adoption's checks alone. `worker` runs a node that
+//! only gossips, and [`offline`] works on the files of a member that is stopped.
 //!
 //! This module serves no requests and makes no decisions for Raft. Signals and the log subscriber
 //! are left to the program that calls [`run`].
@@ -18,6 +18,7 @@ mod force;
 mod history;
 mod member;
 pub mod offline;
+pub mod preflight;
 pub mod recover;
 mod running;
 mod setup;

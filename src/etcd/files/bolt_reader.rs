@@ -27,7 +27,7 @@ pub enum Trailer {
     Absent,
 }
 
-/// An open bbolt file. It holds a shared lock, so etcd cannot open the file meanwhile.
+/// An open bbolt file. [`Self::open`] takes a shared lock, so etcd cannot open the file meanwhile.
 pub struct Database {
     file: File,
     path: PathBuf,
@@ -41,14 +41,20 @@ type Visit<'a> = dyn FnMut(u32, &[u8], &[u8]) -> Result<()> + 'a;
 
 impl Database {
     pub fn open(path: &Path) -> Result<Self> {
-        // Opening a pipe would wait for a writer.
-        if !path.metadata().io_context("open", path)?.is_file() {
-            return Err(not_a_database(path));
-        }
-        let file = File::open(path).io_context("open", path)?;
+        let file = open_file(path)?;
         if let Err(TryLockError::WouldBlock) = file.try_lock_shared() {
             return Err(Error::Locked { path: path.to_owned() });
         }
+        Self::from_file(file, path)
+    }
+
+    /// Opens a file that etcd may be writing, and takes no lock. etcd soon reuses the pages of a
+    /// bucket that it changes, and reading those then fails as if they were damaged.
+    pub fn open_unlocked(path: &Path) -> Result<Self> {
+        Self::from_file(open_file(path)?, path)
+    }
+
+    fn from_file(file: File, path: &Path) -> Result<Self> {
         let length = file.metadata().io_context("open", path)?.len();
         let meta_at = |offset: u64| {
             let mut bytes = [0; Meta::BYTES];
@@ -215,6 +221,14 @@ impl Walk<'_> {
         }
         children.into_iter().try_for_each(|child| self.page(child, depth + 1))
     }
+}
+
+fn open_file(path: &Path) -> Result<File> {
+    // Opening a pipe would wait for a writer.
+    if !path.metadata().io_context("open", path)?.is_file() {
+        return Err(not_a_database(path));
+    }
+    File::open(path).io_context("open", path)
 }
 
 fn not_a_database(path: &Path) -> Error {

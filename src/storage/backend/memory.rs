@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::{Batch, Snapshot, StorageBackend, Store, Table, Visitor, Write};
 
-/// A storage engine that keeps its stores in memory, for tests.
+/// A storage engine that keeps its stores in memory, for tests and trial runs.
 ///
 /// Clones share their stores, so a member can be restarted with a clone. Once the last clone is
 /// dropped, the member's data directory cannot be opened again.

@@ -103,6 +103,28 @@ impl DataDir {
         sync_parent(&incomplete)
     }
 
+    /// Checks, without writing, that an adoption could use the folders that hold etcd's files.
+    pub fn check_folders_for_adoption(&self) -> Result<()> {
+        [&self.member, &self.wal].into_iter().try_for_each(|folder| check_writable(folder))?;
+        self.check_no_earlier_adoption()
+    }
+
+    /// Checks, without writing, that an adoption whose state takes `state_bytes` would leave enough
+    /// space.
+    pub fn check_space_for_adoption(&self, state_bytes: u64) -> Result<()> {
+        for (folder, needed) in
+            [(&self.member, state_bytes + SPARE_BYTES), (&self.wal, SPARE_BYTES)]
+        {
+            let free = files::free_bytes(folder).io_context("measure", folder)?;
+            if free < needed {
+                let reason =
+                    format!("the disk of {folder:?} has {free} bytes free, and needs {needed}");
+                return Err(Error::Unadoptable { path: self.root.clone(), reason });
+            }
+        }
+        Ok(())
+    }
+
     /// Refuses an adoption if etcd's files from an earlier one are still there. A mix of old and
     /// new files would be useless for going back to etcd.
     fn check_no_earlier_adoption(&self) -> Result<()> {
@@ -131,11 +153,8 @@ impl DataDir {
             }
         }
         let destination = create_dir(self.etcd_log_destination()?)?;
-        for folder in [&destination, &self.member.join("wal")] {
-            access(folder, Access::WRITE_OK)
-                .map_err(io::Error::from)
-                .io_context("write to", folder)?;
-        }
+        check_writable(&destination)?;
+        check_writable(&self.member.join("wal"))?;
         let (segment, kept) = (self.wal.join(ETCD_MARKER), destination.join(ETCD_MARKER));
         remove(&kept)?;
         if segment.exists() {
@@ -200,6 +219,10 @@ fn later_etcd_segments(folder: &Path) -> Result<Vec<String>> {
     let mut names = list(folder)?;
     names.retain(|name| name.ends_with(".wal") && name != ETCD_MARKER);
     Ok(names)
+}
+
+fn check_writable(folder: &Path) -> Result<()> {
+    access(folder, Access::WRITE_OK).map_err(io::Error::from).io_context("write to", folder)
 }
 
 fn create_dir(folder: PathBuf) -> Result<PathBuf> {

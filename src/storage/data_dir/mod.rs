@@ -84,6 +84,12 @@ impl DataDir {
         Ok(directory)
     }
 
+    /// Whether the directory at `root` is a Chainfire member's. Unlike [`Self::contents`], this
+    /// needs no lock.
+    pub fn has_member(root: &Path) -> bool {
+        root.join("member").join(IDENTITY).exists()
+    }
+
     pub fn contents(&self) -> Result<DirContents> {
         let names = list(&self.member)?;
         let has = |name: &str| names.iter().any(|found| found == name);
