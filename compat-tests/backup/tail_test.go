@@ -141,6 +141,7 @@ func TestAdoptionRefusesATailThatEtcdMayHaveAppliedDifferently(t *testing.T) {
 				harness.Check(t, os.WriteFile(database, early, 0o600))
 
 				if slices.Contains(tail.refusedFor, r.minor) {
+					migrateCheck(t, withMember("--offline", m)...).want(t, "data-directory adoption: .*"+tail.description)
 					wantRefusal(t, server, m, tail.description)
 					m.Start()
 					m.MustPut("last", "v")

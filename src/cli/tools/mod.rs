@@ -10,6 +10,7 @@ mod error;
 mod fs;
 mod log;
 mod member;
+mod migrate;
 mod output;
 mod regions;
 mod remote;
@@ -32,9 +33,10 @@ use super::console::{fail, print};
 use crate::progress;
 
 /// The groups in which `--help` lists the subcommands.
-pub const GROUPS: [(&str, &[&str]); 4] = [
+pub const GROUPS: [(&str, &[&str]); 5] = [
     ("Look after a running cluster", &["status", "member", "workers", "leader-lease"]),
     ("Back up, restore and check", &["snapshot", "verify", "log"]),
+    ("Move from etcd", &["migrate"]),
     ("Use the services", &["tso", "store", "region", "mount", "fs", "tenant"]),
     ("Set up a shell", &["completions"]),
 ];
@@ -62,6 +64,9 @@ enum Tool {
     /// Print stopped members' committed commands
     #[command(subcommand)]
     Log(log::Action),
+    /// Check whether an etcd cluster can move to Chainfire
+    #[command(subcommand)]
+    Migrate(migrate::Action),
     /// Allocate timestamps or ids
     Tso(RemoteAction<tso::Action>),
     /// List or register the stores of a sharded data plane
@@ -127,6 +132,7 @@ fn run(tool: Tool) -> ToolResult<ExitCode> {
         Tool::Snapshot(snapshot) => snapshot::run(snapshot),
         Tool::Verify(member) => verify::run(member),
         Tool::Log(action) => log::run(action).map(|()| String::new()),
+        Tool::Migrate(action) => return migrate::run(action),
         Tool::Tso(RemoteAction { action, remote }) => {
             remote.show(|client| tso::run(client, action))
         }

@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use chainfire_client::Client;
+use chainfire_client::{Client, IntoEndpoints};
 use clap::Args;
 
 use super::args::duration;
 use super::error::ToolResult;
 use super::output::{Format, Table};
 use crate::config::{Credentials, Password};
+use crate::net::Dialer;
 use crate::node::client;
 
 #[derive(Args)]
@@ -61,6 +62,22 @@ impl ConnectionArgs {
     #[tokio::main(flavor = "current_thread")]
     pub async fn run<T>(&self, work: impl AsyncFnOnce(Client) -> ToolResult<T>) -> ToolResult<T> {
         work(self.client()?).await
+    }
+
+    /// Returns the endpoints, each with the scheme that the client uses for it.
+    pub fn urls(&self) -> Vec<String> {
+        let scheme = if self.cacert.is_some() || self.cert.is_some() { "https" } else { "http" };
+        let with_scheme = |endpoint: String| match endpoint.contains("://") {
+            true => endpoint,
+            false => format!("{scheme}://{endpoint}"),
+        };
+        self.endpoints.as_str().into_endpoints().into_iter().map(with_scheme).collect()
+    }
+
+    /// Returns a dialer with the same TLS settings and timeout as the client, for HTTP requests.
+    pub fn dialer(&self) -> ToolResult<Dialer> {
+        let (cert, key, ca) = (self.cert.as_deref(), self.key.as_deref(), self.cacert.as_deref());
+        Ok(Dialer::for_client(self.command_timeout, cert, key, ca, false)?)
     }
 
     fn client(&self) -> ToolResult<Client> {

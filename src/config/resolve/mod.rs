@@ -54,6 +54,7 @@ pub fn resolve(
     raw.config.initial_corrupt_check = settings.is_alpha_on("InitialCorruptCheck");
     raw.config.compact_hash_check = settings.is_alpha_on("CompactHashCheck");
     raw.config.set_member_local_addr = settings.is_alpha_on("SetMemberLocalAddr");
+    raw.config.etcd_lease_checkpoints = settings.is_alpha_on("LeaseCheckpoint");
     raw.config.discovery = discovery::resolve(&raw, settings)?;
     raw.config.initial_cluster = initial_cluster(&raw, settings)?;
     node::resolve(&mut raw, settings, default_host)?;

@@ -124,6 +124,7 @@ fn defaults_are_those_of_etcd() {
         initial_corrupt_check: false,
         corrupt_check_time: None,
         compact_hash_check: false,
+        etcd_lease_checkpoints: false,
         compact_hash_check_time: Duration::from_secs(60),
         client_tls: TlsConfig::default(),
         peer_tls: TlsConfig::default(),
