@@ -129,9 +129,10 @@ func TestAdoptionTakesVotersFromRaft(t *testing.T) {
 		m := r.etcd.Start(t, 1, "--snapshot-count=5").Members[0]
 		awaitStorageVersion(t, m)
 		m.Stop()
-		editMembers(t, m, func(members *bbolt.Bucket) error {
+		addZombie := func(members *bbolt.Bucket) error {
 			return members.Put([]byte("bad"), []byte(`{"id":2989,"peerURLs":["http://127.0.0.1:1"],"name":"zombie"}`))
-		})
+		}
+		editMembers(t, m, addZombie)
 		// etcd serves, so the zombie has no vote. 3.6 copies it into each new .snap file.
 		m.Start()
 		for range 10 {
@@ -139,6 +140,8 @@ func TestAdoptionTakesVotersFromRaft(t *testing.T) {
 		}
 		m.AwaitOutput("saved snapshot")
 		m.Stop()
+		// Late releases of 3.5 remove a zombie when they start.
+		editMembers(t, m, addZombie)
 		editMembers(t, m, func(members *bbolt.Bucket) error {
 			id := fmt.Appendf(nil, "%x", m.ID)
 			return members.Put(id, append([]byte(`{"isLearner":true,`), members.Get(id)[1:]...))
