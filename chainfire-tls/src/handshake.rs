@@ -44,13 +44,34 @@ impl Config {
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
+        self.connect_for(b"h2", socket, host).await
+    }
+
+    /// Like [`Self::connect`], but for HTTP/1.1.
+    pub async fn connect_http1<S>(&self, socket: S, host: &str) -> io::Result<client::TlsStream<S>>
+    where
+        S: AsyncRead + AsyncWrite + Unpin,
+    {
+        self.connect_for(b"http/1.1", socket, host).await
+    }
+
+    async fn connect_for<S>(
+        &self,
+        protocol: &[u8],
+        socket: S,
+        host: &str,
+    ) -> io::Result<client::TlsStream<S>>
+    where
+        S: AsyncRead + AsyncWrite + Unpin,
+    {
         let without_zone = host.split_once('%').map_or(host, |(ip, _)| ip);
         let host = without_zone.trim_matches(['[', ']']).to_owned();
         // rustls sends no server name when it is given an IP address. A host name that rustls would
         // refuse is therefore replaced by an address. The verifier still checks the real name.
         let name = ServerName::try_from(host.clone()).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let verifier = Verifier::new(self.trust.clone(), Remote::Server { host });
-        let config = self.client_config(verifier.clone()).map_err(io::Error::other)?;
+        let mut config = self.client_config(verifier.clone()).map_err(io::Error::other)?;
+        config.alpn_protocols = vec![protocol.into()];
         let handshake = TlsConnector::from(Arc::new(config)).connect(name, socket);
         handshake.await.map_err(|error| verifier.explain(error))
     }
@@ -94,7 +115,6 @@ impl Config {
             Some(identity) => builder.with_client_cert_resolver(identity.resolver()),
             None => builder.with_no_client_auth(),
         };
-        config.alpn_protocols = vec![b"h2".into()];
         config.resumption = Resumption::disabled();
         Ok(config)
     }

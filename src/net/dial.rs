@@ -7,10 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http_body_util::{BodyExt, Empty, Limited};
-use hyper::client::conn::{http1, http2};
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use tokio::net::{TcpSocket, TcpStream, UnixStream};
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
@@ -20,9 +17,6 @@ use super::socket::Socket;
 use super::tls::certificate_host;
 use super::{Tls, TlsError};
 use crate::config::{Address, Url};
-
-/// The bound on the body of a response to [`Dialer::get`].
-const MAX_BODY_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct Dialer {
@@ -63,37 +57,10 @@ impl Dialer {
         outcome
     }
 
-    /// Sends one HTTP GET, and returns the body of a successful response. The timeout covers all of
-    /// it.
-    pub async fn get(&self, url: &Url, path: &str) -> Result<Bytes, Box<dyn Error + Send + Sync>> {
-        let exchange = async {
-            let origin = origin(url)?;
-            let socket = TokioIo::new(self.open(url).await?);
-            // This side's TLS offers only HTTP/2, and without TLS etcd takes HTTP/2 for gRPC.
-            let response = if url.is_tls() {
-                let (mut sender, connection) =
-                    http2::handshake(TokioExecutor::new(), socket).await?;
-                tokio::spawn(connection);
-                let uri = format!("{origin}{}", path.trim_start_matches('/'));
-                sender.send_request(http::Request::get(uri).body(Empty::<Bytes>::new())?).await?
-            } else {
-                let (mut sender, connection) = http1::handshake(socket).await?;
-                tokio::spawn(connection);
-                let host = origin.authority().map_or("", |authority| authority.as_str());
-                let request = http::Request::get(path).header(http::header::HOST, host);
-                sender.send_request(request.body(Empty::<Bytes>::new())?).await?
-            };
-            if !response.status().is_success() {
-                return Err(response.status().to_string().into());
-            }
-            Ok(Limited::new(response.into_body(), MAX_BODY_BYTES).collect().await?.to_bytes())
-        };
-        tokio::time::timeout(self.timeout, exchange).await?
-    }
-
     async fn connect_to(&self, url: &str) -> io::Result<Channel> {
         let url: Url = url.parse().map_err(io::Error::other)?;
-        let socket = tokio::time::timeout(self.timeout, self.open(&url)).await??;
+        let socket =
+            tokio::time::timeout(self.timeout, self.open(&url, http::Version::HTTP_2)).await??;
         // The channel gets only this one socket. Its owner reconnects, and so knows when a
         // connection was lost.
         let mut socket = Some(TokioIo::new(socket));
@@ -111,7 +78,12 @@ impl Dialer {
             .map_err(io::Error::other)
     }
 
-    async fn open(&self, url: &Url) -> io::Result<Box<dyn Socket>> {
+    /// Opens a connection for one version of HTTP, with no timeout.
+    pub(super) async fn open(
+        &self,
+        url: &Url,
+        version: http::Version,
+    ) -> io::Result<Box<dyn Socket>> {
         let socket: Box<dyn Socket> = match url.address() {
             Address::Tcp { host, port } => {
                 let stream = match self.source {
@@ -124,7 +96,7 @@ impl Dialer {
             Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
         };
         if url.is_tls() {
-            self.tls.connect(socket, &certificate_host(url)).await
+            self.tls.connect(socket, &certificate_host(url), version).await
         } else {
             Ok(socket)
         }
@@ -158,7 +130,7 @@ async fn connect_from(source: IpAddr, host: &str, port: u16) -> io::Result<TcpSt
 
 /// Returns the scheme and the authority for requests to `url`. Both matter: proxies route by the
 /// authority, and etcd uses a client certificate only if the scheme is `https`.
-fn origin(url: &Url) -> http::Result<http::Uri> {
+pub(super) fn origin(url: &Url) -> http::Result<http::Uri> {
     let authority = match url.address() {
         Address::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}"),
         Address::Tcp { host, port } => format!("{host}:{port}"),

@@ -19,6 +19,7 @@ mod connection;
 mod dial;
 mod http1;
 mod http2;
+mod http_client;
 mod in_process;
 mod listener;
 mod rejections;
@@ -32,6 +33,7 @@ pub use self::conn_handle::ConnHandle;
 pub use self::conn_limit::ConnLimit;
 pub use self::connection::ServeOptions;
 pub use self::dial::{Dialer, explain};
+pub use self::http_client::{HttpClient, read_whole};
 #[cfg(any(test, fuzzing))]
 pub use self::http2::repair_frames;
 pub use self::in_process::in_process_listener;

@@ -84,6 +84,7 @@ impl Tls {
         &self,
         socket: Box<dyn Socket>,
         host: &str,
+        version: http::Version,
     ) -> io::Result<Box<dyn Socket>> {
         if self.settings.ca_file.is_none() && !self.settings.trusts_any_server {
             // Most members never need the system's authorities, so they are loaded on first use, on
@@ -92,6 +93,9 @@ impl Tls {
         }
         let host = self.settings.server_name.as_deref().unwrap_or(host);
         let config = self.current.read().client.clone();
-        Ok(Box::new(config.connect(socket, host).await?))
+        Ok(Box::new(match version {
+            http::Version::HTTP_2 => config.connect(socket, host).await?,
+            _ => config.connect_http1(socket, host).await?,
+        }))
     }
 }

@@ -12,7 +12,7 @@ use tonic::Code;
 use crate::cli::tools::output::text;
 use crate::config::Url;
 use crate::etcd::{Minor, Version};
-use crate::net::Dialer;
+use crate::net::{Dialer, HttpClient};
 use crate::store::{RESERVED_PREFIX, is_foreign};
 
 /// The start of the line of metrics in which etcd 3.6 and later give the gate `LeaseCheckpoint`.
@@ -121,9 +121,10 @@ async fn ask(client: &Client, dialer: &Dialer, url: &str) -> Result<Server> {
     if let (false, Ok(url)) = (server.is_chainfire, url.parse::<Url>()) {
         // A member need not serve HTTP at this URL, and what it does not say stays unknown.
         if server.may_have_v2_keys() {
-            server.v2_keys = dialer.get(&url, "/v2/keys/").await.ok().and_then(v2_keys);
+            server.v2_keys =
+                HttpClient::new(dialer, &url).get("/v2/keys/").await.ok().and_then(v2_keys);
         } else {
-            let metrics = dialer.get(&url, "/metrics").await.ok();
+            let metrics = HttpClient::new(dialer, &url).get("/metrics").await.ok();
             server.has_lease_checkpoints = metrics.and_then(has_lease_checkpoints);
         }
     }
