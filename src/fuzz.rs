@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
 use chainfire_proto::internal::{
-    EtcdEntry, Identity, LogFrame, Member, Membership, PeerBatch, Position,
+    EtcdEntry, Identity, LogFrame, Member, Membership, PeerBatch, PeerMessage, Position,
 };
 use chainfire_tls as tls;
 use futures_util::FutureExt;
@@ -26,7 +26,7 @@ use crate::server::{ApplierHandle, applied_state};
 use crate::storage::backend::Backend;
 use crate::storage::disk::memory::MemoryDisk;
 use crate::storage::wal::{self, Log, Replay, Wal};
-use crate::store::{Machine, Members, first_batch};
+use crate::store::{self, Machine, Members, first_batch};
 
 const START: Position = Position { index: 1, term: 1 };
 
@@ -53,7 +53,22 @@ pub fn log_records(input: &[u8], _: &Path) -> bool {
 /// Passes the input as a batch of peer messages to a member that has just started.
 pub fn peer_messages(input: &[u8], _: &Path) -> bool {
     let Ok(PeerBatch { messages }) = PeerBatch::decode(input) else { return false };
-    let mut machine = member_of_three();
+    run_replica(member_of_three(), messages)
+}
+
+/// Passes the input as a stream of etcd's Raft messages to a member of a cluster that is shared
+/// with etcd.
+pub fn etcd_messages(mut input: &[u8], _: &Path) -> bool {
+    let settings = store::mixed::settings(&Config::default(), 6);
+    let mut messages = Vec::new();
+    while let Some(Ok(message)) = etcd::mixed::read_frame(&mut input, 1 << 20).now_or_never() {
+        messages.extend(etcd::mixed::from_etcd(message, settings));
+    }
+    run_replica(member_of_three(), messages)
+}
+
+/// Returns whether the messages made the member apply an entry.
+fn run_replica(mut machine: Machine, messages: Vec<PeerMessage>) -> bool {
     let settings = Settings {
         id: 1,
         election_ticks: 10,
@@ -228,6 +243,7 @@ mod tests {
         peer_messages,
         etcd_snapshot,
         etcd_log,
+        etcd_messages,
         flags,
         gateway_requests,
         http2_frames,

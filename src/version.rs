@@ -10,7 +10,10 @@ pub const ETCD_MINOR: &str = "3.7.0";
 ///
 /// Each member records its level in the replicated membership when it starts. A command of a later
 /// level may be proposed only once the membership shows that level for every member.
-pub const PROTOCOL: u32 = SERVICES_PROTOCOL;
+pub const PROTOCOL: u32 = MIXED_PROTOCOL;
+
+/// The level that added wrapped entries, with which a cluster is shared with etcd.
+pub const MIXED_PROTOCOL: u32 = 3;
 
 /// The level that added the services' calls to the leader, and the confined commands of tenants.
 pub const SERVICES_PROTOCOL: u32 = 2;

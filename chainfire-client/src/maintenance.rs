@@ -10,6 +10,8 @@ use chainfire_proto::etcdserverpb::{
     DowngradeRequest, MemberListRequest, SnapshotRequest, SnapshotResponse, StatusRequest,
     StatusResponse,
 };
+use chainfire_proto::v1::FinalizeRequest;
+use chainfire_proto::v1::migration_client::MigrationClient;
 use tonic::{Request, Streaming};
 
 use crate::endpoints::Channel;
@@ -42,6 +44,14 @@ impl Client {
         let send =
             |channel, request| async { MaintenanceClient::new(channel).downgrade(request).await };
         self.execute(RequestKind::Repeatable, request, send).await.map(drop)
+    }
+
+    /// Ends a migration from etcd. It is in force on every member when this returns.
+    #[doc(hidden)]
+    pub async fn finalize_migration(&self) -> Result<()> {
+        let send =
+            |channel, request| async { MigrationClient::new(channel).finalize(request).await };
+        self.execute(RequestKind::Repeatable, FinalizeRequest {}, send).await.map(drop)
     }
 
     /// Begins a snapshot that holds every write acknowledged before this request. The timeout does

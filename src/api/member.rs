@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use chainfire_proto::etcdserverpb::ResponseHeader;
 
-use crate::server::{RaftGroup, Server};
+use crate::server::{Divergence, RaftGroup, Server};
 use crate::store::{Revision, Store};
 
 /// This member's identity and role, for response headers and for admitting requests. Everything
@@ -13,6 +13,7 @@ pub struct LocalMember {
     cluster_id: u64,
     store: Arc<Store>,
     raft: Arc<RaftGroup>,
+    divergence: Arc<Divergence>,
 }
 
 impl LocalMember {
@@ -21,6 +22,7 @@ impl LocalMember {
             cluster_id: server.cluster_id,
             store: server.store.clone(),
             raft: server.raft.clone(),
+            divergence: server.divergence.clone(),
         }
     }
 
@@ -47,6 +49,15 @@ impl LocalMember {
 
     pub fn has_leader(&self) -> bool {
         self.raft.leadership().leader != 0
+    }
+
+    /// Whether the cluster is still shared with etcd.
+    pub fn is_mixed(&self) -> bool {
+        self.store.is_mixed()
+    }
+
+    pub fn has_diverged(&self) -> bool {
+        self.divergence.has_diverged()
     }
 
     pub fn is_learner(&self) -> bool {

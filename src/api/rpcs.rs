@@ -5,7 +5,8 @@ use std::sync::Arc;
 use chainfire_proto::FILE_DESCRIPTOR_SET;
 
 use super::chainfire::{
-    FsMetaService, InspectionService, RegionsService, SettingsService, TenantsService, TsoService,
+    FsMetaService, InspectionService, MigrationService, RegionsService, SettingsService,
+    TenantsService, TsoService,
 };
 use super::components::Components;
 use super::etcd::{
@@ -132,6 +133,9 @@ pub fn table(components: &Components) -> MethodTable {
         .add_method("ListTenants", TenantsService::list_tenants)
         .add_method("BindUser", TenantsService::bind_user)
         .add_method("DeleteTenant", TenantsService::delete_tenant);
+    table
+        .service("chainfire.v1.Migration", Arc::new(MigrationService::new(components)))
+        .add_method("Finalize", MigrationService::finalize);
     table
         .service("chainfire.v1.Inspection", Arc::new(InspectionService::new(components)))
         .add_method("Overview", InspectionService::overview)

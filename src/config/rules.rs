@@ -88,6 +88,9 @@ fn check_timing(config: &Config, settings: &Settings) -> Result<(), Error> {
     if config.compact_hash_check_time.is_zero() {
         return Err(settings.rule_error("compact-hash-check-time", "must be above 0"));
     }
+    if config.etcd_hash_check_time.is_zero() {
+        return Err(settings.rule_error("etcd-hash-check-time", "must be above 0"));
+    }
     Ok(())
 }
 

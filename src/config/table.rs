@@ -98,6 +98,8 @@ const CLUSTER: &[Flag] = &[
     setting("compact-hash-check-time", Duration, "1m", |r| &mut r.config.compact_hash_check_time,
         "How often the gate CompactHashCheck compares the hashes of compactions.")
         .formerly(&["experimental-compact-hash-check-time"]),
+    setting("etcd-hash-check-time", Duration, "5m", |r| &mut r.config.etcd_hash_check_time,
+        "How often a member compares its hash with etcd's, during a migration."),
 ];
 
 #[rustfmt::skip]

@@ -101,6 +101,8 @@ pub struct Config {
     pub compact_hash_check: bool,
     /// The time between checks of the compaction hashes. It is never 0.
     pub compact_hash_check_time: Duration,
+    /// The time between comparisons with the hashes of etcd members. It is never 0.
+    pub etcd_hash_check_time: Duration,
     /// Whether etcd would checkpoint leases with these settings. Chainfire ignores that gate.
     pub etcd_lease_checkpoints: bool,
 

@@ -5,28 +5,39 @@
 //! its commit index, so an acknowledged write can lie past it on every member. Raft then decides
 //! whether they commit, as it would have in etcd.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use chainfire_proto::internal::{Command, Entry, HardState, Identity, Member, Position};
-use prost::Message;
+use chainfire_proto::internal::{
+    Entry, EtcdEntry, HardState, Identity, Member, MixedState, Position,
+};
 use tracing::{info, warn};
 
 use super::files::{Tail, WalRecord, read_log};
 use super::import::Release;
 use super::membership::BOOTSTRAP_TERM;
-use super::translate::translate;
-use super::{Imported, Source, membership, replay_check, schema, v2_keys};
+use super::releases::Version;
+use super::replay_check::apply_and_check;
+use super::translate::{membership_change, translate, unknown_kind};
+use super::{Imported, Source, membership, schema, v2_keys};
 use crate::config::Config;
 use crate::progress;
 use crate::storage::backend::{Backend, Memory};
 use crate::storage::wal::Log;
 use crate::storage::{DataDir, Error, Result};
-use crate::store::{Machine, Members};
+use crate::store::{self, Machine, Members, mixed};
 
 /// How often the files of a running etcd are read before an error is believed.
 const READ_ATTEMPTS: usize = 4;
+
+/// Whether an adopted member can share its cluster with etcd.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    Native,
+    /// If the state has met etcd, the release of etcd is known to apply entries as Chainfire does.
+    Mixed(MixedState),
+}
 
 /// An etcd member's files, which have been read and found consistent.
 ///
@@ -38,8 +49,11 @@ pub struct Adoption {
     /// `live`.
     received: Option<Source>,
     identity: Identity,
-    /// The translated log, whose base is the last entry that the database has applied.
-    log: Log,
+    /// The last entry that the database has applied.
+    base: Position,
+    /// The entries after `base`.
+    tail: Vec<EtcdEntry>,
+    hard_state: HardState,
     members_at_base: Members,
     /// The members as of the log's commit index. This member is among them.
     members: Members,
@@ -78,14 +92,14 @@ impl Adoption {
                 Position { index, term }
             }
         };
-        let log = log_after(applied, records, config)
-            .map_err(|reason| Error::damaged(log_folder, reason))?;
+        let (base, tail, hard_state) =
+            log_after(applied, records).map_err(|reason| Error::damaged(log_folder, reason))?;
 
-        let members_at_base = membership::members_at(log.base, source, directory, config)?;
+        let members_at_base = membership::members_at(base, source, directory, config)?;
         let mut members = members_at_base.clone();
-        let committed = log.entries.iter().take_while(|entry| entry.index <= log.hard_state.commit);
+        let committed = tail.iter().take_while(|entry| entry.index <= hard_state.commit);
         committed
-            .filter_map(|entry| Command::decode(entry.command.clone()).ok()?.kind)
+            .filter_map(|entry| membership_change(entry, config))
             .for_each(|command| membership::apply(&mut members, command));
         let id = identity.member_id;
         if !members.is_valid() || members.find(id).is_none() {
@@ -97,12 +111,21 @@ impl Adoption {
             };
             return Err(Error::Unadoptable { path: log_folder.to_owned(), reason });
         }
-        Ok(Self { live, received, identity, log, members_at_base, members })
+        Ok(Self { live, received, identity, base, tail, hard_state, members_at_base, members })
     }
 
     /// Returns the member that owns the directory.
     pub fn member(&self) -> &Member {
         self.members.find(self.identity.member_id).expect("`read` has checked it")
+    }
+
+    /// Returns the members as of the log's commit index.
+    pub fn members(&self) -> &Members {
+        &self.members
+    }
+
+    pub fn cluster_version(&self) -> Result<Option<Version>> {
+        self.source().cluster_version()
     }
 
     pub fn has_peers(&self) -> bool {
@@ -129,15 +152,15 @@ impl Adoption {
         if self.source().release()? > Release::UpTo3_5 {
             return Ok(BTreeSet::new());
         }
-        let last = membership::last_snapshot(self.log.base.index, directory)?;
+        let last = membership::last_snapshot(self.base.index, directory)?;
         Ok(v2_keys::top_level(&last.v2_store, &last.entries))
     }
 
     /// Imports the data and replays the log as [`Self::complete`] would, but writes no file. It
     /// holds all of the data in memory.
-    pub fn import_in_memory(&self, directory: &DataDir) -> Result<()> {
+    pub fn import_in_memory(&self, directory: &DataDir, config: &Config) -> Result<()> {
         let mut backend = Backend::create(Arc::new(Memory::default()), Path::new("memory"))?;
-        self.import(&mut backend, directory.log_folder()).map(drop)
+        self.import(&mut backend, Mode::Native, config, directory.log_folder()).map(drop)
     }
 
     /// Writes this member's files beside etcd's, and calls `open` on them. Only if that succeeds
@@ -145,21 +168,22 @@ impl Adoption {
     pub fn complete<T, E: From<Error>>(
         self,
         directory: &mut DataDir,
+        mode: Mode,
+        config: &Config,
         open: impl FnOnce(&DataDir, Identity) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         let (identity, log_folder) = (self.identity, directory.log_folder().to_owned());
-        let fill = |backend: &mut Backend| self.import(backend, &log_folder);
-        let (imported, opened) =
-            directory.create_and_open(identity, self.log.clone(), fill, |directory| {
-                open(directory, identity)
-            })?;
+        let log = self.log(mode, config, &log_folder)?;
+        let fill = |backend: &mut Backend| self.import(backend, mode, config, &log_folder);
+        let (imported, opened) = directory
+            .create_and_open(identity, log, fill, |directory| open(directory, identity))?;
         if let Some(warning) = imported.warning() {
             warn!("{warning}");
         }
         let members = Vec::from_iter(self.members.iter().map(|member| member.id));
         info!(
-            index = self.log.base.index,
-            entries = self.log.entries.len(),
+            index = self.base.index,
+            entries = self.tail.len(),
             members = format_args!("{members:x?}"),
             "adopted etcd's data directory"
         );
@@ -171,28 +195,58 @@ impl Adoption {
     }
 
     /// Fills an empty backend with the state as of the log's commit index.
-    fn import(&self, backend: &mut Backend, log_folder: &Path) -> Result<Imported> {
-        let (source, log) = (self.source(), &self.log);
-        let imported = source.import(backend, &self.members_at_base, log.base, None)?;
-        replay(backend, &log.entries, log.hard_state.commit, source.release()?, log_folder)?;
+    fn import(
+        &self,
+        backend: &mut Backend,
+        mode: Mode,
+        config: &Config,
+        log_folder: &Path,
+    ) -> Result<Imported> {
+        let imported = self.source().import(backend, &self.members_at_base, self.base, None)?;
+        if let Mode::Mixed(state @ MixedState { has_met_etcd: true, .. }) = mode {
+            mixed::mark_as_mixed(backend, state)?;
+            let apply =
+                |machine: &mut Machine, entry: &Entry| machine.replay([entry]).map(|()| None);
+            replay(backend, &self.log(mode, config, log_folder)?, apply, log_folder)?;
+            return Ok(imported);
+        }
+        let release = self.source().release()?;
+        let apply = |machine: &mut Machine, entry: &Entry| apply_and_check(machine, entry, release);
+        replay(backend, &self.log(Mode::Native, config, log_folder)?, apply, log_folder)?;
+        if let Mode::Mixed(state) = mode {
+            mixed::mark_as_mixed(backend, state)?;
+        }
         Ok(imported)
+    }
+
+    /// Returns the log with its entries translated or wrapped.
+    fn log(&self, mode: Mode, config: &Config, log_folder: &Path) -> Result<Log> {
+        let convert = |entry: &EtcdEntry| match mode {
+            Mode::Native => translate(entry.clone(), config),
+            Mode::Mixed(state) => {
+                mixed::wrap(entry.clone(), mixed::settings(config, state.etcd_minor))
+                    .ok_or_else(|| unknown_kind(entry.index))
+            }
+        };
+        let entries = self.tail.iter().map(convert).collect::<std::result::Result<_, _>>();
+        let entries = entries.map_err(|reason| Error::damaged(log_folder, reason))?;
+        Ok(Log { base: self.base, entries, hard_state: self.hard_state })
     }
 }
 
-/// Replays and checks every entry of `tail` on the imported state, and stores the state as of
-/// `commit`. The database alone may not list this member yet, since etcd 3.4 advances its applied
-/// index only when a key changes.
+/// Replays the whole log on the imported state, and stores the state as of the commit index. The
+/// database alone may not list this member yet, since etcd 3.4 advances its applied index only when
+/// a key changes. `apply` describes an entry that etcd may have applied differently.
 fn replay(
     backend: &mut Backend,
-    tail: &VecDeque<Entry>,
-    commit: u64,
-    release: Release,
+    log: &Log,
+    apply: impl Fn(&mut Machine, &Entry) -> store::Result<Option<&'static str>>,
     log_folder: &Path,
 ) -> Result<()> {
     let mut machine = Machine::load(backend.reader()?, 0)?;
-    for entry in tail {
-        let difference = replay_check::apply_and_check(&mut machine, entry, release)
-            .map_err(|error| Error::damaged(log_folder, error))?;
+    for entry in &log.entries {
+        let difference =
+            apply(&mut machine, entry).map_err(|error| Error::damaged(log_folder, error))?;
         if let Some(description) = difference {
             let reason = format!(
                 "entry {} is {description}, which etcd may have applied by other rules than ours; \
@@ -201,7 +255,7 @@ fn replay(
             );
             return Err(Error::Unadoptable { path: log_folder.to_owned(), reason });
         }
-        if entry.index == commit {
+        if entry.index == log.hard_state.commit {
             backend.commit(&machine.begin_flush())?;
             machine.end_flush(backend.reader()?);
         }
@@ -238,32 +292,24 @@ fn uninstalled_snapshot(
     files.find(|path| path.exists()).map(|path| Source::open(&path)).transpose()
 }
 
-/// Translates the log after `applied`. Its term may be 0, since etcd 3.4 keeps that only in the
-/// log.
+/// Returns the log's base, the entries after it, and the hard state. The term of `applied` may be 0,
+/// since etcd 3.4 keeps that only in the log.
 fn log_after(
     applied: Position,
     records: Vec<WalRecord>,
-    config: &Config,
-) -> std::result::Result<Log, String> {
+) -> std::result::Result<(Position, Vec<EtcdEntry>, HardState), String> {
     let Tail { base_term, entries, hard_state } = Tail::after(applied.index, records)?;
-    let entries = entries.into_iter().map(|entry| translate(entry, config));
-    let mut log = Log {
-        base: Position { term: base_term.unwrap_or(applied.term), ..applied },
-        entries: entries.collect::<std::result::Result<_, _>>()?,
-        hard_state,
-    };
-    let terms =
-        std::iter::once(log.base.term).chain(log.entries.iter().map(|entry: &Entry| entry.term));
+    let base = Position { term: base_term.unwrap_or(applied.term), ..applied };
+    let last = entries.last().map_or(base, |last| Position { index: last.index, term: last.term });
+    let terms = std::iter::once(base.term).chain(entries.iter().map(|entry| entry.term));
     if applied.index == 0 {
         return Err("etcd's log is empty; let etcd finish joining".into());
     }
-    if log.base.term == 0 || log.last().term >= 1 << 62 || !terms.is_sorted() {
+    if base.term == 0 || last.term >= 1 << 62 || !terms.is_sorted() {
         return Err(format!("etcd's log does not fit its database at entry {}", applied.index));
     }
-    let HardState { term, vote, commit } = log.hard_state;
+    let HardState { term, vote, commit } = hard_state;
     // etcd writes entries before the hard state of their term, and may have stopped in between.
-    let (term, vote) = if term < log.last().term { (log.last().term, 0) } else { (term, vote) };
-    log.hard_state =
-        HardState { term, vote, commit: commit.clamp(applied.index, log.last().index) };
-    Ok(log)
+    let (term, vote) = if term < last.term { (last.term, 0) } else { (term, vote) };
+    Ok((base, entries, HardState { term, vote, commit: commit.clamp(applied.index, last.index) }))
 }

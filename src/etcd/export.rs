@@ -10,9 +10,10 @@ use chainfire_proto::internal::EtcdLease;
 use prost::Message;
 
 use super::files::{Layout, Writer};
-use super::schema::{ConfState, MemberJson};
+use super::schema::ConfState;
 use super::{Minor, Source, Status, Version, schema, status};
 use crate::storage::{Context, PendingFile};
+use crate::store::mixed::MemberJson;
 use crate::store::{ReadMode, View, etcd_revision, etcd_row};
 use crate::{progress, storage, store};
 
@@ -45,9 +46,11 @@ type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
 type Buckets<'a> = BTreeMap<&'a str, Rows>;
 
 impl Export {
-    /// Prepares a snapshot for the release whose API Chainfire serves.
+    /// Prepares a snapshot for the release whose API Chainfire serves, or during a migration, for
+    /// the release of the cluster's etcd members.
     pub fn of(view: Arc<View>) -> Result<Self, ExportError> {
-        Self::for_release(view, Minor::LATEST)
+        let release = view.mixed.and_then(|state| Minor::from_number(state.etcd_minor));
+        Self::for_release(view, release.unwrap_or(Minor::LATEST))
     }
 
     /// Prepares a snapshot that `release` can restore. It walks the keys once, and reads no values.
@@ -198,12 +201,10 @@ fn small_buckets(view: &View) -> Buckets<'static> {
     let (mut users, mut roles) = (Rows::new(), Rows::new());
     view.auth.for_each_user(|name, user| drop(users.insert(name.into(), user.encode_to_vec())));
     view.auth.for_each_role(|name, role| drop(roles.insert(name.into(), role.encode_to_vec())));
-    let members = view.members.iter().map(|member| {
-        row(
-            &format!("{:x}", member.id),
-            &serde_json::to_vec(&MemberJson::from(member)).unwrap_or_default(),
-        )
-    });
+    let members = view
+        .members
+        .iter()
+        .map(|member| row(&format!("{:x}", member.id), &MemberJson::from(member).to_vec()));
     let removed =
         view.members.membership().removed.iter().map(|id| row(&format!("{id:x}"), b"removed"));
 

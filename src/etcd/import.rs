@@ -12,11 +12,12 @@ use prost::Message;
 
 use super::files::{Database, Trailer};
 use super::key_row::EtcdRow;
+use super::releases::Version;
 use super::schema;
-use super::schema::MemberJson;
 use crate::progress;
 use crate::storage::backend::{Backend, Table};
 use crate::storage::{Error, Result};
+use crate::store::mixed::MemberJson;
 use crate::store::{Import, LeaseId, Members, RESERVED_PREFIX, is_foreign};
 
 /// An import commits its rows in batches of about this size.
@@ -169,7 +170,7 @@ impl Source {
             membership,
             alarms,
             auth,
-            retained_bytes: 0,
+            ..StateRow::default()
         }))?;
         Ok(Imported { revision, reserved })
     }
@@ -203,6 +204,12 @@ impl Source {
         let storage = self.database.get(schema::META, schema::STORAGE_VERSION)?.map(release);
         let cluster = self.database.get(schema::CLUSTER, schema::CLUSTER_VERSION)?.map(release);
         Ok(storage.unwrap_or(Release::UpTo3_5).min(cluster.unwrap_or(Release::V3_7)))
+    }
+
+    /// Returns the cluster version, which is absent until the first leader has set it.
+    pub(super) fn cluster_version(&self) -> Result<Option<Version>> {
+        let row = self.database.get(schema::CLUSTER, schema::CLUSTER_VERSION)?;
+        Ok(row.and_then(|text| str::from_utf8(&text).ok()?.parse().ok()))
     }
 
     /// Reads a row that holds a big-endian `u64`.

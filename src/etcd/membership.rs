@@ -21,11 +21,12 @@ use tracing::warn;
 use super::Source;
 use super::files::{RaftSnapshot, Tail, read_log};
 use super::import::Release;
-use super::schema::MemberJson;
+use super::releases::Minor;
 use super::translate::membership_change;
 use crate::config::Config;
 use crate::storage::{DataDir, Error, Result};
 use crate::store::Members;
+use crate::store::mixed::MemberJson;
 
 /// The term of the entries that add the members of an initial cluster. No other entry has it.
 pub const BOOTSTRAP_TERM: u64 = 1;
@@ -54,6 +55,27 @@ pub fn members_at(
         );
     }
     Ok(members)
+}
+
+/// Returns the members of a snapshot that an etcd leader has sent, if it describes them.
+pub fn members_of_snapshot(
+    source: &Source,
+    snapshot: &RaftSnapshot,
+    release: Minor,
+) -> Result<Option<Members>> {
+    if release == Minor::V3_5 {
+        return Ok(members_in(snapshot));
+    }
+    let listed = source.members()?;
+    let with_role = |learner| move |&id: &u64| (id, learner);
+    let roles = snapshot
+        .voters
+        .iter()
+        .map(with_role(false))
+        .chain(snapshot.learners.iter().map(with_role(true)));
+    let members = roles.map(|(id, learner)| Some(Member { learner, ..listed.find(id)?.clone() }));
+    let removed = listed.membership().removed.clone();
+    Ok(members.collect::<Option<_>>().map(|members| Membership { members, removed }.into()))
 }
 
 /// Yields the members that the database lists, but that are not among `members`.

@@ -1,5 +1,6 @@
 //! etcd's own formats, and moving data to and from them: snapshots that etcd can restore, the
-//! import of etcd's snapshots, and the adoption of an etcd member's data directory.
+//! import of etcd's snapshots, and the adoption of an etcd member's data directory. [`mixed`]
+//! shares a running cluster with etcd.
 //!
 //! Reading never changes etcd's files, and a damaged file gives an error that names it. An import
 //! keeps revisions, history, leases, users and alarms, so HashKV returns the same hash as in etcd.
@@ -15,6 +16,7 @@ pub mod files;
 mod import;
 mod key_row;
 mod membership;
+pub mod mixed;
 mod releases;
 mod replay_check;
 mod schema;

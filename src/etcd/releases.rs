@@ -36,6 +36,15 @@ impl Minor {
         self.least_release().cluster_version()
     }
 
+    /// Returns the second part of the version, such as 6 for 3.6.
+    pub fn number(self) -> u32 {
+        self.least_release().minor
+    }
+
+    pub fn from_number(number: u32) -> Option<Self> {
+        Self::ALL.into_iter().find(|minor| minor.number() == number)
+    }
+
     /// Returns the storage version that this release records. etcd 3.5 records none.
     pub fn storage_version(self) -> Option<Version> {
         (self > Self::V3_5).then(|| self.cluster_version())

@@ -2,17 +2,19 @@
 //!
 //! Writing the marker file cannot be undone, so everything that can refuse the start runs before
 //! it. The caller has already read the flags, the TLS files and the token keys, and has bound its
-//! ports. This module checks that the peers can reach the member, and then opens the new files as a
-//! restart would.
+//! ports. This module checks that the peers can reach the member, and that it can run beside any
+//! that are still etcd. It then opens the new files as a restart would.
 
 use std::net::IpAddr;
 
 use chainfire_proto::internal::Identity;
+use tokio::runtime::Runtime;
 
 use super::{Error, sockets};
 use crate::config::{Address, Config, Url};
 use crate::etcd::Adoption;
-use crate::net::Tls;
+use crate::etcd::mixed::entering;
+use crate::net::{Dialer, Tls};
 use crate::server::Recovered;
 use crate::storage::DataDir;
 
@@ -21,15 +23,18 @@ use crate::storage::DataDir;
 pub fn adopt(
     directory: &mut DataDir,
     config: &Config,
-    peer_tls: &Tls,
+    dialer: &Dialer,
+    runtime: &Runtime,
     open: impl FnOnce(&DataDir, Identity) -> Result<Recovered, Error>,
 ) -> Result<Recovered, Error> {
     let adoption = Adoption::read(directory, config)?;
     if let Some(urls) = urls_for_peers(&adoption, config) {
         check_peer_urls(&urls, config)?;
-        check_peer_certificates(&urls, peer_tls)?;
+        check_peer_certificates(&urls, &dialer.tls)?;
     }
-    adoption.complete(directory, open)
+    let mode =
+        runtime.block_on(entering::mode_of_adoption(&adoption, directory, config, dialer))?;
+    adoption.complete(directory, mode, config, open)
 }
 
 /// Returns the URLs at which the other members reach this one, or `None` if it will have no peers.

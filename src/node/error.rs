@@ -20,6 +20,10 @@ pub enum Error {
     #[error(transparent)]
     Export(#[from] etcd::ExportError),
     #[error(transparent)]
+    Mixed(#[from] etcd::mixed::entering::Error),
+    #[error(transparent)]
+    Rollback(#[from] etcd::mixed::RollbackError),
+    #[error(transparent)]
     Gossip(#[from] gossip::Error),
     #[error(transparent)]
     Client(#[from] chainfire_client::Error),

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use chainfire_proto::internal::Entry;
 
 use crate::storage::wal::Log;
+use crate::store::mixed::unwrap;
 
 #[derive(Default)]
 pub struct History {
@@ -22,7 +23,10 @@ impl History {
         for Log { entries, hard_state, .. } in logs {
             self.last_committed = self.last_committed.max(hard_state.commit);
             for entry in entries.into_iter().take_while(|entry| entry.index <= hard_state.commit) {
-                if *self.committed.entry(entry.index).or_insert_with(|| entry.clone()) != entry {
+                if !is_same(
+                    self.committed.entry(entry.index).or_insert_with(|| entry.clone()),
+                    &entry,
+                ) {
                     return Err(format!(
                         "differs from another member at committed entry {}",
                         entry.index
@@ -47,6 +51,11 @@ impl History {
             None => Ok(self.committed.into_values().collect()),
         }
     }
+}
+
+/// Each member adds its own settings and time when it wraps an entry of etcd's.
+fn is_same(one: &Entry, other: &Entry) -> bool {
+    one == other || unwrap(one).is_some_and(|one| Some(one) == unwrap(other))
 }
 
 #[cfg(test)]

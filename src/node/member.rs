@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use super::migration::Migration;
 use super::sockets::{Listeners, Network};
 use super::{
     ClusterView, Error, Running, adoption, bootstrap, cluster_view, force, recover, setup,
@@ -20,6 +21,7 @@ use super::{
 use crate::api::{self, ListenerKind};
 use crate::archive::backups;
 use crate::config::{Config, Role};
+use crate::etcd::mixed::{EtcdPeers, EtcdTransport};
 use crate::halt::{Cause, Halt};
 use crate::net::{self, Listener, ServeOptions};
 use crate::services::Services;
@@ -92,7 +94,9 @@ pub fn run(
     };
     let recovered = match origin {
         Origin::Restart(identity) => open(&directory, identity)?,
-        Origin::Adoption => adoption::adopt(&mut directory, &config, &network.dialer.tls, open)?,
+        Origin::Adoption => {
+            adoption::adopt(&mut directory, &config, &network.dialer, &runtime, open)?
+        }
         Origin::New(plan) => create(plan, &mut directory)?,
         Origin::SelfJoin(endpoints) => {
             let joining = bootstrap::self_join(&config, endpoints, &network.dialer);
@@ -118,7 +122,19 @@ pub fn run(
     );
 
     let halt = Halt::default();
-    let (server, threads) = server::start(config.clone(), recovered, peer, network.dialer, &halt)?;
+    let mut etcd_peers = None;
+    let (server, threads) = server::start(
+        config.clone(),
+        recovered,
+        peer,
+        network.dialer,
+        &halt,
+        |endpoint, store| {
+            etcd_peers = EtcdPeers::new(endpoint, store);
+            Some(Arc::new(EtcdTransport(etcd_peers.clone()?)))
+        },
+    )?;
+    let migration = etcd_peers.map(|peers| Migration::new(server.clone(), peers, &directory));
     let deps = api::Deps {
         services: Arc::new(Services::new(server.clone(), halt.clone())),
         traffic_stats: Arc::default(),
@@ -127,7 +143,7 @@ pub fn run(
         config,
         server,
     };
-    let served = runtime.block_on(serve(api_setup, deps, listeners, stop, started));
+    let served = runtime.block_on(serve(api_setup, deps, listeners, migration, stop, started));
     runtime.shutdown_timeout(READ_DRAIN_TIMEOUT);
     drop(threads);
     served?;
@@ -144,6 +160,7 @@ async fn serve(
     api_setup: api::Setup,
     deps: api::Deps,
     listeners: ClientListeners,
+    migration: Option<Migration>,
     stop: CancellationToken,
     started: impl FnOnce(Running),
 ) -> Result<(), Error> {
@@ -195,6 +212,7 @@ async fn serve(
             return halt
                 .fail(format!("{:016x} found data inconsistency with peers", server.member_id.0));
         }
+        OptionFuture::from(migration.as_ref().map(Migration::await_automatic_end)).await;
         // The services run on the threads that serve clients, until the last request has ended.
         tokio::spawn(services.run());
         info!("ready to serve client requests");
@@ -211,6 +229,7 @@ async fn serve(
             OptionFuture::from(
                 gossip.as_ref().map(|it| worker_registry::record_workers(&server, it, &halt))
             ),
+            OptionFuture::from(migration.as_ref().map(Migration::compare_hashes)),
             server.lessor.run(),
             server.quota.run(),
             traffic_stats.keep(),
@@ -224,6 +243,7 @@ async fn serve(
         () = work => {}
         () = server.compactor.finish_each() => {}
         () = server.space.run() => {}
+        Some(()) = OptionFuture::from(migration.as_ref().map(Migration::finalize_when_due)) => {}
         () = halt.stopped() => {}
         () = stop.cancelled() => drop(server.membership.transfer_leadership().await),
     }

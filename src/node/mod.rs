@@ -17,6 +17,7 @@ mod error;
 mod force;
 mod history;
 mod member;
+mod migration;
 pub mod offline;
 pub mod preflight;
 pub mod recover;

@@ -1,4 +1,4 @@
-//! The operations on a member that is not running: verify, dump, save and restore.
+//! The operations on a member that is not running: verify, dump, save, restore and rollback.
 //!
 //! Each locks the data directory, so it fails if the member is running.
 
@@ -84,6 +84,23 @@ pub fn save(config: &Config, path: &Path, release: Minor) -> Result<Status, Erro
     Ok(etcd::save(&export, path)?)
 }
 
+/// Turns a stopped member back into an etcd member, and returns the release of etcd that can start on
+/// its directory. Returns `None` if the directory is etcd's already.
+pub fn roll_back(config: &Config) -> Result<Option<Minor>, Error> {
+    let directory = setup::lock_directory(config, None)?;
+    if let DirContents::Etcd = directory.contents()? {
+        directory.finish_return_to_etcd()?;
+        return Ok(None);
+    }
+    let identity = identity_in(&directory, config)?;
+    directory.finish_creation()?;
+    let progress = progress::spinner("Loading the member");
+    let inspected = recover::inspect(&directory, identity, config)?;
+    drop(progress);
+    let view = inspected.machine.view().clone();
+    Ok(Some(etcd::mixed::roll_back(&directory, identity, view, &inspected.replay.log)?))
+}
+
 /// Creates one initial member of a new cluster from a snapshot.
 pub fn restore(config: &Config, path: &Path, options: &RestoreOptions) -> Result<Imported, Error> {
     let (identity, members) = setup::runtime()?.block_on(bootstrap::initial_cluster(config))?;
@@ -104,9 +121,13 @@ pub fn restore(config: &Config, path: &Path, options: &RestoreOptions) -> Result
 
 fn open(config: &Config) -> storage::Result<(DataDir, Identity)> {
     let directory = setup::lock_directory(config, None)?;
+    identity_in(&directory, config).map(|identity| (directory, identity))
+}
+
+fn identity_in(directory: &DataDir, config: &Config) -> storage::Result<Identity> {
     let DirContents::Member(identity) = directory.contents()? else {
         let expected = "a Chainfire member's data directory";
         return Err(storage::Error::Unrecognised { path: config.data_dir.clone(), expected });
     };
-    Ok((directory, identity))
+    Ok(identity)
 }

@@ -81,7 +81,7 @@ impl Preflight {
         self.record(Step::Folders, directory.check_folders_for_adoption());
         self.record(Step::Space, directory.check_space_for_adoption(adoption.database_bytes()));
         if !is_running {
-            self.record(Step::Import, adoption.import_in_memory(&directory));
+            self.record(Step::Import, adoption.import_in_memory(&directory, config));
         }
         self.member = Some(EtcdMember {
             identity: adoption.identity(),

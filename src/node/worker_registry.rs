@@ -35,6 +35,8 @@ struct WorkerRegistry {
 /// Keeps the workers' keys up to date while this member is the leader. It returns only if the
 /// member cannot read its own data.
 pub async fn record_workers(server: &Server, gossip: &Gossip, halt: &Halt) {
+    // The records are reserved keys, which are written only once etcd has left the cluster.
+    server.store.view_when(|view| view.mixed.is_none()).await;
     let mut registry = WorkerRegistry::default();
     loop {
         tokio::time::sleep(INTERVAL).await;

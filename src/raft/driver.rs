@@ -85,6 +85,7 @@ impl<S: StateMachine> Driver<S> {
                     tick_at = if is_late { now } else { tick_at } + self.tick_interval;
                     tick.set(clock::sleep(tick_at - now));
                     self.check_apply_lag();
+                    self.replica.declines_leadership = self.status.declines_leadership.load(Ordering::Relaxed);
                     self.replica.is_bound_by_leader_lease = self.leader_lease.is_bound_by_leader_lease(now);
                     self.replica
                         .tick(|peer| !self.leader_lease.is_on() && self.peers.seems_dead(MemberId(peer)));

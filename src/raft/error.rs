@@ -10,6 +10,8 @@ pub enum Error {
     TooManyRequests,
     /// The entry has committed, but this member installs a snapshot instead of applying it.
     OutputUnknown,
+    /// The proposal was for a leader of one term, which this member is not. It will never commit.
+    NotLeader,
     /// The group has stopped. A proposal may have committed, or may yet.
     Stopped,
 }

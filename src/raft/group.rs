@@ -70,12 +70,25 @@ impl<S: StateMachine> Group<S> {
         self.status.is_overloaded.load(Ordering::Relaxed)
     }
 
-    /// Proposes an entry, which has no index or term yet. `request_id` is part of its
-    /// [id](super::ProposalId). The response comes when this member has applied the entry.
+    /// Proposes an entry, which has no index or term yet. It must hold
+    /// [`request_id`](StateMachine::request_id). The response comes when this member has applied the entry.
     /// Dropping the response does not withdraw the proposal.
     pub fn propose(&self, request_id: u64, entry: Entry) -> ResponseFuture<Result<S::Output>> {
         self.send(|to| {
             Request::Propose(Proposal { request_id, entry, waiter: Waiter::Applied(to) })
+        })
+    }
+
+    /// Like [`Self::propose`], but the entry is appended only by this member as the leader of
+    /// `term`, and is never proposed again.
+    pub fn propose_as_leader(
+        &self,
+        term: Term,
+        request_id: u64,
+        entry: Entry,
+    ) -> ResponseFuture<Result<S::Output>> {
+        self.send(|to| {
+            Request::Propose(Proposal { request_id, entry, waiter: Waiter::AsLeader(term, to) })
         })
     }
 
@@ -139,6 +152,11 @@ impl<S: StateMachine> Group<S> {
             let _ = clock::timeout(timeout, changes.wait_for(|now| is_done(now.leader))).await;
         }
         is_done(self.leadership().leader)
+    }
+
+    /// While this is set, the member votes but never campaigns, and transfers any leadership.
+    pub fn set_declines_leadership(&self, declines: bool) {
+        self.status.declines_leadership.store(declines, Ordering::Relaxed);
     }
 
     /// Offers a snapshot from the leader. The group installs it if it is ahead of the log.

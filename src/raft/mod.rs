@@ -83,7 +83,7 @@ pub use self::limits::Limits;
 pub use self::metrics::Metrics;
 pub use self::peers::Peers;
 pub use self::state_machine::{
-    AppliedState, CommittedEntry, LeaderLeaseSetting, ProposalId, ReceivedSnapshot, ResultSender,
+    AppliedState, CommittedEntry, LeaderLeaseSetting, ReceivedSnapshot, ResultSender,
     SnapshotSource, StateMachine,
 };
 pub use self::status::Leadership;

@@ -25,8 +25,9 @@ pub trait StateMachine: Send + Sync + 'static {
     type Output: Send + 'static;
     type Snapshot: ReceivedSnapshot;
 
-    /// Returns the id that the proposer encoded in the entry.
-    fn proposal_id(entry: &Entry) -> Option<ProposalId>;
+    /// If `proposer` proposed the entry, returns the id that it gave the request. Later requests
+    /// have higher ids.
+    fn request_id(entry: &Entry, proposer: MemberId) -> Option<u64>;
 
     /// Returns whether an entry that a follower has forwarded may enter the log.
     fn is_valid(entry: &Entry) -> bool;
@@ -39,14 +40,6 @@ pub trait StateMachine: Send + Sync + 'static {
 
     /// Queues the replacement of the whole state by a snapshot that the log has recorded.
     fn queue_snapshot(&self, snapshot: Self::Snapshot);
-}
-
-/// Identifies a proposal, so that its proposer recognises it among the committed entries.
-#[derive(Clone, Copy)]
-pub struct ProposalId {
-    pub origin: MemberId,
-    /// The number that the origin gave the request. Later requests have higher numbers.
-    pub request_id: u64,
 }
 
 /// How far the state machine has come.

@@ -27,4 +27,6 @@ pub struct SharedStatus {
     /// Whether [too many](super::Limits::max_unapplied_entries) committed entries wait to be
     /// applied.
     pub is_overloaded: AtomicBool,
+    /// The only field that the driver reads rather than writes.
+    pub declines_leadership: AtomicBool,
 }

@@ -9,7 +9,8 @@ use chainfire_proto::etcdserverpb::{
 };
 use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{
-    AddMember, AuthCommand, Caller, GrantLease, Member, ReviewLeases, auth_command,
+    AddMember, AuthCommand, Caller, GrantLease, Member, MigrationStep, ReviewLeases, auth_command,
+    migration_step,
 };
 
 use crate::ids::{LogIndex, MemberId};
@@ -108,8 +109,13 @@ impl Command<Vec<AlarmMember>> {
     }
 }
 
-/// The result is the index of the command's own entry.
+/// The result is the index of the command's own entry, or the index that names a new token.
 impl Command<LogIndex> {
+    pub fn migration_step(step: migration_step::Kind) -> Self {
+        let kind = Kind::MigrationStep(MigrationStep { kind: Some(step) });
+        command!(kind, Output::Index(index) => LogIndex(index))
+    }
+
     pub fn auth(change: auth_command::Change) -> Self {
         let kind = Kind::Auth(AuthCommand { change: Some(change) });
         command!(kind, Output::Index(index) => LogIndex(index))

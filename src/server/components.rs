@@ -11,6 +11,7 @@ use super::applier::{self, Applier};
 use super::apply_metrics::ApplyMetrics;
 use super::compaction::Compactor;
 use super::corruption::CorruptionChecker;
+use super::divergence::Divergence;
 use super::expiry_queue::ExpiryQueue;
 use super::flusher::{self, Flusher};
 use super::handles::Server;
@@ -29,7 +30,6 @@ use super::service_calls::ServiceCalls;
 use super::space::Space;
 use super::state_machine::{ApplierHandle, RaftGroup, applied_state};
 use super::status::StatusReporter;
-use super::timeout::request_timeout;
 use crate::clock;
 use crate::config::Config;
 use crate::halt::Halt;
@@ -57,6 +57,8 @@ pub struct Recovered {
 /// Everything that a member depends on, apart from its data.
 pub struct Deps {
     pub config: Arc<Config>,
+    /// It must hold the view of the recovered data.
+    pub store: Arc<Store>,
     pub limits: Limits,
     pub raft_peers: Arc<dyn raft::Peers>,
     pub peer_client: Arc<dyn PeerRequests>,
@@ -87,8 +89,7 @@ impl Components {
         events: mpsc::Receiver<raft::Event>,
     ) -> raft_rs::Result<Self> {
         let Recovered { identity, machine, backend, files, wal, log, footprint } = recovered;
-        let Deps { config, limits, metrics, .. } = deps;
-        let store = Arc::new(Store::new(machine.view().clone()));
+        let Deps { config, store, limits, metrics, .. } = deps;
         let wake_driver = Arc::new(Notify::new());
         let (to_applier, applier_jobs) = unbounded();
         let (to_flusher, flusher_jobs) = unbounded();
@@ -110,7 +111,7 @@ impl Components {
                 halt: deps.halt.clone(),
                 seed: deps.seed,
             })?;
-        let server = handles(identity, store, group, footprint, to_applier.clone(), deps);
+        let server = handles(identity, group, footprint, to_applier.clone(), deps);
         let applier = Applier {
             machine,
             config: config.clone(),
@@ -147,17 +148,21 @@ macro_rules! wire {
 /// Creates the handles. Each uses only those created before it.
 fn handles(
     identity: Identity,
-    store: Arc<Store>,
     raft: RaftGroup,
     footprint: Footprint,
     applier: Sender<applier::Job>,
     deps: &Deps,
 ) -> Server {
-    let Deps { config, peer_client: peers, metrics, halt, seed, .. } = deps;
+    let Deps { config, store, peer_client: peers, metrics, halt, seed, .. } = deps;
     let (raft, footprint) = (Arc::new(raft), Arc::new(footprint));
     let hub = Arc::new(Hub::new(store.clone()));
-    let proposer =
-        Arc::new(Proposer::new(raft.clone(), *seed, request_timeout(config), metrics.clone()));
+    let proposer = Arc::new(Proposer::new(
+        config.clone(),
+        store.clone(),
+        raft.clone(),
+        *seed,
+        metrics.clone(),
+    ));
     let leader = Arc::new(wire!(LeaderClient { config, raft, peers }));
     let quota = Arc::new(wire!(StorageQuota { config, store, raft, proposer }));
     let reads = Arc::new(wire!(Reads {
@@ -173,6 +178,11 @@ fn handles(
     let membership =
         Arc::new(wire!(MembershipManager { config, store, raft, proposer, reads, leader }));
     let service_calls = Arc::new(wire!(ServiceCalls { raft, leader; handlers: Mutex::default() }));
+    let divergence = Arc::new(wire!(Divergence {
+        store, raft;
+        has_diverged: Default::default(),
+        verified_revision: Default::default(),
+    }));
     Server {
         member_id: raft.member_id(),
         cluster_id: identity.cluster_id,
@@ -185,13 +195,15 @@ fn handles(
             store,
             raft,
             quota,
+            divergence,
             peers,
             footprint,
             metrics
         })),
         scraper: Arc::new(wire!(Scraper { config, store, hub, raft, footprint, metrics })),
         metrics: metrics.clone(),
-        store,
+        store: store.clone(),
+        divergence,
         hub,
         raft,
         proposer,

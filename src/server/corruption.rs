@@ -53,6 +53,11 @@ impl CorruptionChecker {
         passes
     }
 
+    /// Returns whether any two members have different hashes at this member's revision.
+    pub async fn finds_difference(&self) -> bool {
+        !self.compare(self.store.view().revision).await.suspects.is_empty()
+    }
+
     /// With `--corrupt-check-time`, the leader compares hashes of the whole history at that interval.
     pub async fn check_periodically(&self) {
         let Some(interval) = self.config.corrupt_check_time else { return };
@@ -155,6 +160,10 @@ impl CorruptionChecker {
     }
 
     async fn raise_alarms(&self, suspects: Vec<u64>) {
+        // The alarm would stop the writes of etcd's members too, whose data is not in doubt.
+        if self.store.is_mixed() {
+            return;
+        }
         for member_id in suspects {
             let (action, alarm) = (AlarmAction::Activate.into(), AlarmType::Corrupt.into());
             if let Err(error) = self

@@ -3,7 +3,7 @@
 use crate::raft;
 use crate::store::Refusal;
 
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Error {
@@ -19,6 +19,8 @@ pub enum Error {
     NotOnAllVoters,
     /// This member cannot show that its state is as recent as the read requires.
     Stale,
+    /// This member's data differs from etcd's, so it serves no clients.
+    Diverged,
     NotLeader,
     BadTransferee,
     TransferTimeout,
@@ -34,6 +36,7 @@ impl From<raft::Error> for Error {
         match error {
             raft::Error::TooManyRequests => Self::TooManyRequests,
             raft::Error::OutputUnknown => Self::Timeout,
+            raft::Error::NotLeader => Self::NotLeader,
             raft::Error::Stopped => Self::Stopped,
         }
     }

@@ -39,6 +39,8 @@ pub struct ExpiryQueue {
     removals: VecDeque<i64>,
     /// How many removals have committed in this term.
     removed: u64,
+    /// False while the cluster is shared with etcd, which would never clear a checkpoint.
+    makes_checkpoints: bool,
 }
 
 struct Timer {
@@ -76,6 +78,7 @@ impl ExpiryQueue {
             reviews: BTreeSet::new(),
             removals: VecDeque::new(),
             removed: 0,
+            makes_checkpoints: true,
         }
     }
 
@@ -111,6 +114,7 @@ impl ExpiryQueue {
             }
         }
         self.as_of = view.applied.index;
+        self.makes_checkpoints = view.mixed.is_none();
     }
 
     pub fn renew(&mut self, id: i64, now: Instant) -> Renewal {
@@ -167,6 +171,8 @@ impl ExpiryQueue {
                 timer.expired = true;
                 review.expired.push(id);
                 EXPIRY_RETRY
+            } else if !self.makes_checkpoints {
+                timer.ttl.max(MIN_CHECKPOINT_INTERVAL)
             } else {
                 timer.is_checkpointed = true;
                 let remaining_millis = remaining.as_millis() as u64 + 1;

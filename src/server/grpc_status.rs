@@ -52,6 +52,13 @@ impl From<Refusal> for Status {
             Refusal::PermissionNotGranted => {
                 (FailedPrecondition, "permission is not granted to the role")
             }
+            Refusal::DuplicateKey => (InvalidArgument, "duplicate key given in txn request"),
+            Refusal::InvalidPeerUrl => (InvalidArgument, "given member URLs are invalid"),
+            Refusal::NotUntilFinalized => {
+                return Self::failed_precondition(
+                    "chainfire: etcd lacks this feature, so it is off until the migration from etcd is finalized; see `chainfire status`",
+                );
+            }
             Refusal::OverQuota => {
                 return Self::resource_exhausted(
                     "chainfire: OVER_QUOTA: the tenant's quota is used up",
@@ -81,6 +88,11 @@ impl From<Error> for Status {
             Error::Stale => {
                 return Self::unavailable(
                     "chainfire: this member cannot show that its data is within the bound on staleness",
+                );
+            }
+            Error::Diverged => {
+                return Self::unavailable(
+                    "chainfire: this member's data differs from etcd's, so it serves no clients; see `chainfire status`",
                 );
             }
             Error::Timeout => (Unavailable, "request timed out"),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::compaction::Compactor;
 use super::corruption::CorruptionChecker;
+use super::divergence::Divergence;
 use super::leader_handler::LeaderHandler;
 use super::lessor::Lessor;
 use super::membership::MembershipManager;
@@ -34,6 +35,7 @@ pub struct Server {
     pub quota: Arc<StorageQuota>,
     pub membership: Arc<MembershipManager>,
     pub corruption: CorruptionChecker,
+    pub divergence: Arc<Divergence>,
     pub compactor: Compactor,
     pub space: Arc<Space>,
     pub service_calls: Arc<ServiceCalls>,

@@ -7,9 +7,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_proto::internal::LeaderResponse;
 use chainfire_proto::internal::leader_request::Kind;
 use chainfire_proto::internal::leader_response::Verdict;
+use chainfire_proto::internal::{LeaderResponse, ReviewLeases};
+use futures_util::future::{FutureExt, TryFutureExt, join_all};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Mutex as AsyncMutex;
 use tracing::debug;
@@ -97,12 +98,29 @@ impl Lessor {
         // Proposing under the queue's lock gives the log the queue's decisions in their order.
         let proposed = self.queue_as_leader().and_then(|mut queue| {
             let review = queue.review(now())?;
-            Some((review.expired.len(), self.proposer.propose(Command::review_leases(review))))
+            Some((review.expired.len(), self.propose_review(review)))
         });
         let (expired, applied) = proposed.ok_or(Error::NotLeader)?;
         applied.await?;
         self.metrics.leases_expired.inc_by(expired as u64);
         Ok(())
+    }
+
+    /// etcd has no such command, so while the cluster is shared with it, each expiry is proposed as
+    /// a revocation. The queue makes no checkpoints then.
+    fn propose_review(&self, review: ReviewLeases) -> impl Future<Output = Result<()>> + use<> {
+        if !self.store.is_mixed() {
+            return self
+                .proposer
+                .propose(Command::review_leases(review))
+                .map_ok(drop)
+                .left_future();
+        }
+        let revoke = |id| {
+            self.proposer.propose_as_leader(Term(review.term), Command::revoke_lease(LeaseId(id)))
+        };
+        let revocations = join_all(review.expired.iter().copied().map(revoke));
+        revocations.map(|outcomes| outcomes.into_iter().collect()).right_future()
     }
 
     /// The leadership is confirmed after the request has arrived. So any later leader starts the

@@ -30,9 +30,11 @@ mod command;
 mod compaction;
 mod components;
 mod corruption;
+mod divergence;
 mod error;
 mod expiry_queue;
 pub mod flusher;
+mod foreign_peers;
 mod grpc_status;
 mod handles;
 mod leader_client;
@@ -59,16 +61,22 @@ mod unapplied_leases;
 pub use self::applier::Applied;
 pub use self::command::Command;
 pub use self::components::Recovered;
+pub use self::divergence::Divergence;
 pub use self::error::{Error, Result};
+pub use self::foreign_peers::{ForeignPeers, ForeignRoutes};
 pub use self::grpc_status::etcd_status;
 pub use self::handles::Server;
+pub use self::leader_client::verdict;
 pub use self::lessor::Lessor;
 pub use self::membership::MembershipManager;
+pub use self::peer_client::PeerRequests;
+pub use self::peer_service::max_peer_message_bytes;
 pub use self::proposer::Proposer;
 pub use self::quota::{StorageQuota, is_nearly_full};
 pub use self::reads::{ReadConsistency, Reads};
 pub use self::scrape::Scraper;
 pub use self::service_calls::{CallQueue, LeaderCall};
+pub use self::snapshot::{IncomingSnapshot, SnapshotReceiver};
 pub use self::space::Space;
 #[cfg(any(test, fuzzing))]
 pub use self::state_machine::{ApplierHandle, applied_state};
@@ -82,6 +90,4 @@ pub use self::{
     components::{Components, Deps},
     limits::Limits,
     metrics::Metrics,
-    peer_client::PeerRequests,
-    snapshot::IncomingSnapshot,
 };

@@ -10,17 +10,18 @@ use chainfire_proto::internal::{
     SnapshotChunk,
 };
 use chainfire_proto::v1::Vitals;
+use futures_util::FutureExt;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
+use tower::{ServiceExt, service_fn};
 
+use super::foreign_peers::ForeignRoutes;
 use super::handles::Server;
-use super::snapshot::IncomingSnapshot;
+use super::snapshot::{IncomingSnapshot, SnapshotReceiver};
 use crate::config::Config;
-use crate::net::{self, Listener, ServeOptions};
+use crate::net::{self, Listener, RequestBody, ServeOptions};
 use crate::raft::transport::{Inbound, Transport, stopping_error};
-use crate::storage::StateFiles;
 
 /// A peer's message may exceed this member's largest request by this much.
 const MESSAGE_ALLOWANCE: usize = 64 << 20;
@@ -28,14 +29,16 @@ const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// A peer's stream of messages never ends, so a shutdown does not wait long for it.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
 
+pub fn max_peer_message_bytes(config: &Config) -> usize {
+    config.max_request_bytes.saturating_add(MESSAGE_ALLOWANCE)
+}
+
 /// Every method but `describe` checks its caller first.
 pub struct PeerService {
     config: Arc<Config>,
     server: Arc<Server>,
     inbound: Inbound,
-    files: StateFiles,
-    /// It has one permit, so snapshots are received one at a time.
-    snapshot_slot: Arc<Semaphore>,
+    snapshots: Arc<SnapshotReceiver>,
 }
 
 impl PeerService {
@@ -43,16 +46,28 @@ impl PeerService {
         config: Arc<Config>,
         server: Arc<Server>,
         transport: Arc<Transport>,
-        files: StateFiles,
+        snapshots: Arc<SnapshotReceiver>,
     ) -> Self {
         let store = server.store.clone();
         let inbound = Inbound::new(transport, move |id| store.view().members.was_removed(id));
-        Self { config, server, inbound, files, snapshot_slot: Arc::new(Semaphore::new(1)) }
+        Self { config, server, inbound, snapshots }
     }
 
-    pub async fn serve(self, listeners: Vec<Listener>, stop: CancellationToken) {
-        let limit = self.config.max_request_bytes.saturating_add(MESSAGE_ALLOWANCE);
-        let service = PeerServer::new(self).max_decoding_message_size(limit);
+    pub async fn serve(
+        self,
+        listeners: Vec<Listener>,
+        foreign: Option<ForeignRoutes>,
+        stop: CancellationToken,
+    ) {
+        let (limit, store) = (max_peer_message_bytes(&self.config), self.server.store.clone());
+        let own = PeerServer::new(self).max_decoding_message_size(limit);
+        let service = service_fn(move |request: http::Request<RequestBody>| {
+            let is_foreign = store.is_mixed() && !request.uri().path().starts_with("/chainfire.");
+            match foreign.as_ref().filter(|_| is_foreign) {
+                Some(routes) => routes(request).map(Ok).left_future(),
+                None => own.clone().oneshot(request).right_future(),
+            }
+        });
         let options = ServeOptions {
             max_concurrent_streams: u32::MAX,
             ping_interval: Some(PING_INTERVAL),
@@ -69,8 +84,9 @@ impl Peer for PeerService {
     type ConverseStream = BoxStream<'static, Result<Empty, Status>>;
 
     async fn describe(&self, _: Request<Empty>) -> Result<Response<Description>, Status> {
-        let membership = Some(self.server.store.view().members.membership().clone());
-        Ok(Response::new(Description { cluster_id: self.server.cluster_id, membership }))
+        let (cluster_id, view) = (self.server.cluster_id, self.server.store.view());
+        let membership = Some(view.members.membership().clone());
+        Ok(Response::new(Description { cluster_id, membership, mixed: view.mixed }))
     }
 
     async fn converse(
@@ -87,9 +103,8 @@ impl Peer for PeerService {
         request: Request<Streaming<SnapshotChunk>>,
     ) -> Result<Response<Empty>, Status> {
         let sender = self.inbound.accept(&request)?;
-        let permit = self.snapshot_slot.clone().try_acquire_owned();
-        let permit = permit.map_err(|_| Status::aborted("another snapshot is being installed"))?;
-        let (files, cache_bytes) = (self.files.clone(), self.config.value_cache_bytes);
+        let permit = self.snapshots.begin().map_err(Status::aborted)?;
+        let (files, cache_bytes) = (self.snapshots.files.clone(), self.snapshots.cache_bytes);
         let began = Instant::now();
         let snapshot = sender
             .receive_snapshot(request.into_inner(), move |chunks| {

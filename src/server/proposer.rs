@@ -11,16 +11,19 @@ use prost::Message;
 
 use super::applier::Applied;
 use super::command::Command;
-use super::error::{Error, Result};
+use super::error::Result;
 use super::metrics::Metrics;
 use super::state_machine::RaftGroup;
-use super::timeout::with_timeout;
+use super::timeout::{request_timeout, with_timeout};
+use crate::config::Config;
 use crate::ids::Term;
 use crate::raft::{self, ResponseFuture};
-use crate::store::is_conf_change;
+use crate::store::{Refusal, Store, is_conf_change, mixed};
 
 /// Encodes commands as log entries, and gives them to the Raft group. Any member may propose.
 pub struct Proposer {
+    config: Arc<Config>,
+    store: Arc<Store>,
     raft: Arc<RaftGroup>,
     /// The ids start at a random value, so that a command from an earlier run of the process is not
     /// mistaken for a command of this run.
@@ -31,12 +34,14 @@ pub struct Proposer {
 
 impl Proposer {
     pub(super) fn new(
+        config: Arc<Config>,
+        store: Arc<Store>,
         raft: Arc<RaftGroup>,
-        first_request_id: u64,
-        timeout: Duration,
+        seed: u64,
         metrics: Arc<Metrics>,
     ) -> Self {
-        Self { raft, next_request_id: first_request_id.into(), timeout, metrics }
+        let next_request_id = mixed::first_request_id(raft.member_id(), seed).into();
+        Self { timeout: request_timeout(&config), config, store, raft, next_request_id, metrics }
     }
 
     /// Returns the request timeout, after which a proposal fails.
@@ -68,29 +73,56 @@ impl Proposer {
         self.submit(command, RaftGroup::propose_and_await_commit)
     }
 
+    /// Like [`Self::propose`], but only this member appends the command, as the leader of `term`.
+    pub(super) fn propose_as_leader(
+        &self,
+        term: Term,
+        command: Command<()>,
+    ) -> impl Future<Output = Result<()>> + use<> {
+        let response =
+            self.encode(command).map(|(id, entry)| self.raft.propose_as_leader(term, id, entry));
+        self.await_response(response).map(|outcome| Ok(outcome?.map(drop)?))
+    }
+
     fn submit<T, O>(
         &self,
-        Command { kind, caller, is_internal, .. }: Command<T>,
+        command: Command<T>,
         send: fn(&RaftGroup, u64, Entry) -> ResponseFuture<raft::Result<O>>,
     ) -> impl Future<Output = Result<O>> + use<T, O> {
-        let response = if self.raft.is_overloaded() && !is_exempt_from_overload(&kind) {
-            ResponseFuture::refused(raft::Error::TooManyRequests)
-        } else {
-            let request_id = self.next_request_id.fetch_add(1, Ordering::Relaxed);
-            let changes_members = is_conf_change(&kind);
-            let command = internal::Command {
-                origin: self.raft.member_id().0,
-                request: request_id,
-                caller,
-                internal: is_internal,
-                kind: Some(kind),
-            };
-            let command = command.encode_to_vec().into();
-            send(&self.raft, request_id, Entry { changes_members, command, ..Default::default() })
+        let response = match self.raft.is_overloaded() && !is_exempt_from_overload(&command.kind) {
+            true => Ok(ResponseFuture::refused(raft::Error::TooManyRequests)),
+            false => self.encode(command).map(|(id, entry)| send(&self.raft, id, entry)),
         };
+        self.await_response(response)
+    }
+
+    /// Returns a new request id, and the entry that holds the command under that id.
+    fn encode<T>(&self, command: Command<T>) -> Result<(u64, Entry), Refusal> {
+        let Command { kind, caller, is_internal: internal, .. } = command;
+        let request = self.next_request_id.fetch_add(1, Ordering::Relaxed);
+        let (origin, changes_members) = (self.raft.member_id().0, is_conf_change(&kind));
+        let command = internal::Command { origin, request, caller, internal, kind: Some(kind) };
+        if self.store.is_mixed()
+            && let view = self.store.view()
+            && let Some(state) = view.mixed
+        {
+            let settings = mixed::settings(&self.config, state.etcd_minor);
+            return Ok((request, mixed::encode(command, &view, settings)?));
+        }
+        let command = command.encode_to_vec().into();
+        Ok((request, Entry { changes_members, command, ..Default::default() }))
+    }
+
+    fn await_response<O>(
+        &self,
+        response: Result<ResponseFuture<raft::Result<O>>, Refusal>,
+    ) -> impl Future<Output = Result<O>> + use<O> {
         let pending = PendingGauge::new(self.metrics.clone());
-        with_timeout(self.timeout, response.map(|response| response?.map_err(Error::from)))
-            .inspect_err(move |_| pending.fail())
+        let response = match response {
+            Ok(response) => response.map(|response| Ok(response??)).left_future(),
+            Err(refusal) => std::future::ready(Err(refusal.into())).right_future(),
+        };
+        with_timeout(self.timeout, response).inspect_err(move |_| pending.fail())
     }
 }
 
@@ -104,6 +136,7 @@ fn is_exempt_from_overload(kind: &Kind) -> bool {
                 | Kind::AnnounceMember(_)
                 | Kind::UpdateMember(_)
                 | Kind::Alarm(_)
+                | Kind::MigrationStep(_)
         )
 }
 

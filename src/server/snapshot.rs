@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use chainfire_proto::internal::{Position, SnapshotChunk, SnapshotRow};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::ids::Term;
 use crate::raft::{ReceivedSnapshot, SnapshotSource};
@@ -44,6 +44,25 @@ impl SnapshotSource for FlushedState {
     }
 }
 
+/// What receiving a snapshot needs, in whichever protocol it comes.
+pub struct SnapshotReceiver {
+    pub files: StateFiles,
+    pub cache_bytes: u64,
+    /// It has one permit, so snapshots are received one at a time.
+    slot: Arc<Semaphore>,
+}
+
+impl SnapshotReceiver {
+    pub(super) fn new(files: StateFiles, cache_bytes: u64) -> Self {
+        Self { files, cache_bytes, slot: Arc::new(Semaphore::new(1)) }
+    }
+
+    /// Returns the permit to receive a snapshot, or the reason for which there is none.
+    pub fn begin(&self) -> std::result::Result<OwnedSemaphorePermit, &'static str> {
+        self.slot.clone().try_acquire_owned().or(Err("another snapshot is being installed"))
+    }
+}
+
 /// A snapshot that has arrived whole, is durable, and has been loaded.
 pub struct IncomingSnapshot {
     /// The term of the leader that sent it.
@@ -62,8 +81,18 @@ impl IncomingSnapshot {
         cache_bytes: u64,
         permit: OwnedSemaphorePermit,
     ) -> Result<Self> {
+        Self::build(files, cache_bytes, permit, |file| write_rows(chunks, file))
+    }
+
+    /// Like [`Self::write`], but `fill` commits the rows, and returns the sender's term.
+    pub fn build(
+        files: &StateFiles,
+        cache_bytes: u64,
+        permit: OwnedSemaphorePermit,
+        fill: impl FnOnce(&mut Scratch) -> Result<Term>,
+    ) -> Result<Self> {
         let mut file = files.scratch("incoming")?;
-        let term = write_rows(chunks, &mut file)?;
+        let term = fill(&mut file)?;
         let machine = Machine::load(file.engine().reader()?, cache_bytes)?;
         file.name_as_snapshot(machine.view().applied.index)?;
         Ok(Self { term, machine, file, permit })

@@ -9,10 +9,8 @@ use prost::Message;
 use super::applier::{ApplyResult, Job};
 use super::snapshot::IncomingSnapshot;
 use crate::ids::{MemberId, Term};
-use crate::raft::{
-    self, AppliedState, CommittedEntry, LeaderLeaseSetting, ProposalId, StateMachine,
-};
-use crate::store::{Store, View, is_conf_change, is_valid_proposal};
+use crate::raft::{self, AppliedState, CommittedEntry, LeaderLeaseSetting, StateMachine};
+use crate::store::{Store, View, is_conf_change, is_valid_proposal, mixed};
 
 /// The key that exists while the leader lease is on. Its revision is the version of the setting.
 pub const LEADER_LEASE_KEY: &str = "/_chainfire/settings/leader-lease";
@@ -30,17 +28,19 @@ impl StateMachine for ApplierHandle {
     type Output = ApplyResult;
     type Snapshot = IncomingSnapshot;
 
-    fn proposal_id(entry: &Entry) -> Option<ProposalId> {
+    fn request_id(entry: &Entry, proposer: MemberId) -> Option<u64> {
         let CommandId { origin, request } = CommandId::decode(&entry.command[..]).ok()?;
-        Some(ProposalId { origin: MemberId(origin), request_id: request })
+        // A wrapped entry may have passed through etcd, which keeps only the request id.
+        let is_own = proposer == origin || origin == 0 && mixed::is_request_of(proposer, request);
+        is_own.then_some(request)
     }
 
     /// A command that cannot be applied would stop every member, so it must not enter the log.
     fn is_valid(entry: &Entry) -> bool {
-        let kind = Command::decode(entry.command.clone()).ok().and_then(|command| command.kind);
-        kind.is_some_and(|kind| {
-            is_valid_proposal(&kind) && is_conf_change(&kind) == entry.changes_members
-        })
+        let command = Command::decode(entry.command.clone()).unwrap_or_default();
+        command.kind.as_ref().map(is_conf_change) == Some(entry.changes_members)
+            && mixed::unwrap_command(command)
+                .is_some_and(|command| command.kind.as_ref().is_none_or(is_valid_proposal))
     }
 
     fn applied_state_if_changed(&self, seen: &AppliedState) -> Option<AppliedState> {
@@ -74,5 +74,7 @@ pub fn applied_state(view: &View) -> AppliedState {
 }
 
 pub fn leader_lease_version(view: &View) -> Option<i64> {
-    view.mod_revision(LEADER_LEASE_KEY.as_bytes()).map(|revision| revision.0)
+    // The key is an ordinary one to etcd, so any client could have written it there.
+    let setting = view.mod_revision(LEADER_LEASE_KEY.as_bytes()).filter(|_| view.mixed.is_none());
+    setting.map(|revision| revision.0)
 }

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use chainfire_proto::v1::Vitals;
+use chainfire_proto::v1::{MigrationStatus, Vitals};
 
+use super::divergence::Divergence;
 use super::metrics::Metrics;
 use super::peer_client::PeerRequests;
 use super::quota::StorageQuota;
@@ -20,6 +21,7 @@ pub struct StatusReporter {
     pub(super) store: Arc<Store>,
     pub(super) raft: Arc<RaftGroup>,
     pub(super) quota: Arc<StorageQuota>,
+    pub(super) divergence: Arc<Divergence>,
     pub(super) peers: Arc<dyn PeerRequests>,
     pub(super) footprint: Arc<Footprint>,
     pub(super) metrics: Arc<Metrics>,
@@ -34,7 +36,7 @@ impl StatusReporter {
         clock::timeout(self.config.election_timeout, self.peers.status(member)).await.ok()?
     }
 
-    pub(super) fn own(&self) -> Vitals {
+    pub fn own(&self) -> Vitals {
         let (view, config, backups) = (self.store.view(), &self.config, &self.metrics.backups);
         let backed_up_at = backups.last_success.get().unsigned_abs();
         let backup_interval = config.backup_dir.as_ref().map(|_| config.backup_interval);
@@ -53,6 +55,13 @@ impl StatusReporter {
             disk_used: disk.used(),
             disk_free: disk.free(),
             disk_nearly_full: is_disk_nearly_full(&disk, view.retained_bytes),
+            migration: view.mixed.map(|state| MigrationStatus {
+                has_met_etcd: state.has_met_etcd,
+                prepared_index: state.prepared_index,
+                has_diverged: self.divergence.has_diverged(),
+                verified_revision: self.divergence.verified_revision().0,
+                ..MigrationStatus::default()
+            }),
         }
     }
 }

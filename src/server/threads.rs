@@ -19,10 +19,12 @@ use tokio_util::sync::CancellationToken;
 use super::applier::{self, Applier};
 use super::components::{Components, Deps, Recovered};
 use super::flusher::{self, Flusher};
+use super::foreign_peers::ForeignPeers;
 use super::handles::Server;
 use super::limits::Limits;
 use super::metrics::Metrics;
 use super::peer_service::PeerService;
+use super::snapshot::SnapshotReceiver;
 use crate::config::Config;
 use crate::halt::Halt;
 use crate::net::{Dialer, Listener};
@@ -30,6 +32,7 @@ use crate::raft::Event;
 use crate::raft::log_reader::{self, LogReader};
 use crate::raft::log_writer::{self, LogWriter};
 use crate::raft::transport::{Endpoint, Transport};
+use crate::store::Store;
 use crate::{storage, store};
 
 /// The length of the driver's queue of events. Each may be a few megabytes of messages from a peer.
@@ -42,18 +45,20 @@ pub struct Threads {
     halt: Halt,
 }
 
-/// Starts a member on its recovered data, and serves its peers.
+/// Starts a member on its recovered data, and serves its peers. `foreign` is called once, and says
+/// how to reach any peers that speak another protocol.
 pub fn start(
     config: Arc<Config>,
     recovered: Recovered,
     peer_listeners: Vec<Listener>,
     dialer: Dialer,
     halt: &Halt,
+    foreign: impl FnOnce(&Arc<Endpoint>, &Arc<Store>) -> Option<Arc<dyn ForeignPeers>>,
 ) -> io::Result<(Arc<Server>, Threads)> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (metrics, files) = (Arc::new(Metrics::new()), recovered.files.clone());
     let (to_driver, events) = mpsc::channel(EVENT_QUEUE);
-    let transport = Transport::new(Endpoint {
+    let endpoint = Arc::new(Endpoint {
         config: config.clone(),
         identity: recovered.identity,
         dialer,
@@ -63,11 +68,15 @@ pub fn start(
         metrics: metrics.raft.clone(),
         own_urls: Default::default(),
     });
+    let store = Arc::new(Store::new(recovered.machine.view().clone()));
+    let foreign = foreign(&endpoint, &store);
+    let transport = Transport::new(endpoint, foreign.clone().map(|it| it as _));
     let deps = Deps {
+        store,
         config: config.clone(),
         limits: Limits::DEFAULT.with_max_batch(recovered.backend.max_batch_bytes()),
         raft_peers: transport.clone(),
-        peer_client: transport.clone(),
+        peer_client: foreign.clone().map_or(transport.clone(), |it| it.requests(transport.clone())),
         metrics,
         halt: halt.clone(),
         seed: rand::random(),
@@ -76,8 +85,10 @@ pub fn start(
         Components::new(recovered, &deps, events).map_err(io::Error::other)?;
 
     let stop = CancellationToken::new();
-    let peer_service = PeerService::new(config, server.clone(), transport, files);
-    runtime.spawn(peer_service.serve(peer_listeners, stop.clone()));
+    let snapshots = Arc::new(SnapshotReceiver::new(files, config.value_cache_bytes));
+    let routes = foreign.map(|it| it.routes(server.clone(), transport.clone(), snapshots.clone()));
+    let peer_service = PeerService::new(config, server.clone(), transport, snapshots);
+    runtime.spawn(peer_service.serve(peer_listeners, routes, stop.clone()));
 
     let mut threads = Threads { stop: stop.clone(), threads: Vec::new(), halt: halt.clone() };
     threads.spawn("raft", move || {

@@ -9,6 +9,8 @@ use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{Command, Entry};
 use prost::Message;
 
+use crate::store::mixed::unwrap_command;
+
 #[derive(Default)]
 pub struct Unapplied {
     /// The index of the last entry that has been examined.
@@ -22,7 +24,8 @@ impl Unapplied {
     pub fn examine(&mut self, applied: u64, entries: Vec<Entry>) {
         self.changes.retain(|_, index| *index > applied);
         for Entry { index, command, .. } in entries {
-            let ids = Command::decode(command).map(leases_changed_by).unwrap_or_default();
+            let command = Command::decode(command).ok().and_then(unwrap_command);
+            let ids = command.map(leases_changed_by).unwrap_or_default();
             self.changes.extend(ids.into_iter().map(|id| (id, index)));
             self.examined = index;
         }

@@ -199,6 +199,7 @@ impl Host {
         let endpoint = Arc::new(Endpoint(self.id));
         let deps = Deps {
             config: world.config.clone(),
+            store: Arc::new(store::Store::new(recovered.machine.view().clone())),
             limits: world.limits,
             raft_peers: endpoint.clone(),
             peer_client: endpoint,

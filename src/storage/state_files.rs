@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::backend::{Backend, StorageBackend};
 use super::error::Context;
+use super::pending_file::PendingFile;
 use super::{Error, Result};
 
 pub(super) const LIVE: &str = "live.db";
@@ -48,6 +49,11 @@ impl StateFiles {
         let engine = Backend::create(self.kind.clone(), &path)
             .inspect_err(|_| self.remove_quietly(&path))?;
         Ok(Scratch { engine: Some(engine), files: self.clone(), kept: false })
+    }
+
+    /// Creates a temporary file beside the backend, for a snapshot in another format.
+    pub fn spool(&self) -> Result<PendingFile> {
+        PendingFile::create(&self.folder.join("incoming"), ".part")
     }
 
     /// Removes the temporary files and snapshots that interrupted work left behind. No [`Scratch`]

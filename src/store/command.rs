@@ -8,7 +8,10 @@ use super::lease::LEASE_BYTES;
 
 /// Whether a command can change Raft's configuration.
 pub fn is_conf_change(kind: &Kind) -> bool {
-    matches!(kind, Kind::AddMember(_) | Kind::RemoveMember(_) | Kind::PromoteMember(_))
+    match kind {
+        Kind::Wrapped(wrapped) => wrapped.is_conf_change,
+        _ => matches!(kind, Kind::AddMember(_) | Kind::RemoveMember(_) | Kind::PromoteMember(_)),
+    }
 }
 
 /// Whether a command that a peer has forwarded may enter the log. It may not if applying it would
@@ -19,7 +22,7 @@ pub fn is_valid_proposal(kind: &Kind) -> bool {
         Kind::Confined(confined) => {
             let inner = confined.command.as_ref().and_then(|command| command.kind.as_ref());
             inner.is_some_and(|inner| {
-                !matches!(inner, Kind::Confined(_))
+                !matches!(inner, Kind::Confined(_) | Kind::Wrapped(_))
                     && !is_conf_change(inner)
                     && is_valid_proposal(inner)
             })

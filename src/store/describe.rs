@@ -10,6 +10,8 @@ use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::command::Kind;
 use prost::Message;
 
+use super::mixed::unwrap_command;
+
 const MAX_KEY_BYTES: usize = 256;
 
 /// Returns the name that etcd's metrics give to a command of this kind.
@@ -29,6 +31,7 @@ pub(super) fn operation_name(kind: &Kind) -> &'static str {
         Kind::PromoteMember(_) => "MemberPromote",
         Kind::UpdateMember(_) => "MemberUpdate",
         Kind::AnnounceMember(_) => "ClusterMemberAttrSet",
+        Kind::Wrapped(_) | Kind::MigrationStep(_) => "Migration",
         Kind::Auth(command) => command.change.as_ref().map_or("Unknown", auth_operation_name),
         Kind::Confined(confined) => confined
             .command
@@ -57,7 +60,7 @@ fn auth_operation_name(change: &Change) -> &'static str {
 
 /// Describes the keys, lease or revision that an encoded command concerns, if there are any.
 pub fn describe_command(encoded: Bytes) -> Option<String> {
-    describe(Command::decode(encoded).ok()?)
+    describe(unwrap_command(Command::decode(encoded).ok()?)?)
 }
 
 fn describe(command: Command) -> Option<String> {

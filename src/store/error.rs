@@ -15,6 +15,11 @@ pub enum Error {
     Storage(#[from] storage::Error),
     #[error("log entry {0} holds a command that this release does not know; upgrade this member")]
     UnknownCommand(u64),
+    #[error(
+        "log entry {0} comes from etcd, and Chainfire cannot apply it as etcd does; return this \
+         member to etcd with `chainfire migrate rollback`"
+    )]
+    UnsupportedEtcdEntry(u64),
 }
 
 /// The reason for which a request was refused. It depends only on the request and the replicated
@@ -58,6 +63,13 @@ pub enum Refusal {
     RoleNotGranted,
     PermissionNotGiven,
     PermissionNotGranted,
+
+    // These are for commands that cannot be proposed while the cluster is shared with etcd.
+    /// Only Chainfire has the feature.
+    NotUntilFinalized,
+    /// The transaction may put a key that it has deleted.
+    DuplicateKey,
+    InvalidPeerUrl,
 }
 
 impl From<Refusal> for Error {

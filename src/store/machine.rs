@@ -16,7 +16,7 @@ use super::members::Members;
 use super::mvcc::{Change, Revision, WriteTxn};
 use super::rows::put_state_row;
 use super::view::{FlushedState, View};
-use super::{alarms, confined};
+use super::{alarms, confined, mixed};
 use crate::storage;
 use crate::storage::backend::{Batch, Reader};
 
@@ -56,7 +56,7 @@ pub enum Output {
     Kv(Response),
     Alarms(Vec<AlarmMember>),
     Members(Arc<Members>),
-    /// The index of the entry that held the command.
+    /// The index of the entry that held the command, or the index that names a new token.
     Index(u64),
 }
 
@@ -92,12 +92,34 @@ impl Machine {
             self.last_operation = None;
             return Ok(Output::Done);
         }
-        let Ok(Command { kind: Some(kind), caller, internal, .. }) =
-            Command::decode(entry.command.clone())
-        else {
-            return Err(Error::UnknownCommand(entry.index));
-        };
-        self.last_operation = Some(operation_name(&kind));
+        let command = Command::decode(entry.command.clone()).unwrap_or_default();
+        match &command.kind {
+            Some(Kind::Wrapped(wrapped)) => {
+                let unsupported = || Error::UnsupportedEtcdEntry(entry.index);
+                let command = mixed::command_to_apply(&mut self.view, wrapped);
+                match self.execute(command.ok_or_else(unsupported)?, wants_response, true) {
+                    Err(Error::UnknownCommand(_)) => Err(unsupported()),
+                    outcome => outcome,
+                }
+            }
+            Some(_) => {
+                self.view.mixed = None;
+                self.execute(command, wants_response, false)
+            }
+            None => Err(Error::UnknownCommand(entry.index)),
+        }
+    }
+
+    /// Checks and runs the command of the entry that is being applied.
+    fn execute(
+        &mut self,
+        Command { kind, caller, internal, .. }: Command,
+        wants_response: bool,
+        is_from_etcd: bool,
+    ) -> Result<Output> {
+        let index = self.view.applied.index;
+        self.last_operation = kind.as_ref().map(operation_name);
+        let Some(kind) = kind else { return Ok(Output::Done) };
         let (kind, internal) = match kind {
             Kind::Confined(confined) => {
                 (confined::check_tenant_limits(&self.view, *confined)?, true)
@@ -133,12 +155,19 @@ impl Machine {
             Kind::UpdateMember(member) => self.change_members(|members| members.update(member)),
             Kind::AnnounceMember(member) => self.change_members(|members| members.publish(member)),
             Kind::Auth(command) => {
-                let change = command.change.ok_or(Error::UnknownCommand(entry.index))?;
-                let auth = Arc::make_mut(&mut self.view.auth);
-                AuthWriter { auth, batch: &mut self.batch }.apply(change, entry.index)?;
-                Ok(Output::Index(entry.index))
+                let change = command.change.ok_or(Error::UnknownCommand(index))?;
+                let writer = AuthWriter::new(Arc::make_mut(&mut self.view.auth), &mut self.batch);
+                let index = match is_from_etcd {
+                    true => writer.apply_as_etcd(change, index),
+                    false => writer.apply(change, index).map(|()| index),
+                };
+                Ok(Output::Index(index?))
             }
-            Kind::Confined(_) => Err(Error::UnknownCommand(entry.index)),
+            Kind::MigrationStep(step) => {
+                mixed::apply_step(&mut self.view, &mut self.batch, step);
+                Ok(Output::Index(index))
+            }
+            Kind::Confined(_) | Kind::Wrapped(_) => Err(Error::UnknownCommand(index)),
         }
     }
 

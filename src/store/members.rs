@@ -117,6 +117,10 @@ impl Members {
         Ok(())
     }
 
+    pub fn set_protocol_of_all(&mut self, protocol: u32) {
+        self.0.members.iter_mut().for_each(|member| member.protocol = protocol);
+    }
+
     fn find_mut(&mut self, id: u64) -> Result<&mut Member, Refusal> {
         self.0.members.iter_mut().find(|member| member.id == id).ok_or(Refusal::MemberNotFound)
     }

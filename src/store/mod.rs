@@ -26,6 +26,7 @@ mod key_range;
 mod lease;
 mod machine;
 mod members;
+pub mod mixed;
 mod mvcc;
 pub mod ops;
 mod published;

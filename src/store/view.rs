@@ -7,7 +7,7 @@ use chainfire_proto::etcdserverpb::{
     AlarmMember, AlarmType, RangeRequest, RangeResponse, TxnRequest, TxnResponse,
 };
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{Caller, LeaseRow, Position, StateRow};
+use chainfire_proto::internal::{Caller, LeaseRow, MixedState, Position, StateRow};
 use crc32c::crc32c_append;
 use prost::Message;
 
@@ -42,6 +42,8 @@ pub struct View {
     pub auth: Arc<Auth>,
     pub members: Arc<Members>,
     pub alarms: Arc<Vec<AlarmMember>>,
+    /// Present while the cluster may have etcd members.
+    pub mixed: Option<MixedState>,
     pub flushed: Arc<FlushedState>,
     pub(super) mvcc: Mvcc,
     pub(super) compaction_hashes: CompactionHashes,
@@ -90,6 +92,7 @@ impl View {
             auth: Arc::new(Auth::load(&reader, state.auth.unwrap_or_default())?),
             members: members.clone(),
             alarms: Arc::new(state.alarms),
+            mixed: state.mixed,
             flushed: Arc::new(FlushedState { applied, members, reader, revision }),
             mvcc,
             compaction_hashes: CompactionHashes::default(),
@@ -106,6 +109,7 @@ impl View {
             membership: Some(self.members.membership().clone()),
             alarms: self.alarms.to_vec(),
             auth: Some(self.auth.state()),
+            mixed: self.mixed,
         }
     }
 

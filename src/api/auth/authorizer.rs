@@ -172,7 +172,8 @@ impl Authorizer {
         match &*self.tokens {
             TokenProvider::Simple(tokens) => {
                 let Some(token) = SimpleToken::parse(token) else { return Ok(None) };
-                if token.index > view.applied.index {
+                // etcd names a token by the index before its entry.
+                if token.index.saturating_add(view.mixed.is_some().into()) > view.applied.index {
                     *view = self.reads.linearizable_view().await?;
                 }
                 Ok(tokens.verify(&token, view, unix_time()))

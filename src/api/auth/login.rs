@@ -14,13 +14,14 @@ use super::simple::{SimpleToken, SimpleTokens};
 use crate::api::grpc::errors;
 use crate::clock::unix_time;
 use crate::server::{self, Command, Proposer, Reads, Server};
-use crate::store::Refusal;
+use crate::store::{Refusal, Store};
 
 /// A failed login is logged with at most this many characters of the user's name.
 const LOGGED_NAME_CHARS: usize = 64;
 
 /// Checks and hashes passwords, and issues tokens.
 pub struct Login {
+    store: Arc<Store>,
     reads: Arc<Reads>,
     proposer: Arc<Proposer>,
     tokens: Arc<TokenProvider>,
@@ -29,7 +30,13 @@ pub struct Login {
 
 impl Login {
     pub fn new(server: &Server, tokens: Arc<TokenProvider>, passwords: Passwords) -> Self {
-        Self { reads: server.reads.clone(), proposer: server.proposer.clone(), tokens, passwords }
+        Self {
+            store: server.store.clone(),
+            reads: server.reads.clone(),
+            proposer: server.proposer.clone(),
+            tokens,
+            passwords,
+        }
     }
 
     pub async fn hash_password(&self, password: String) -> Result<Bytes, Status> {
@@ -59,8 +66,14 @@ impl Login {
 
     async fn issue_simple_token(&self, caller: Caller) -> server::Result<String> {
         let (secret, token) = SimpleTokens::generate(caller.user, unix_time());
-        let issue = IssueToken { token: Some(token), auth_revision: caller.auth_revision };
+        let (is_mixed, auth_revision) = (self.store.is_mixed(), caller.auth_revision);
+        let logged_secret = if is_mixed { secret.clone() } else { String::new() };
+        let issue = IssueToken { token: Some(token), auth_revision, secret: logged_secret };
         let index = self.proposer.propose(Command::auth(Change::IssueToken(issue))).await?.output.0;
+        // An entry in etcd's encoding issues the token at any auth revision.
+        if is_mixed && self.store.view().auth.revision() != auth_revision {
+            return Err(Refusal::OldAuthRevision.into());
+        }
         Ok(SimpleToken { secret: &secret, index }.text())
     }
 

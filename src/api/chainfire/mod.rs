@@ -8,6 +8,7 @@ mod fsmeta;
 mod header;
 mod inspection;
 mod journal;
+mod migration;
 mod records;
 mod regions;
 mod settings;
@@ -16,6 +17,7 @@ mod tso;
 
 pub use self::fsmeta::FsMetaService;
 pub use self::inspection::InspectionService;
+pub use self::migration::MigrationService;
 pub use self::regions::RegionsService;
 pub use self::settings::SettingsService;
 pub use self::tenants::TenantsService;

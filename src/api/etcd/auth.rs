@@ -142,7 +142,7 @@ impl AuthService {
         } else {
             self.hash_password(&context, request.password).await?
         };
-        let set = Change::SetPassword(Password { user: request.name, hash });
+        let set = Change::SetPassword(Password { user: request.name, hash, is_malformed: false });
         let header = self.change(&context, set).await?;
         Ok(Response::new(pb::AuthUserChangePasswordResponse { header }))
     }

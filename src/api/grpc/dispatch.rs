@@ -12,10 +12,10 @@ use tonic::body::Body;
 use tower::BoxError;
 
 use super::deadline::Deadline;
-use super::errors;
 use super::streams::StreamOptions;
 use super::table::{HttpHandler, MethodTable, ResponseFuture, path_of};
 use super::tracking::{MethodMetrics, RpcMetrics, RpcTracker};
+use super::{errors, migration};
 use crate::api::member::LocalMember;
 use crate::net::Remote;
 
@@ -113,6 +113,9 @@ impl Dispatcher {
         if tracker.already_open >= self.max_open_per_method {
             let what = format!("open calls of {}", request.uri().path());
             return Err(errors::over_limit(&what, "max-open-calls", self.max_open_per_method));
+        }
+        if self.member.is_mixed() {
+            migration::check_request(&self.member, request)?;
         }
         if !method.is_served_by_learners {
             let remote = request.extensions().get::<Remote>();

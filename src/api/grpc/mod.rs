@@ -17,6 +17,7 @@ mod encoder;
 pub mod errors;
 mod health;
 mod memory_quota;
+mod migration;
 mod streams;
 mod table;
 mod tracking;

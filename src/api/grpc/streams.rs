@@ -1,9 +1,10 @@
-//! Ends streams from the server's side, when the member stops or has long had no leader.
+//! Ends streams from the server's side, when the member stops, diverges or has long had no leader.
 
 use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use futures_util::{Stream, StreamExt, stream};
 use http::HeaderMap;
 use prometheus::IntCounterVec;
@@ -16,7 +17,7 @@ use super::encode::{Response, ResponseMessage};
 use super::errors;
 use crate::config::Config;
 use crate::metrics::Registry;
-use crate::server::{self, RaftGroup, Server};
+use crate::server::{self, Divergence, RaftGroup, Server};
 
 /// A stream that requires a leader ends after this many election timeouts without one, so that it
 /// survives an ordinary election.
@@ -39,6 +40,8 @@ impl StreamOptions {
 /// tries another member.
 pub struct StreamTerminator {
     raft: Arc<RaftGroup>,
+    /// Present if the cluster was shared with etcd when the member started.
+    divergence: Option<Arc<Divergence>>,
     stopping: CancellationToken,
     leaderless_timeout: Duration,
     failures: IntCounterVec,
@@ -53,6 +56,7 @@ impl StreamTerminator {
     ) -> Self {
         Self {
             raft: server.raft.clone(),
+            divergence: server.store.is_mixed().then(|| server.divergence.clone()),
             stopping,
             leaderless_timeout: config.election_timeout * LEADERLESS_ELECTION_TIMEOUTS,
             failures: registry.counters(
@@ -104,9 +108,12 @@ impl StreamTerminator {
         frames: impl Stream<Item = Result<ResponseMessage<T>, Status>> + Send + 'static,
     ) -> Response<T> {
         let (raft, timeout) = (self.raft.clone(), self.leaderless_timeout);
+        let divergence = self.divergence.clone();
         let interruption = async move {
+            let diverged = divergence.as_ref().map(|it| Box::pin(it.diverged()));
             tokio::select! {
                 () = stop => server::Error::Stopped.into(),
+                Some(()) = OptionFuture::from(diverged) => server::Error::Diverged.into(),
                 () = leaderless_for(timeout, &raft), if options.requires_leader => errors::no_leader(),
             }
         };

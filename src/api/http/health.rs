@@ -20,6 +20,8 @@ use crate::api::reader::Reader;
 use crate::server::{ReadConsistency, Reads};
 use crate::store::Store;
 
+const DIVERGED: &str = "the member's data differs from etcd's";
+
 const GROUPS: [(&str, &[Check]); 2] = [
     ("livez", &[Check::SerializableRead]),
     (
@@ -147,6 +149,9 @@ impl Health {
         if let Some(alarm) = raised.find(|alarm| !query.has("exclude", alarm)) {
             return Err(format!("ALARM {alarm}"));
         }
+        if self.member.has_diverged() {
+            return Err(DIVERGED.into());
+        }
         let serializable = query.has("serializable", "true");
         if !serializable && !self.member.has_leader() {
             return Err("RAFT NO LEADER".into());
@@ -184,6 +189,7 @@ impl Health {
             Check::DataCorruption if self.store.view().has_alarm(AlarmType::Corrupt) => {
                 Err("alarm activated: CORRUPT".into())
             }
+            Check::DataCorruption if self.member.has_diverged() => Err(DIVERGED.into()),
             Check::NonLearner if self.member.is_learner() => {
                 Err("not supported for learner".into())
             }

@@ -13,6 +13,7 @@ use super::args::StoppedMember;
 use super::error::ToolResult;
 use super::output::{descriptor, to_json};
 use crate::node::offline;
+use crate::store::mixed::unwrap_command;
 
 #[derive(Subcommand)]
 pub enum Action {
@@ -56,6 +57,7 @@ fn write_line(
 ) -> io::Result<()> {
     let command =
         Command::decode(entry.command.clone()).ok().filter(|command| command.kind.is_some());
+    let command = command.and_then(unwrap_command);
     let mut command = command
         .ok_or_else(|| io::Error::other(format!("entry {} is of a later release", entry.index)))?;
     hide_credentials(&mut command);
@@ -70,6 +72,7 @@ fn hide_credentials(command: &mut Command) {
         Change::SetPassword(password) => password.hash.clear(),
         Change::IssueToken(issue) => {
             issue.token.iter_mut().for_each(|token| token.digest.clear());
+            issue.secret.clear();
         }
         // These are listed one by one, so that a new kind of change has to be considered here.
         Change::SetEnabled(_)

@@ -64,7 +64,7 @@ enum Tool {
     /// Print stopped members' committed commands
     #[command(subcommand)]
     Log(log::Action),
-    /// Check whether an etcd cluster can move to Chainfire
+    /// Check, roll back or finalize a move from etcd
     #[command(subcommand)]
     Migrate(migrate::Action),
     /// Allocate timestamps or ids
@@ -118,7 +118,8 @@ pub fn main() -> ExitCode {
 fn run(tool: Tool) -> ToolResult<ExitCode> {
     let text = match tool {
         Tool::Status(remote) => {
-            let overview = remote.run(async |client| Ok(client.overview().await?))?;
+            let overview =
+                remote.connection.run_on_chainfire(async |client| client.overview().await)?;
             let printed = print(&status::describe(&overview, remote.write_out)?);
             return Ok(if overview.problems.is_empty() { printed } else { ExitCode::FAILURE });
         }

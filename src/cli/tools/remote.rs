@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use chainfire_client::{Client, IntoEndpoints};
+use chainfire_client::{Client, Error, IntoEndpoints};
 use clap::Args;
+use tonic::Code;
 
 use super::args::duration;
 use super::error::ToolResult;
@@ -62,6 +63,38 @@ impl ConnectionArgs {
     #[tokio::main(flavor = "current_thread")]
     pub async fn run<T>(&self, work: impl AsyncFnOnce(Client) -> ToolResult<T>) -> ToolResult<T> {
         work(self.client()?).await
+    }
+
+    /// Runs a request that etcd does not know. During a migration the endpoints may lead to etcd, and
+    /// the other members are then tried.
+    pub fn run_on_chainfire<T>(
+        &self,
+        request: impl AsyncFn(Client) -> chainfire_client::Result<T>,
+    ) -> ToolResult<T> {
+        let is_etcd = |error: &Error| matches!(error, Error::Refused { code, .. } if *code == Code::Unimplemented as i32);
+        self.run(async |client| {
+            match request(client.clone()).await {
+                Err(error) if is_etcd(&error) => {}
+                outcome => return Ok(outcome?),
+            }
+            let listed = client.members().await.unwrap_or_default();
+            let listed = listed.into_iter().flat_map(|member| member.client_urls);
+            let mut failure = "no member that responds runs Chainfire".into();
+            for url in self.urls().into_iter().chain(listed) {
+                match async { request(client.at(&url)?).await }.await {
+                    Err(error) if is_etcd(&error) => {}
+                    Err(error @ (Error::Unavailable(_) | Error::Setup(_))) => {
+                        failure = error.into()
+                    }
+                    outcome => return Ok(outcome?),
+                }
+            }
+            Err(failure)
+        })
+    }
+
+    pub fn with_least_timeout(self, timeout: Duration) -> Self {
+        Self { command_timeout: self.command_timeout.max(timeout), ..self }
     }
 
     /// Returns the endpoints, each with the scheme that the client uses for it.

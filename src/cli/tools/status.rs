@@ -26,7 +26,26 @@ pub fn describe(overview: &OverviewResponse, format: Format) -> ToolResult<Strin
     for problem in &overview.problems {
         text += &format!("! {}.\n  {}.\n", one_line(&problem.what), problem.advice);
     }
-    Ok(if overview.problems.is_empty() { text + "All is well.\n" } else { text })
+    if overview.problems.is_empty() {
+        text += "All is well.\n";
+    }
+    if !overview.next_step.is_empty() {
+        text +=
+            &format!("\nA migration from etcd is under way.\n{}", verification(&overview.members));
+        text += &format!("Next: {}.\n", one_line(&overview.next_step));
+    }
+    Ok(text)
+}
+
+/// Describes each member's latest comparison with etcd.
+fn verification(members: &[MemberState]) -> String {
+    let line = |member: &MemberState| {
+        let status = member.vitals.as_ref()?.migration.as_ref()?;
+        let (name, revision) = (one_line(&member.name), status.verified_revision);
+        (revision != 0 && !status.has_diverged)
+            .then(|| format!("The hash of {name} equalled etcd's at revision {revision}.\n"))
+    };
+    members.iter().filter_map(line).collect()
 }
 
 fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 9] {
@@ -36,7 +55,13 @@ fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 9] {
         _ if member.id == leader => "leader",
         _ => "follower",
     };
-    let status = member.vitals.as_ref();
+    let version = member.vitals.as_ref().map(|status| match &status.migration {
+        Some(migration) if !migration.is_etcd => format!("Chainfire {}", status.version),
+        _ => status.version.clone(),
+    });
+    // An etcd member reports only its version.
+    let status =
+        member.vitals.as_ref().filter(|it| !it.migration.as_ref().is_some_and(|it| it.is_etcd));
     let size = status.map(|status| match status.quota {
         0 => HumanBytes(status.size).to_string(),
         quota => format!("{} of {}", HumanBytes(status.size), HumanBytes(quota)),
@@ -51,6 +76,6 @@ fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 9] {
         None => "none yet".into(),
     });
     let alarms = Some(&member.alarms).filter(|alarms| !alarms.is_empty());
-    let (lag, version) = (status.map(|_| member.lag), status.map(|status| &status.version));
+    let lag = status.map(|_| member.lag);
     row![format!("{:x}", member.id), member.name, role, lag, size, disk, alarms, backup, version]
 }

@@ -126,6 +126,7 @@ fn defaults_are_those_of_etcd() {
         compact_hash_check: false,
         etcd_lease_checkpoints: false,
         compact_hash_check_time: Duration::from_secs(60),
+        etcd_hash_check_time: Duration::from_secs(300),
         client_tls: TlsConfig::default(),
         peer_tls: TlsConfig::default(),
         cipher_suites: vec![],

@@ -15,4 +15,4 @@ mod wal;
 pub use self::bolt_reader::{Database, Trailer};
 pub use self::bolt_writer::{Layout, Writer};
 pub use self::snap::RaftSnapshot;
-pub use self::wal::{Tail, WalRecord, read_log};
+pub use self::wal::{Tail, WalRecord, encode_log, read_log};

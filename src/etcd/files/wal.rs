@@ -1,14 +1,16 @@
-//! Reading etcd's write-ahead log.
+//! Reading and writing etcd's write-ahead log.
 
 use std::fs;
 use std::path::Path;
 
 use bytes::Buf;
 use chainfire_proto::internal::{
-    EtcdEntry, EtcdHardState, EtcdIdentity, EtcdRecord, HardState, Identity, Position,
+    EtcdEntry, EtcdHardState, EtcdIdentity, EtcdRecord, EtcdSnapshotRecord, HardState, Identity,
+    Position,
 };
 use prost::Message;
 
+use super::snap::RaftSnapshot;
 use crate::storage::{Context, Error, Result, files};
 
 const SECTOR: usize = 512;
@@ -98,6 +100,33 @@ pub fn read_log(directory: &Path, index: u64) -> Result<Vec<WalRecord>> {
         })?;
     }
     Ok(reader.records)
+}
+
+/// Returns the first and only segment of a log that continues from `snapshot`.
+pub fn encode_log(
+    Identity { member_id, cluster_id }: Identity,
+    snapshot: &RaftSnapshot,
+    entries: &[EtcdEntry],
+    HardState { term, vote, commit }: HardState,
+) -> Vec<u8> {
+    let (mut segment, mut checksum) = (Vec::new(), 0);
+    let mut append = |kind, data: Vec<u8>| {
+        checksum = crc32c::crc32c_append(checksum, &data);
+        let record = EtcdRecord { kind, checksum, data: data.into() }.encode_to_vec();
+        let padding = record.len().next_multiple_of(8) - record.len();
+        let flags = if padding == 0 { 0 } else { 0x80 | padding as u64 };
+        segment.extend((flags << 56 | record.len() as u64).to_le_bytes());
+        segment.extend(record);
+        segment.resize(segment.len() + padding, 0);
+    };
+    append(CRC, Vec::new());
+    append(METADATA, EtcdIdentity { member_id, cluster_id }.encode_to_vec());
+    let Position { index, term: snapshot_term } = snapshot.position;
+    let conf_state = Some(snapshot.conf_state());
+    append(SNAPSHOT, EtcdSnapshotRecord { index, term: snapshot_term, conf_state }.encode_to_vec());
+    entries.iter().for_each(|entry| append(ENTRY, entry.encode_to_vec()));
+    append(STATE, EtcdHardState { term, vote, commit }.encode_to_vec());
+    segment
 }
 
 /// Returns a segment's sequence number, and the index of its first entry.

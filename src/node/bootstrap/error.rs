@@ -2,6 +2,7 @@
 
 use super::{srv, v3_discovery};
 use crate::config::Url;
+use crate::etcd::mixed::entering;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -36,6 +37,8 @@ pub enum Error {
     V3Discovery(#[from] v3_discovery::Error),
     #[error("discovery failed: {0}")]
     Srv(#[from] srv::Error),
+    #[error(transparent)]
+    Mixed(#[from] entering::Error),
     #[error("cannot join the cluster: {0}")]
     Client(#[from] chainfire_client::Error),
 }

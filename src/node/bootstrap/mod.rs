@@ -26,8 +26,8 @@ use self::plan::check_never_started;
 pub use self::self_join::{become_voter, self_join};
 use self::urls::{same_addresses, to_strings};
 use crate::config::{ClusterState, Config, Discovery};
+use crate::etcd::mixed::entering::{check_cluster, describe};
 use crate::net::Dialer;
-use crate::raft::transport::describe;
 use crate::store::Members;
 
 /// How many times joining is tried. The member that is asked may be a moment behind the one that
@@ -60,13 +60,13 @@ pub async fn plan(config: &Config, dialer: &Dialer) -> Result<Plan, Error> {
     check_distinct(&initial_members)?;
     if is_new {
         let quick_dialer = Dialer { timeout: config.election_timeout, ..dialer.clone() };
-        return bootstrap_new(&initial_members, token, &quick_dialer).await;
+        return bootstrap_new(&initial_members, token, config, &quick_dialer).await;
     }
-    let mut outcome = join(&initial_members, dialer).await;
+    let mut outcome = join(&initial_members, config, dialer).await;
     for _ in 1..JOIN_ATTEMPTS {
         if let Err(Error::NotAdded(_) | Error::CountDiffers { .. }) = outcome {
             tokio::time::sleep(JOIN_RETRY_INTERVAL).await;
-            outcome = join(&initial_members, dialer).await;
+            outcome = join(&initial_members, config, dialer).await;
         }
     }
     outcome
@@ -92,26 +92,39 @@ async fn listed_in_flags(config: &Config, is_new: bool) -> Result<InitialMembers
 async fn bootstrap_new(
     initial_members: &InitialMembers,
     token: &str,
+    config: &Config,
     dialer: &Dialer,
 ) -> Result<Plan, Error> {
     let (identity, members) = initial_members.initial_cluster(token);
     // The other initial members may not be running yet, which is not an error.
     for description in describe_others(initial_members, dialer).await.into_iter().flatten() {
         if description.cluster_id == identity.cluster_id {
+            // etcd begins its log differently, so a cluster that it has begun can only be joined.
+            if description.mixed.is_some() {
+                check_cluster(&description, config, dialer).await?;
+                return Plan::joining(description, identity.member_id);
+            }
             check_never_started(
                 &description.membership.unwrap_or_default().into(),
                 identity.member_id,
             )?;
         }
     }
-    Ok(Plan { identity, members, applied: Position { index: 1, term: 1 } })
+    Ok(Plan { identity, members, applied: Position { index: 1, term: 1 }, mixed: None })
 }
 
-async fn join(initial_members: &InitialMembers, dialer: &Dialer) -> Result<Plan, Error> {
+async fn join(
+    initial_members: &InitialMembers,
+    config: &Config,
+    dialer: &Dialer,
+) -> Result<Plan, Error> {
     let mut outcome = Err(Error::Unreachable("the initial cluster lists no other member".into()));
     for response in describe_others(initial_members, dialer).await {
         match response {
-            Ok(description) => outcome = join_as_described(initial_members, description).await,
+            Ok(description) => {
+                check_cluster(&description, config, dialer).await?;
+                outcome = join_as_described(initial_members, description).await;
+            }
             Err(cause) if matches!(outcome, Err(Error::Unreachable(_))) => {
                 outcome = Err(Error::Unreachable(cause))
             }

@@ -1,6 +1,6 @@
 //! The plan from which a new member is created.
 
-use chainfire_proto::internal::{Description, Identity, Position};
+use chainfire_proto::internal::{Description, Identity, MixedState, Position};
 
 use super::error::Error;
 use crate::storage::wal::Log;
@@ -15,8 +15,10 @@ pub struct Plan {
     ///
     /// The initial members of a cluster all start after entry 1, which no log holds. A member that
     /// joins later, with an empty log, is therefore sent a snapshot, and never replays old
-    /// membership changes.
+    /// membership changes. Only an etcd leader may send it the log from the start.
     pub(super) applied: Position,
+    /// Present if the cluster may have etcd members.
+    pub(super) mixed: Option<MixedState>,
 }
 
 impl Plan {
@@ -24,12 +26,16 @@ impl Plan {
         let members = Members::from(cluster.membership.unwrap_or_default());
         check_never_started(&members, member_id)?;
         let identity = Identity { member_id, cluster_id: cluster.cluster_id };
-        Ok(Self { identity, members, applied: Position::default() })
+        let mixed = cluster.mixed.map(|state| MixedState { prepared_index: 0, ..state });
+        Ok(Self { identity, members, applied: Position::default(), mixed })
     }
 
     pub fn create(self, directory: &mut DataDir) -> storage::Result<Identity> {
         let first = store::first_batch(&self.members, self.applied);
-        directory.create(self.identity, Log::at(self.applied), |engine| engine.commit(&first))?;
+        directory.create(self.identity, Log::at(self.applied), |engine| {
+            engine.commit(&first)?;
+            self.mixed.map_or(Ok(()), |state| store::mixed::mark_as_mixed(engine, state))
+        })?;
         Ok(self.identity)
     }
 }

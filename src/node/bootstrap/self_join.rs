@@ -11,9 +11,9 @@ use super::error::Error;
 use super::plan::Plan;
 use super::urls::{same_addresses, to_strings};
 use crate::config::Config;
+use crate::etcd::mixed::entering::{check_cluster, describe};
 use crate::net::Dialer;
 use crate::node::client;
-use crate::raft::transport::describe;
 use crate::server::Server;
 
 /// How long joining is retried. The cluster may be starting too, or may be busy with another
@@ -76,6 +76,7 @@ async fn attempt(config: &Config, endpoints: &[String], dialer: &Dialer) -> Resu
     }
     // The peers are contacted first, so that a member that could never reach them is not added.
     let mut cluster = describe_any(peers.clone(), dialer).await?;
+    check_cluster(&cluster, config, dialer).await?;
     let own_id = match own_id {
         Some(id) => id,
         None => {

@@ -62,3 +62,10 @@ impl ElectionTimer {
         raft.set_randomized_election_timeout(self.campaign_after);
     }
 }
+
+/// Takes the place of raft-rs's tick on a member that must not campaign. The time since the last
+/// message from the leader still counts, since a member grants no vote within an election timeout
+/// of one.
+pub fn tick_without_campaigning(raft: &mut Raft<LogCache>) {
+    raft.election_elapsed = (raft.election_elapsed + 1).min(raft.election_timeout());
+}

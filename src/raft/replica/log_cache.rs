@@ -62,6 +62,7 @@ impl LogCache {
             flushed,
         };
         cache.append(entries.make_contiguous());
+        cache.compact(0);
         cache
     }
 
@@ -138,7 +139,9 @@ impl LogCache {
 
     /// Stops retaining the entries through `index`, except any that are not flushed.
     pub fn compact(&mut self, index: u64) {
-        let index = index.min(self.flushed_index());
+        // Entry 1 is never retained, so that a new member always begins with a snapshot. Only a
+        // member that joined an etcd leader has that entry.
+        let index = index.max(1).min(self.flushed_index());
         (self.last_evicted_index()..index).for_each(|_| self.evict_oldest());
         while self.marks.get(1).is_some_and(|next| next.at.index <= index) {
             self.marks.pop_front();

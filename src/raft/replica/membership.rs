@@ -8,13 +8,15 @@ use super::log_cache::LogCache;
 use crate::ids::MemberId;
 use crate::store::Members;
 
-/// Changes raft-rs's configuration from `old` to `new`. Additions go first, so that it always has a
+/// Changes raft-rs's configuration from `old` to `new`. Added voters go first, so that it always has a
 /// voter.
 pub fn reconfigure(node: &mut RawNode<LogCache>, old: &Members, new: &Members) {
-    let changed = new
+    let mut changed: Vec<_> = new
         .iter()
-        .filter(|member| old.find(member.id).is_none_or(|old| old.learner != member.learner));
-    let additions = changed.map(|member| match member.learner {
+        .filter(|member| old.find(member.id).is_none_or(|old| old.learner != member.learner))
+        .collect();
+    changed.sort_by_key(|member| member.learner);
+    let additions = changed.into_iter().map(|member| match member.learner {
         true => (member.id, ConfChangeType::AddLearnerNode),
         false => (member.id, ConfChangeType::AddNode),
     });

@@ -83,6 +83,8 @@ pub struct Replica<S: StateMachine> {
     members: Arc<Members>,
     /// While this is set, the member neither campaigns nor votes, except in a leadership transfer.
     pub is_bound_by_leader_lease: bool,
+    /// While this is set, the member votes but never campaigns, and transfers any leadership.
+    pub declines_leadership: bool,
     /// The requests of [`Self::wait_until_on_all_voters`] that have had no response.
     replication_waiters: Vec<(LogIndex, oneshot::Sender<bool>)>,
     limits: Limits,
@@ -148,8 +150,10 @@ impl<S: StateMachine> Replica<S> {
             delayed_ack: None,
             written_term_and_vote,
             pending_snapshot_index: None,
-            members: applied.members.clone(),
+            // A joining member has no configuration until a snapshot or the first entry arrives.
+            members: if applied.index > 0 { applied.members.clone() } else { Arc::default() },
             is_bound_by_leader_lease: false,
+            declines_leadership: false,
             replication_waiters: Vec::new(),
             limits: settings.limits,
         };
@@ -258,13 +262,16 @@ impl<S: StateMachine> Replica<S> {
         });
         let is_disk_hung =
             oldest_write_ticks > HUNG_DISK_ELECTION_TIMEOUTS * self.node.raft.election_timeout();
-        if is_disk_hung || self.unflushed_exceeds(self.limits.max_unflushed_bytes) {
+        let is_behind = self.unflushed_exceeds(self.limits.max_unflushed_bytes);
+        if is_disk_hung || is_behind || self.declines_leadership {
             self.transfer_leadership(None);
         }
         if self.members.was_removed(self.node.raft.id) {
             self.ask_voters_to_confirm_removal();
         }
-        if self.is_leader() || self.may_campaign() {
+        if self.declines_leadership && !self.is_leader() && !self.is_single_voter() {
+            election::tick_without_campaigning(&mut self.node.raft);
+        } else if self.is_leader() || self.may_campaign() {
             self.election_timer.set(
                 &mut self.node.raft,
                 &self.members,
@@ -281,9 +288,10 @@ impl<S: StateMachine> Replica<S> {
         let last = raft.raft_log.last_index();
         let is_acceptable = match kind {
             Kind::Propose => {
-                if self.is_leader() && message.term == raft.term {
+                // etcd's followers give no term, and never propose an entry twice.
+                if self.is_leader() && [raft.term, 0].contains(&message.term) {
                     for entry in message.entries {
-                        self.proposals.add_forwarded(entry, Term(message.term));
+                        self.proposals.add_forwarded(entry, Term(raft.term));
                     }
                 }
                 return Ok(());
@@ -304,6 +312,7 @@ impl<S: StateMachine> Replica<S> {
             }
             Kind::ReadIndex => false,
             Kind::VoteReply => message.reject || self.may_campaign(),
+            Kind::TimeoutNow if self.declines_leadership => false,
             Kind::TimeoutNow => self.pending_snapshot_index.is_none() && !self.is_single_voter(),
             _ => {
                 !(self.is_bound_by_leader_lease && wire::is_vote_request_without_transfer(&message))
@@ -557,6 +566,9 @@ impl<S: StateMachine> Replica<S> {
                     self.delayed_ack = Some(message);
                 }
                 return;
+            }
+            MessageType::MsgReadIndexResp => {
+                message.entries.iter_mut().for_each(|it| reads::restore_context(&mut it.data));
             }
             MessageType::MsgAppend => {
                 self.catch_up.clear_entries_if_probe(&self.node.raft, &mut message)

@@ -26,7 +26,7 @@ const MAX_WAITING_BYTES: usize = 256 << 20;
 const MAX_FORWARDED_BYTES: usize = 8 * Limits::DEFAULT.max_inflight_bytes;
 
 pub struct Proposal<O> {
-    /// The number in the entry's [id](crate::raft::ProposalId).
+    /// The [id](StateMachine::request_id) that the entry holds.
     pub request_id: u64,
     /// The entry, which has no index or term yet.
     pub entry: Entry,
@@ -37,6 +37,8 @@ pub struct Proposal<O> {
 pub enum Waiter<O> {
     /// It gets the output of the entry once that is applied.
     Applied(ResultSender<O>),
+    /// The same, for an entry that only this member may append, as the leader of this term.
+    AsLeader(Term, ResultSender<O>),
     /// It gets the term of the entry once that is committed, without waiting for it to be applied.
     Committed(oneshot::Sender<Result<Term>>),
 }
@@ -44,14 +46,16 @@ pub enum Waiter<O> {
 impl<O> Waiter<O> {
     fn is_closed(&self) -> bool {
         match self {
-            Self::Applied(responder) => responder.is_closed(),
+            Self::Applied(responder) | Self::AsLeader(_, responder) => responder.is_closed(),
             Self::Committed(responder) => responder.is_closed(),
         }
     }
 
     fn fail(self, error: Error) {
         match self {
-            Self::Applied(responder) => drop(responder.send(Err(error))),
+            Self::Applied(responder) | Self::AsLeader(_, responder) => {
+                drop(responder.send(Err(error)))
+            }
             Self::Committed(responder) => drop(responder.send(Err(error))),
         }
     }
@@ -143,6 +147,10 @@ impl<S: StateMachine> Proposals<S> {
         }
         for _ in 0..self.queued.len() {
             let Some(proposal) = self.queued.pop_front() else { break };
+            if matches!(proposal.waiter, Waiter::AsLeader(only, _) if only != term) {
+                self.fail_as_not_leader(proposal);
+                continue;
+            }
             match may_append(&proposal.entry) {
                 true => entries.push(self.mark_in_flight(proposal, term)),
                 false => self.queued.push_back(proposal),
@@ -162,9 +170,16 @@ impl<S: StateMachine> Proposals<S> {
         while bytes < self.message_bytes
             && let Some(proposal) = self.queued.pop_front()
         {
+            if matches!(proposal.waiter, Waiter::AsLeader(..)) {
+                self.fail_as_not_leader(proposal);
+                continue;
+            }
             bytes += entry_size(&proposal.entry);
             highest = highest.max(proposal.request_id);
             entries.push(self.mark_in_flight(proposal, term));
+        }
+        if entries.is_empty() {
+            return None;
         }
         self.forward_window.sent(term, highest, bytes);
         Some(entries)
@@ -184,12 +199,12 @@ impl<S: StateMachine> Proposals<S> {
         if self.in_flight.is_empty() && self.forward_window.is_empty() {
             return None;
         }
-        let id = S::proposal_id(entry).filter(|id| id.origin == self.member_id)?;
-        self.forward_window.committed(id.request_id);
-        let InFlight { proposal, .. } = self.in_flight.remove(&id.request_id)?;
+        let request_id = S::request_id(entry, self.member_id)?;
+        self.forward_window.committed(request_id);
+        let InFlight { proposal, .. } = self.in_flight.remove(&request_id)?;
         self.bytes -= proposal.entry.command.len();
         match proposal.waiter {
-            Waiter::Applied(responder) => Some(responder),
+            Waiter::Applied(responder) | Waiter::AsLeader(_, responder) => Some(responder),
             Waiter::Committed(responder) => {
                 let _ = responder.send(Ok(Term(entry.term)));
                 None
@@ -210,6 +225,11 @@ impl<S: StateMachine> Proposals<S> {
         self.in_flight.retain(|_, sent| !sent.proposal.waiter.is_closed());
         let waiting = self.queued.iter().chain(self.in_flight.values().map(|sent| &sent.proposal));
         self.bytes = waiting.map(|proposal| proposal.entry.command.len()).sum();
+    }
+
+    fn fail_as_not_leader(&mut self, proposal: Proposal<S::Output>) {
+        self.bytes -= proposal.entry.command.len();
+        proposal.waiter.fail(Error::NotLeader);
     }
 
     fn mark_in_flight(&mut self, proposal: Proposal<S::Output>, term: Term) -> Entry {

@@ -6,6 +6,7 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use crate::ids::{LogIndex, Term};
@@ -78,4 +79,9 @@ impl Reads {
             self.rounds.pop_front();
         }
     }
+}
+
+/// Undoes [`Reads::unique_context`]. etcd ignores a response whose context is not its own.
+pub fn restore_context(context: &mut Bytes) {
+    context.truncate(context.len().saturating_sub(size_of::<u128>()));
 }

@@ -131,7 +131,10 @@ fn is_well_formed(kind: Kind, message: &PeerMessage) -> bool {
                 (entry.index == index + 1 && entry.term >= term)
                     .then_some((entry.index, entry.term))
             });
-            log_term != 0 && last.is_some_and(|(_, last_term)| last_term <= term)
+            // raft-rs takes term 0 to match any index beyond its log. Only an append from the very
+            // start of the log, which etcd sends to a new member, may have it.
+            let is_from_start = index == 0 && entries.first().is_none_or(|first| first.term != 0);
+            (log_term != 0 || is_from_start) && last.is_some_and(|(_, last_term)| last_term <= term)
         }
         _ => entries.is_empty(),
     }

@@ -40,11 +40,11 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub(super) fn member_id(&self) -> MemberId {
+    pub fn member_id(&self) -> MemberId {
         MemberId(self.identity.member_id)
     }
 
-    pub(super) fn metrics_of(&self, peer: MemberId) -> PeerMetrics {
+    pub fn metrics_of(&self, peer: MemberId) -> PeerMetrics {
         self.metrics.peers.between(self.member_id(), peer)
     }
 

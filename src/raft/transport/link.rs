@@ -35,9 +35,23 @@ const BATCH_BYTES: usize = 1 << 20;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 
+/// A protocol that some peers speak in place of ours.
+#[tonic::async_trait]
+pub trait ForeignProtocol: Send + Sync {
+    /// Is called before each attempt to connect, and returns `None` unless the peer at `urls` speaks
+    /// this protocol. Otherwise it [marks the link as connected](Link::mark_connected), and sends
+    /// its [batches](Link::next_batch) until those end or the connection fails.
+    async fn carry(&self, link: &Link, urls: &[String]) -> Option<Result<(), Status>>;
+
+    /// Sends a snapshot, or returns `None` unless the link to `to` is being carried.
+    async fn send_snapshot(&self, to: MemberId, term: Term) -> Option<Result<(), Status>>;
+}
+
+pub type Foreign = Option<Arc<dyn ForeignProtocol>>;
+
 /// The queue of messages for one peer, and the task that keeps a connection open to send them.
 pub struct Link {
-    to: MemberId,
+    pub to: MemberId,
     /// The URLs that the cluster has recorded for the peer.
     pub urls: Vec<String>,
     /// Any other URLs that the peer gave when it last connected to this member.
@@ -56,7 +70,9 @@ pub struct Link {
 struct State {
     control: Queue,
     entries: Queue,
-    connection: Option<(PeerClient<Channel>, Instant)>,
+    connected_at: Option<Instant>,
+    /// The client on the connection, unless that is in a foreign protocol.
+    client: Option<PeerClient<Channel>>,
     has_connected: bool,
     /// Whether the latest attempt to connect was refused.
     was_refused: bool,
@@ -93,10 +109,15 @@ impl Queue {
 }
 
 impl Link {
-    pub fn open(endpoint: &Arc<Endpoint>, to: MemberId, urls: Vec<String>) -> Arc<Self> {
+    pub fn open(
+        endpoint: &Arc<Endpoint>,
+        foreign: &Foreign,
+        to: MemberId,
+        urls: Vec<String>,
+    ) -> Arc<Self> {
         let metrics = endpoint.metrics_of(to);
         let link = Arc::new(Self::new(to, urls, metrics));
-        endpoint.runtime.spawn(link.clone().stay_connected(endpoint.clone()));
+        endpoint.runtime.spawn(link.clone().stay_connected(endpoint.clone(), foreign.clone()));
         link
     }
 
@@ -139,7 +160,7 @@ impl Link {
             return false;
         }
         self.changed.notify_one();
-        state.connection.is_some()
+        state.connected_at.is_some()
     }
 
     /// Records a heartbeat, and returns the time since the one before it in the same term.
@@ -150,18 +171,18 @@ impl Link {
     }
 
     pub fn client(&self) -> Option<PeerClient<Channel>> {
-        self.state.lock().connection.as_ref().map(|(client, _)| client.clone())
+        self.state.lock().client.clone()
     }
 
     pub async fn connected(&self) {
         let connecting = self.outbound_connected.notified();
-        if self.client().is_none() {
+        if self.connected_for().is_none() {
             connecting.await;
         }
     }
 
     pub fn connected_for(&self) -> Option<Duration> {
-        self.state.lock().connection.as_ref().map(|(_, since)| since.elapsed())
+        self.state.lock().connected_at.map(|since| since.elapsed())
     }
 
     pub fn seems_dead(&self) -> bool {
@@ -169,11 +190,11 @@ impl Link {
         state.has_connected && state.was_refused
     }
 
-    async fn stay_connected(self: Arc<Self>, endpoint: Arc<Endpoint>) {
+    async fn stay_connected(self: Arc<Self>, endpoint: Arc<Endpoint>, foreign: Foreign) {
         let mut last_reported = None;
         loop {
             let status = self
-                .stream_messages(&endpoint)
+                .connect_and_send(&endpoint, &foreign)
                 .await
                 .err()
                 .unwrap_or_else(|| Status::ok("the peer closed the stream"));
@@ -186,7 +207,8 @@ impl Link {
                     return;
                 }
                 self.metrics.send_failures.inc_by(state.control.clear() + state.entries.clear());
-                state.connection.take().is_some()
+                state.client = None;
+                state.connected_at.take().is_some()
             };
             self.metrics.disconnections.inc_by(was_connected.into());
             if was_connected || last_reported.as_deref() != Some(status.message()) {
@@ -220,8 +242,17 @@ impl Link {
     }
 
     /// Connects, and sends messages until the connection fails.
-    async fn stream_messages(self: &Arc<Self>, endpoint: &Endpoint) -> Result<(), Status> {
+    async fn connect_and_send(
+        self: &Arc<Self>,
+        endpoint: &Endpoint,
+        foreign: &Foreign,
+    ) -> Result<(), Status> {
         let urls = [&self.urls[..], &self.other_urls.lock()].concat();
+        if let Some(foreign) = foreign
+            && let Some(outcome) = foreign.carry(self, &urls).await
+        {
+            return outcome;
+        }
         let channel = endpoint.dialer.connect(&urls).await;
         self.state.lock().was_refused =
             channel.as_ref().is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
@@ -234,10 +265,19 @@ impl Link {
         let request = endpoint.request(self.to, batches.take_until(ended.cancelled_owned()));
 
         let mut end = client.converse(request).await?.into_inner();
+        self.state.lock().client = Some(client.clone());
+        self.mark_connected(endpoint);
+        tokio::select! {
+            end = end.message() => end.map(drop),
+            failure = self.probe(client) => Err(failure),
+        }
+    }
+
+    pub fn mark_connected(&self, endpoint: &Endpoint) {
         {
             let mut state = self.state.lock();
-            (state.connection, state.has_connected) =
-                (Some((client.clone(), Instant::now())), true);
+            state.connected_at = Some(Instant::now());
+            (state.has_connected, state.was_refused) = (true, false);
         }
         self.outbound_connected.notify_waiters();
         info!(peer = %self.to, "peer became active");
@@ -248,10 +288,6 @@ impl Link {
             remote_peer_id = %self.to,
             "established TCP streaming connection with remote peer"
         );
-        tokio::select! {
-            end = end.message() => end.map(drop),
-            failure = self.probe(client) => Err(failure),
-        }
     }
 
     /// Measures the round-trip time, including any wait behind other data on the connection.
@@ -266,7 +302,8 @@ impl Link {
         }
     }
 
-    async fn next_batch(&self) -> Option<PeerBatch> {
+    /// Waits for messages to send. Returns `None` once the link is closed and has none left.
+    pub async fn next_batch(&self) -> Option<PeerBatch> {
         loop {
             {
                 let mut state = self.state.lock();

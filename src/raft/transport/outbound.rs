@@ -13,7 +13,7 @@ use tonic::transport::Channel;
 use tracing::warn;
 
 use super::endpoint::Endpoint;
-use super::link::Link;
+use super::link::{Foreign, Link};
 use super::snapshot;
 use crate::ids::{MemberId, Term};
 use crate::net::{self, Dialer};
@@ -27,12 +27,13 @@ const MAX_LINKS: usize = 64;
 /// The production implementation of [`Peers`]. It has one [`Link`] to each peer.
 pub struct Transport {
     pub(super) endpoint: Arc<Endpoint>,
+    foreign: Foreign,
     links: Mutex<BTreeMap<MemberId, Arc<Link>>>,
 }
 
 impl Transport {
-    pub fn new(endpoint: Endpoint) -> Arc<Self> {
-        Arc::new(Self { endpoint: Arc::new(endpoint), links: Mutex::default() })
+    pub fn new(endpoint: Arc<Endpoint>, foreign: Foreign) -> Arc<Self> {
+        Arc::new(Self { endpoint, foreign, links: Mutex::default() })
     }
 
     /// Returns a gRPC client on the connection to a peer, if there is one.
@@ -56,12 +57,12 @@ impl Transport {
     /// Returns the link to a peer that has connected to this member, and opens one if need be. A
     /// member that is behind may not know that its leader was added, or has moved, and it can only
     /// catch up by responding.
-    pub(super) fn link_to_caller(&self, hello: &Hello) -> Option<Arc<Link>> {
+    pub fn link_to_caller(&self, hello: &Hello) -> Option<Arc<Link>> {
         let (mut links, id) = (self.links.lock(), MemberId(hello.from));
         if links.len() < MAX_LINKS {
-            links
-                .entry(id)
-                .or_insert_with(|| Link::open(&self.endpoint, id, hello.peer_urls.clone()));
+            links.entry(id).or_insert_with(|| {
+                Link::open(&self.endpoint, &self.foreign, id, hello.peer_urls.clone())
+            });
         }
         links.get(&id).cloned().inspect(|link| link.handle_inbound_connection(&hello.peer_urls))
     }
@@ -88,9 +89,9 @@ impl Peers for Transport {
         });
         for member in members.iter().filter(|member| own_id != member.id) {
             let id = MemberId(member.id);
-            links
-                .entry(id)
-                .or_insert_with(|| Link::open(&self.endpoint, id, member.peer_urls.clone()));
+            links.entry(id).or_insert_with(|| {
+                Link::open(&self.endpoint, &self.foreign, id, member.peer_urls.clone())
+            });
         }
     }
 
@@ -108,7 +109,14 @@ impl Peers for Transport {
 
     fn send_snapshot(&self, to: MemberId, term: Term, source: Arc<dyn SnapshotSource>) {
         let urls = self.link(to).map(|link| link.urls.clone());
-        self.endpoint.runtime.spawn(snapshot::send(self.endpoint.clone(), to, urls, term, source));
+        self.endpoint.runtime.spawn(snapshot::send(
+            self.endpoint.clone(),
+            self.foreign.clone(),
+            to,
+            urls,
+            term,
+            source,
+        ));
     }
 
     fn connected_for(&self, id: MemberId) -> Option<Duration> {

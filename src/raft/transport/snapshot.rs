@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use chainfire_proto::internal::SnapshotChunk;
 use chainfire_proto::internal::peer_client::PeerClient;
+use futures_util::future::OptionFuture;
 use futures_util::{Stream, StreamExt};
 use prost::Message;
 use tokio::sync::mpsc;
@@ -14,6 +15,7 @@ use tonic::Status;
 use tracing::{info, warn};
 
 use super::endpoint::Endpoint;
+use super::link::Foreign;
 use crate::ids::{MemberId, Term};
 use crate::raft::inputs::Event;
 use crate::raft::state_machine::SnapshotSource;
@@ -22,18 +24,25 @@ use crate::{net, storage};
 /// The number of chunks that may wait between the disk's thread and the network's.
 const QUEUED_CHUNKS: usize = 4;
 /// A transfer that passes no chunk for this long is abandoned.
-const STALL_LIMIT: Duration = Duration::from_secs(60);
+pub const STALL_LIMIT: Duration = Duration::from_secs(60);
 
 /// Sends a snapshot, and reports the outcome to the driver. `urls` is `None` if `to` is not a member.
 pub async fn send(
     endpoint: Arc<Endpoint>,
+    foreign: Foreign,
     to: MemberId,
     urls: Option<Vec<String>>,
     term: Term,
     source: Arc<dyn SnapshotSource>,
 ) {
     let (index, metrics) = (source.position().index, endpoint.metrics_of(to));
-    let outcome = metrics.snapshots_sent.measure(stream(&endpoint, to, urls, term, source)).await;
+    let transfer = async {
+        match OptionFuture::from(foreign.as_ref().map(|it| it.send_snapshot(to, term))).await {
+            Some(Some(outcome)) => outcome,
+            _ => stream(&endpoint, to, urls, term, source).await,
+        }
+    };
+    let outcome = metrics.snapshots_sent.measure(transfer).await;
     match &outcome {
         Ok(()) => info!(peer = %to, index, "sent database snapshot"),
         Err(status) => {

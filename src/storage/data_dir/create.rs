@@ -189,7 +189,7 @@ impl DataDir {
         write(&self.member.join(IDENTITY), &envelope::seal(MAGIC, &header)).map(|()| filled)
     }
 
-    fn discard_attempt(&self) -> Result<()> {
+    pub(super) fn discard_attempt(&self) -> Result<()> {
         remove(&self.member.join(IDENTITY))?;
         for name in list(&self.wal)?.iter().filter(|name| wal::segment_sequence(name).is_some()) {
             remove(&self.wal.join(name))?;
@@ -225,11 +225,11 @@ fn check_writable(folder: &Path) -> Result<()> {
     access(folder, Access::WRITE_OK).map_err(io::Error::from).io_context("write to", folder)
 }
 
-fn create_dir(folder: PathBuf) -> Result<PathBuf> {
+pub(super) fn create_dir(folder: PathBuf) -> Result<PathBuf> {
     files::create_directory(&folder).io_context("create", &folder).map(|()| folder)
 }
 
-fn write(path: &Path, content: &[u8]) -> Result<()> {
+pub(super) fn write(path: &Path, content: &[u8]) -> Result<()> {
     files::write_atomically(path, content).io_context("write", path)
 }
 
@@ -239,15 +239,15 @@ fn move_into(path: &Path, folder: &Path) -> Result<()> {
     sync_parent(path)
 }
 
-fn remove(path: &Path) -> Result<()> {
+pub(super) fn remove(path: &Path) -> Result<()> {
     unless_missing(fs::remove_file(path)).io_context("remove", path)
 }
 
-fn sync_parent(path: &Path) -> Result<()> {
+pub(super) fn sync_parent(path: &Path) -> Result<()> {
     let folder = path.parent().unwrap_or(path);
     files::sync_directory(folder).io_context("sync", folder)
 }
 
-fn unless_missing(result: io::Result<()>) -> io::Result<()> {
+pub(super) fn unless_missing(result: io::Result<()>) -> io::Result<()> {
     result.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }

@@ -6,6 +6,7 @@
 
 mod create;
 mod footprint;
+mod rollback;
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -133,6 +134,11 @@ impl DataDir {
         if let Err(error) = files::create_directory(&self.etcd_snapshots()) {
             warn!(%error, folder = %self.etcd_snapshots().display(), "cannot create a folder");
         }
+    }
+
+    /// Returns the file that exists while the member's data is known to differ from etcd's.
+    pub fn divergence_marker(&self) -> PathBuf {
+        self.member.join("diverged")
     }
 
     pub fn log_folder(&self) -> &Path {

@@ -15,11 +15,36 @@ type Outcome = Result<(), Refusal>;
 
 /// Applies one auth command. Each method makes all of its checks before its first change.
 pub struct AuthWriter<'a> {
-    pub auth: &'a mut Auth,
-    pub batch: &'a mut Batch,
+    auth: &'a mut Auth,
+    batch: &'a mut Batch,
 }
 
-impl AuthWriter<'_> {
+impl<'a> AuthWriter<'a> {
+    pub fn new(auth: &'a mut Auth, batch: &'a mut Batch) -> Self {
+        Self { auth, batch }
+    }
+
+    /// Like [`Self::apply`], but follows etcd where the two differ. Returns the index by which etcd
+    /// names a token that this entry issues.
+    pub fn apply_as_etcd(mut self, change: Change, index: u64) -> Result<u64, Refusal> {
+        let last_applied = index - 1;
+        match change {
+            // The proposer checks the auth revision itself, afterwards.
+            Change::IssueToken(issue) => {
+                let issue = IssueToken { auth_revision: self.auth.revision(), ..issue };
+                self.issue_token(issue, last_applied)?;
+            }
+            // etcd compares a grant only with the first permission that begins at the same key.
+            Change::GrantPermission(grant) => self.grant_permission(&grant.name, grant.perm, 1)?,
+            change => self.apply(change, index)?,
+        }
+        Ok(last_applied)
+    }
+
+    pub fn revoke_all_tokens(&mut self) {
+        self.auth.tokens.remove_where(|_| true, self.batch);
+    }
+
     /// Applies the change in the log entry at `index`.
     pub fn apply(mut self, change: Change, index: u64) -> Outcome {
         match change {
@@ -32,7 +57,9 @@ impl AuthWriter<'_> {
             Change::RevokeRole(revoke) => self.revoke_role(&revoke.name, &revoke.role),
             Change::AddRole(name) => self.add_role(name),
             Change::DeleteRole(name) => self.delete_role(&name),
-            Change::GrantPermission(grant) => self.grant_permission(&grant.name, grant.perm),
+            Change::GrantPermission(grant) => {
+                self.grant_permission(&grant.name, grant.perm, usize::MAX)
+            }
             Change::RevokePermission(revoke) => {
                 self.revoke_permission(&revoke.role, (&revoke.key, &revoke.range_end))
             }
@@ -51,7 +78,7 @@ impl AuthWriter<'_> {
         if !std::mem::take(&mut self.auth.enabled) {
             return Ok(());
         }
-        self.auth.tokens.remove_where(|_| true, self.batch);
+        self.revoke_all_tokens();
         self.raise_revision()
     }
 
@@ -70,9 +97,11 @@ impl AuthWriter<'_> {
         self.raise_revision()
     }
 
-    fn set_password(&mut self, Password { user: name, hash }: Password) -> Outcome {
+    fn set_password(&mut self, password: Password) -> Outcome {
+        let Password { user: name, hash, is_malformed } = password;
         let mut user = self.auth.user(&name)?.clone();
         if !user.options.unwrap_or_default().no_password {
+            require(!is_malformed, Refusal::InvalidAuthChange)?;
             user.password = hash;
         }
         self.invalidate_tokens(&name);
@@ -114,15 +143,22 @@ impl AuthWriter<'_> {
         self.raise_revision()
     }
 
-    /// Grants a permission, which replaces any other for the same range.
-    fn grant_permission(&mut self, name: &str, permission: Option<Permission>) -> Outcome {
+    /// Grants a permission, which replaces one for the same range. It looks for that among the first
+    /// `max_compared` permissions that begin at the same key.
+    fn grant_permission(
+        &mut self,
+        name: &str,
+        permission: Option<Permission>,
+        max_compared: usize,
+    ) -> Outcome {
         let new = permission.ok_or(Refusal::PermissionNotGiven)?;
         let is_valid =
             !new.key.is_empty() && KeyRange::new(&new.key, &new.range_end).contains(&new.key);
         require(is_valid, Refusal::InvalidAuthChange)?;
         let mut role = self.auth.role(name)?.clone();
         let granted = &mut role.key_permission;
-        match granted.iter_mut().find(|old| bounds(old) == bounds(&new)) {
+        let mut compared = granted.iter_mut().filter(|old| old.key == new.key).take(max_compared);
+        match compared.find(|old| bounds(old) == bounds(&new)) {
             Some(old) => *old = new,
             None => granted.insert(granted.partition_point(|old| old.key <= new.key), new),
         }

@@ -59,7 +59,7 @@ fn log_in(store: &mut TestStore, user: &str) -> Result<u64, Refusal> {
 
 fn log_in_as_of(store: &mut TestStore, user: &str, auth_revision: u64) -> Result<u64, Refusal> {
     let token = Some(TokenRow { user: user.into(), ..Default::default() });
-    change(store, Change::IssueToken(IssueToken { token, auth_revision }))?;
+    change(store, Change::IssueToken(IssueToken { token, auth_revision, ..Default::default() }))?;
     Ok(store.view().applied.index)
 }
 
@@ -139,7 +139,7 @@ fn a_new_password_ends_tokens_and_logins_under_way() {
     let mut store = store_with_auth();
     let [of_ann, of_root] = ["ann", ROOT].map(|user| log_in(&mut store, user).unwrap());
     let before = store.view().auth.revision();
-    let password = Password { user: "ann".into(), hash: bytes("new") };
+    let password = Password { user: "ann".into(), hash: bytes("new"), is_malformed: false };
     change(&mut store, Change::SetPassword(password)).unwrap();
     assert!(store.view().auth.token(of_ann).is_none());
     assert!(store.view().auth.token(of_root).is_some());

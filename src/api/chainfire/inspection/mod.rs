@@ -3,6 +3,7 @@
 //! It works without a quorum, changes nothing, and never shows a value.
 
 mod activity;
+mod migration;
 mod problems;
 mod service;
 

@@ -77,6 +77,20 @@ fn of_member(member: &MemberState, has_leader: bool) -> Vec<Problem> {
         }];
     };
     let mut problems = Vec::new();
+    let migration = vitals.migration.clone().unwrap_or_default();
+    if !migration.obstacle.is_empty() {
+        let what = format!("Chainfire does not talk to {name}: {}", migration.obstacle);
+        problems.push(problem(
+            what,
+            "Run that member on the right release of etcd, or move it to Chainfire",
+        ));
+    }
+    if migration.has_diverged {
+        problems.push(problem(
+            format!("{name} has data that differs from etcd's, so it serves no clients"),
+            "Compare `etcdctl endpoint hashkv` among the etcd members. If one differs from the rest, replace it. If not, replace this member, and report the fault",
+        ));
+    }
     if vitals.disk_nearly_full {
         let free = HumanBytes(vitals.disk_free.unwrap_or(0));
         let advice = "Free space on it, or enlarge it. A member needs space for a second copy of its data, and stops when its disk is full";
@@ -104,7 +118,7 @@ fn of_member(member: &MemberState, has_leader: bool) -> Vec<Problem> {
     problems
 }
 
-fn label(member: &MemberState) -> String {
+pub fn label(member: &MemberState) -> String {
     if member.name.is_empty() { format!("{:x}", member.id) } else { member.name.clone() }
 }
 

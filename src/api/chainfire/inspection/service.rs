@@ -7,7 +7,7 @@ use chainfire_proto::v1::{
 };
 use futures_util::future::join_all;
 
-use super::{activity, problems};
+use super::{activity, migration, problems};
 use crate::api::auth::Authorizer;
 use crate::api::components::Components;
 use crate::api::context::RequestContext;
@@ -75,6 +75,7 @@ impl InspectionService {
                         && self.raft.is_connected_to(member.id.into()),
                 lag: vitals
                     .as_ref()
+                    .filter(|vitals| !vitals.migration.as_ref().is_some_and(|it| it.is_etcd))
                     .map_or(0, |vitals| committed.saturating_sub(vitals.applied_index)),
                 vitals,
                 alarms: own_alarms.map(|raised| raised.alarm().as_str_name().into()).collect(),
@@ -84,6 +85,7 @@ impl InspectionService {
         let problems = problems::find(leader, &members, &alarms);
         Ok(Response::new(OverviewResponse {
             header: self.member.current_header(),
+            next_step: migration::next_step(leader, &members, !problems.is_empty()),
             leader,
             members,
             problems,
