@@ -24,6 +24,9 @@ type Ledger struct {
 	mu    sync.Mutex
 	sent  int
 	acked map[string]int64 // The revision that each key was acknowledged at.
+
+	lastAck      time.Time
+	longestPause time.Duration
 }
 
 // NewLedger returns an empty ledger.
@@ -64,7 +67,18 @@ func (l *Ledger) writeOne(ctx context.Context, m *Member) {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.acked[key] = resp.Header.Revision
+		if !l.lastAck.IsZero() {
+			l.longestPause = max(l.longestPause, time.Since(l.lastAck))
+		}
+		l.lastAck = time.Now()
 	}
+}
+
+// LongestPause is the longest time between two acknowledgements, by any members.
+func (l *Ledger) LongestPause() time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.longestPause
 }
 
 func valueOf(key string) string { return strings.Repeat(key, 8) }

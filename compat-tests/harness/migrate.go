@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -38,10 +39,21 @@ func (b Binary) Run(args ...string) (string, error) {
 // RunsChainfire reports whether the member's next start is of the server under test.
 func (m *Member) RunsChainfire() bool { return m.Binary == Server(m.t) }
 
+var panicLine = regexp.MustCompile(`(?m)^panic: .*|.*"level":"d?panic".*|.*panicked at.*`)
+
+// WantNoPanic fails the test if the member's latest process has panicked.
+func (m *Member) WantNoPanic() {
+	m.t.Helper()
+	if line := panicLine.FindString(m.Output()); line != "" {
+		m.t.Fatalf("%s (%s) has panicked: %s", m.Name, m.Binary, line)
+	}
+}
+
 // Swap stops an etcd member, unless it has stopped, and starts Chainfire with its flags.
 func (m *Member) Swap() {
 	m.t.Helper()
 	m.Stop()
+	m.WantNoPanic()
 	m.Binary = Server(m.t)
 	m.Start()
 }
@@ -50,6 +62,7 @@ func (m *Member) Swap() {
 func (m *Member) RollBack(etcd Binary) {
 	m.t.Helper()
 	m.Stop()
+	m.WantNoPanic()
 	Check(m.t, ErrorOf(Server(m.t).Run(m.RollbackArgs()...)))
 	m.Binary = etcd
 	m.Start()
@@ -96,4 +109,15 @@ func (c *Cluster) MakeLeader(target *Member) {
 		_, err := leader.MoveLeader(ctx, &pb.MoveLeaderRequest{TargetID: target.ID})
 		return fmt.Errorf("%s led, and its transfer returned %v", leader.Name, err)
 	})
+}
+
+// Join starts a Chainfire member that adds itself to the cluster, through via. It does not
+// support TLS.
+func (c *Cluster) Join(via *Member, flags ...string) *Member {
+	c.t.Helper()
+	m := c.newMember()
+	m.Binary, m.flags = Server(c.t), slices.Concat(c.flags, flags, []string{"--join=" + via.ClientURL()})
+	m.Start()
+	c.Members = append(c.Members, m)
+	return m
 }
