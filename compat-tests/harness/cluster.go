@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -206,7 +207,8 @@ func (c *Cluster) AwaitEqualHashes() {
 			if err != nil {
 				return fmt.Errorf("%s: %w", m.Name, err)
 			}
-			hashes = append(hashes, fmt.Sprintf("%08x over revisions %d to %d", h.Hash, h.CompactRevision, h.HashRevision))
+			// etcd 3.5 gives the revision only in the header.
+			hashes = append(hashes, fmt.Sprintf("%08x over revisions %d to %d", h.Hash, h.CompactRevision, cmp.Or(h.HashRevision, h.Header.Revision)))
 		}
 		if slices.Min(hashes) != slices.Max(hashes) {
 			return fmt.Errorf("the members have %q", hashes)
