@@ -53,8 +53,11 @@ impl<T: Default> Ranges<T> {
         self.values.get(&id)
     }
 
+    /// Yields the values from the oldest range on, so that the order is the same in every process.
     pub fn values(&self) -> impl Iterator<Item = &T> {
-        self.values.values()
+        let mut values = Vec::from_iter(&self.values);
+        values.sort_unstable_by_key(|(id, _)| **id);
+        values.into_iter().map(|(_, value)| value)
     }
 
     /// Changes a range's value, which starts as the default. The range is removed unless `change`
