@@ -42,6 +42,10 @@ pub fn encode(command: Command, view: &View, settings: EtcdSettings) -> Result<E
     if puts_reserved_key(&kind) {
         return Err(if internal { Refusal::NotUntilFinalized } else { Refusal::ReservedKey });
     }
+    // Chainfire would refuse this when it applies it, but an etcd learner would panic.
+    if matches!(kind, Kind::RemoveMember(id) if view.members.ids_by_role().0 == [id]) {
+        return Err(Refusal::NotEnoughStartedMembers);
+    }
     let (kind, data) = match member_change(&kind)? {
         Some(change) => (ENTRY_CONF_CHANGE, EtcdMemberChange { id, ..change }.encode_to_vec()),
         None => {

@@ -150,6 +150,18 @@ fn what_etcd_lacks_or_would_panic_on_is_not_encoded() {
 }
 
 #[test]
+fn the_removal_of_the_last_voter_is_not_encoded() {
+    let mut mixed = Mixed::new(7);
+    for id in [1, 2] {
+        let member = Some(Member { id, learner: id == 2, ..Default::default() });
+        mixed.propose(Kind::AddMember(AddMember { member, max_learners: 1 })).unwrap();
+    }
+    let [of_voter, of_learner] = [1, 2].map(|id| mixed.encode(Kind::RemoveMember(id), None));
+    assert_eq!(of_voter, Err(Refusal::NotEnoughStartedMembers));
+    assert!(of_learner.is_ok());
+}
+
+#[test]
 fn a_permission_that_etcd_does_not_check_when_applying_is_checked_before() {
     let mixed = Mixed::with_auth(7);
     for kind in [Kind::Compact(1), grant(1, 10)] {
