@@ -97,14 +97,14 @@ impl Machine {
             Some(Kind::Wrapped(wrapped)) => {
                 let unsupported = || Error::UnsupportedEtcdEntry(entry.index);
                 let command = mixed::command_to_apply(&mut self.view, wrapped);
-                match self.execute(command.ok_or_else(unsupported)?, wants_response, true) {
+                match self.execute(command.ok_or_else(unsupported)?, wants_response) {
                     Err(Error::UnknownCommand(_)) => Err(unsupported()),
                     outcome => outcome,
                 }
             }
             Some(_) => {
                 self.view.mixed = None;
-                self.execute(command, wants_response, false)
+                self.execute(command, wants_response)
             }
             None => Err(Error::UnknownCommand(entry.index)),
         }
@@ -115,7 +115,6 @@ impl Machine {
         &mut self,
         Command { kind, caller, internal, .. }: Command,
         wants_response: bool,
-        is_from_etcd: bool,
     ) -> Result<Output> {
         let index = self.view.applied.index;
         self.last_operation = kind.as_ref().map(operation_name);
@@ -157,7 +156,8 @@ impl Machine {
             Kind::Auth(command) => {
                 let change = command.change.ok_or(Error::UnknownCommand(index))?;
                 let writer = AuthWriter::new(Arc::make_mut(&mut self.view.auth), &mut self.batch);
-                let index = match is_from_etcd {
+                // Chainfire's rules refuse a login in etcd's encoding, whose secret is in the log.
+                let index = match self.view.mixed.is_some() {
                     true => writer.apply_as_etcd(change, index),
                     false => writer.apply(change, index).map(|()| index),
                 };

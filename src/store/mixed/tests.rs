@@ -284,3 +284,15 @@ fn request_ids_keep_their_members_prefix() {
     assert_eq!(id >> 48, 0xabcd);
     assert!(is_request_of(member, id) && !is_request_of(other, id));
 }
+
+#[test]
+fn a_login_that_is_applied_after_finalizing_issues_no_token() {
+    let mut mixed = Mixed::with_auth(7);
+    let token = Some(TokenRow { user: "root".into(), ..Default::default() });
+    let issue = IssueToken { token, auth_revision: 0, secret: "secret".into() };
+    let late = mixed.encode(auth(Change::IssueToken(issue)), None).unwrap();
+    let prepared = mixed.step(Step::Prepare(true));
+    let committed = mixed.step(Step::Commit(prepared));
+    assert!(matches!(mixed.apply(late), Err(Error::Refused(Refusal::OldAuthRevision))));
+    assert!(mixed.store.view().auth.token(committed).is_none());
+}
