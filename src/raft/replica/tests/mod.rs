@@ -1,5 +1,6 @@
 //! Replicas, logs and state machines wired together by hand, one message at a time.
 
+mod beside_etcd;
 mod flow;
 mod hazards;
 mod malformed;
@@ -219,6 +220,15 @@ impl Cluster {
     }
 
     fn propose(&mut self, origin: u64, kind: CommandKind) -> Response {
+        self.propose_with(origin, kind, Waiter::Applied)
+    }
+
+    fn propose_with(
+        &mut self,
+        origin: u64,
+        kind: CommandKind,
+        waiter: impl FnOnce(ResultSender<ApplyResult>) -> Waiter<ApplyResult>,
+    ) -> Response {
         self.requests += 1;
         let (request, changes_members) = (self.requests, is_conf_change(&kind));
         let command = Command { origin, request, kind: Some(kind), ..Default::default() };
@@ -231,7 +241,7 @@ impl Cluster {
         self.node(origin).replica.propose(Proposal {
             request_id: request,
             entry,
-            waiter: Waiter::Applied(responder),
+            waiter: waiter(responder),
         });
         response
     }
