@@ -154,7 +154,8 @@ impl<S: StateMachine> Group<S> {
         is_done(self.leadership().leader)
     }
 
-    /// While this is set, the member votes but never campaigns, and transfers any leadership.
+    /// While this is set, the member votes, transfers any leadership, and campaigns only after the
+    /// others have failed to elect a leader.
     pub fn set_declines_leadership(&self, declines: bool) {
         self.status.declines_leadership.store(declines, Ordering::Relaxed);
     }

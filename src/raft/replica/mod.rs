@@ -83,7 +83,8 @@ pub struct Replica<S: StateMachine> {
     members: Arc<Members>,
     /// While this is set, the member neither campaigns nor votes, except in a leadership transfer.
     pub is_bound_by_leader_lease: bool,
-    /// While this is set, the member votes but never campaigns, and transfers any leadership.
+    /// While this is set, the member votes, transfers any leadership, and campaigns only after the
+    /// others have failed to elect a leader.
     pub declines_leadership: bool,
     /// The requests of [`Self::wait_until_on_all_voters`] that have had no response.
     replication_waiters: Vec<(LogIndex, oneshot::Sender<bool>)>,
@@ -270,7 +271,10 @@ impl<S: StateMachine> Replica<S> {
             self.ask_voters_to_confirm_removal();
         }
         if self.declines_leadership && !self.is_leader() && !self.is_single_voter() {
-            election::tick_without_campaigning(&mut self.node.raft);
+            let is_due = self.election_timer.tick_while_declining(&mut self.node.raft);
+            if is_due && self.node.raft.promotable() && self.may_campaign() {
+                let _ = self.node.campaign();
+            }
         } else if self.is_leader() || self.may_campaign() {
             self.election_timer.set(
                 &mut self.node.raft,

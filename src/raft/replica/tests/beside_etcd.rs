@@ -142,3 +142,15 @@ fn a_response_to_a_read_has_the_context_of_its_request() {
     let (_, to, response) = &cluster.network[0];
     assert_eq!((*to, response.index, &response.context), (2, 2, &context));
 }
+
+/// No other member can win an election, since this one's log is the longest.
+#[test]
+fn a_member_that_declines_leadership_leads_for_a_moment_if_no_other_can() {
+    let mut cluster = Cluster::led_by_one(3);
+    cluster.node(2).replica.declines_leadership = true;
+    let _written = cluster.propose(1, put("a", "1"));
+    cluster.settle_without(3);
+    (0..60).for_each(|_| cluster.tick_all(1));
+    assert!(cluster.node(3).replica.is_leader());
+    assert_eq!(revision_after_one_more_put(&mut cluster), Some(3));
+}
