@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use chainfire_proto::internal::{Identity, Position};
+use chainfire_proto::internal::{Identity, MixedState, Position};
 use crossbeam_channel::Receiver;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tracing::info;
@@ -14,7 +14,8 @@ use super::backend::state_files;
 use super::executor::{self, Process};
 use super::network::Endpoint;
 use super::world::{count, world};
-use super::{clock, random};
+use super::{clock, migration, random};
+use crate::etcd::mixed::finalize;
 use crate::halt::{Cause, Halt};
 use crate::node::recover::Inspected;
 use crate::raft::log_reader::LogReader;
@@ -45,6 +46,8 @@ pub struct Host {
     pub stop_cause: RefCell<Option<Cause>>,
     /// The greatest index that its log has held durably.
     pub logged: Cell<u64>,
+    /// Whether it has been [rolled back](migration), and so stands in for an etcd member.
+    pub is_etcd: Cell<bool>,
     log_disk: MemoryDisk,
     folder: RefCell<Memory>,
     state: RefCell<State>,
@@ -76,12 +79,15 @@ pub struct Running {
 
 impl Host {
     /// Makes a host with a new member's data.
-    pub fn new(id: u64, members: &Members, start: Position) -> Rc<Self> {
+    pub fn new(id: u64, members: &Members, start: Position, mixed: Option<MixedState>) -> Rc<Self> {
         let injector = FaultInjector::default();
         let (log_disk, folder) = (MemoryDisk::with_faults(&injector), Memory::default());
         Wal::create(&log_disk, identity(id), Log::at(start), random::number()).unwrap();
         let mut first = state_files(&folder, &injector).scratch("first").unwrap();
         first.engine().commit(&first_batch(members, start)).unwrap();
+        if let Some(state) = mixed {
+            store::mixed::mark_as_mixed(first.engine(), state).unwrap();
+        }
         first.into_live().unwrap();
         Rc::new(Self {
             id,
@@ -92,6 +98,7 @@ impl Host {
             clock_offset: Cell::new(Duration::from_secs(1_000_000)),
             stop_cause: RefCell::default(),
             logged: Cell::default(),
+            is_etcd: Cell::new(false),
             log_disk,
             folder: RefCell::new(folder),
             state: RefCell::new(State::Off),
@@ -167,8 +174,7 @@ impl Host {
         if self.running().is_some() || self.has_left() {
             return;
         }
-        let files = state_files(&self.folder.borrow(), &self.injector);
-        match self.recover(files) {
+        match self.recover() {
             Ok(recovered) => self.launch(recovered),
             Err(error) => {
                 assert!(self.injector.has_failed(), "recovery: member {}: {error}", self.id);
@@ -178,16 +184,22 @@ impl Host {
         }
     }
 
-    fn recover(&self, files: StateFiles) -> storage::Result<Recovered> {
+    /// Reads the data of a member that is not running.
+    pub fn inspect(&self) -> storage::Result<Inspected> {
         let (world, identity) = (world(), identity(self.id));
-        let inspected = Inspected::read(files, world.config.value_cache_bytes, |applied| {
+        let files = state_files(&self.folder.borrow(), &self.injector);
+        Inspected::read(files, world.config.value_cache_bytes, |applied| {
             let spare = world.config.snapshot_catchup_entries;
             Replay::read(Box::new(self.log_disk.clone()), identity, applied, spare)
-        })?;
+        })
+    }
+
+    fn recover(&self) -> storage::Result<Recovered> {
+        let inspected = self.inspect()?;
         if inspected.snapshot.is_some() {
             count("installs finished by recovery");
         }
-        inspected.resume(identity, world.log, Footprint::default())
+        inspected.resume(identity(self.id), world().log, Footprint::default())
     }
 
     fn launch(self: &Rc<Self>, recovered: Recovered) {
@@ -228,6 +240,9 @@ impl Host {
         self.thread(async |host, running| host.apply(running, applier).await);
         self.thread(async |host, running| host.flush(running, flusher).await);
         self.thread(async |host, running| host.serve(running).await);
+        if running.server.store.is_mixed() && !self.is_etcd.get() {
+            self.call(async |running| finalize::run(&running.server, || false).await);
+        }
         let host = self.clone();
         self.call(async move |running| host.await_halt(running).await);
     }
@@ -263,6 +278,11 @@ impl Host {
                     None
                 }
             });
+            for job in &group {
+                if let log_writer::Job::Append { record, .. } = job {
+                    migration::disturb_steps(self.id, &record.entries);
+                }
+            }
             let (highest, mut durable) = (indexes.fold(self.logged.get(), u64::max), None);
             let outcome = writer.write_batch(group.into_iter(), |number| durable = Some(number));
             if let Some(number) = durable {

@@ -4,7 +4,7 @@
 //! lease and membership logic, and the watch hub. Only its threads, sockets and files are replaced.
 //! [`workload`] and [`watchers`] use the cluster while [`faults`] and [`operator`] disturb it, and
 //! the [`oracle`] checks everything that a member applies or returns. A failed check panics with
-//! its own name.
+//! its own name. Some runs begin in the mixed mode, and end with a [`migration`] from etcd.
 //!
 //! `docs/internals/reliability.md` says how to run many seeds, and how to replay one.
 
@@ -13,6 +13,8 @@ pub mod clock;
 mod executor;
 mod faults;
 mod host;
+mod migration;
+mod mode;
 mod model;
 mod network;
 mod numbers;

@@ -9,7 +9,7 @@ use chainfire_proto::internal::peer_message::Kind;
 use chainfire_proto::internal::{
     HashRequest, HashResponse, LeaderRequest, LeaderResponse, PeerMessage,
 };
-use chainfire_proto::v1::Vitals;
+use chainfire_proto::v1::{MigrationStatus, Vitals};
 use tokio::sync::oneshot;
 use tracing::debug;
 
@@ -98,6 +98,9 @@ impl Peers for Endpoint {
     fn set_members(&self, _: &Members) {}
 
     fn send(&self, MemberId(to): MemberId, message: PeerMessage) -> bool {
+        if message.kind() == Kind::Append {
+            world().oracle.borrow_mut().leaders.insert(message.term, MemberId(self.0));
+        }
         let duplication = world().network.borrow().fault_rates.duplication;
         if message.kind() != Kind::Propose && percent(duplication) {
             count("messages repeated");
@@ -181,9 +184,16 @@ impl PeerRequests for Endpoint {
         None
     }
 
-    /// Nothing in a run asks for a member's status.
-    async fn status(&self, _: MemberId) -> Option<Vitals> {
-        None
+    async fn status(&self, to: MemberId) -> Option<Vitals> {
+        self.connected_for(to)?;
+        let status = call(self.0, to.0, async move |member: &Running| {
+            let of_etcd = Some(MigrationStatus { is_etcd: true, ..Default::default() });
+            Some(match world().host(to.0)?.is_etcd.get() {
+                true => Vitals { migration: of_etcd, ..Default::default() },
+                false => member.server.status.own(),
+            })
+        });
+        status.await.ok()
     }
 }
 

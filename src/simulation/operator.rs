@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use chainfire_proto::internal::{Member, Position};
+use chainfire_proto::internal::{Member, MixedState, Position};
 use tracing::info;
 
 use super::clock::{sleep, timeout};
@@ -53,11 +53,21 @@ pub async fn provision() {
         sleep(millis(100..700)).await;
         let members = world.oracle.borrow().members();
         for id in members.iter().map(|member| member.id).filter(|&id| world.host(id).is_none()) {
-            let host = Host::new(id, &members, Position::default());
+            let Some(mixed) = described_mode() else { break };
+            let host = Host::new(id, &members, Position::default(), mixed);
             world.hosts.borrow_mut().insert(id, host.clone());
             host.start();
         }
     }
+}
+
+/// Returns the mode that some member describes to a new one, or `None` if no member can.
+fn described_mode() -> Option<Option<MixedState>> {
+    if world().mixed.is_none() {
+        return Some(None);
+    }
+    let peer = random::any(world().hosts().iter().filter_map(|host| host.running()))?;
+    Some(peer.server.store.view().mixed.map(|state| MixedState { prepared_index: 0, ..state }))
 }
 
 async fn change_members(server: &Server, new_id: u64) -> Option<&'static str> {

@@ -11,21 +11,27 @@ use std::time::Duration;
 
 use chainfire_proto::etcdserverpb::RangeRequest;
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{Caller, Command, Entry, Position};
+use chainfire_proto::internal::{Caller, Command, Entry, EtcdRequestHead, MixedState, Position};
 use chainfire_proto::mvccpb::{Event, KeyValue};
 use prost::Message;
 use tracing::debug;
 
 use super::clock;
+use super::mode::Mode;
 use super::model::{self, KeysOrRefusal, State, Step};
 use super::world::{INITIAL_POSITION, count};
+use crate::ids::MemberId;
 use crate::server::{Applied, Error};
 use crate::store;
+use crate::store::mixed::{is_request_of, unwrap_command};
 use crate::store::{KvHash, Members, ReadMode, Refusal, View};
 
 pub struct Oracle {
     /// A member that has lost its data, and so is right to stop.
     pub wiped: Option<u64>,
+    pub mode: Mode,
+    /// The leader of each term in which one has sent an append.
+    pub leaders: BTreeMap<u64, MemberId>,
     /// The entries, in order of index.
     log: Vec<Record>,
     events: Vec<Event>,
@@ -74,11 +80,13 @@ impl RequestId {
 }
 
 impl Oracle {
-    pub fn new(initial_members: Members) -> Self {
+    pub fn new(initial_members: Members, mixed: Option<MixedState>) -> Self {
         let blank =
             |_| Record { entry: Entry::default(), after: State::default(), response: Ok(vec![]) };
         Self {
             wiped: None,
+            mode: Mode::new(mixed),
+            leaders: BTreeMap::new(),
             log: (0..=INITIAL_POSITION.index).map(blank).collect(),
             events: Vec::new(),
             writes: BTreeMap::new(),
@@ -122,9 +130,13 @@ impl Oracle {
         if term > previous.entry.term {
             count("leaders");
         }
-        let Command { caller, kind, .. } = Command::decode(entry.command.clone()).unwrap();
-        debug!(index, term, ?kind, "committed");
-        if let Some(Caller { auth_revision: request_id, .. }) = caller {
+        let command = Command::decode(entry.command.clone()).unwrap();
+        let (id, client_request) = (command.request, client_request_in(&command));
+        let is_wrapped = matches!(command.kind, Some(Kind::Wrapped(_)));
+        let kind = unwrap_command(command).unwrap().kind;
+        debug!(index, term, is_wrapped, ?kind, "committed");
+        self.mode.committed(entry, is_wrapped, kind.as_ref(), &self.members.1);
+        if let Some(request_id) = client_request {
             assert!(!self.refused.contains(&request_id), "at most once: entry {index} was refused");
             if let Some(first) = self.writes.insert(request_id, index) {
                 panic!("at most once: entry {index} repeats entry {first}");
@@ -135,6 +147,16 @@ impl Oracle {
             match kind {
                 Kind::GrantLease(ref grant) if !after.leases.contains_key(&grant.id) => {
                     self.leases.insert(index, Lease { id: grant.id, ..Lease::default() });
+                }
+                // A deposed leader has missed the renewals that its successor has granted.
+                Kind::RevokeLease(_) if client_request.is_none() => {
+                    count("expiries by revocation");
+                    let is_by_leader =
+                        self.leaders.get(&term).is_none_or(|&it| is_request_of(it, id));
+                    assert!(
+                        is_by_leader,
+                        "leases: the expiry in entry {index} is not its leader's"
+                    );
                 }
                 Kind::RevokeLease(id) if after.leases.contains_key(&id) => {
                     self.leases.entry(after.leases[&id]).or_default().was_revoked = true;
@@ -157,6 +179,7 @@ impl Oracle {
     /// Checks a view that a member has published.
     pub fn check_published(&mut self, member: u64, view: &View) {
         let index = view.applied.index;
+        self.mode.check_published(member, view);
         for (&granted_at, lease) in self.leases.range_mut(..=index) {
             if lease.ended.is_none()
                 && view.leases.get(lease.id).is_none_or(|row| row.granted_at != granted_at)
@@ -283,6 +306,16 @@ impl Lease {
             );
         }
     }
+}
+
+/// Returns the number that [`RequestId::caller`] gave a command, unless it is the server's own.
+fn client_request_in(command: &Command) -> Option<u64> {
+    let Some(Kind::Wrapped(wrapped)) = &command.kind else {
+        return command.caller.as_ref().map(|caller| caller.auth_revision);
+    };
+    let head =
+        EtcdRequestHead::decode(wrapped.data.clone()).ok().filter(|_| !wrapped.is_conf_change);
+    head?.header.filter(|header| header.user.is_empty()).map(|header| header.auth_revision)
 }
 
 fn read(view: &View, revision: i64) -> Result<Vec<KeyValue>, Refusal> {

@@ -10,11 +10,17 @@ use super::executor::spawn;
 use super::host::Host;
 use super::watchers::Watchers;
 use super::world::{self, Outcome, Setup, eventually, world};
-use super::{faults, numbers, operator, random, workload};
+use super::{faults, migration, numbers, operator, random, workload};
 use crate::services::tso::Sequence;
 
+/// Every fourth seed begins in the mixed mode.
 pub fn run(seed: u64) -> Outcome {
-    world::run(seed, Setup::random, async || {
+    let is_mixed = seed % 4 == 3;
+    let setup = || match is_mixed {
+        true => Setup::random().beside_etcd(random::percent(85)),
+        false => Setup::random(),
+    };
+    world::run(seed, setup, async move || {
         let watchers = Watchers::new();
         spawn(watchers.clone().watch());
         spawn(workload::make_requests());
@@ -26,6 +32,10 @@ pub fn run(seed: u64) -> Outcome {
         spawn(operator::set_leader_lease());
         spawn(operator::provision());
         spawn(faults::cause_faults());
+        if is_mixed {
+            spawn(migration::request_finalizing());
+            spawn(migration::roll_members_back());
+        }
         sleep(random::millis(6000..14_000)).await;
 
         tracing::info!("calm");
@@ -35,6 +45,10 @@ pub fn run(seed: u64) -> Outcome {
             world().oracle.borrow().latest().leases.is_empty()
         })
         .await;
+        if is_mixed {
+            migration::complete().await;
+            eventually("every member takes a native write", every_member_writes).await;
+        }
         eventually("the watchers have caught up", async || {
             watchers.have_seen(world().oracle.borrow().latest().revision)
         })

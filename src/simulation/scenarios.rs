@@ -203,7 +203,7 @@ fn a_wiped_member_stops_and_names_the_command_that_replaces_it() {
     scenario(5, three, async |leader, followers| {
         let (world, id) = (world(), followers[0].id);
         followers[0].kill();
-        let wiped = Host::new(id, &world.oracle.borrow().members(), INITIAL_POSITION);
+        let wiped = Host::new(id, &world.oracle.borrow().members(), INITIAL_POSITION, None);
         world.oracle.borrow_mut().wiped = Some(id);
         world.hosts.borrow_mut().insert(id, wiped.clone());
         wiped.start();

@@ -15,11 +15,13 @@ const MAX_FAILURES: usize = 10;
 
 /// The events that the usual number of seeds must produce. If one is missing, the faults no longer
 /// reach that part of the code.
-const REQUIRED_EVENTS: [&str; 44] = [
+const REQUIRED_EVENTS: [&str; 52] = [
+    "aborts of finalizing",
     "batches of numbers",
     "blackouts",
     "clocks set back",
     "defragments",
+    "expiries by revocation",
     "failed recoveries",
     "failed writes",
     "false signs of a leader's death heeded",
@@ -41,6 +43,7 @@ const REQUIRED_EVENTS: [&str; 44] = [
     "messages lost",
     "messages overtaken",
     "messages repeated",
+    "migrations finalized",
     "one-way partitions",
     "pauses",
     "power cuts",
@@ -49,14 +52,19 @@ const REQUIRED_EVENTS: [&str; 44] = [
     "reads of watch history",
     "reads refused as stale",
     "reads under a leader lease",
+    "rollbacks",
+    "rollbacks refused",
     "snapshots failed",
     "snapshots installed",
     "snapshots installed during a defragment",
     "snapshots offered during another",
     "stale lease reviews",
+    "stops at a step of the migration",
     "torn writes",
+    "void commits of finalizing",
     "waits of the applier",
     "watchers compacted",
+    "wrapped entries after finalizing",
     "writes of unknown fate",
     "writes on all voters",
     "writes short of all voters",

@@ -156,7 +156,8 @@ fn recent_revision() -> i64 {
     (world().oracle.borrow().latest().revision + 1 - within(0..12) as i64).max(1)
 }
 
-/// Holds one lease after another. An id is used again once it is known to be free.
+/// Holds one lease after another. An id is used again once it is known to be free, except beside
+/// etcd, where a late revocation of the earlier lease would end the new one.
 pub async fn hold_leases(mut id: i64) {
     let world = world();
     while !world.faults_ended.get() {
@@ -170,7 +171,7 @@ pub async fn hold_leases(mut id: i64) {
             drop(write(&host, Kind::Put(put(within(0..6), id))));
             is_free = hold(id, granted_at, ttl).await;
         }
-        id += i64::from(!is_free);
+        id += i64::from(!is_free || world.mixed.is_some());
     }
 }
 

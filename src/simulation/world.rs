@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chainfire_proto::internal::{Member, Membership, Position};
+use chainfire_proto::internal::{Member, Membership, MixedState, Position};
 
 use super::host::Host;
 use super::network::Network;
@@ -34,12 +34,16 @@ pub struct Setup {
     pub config: Config,
     pub limits: Limits,
     pub log: wal::Options,
+    /// Present if the cluster begins in the mixed mode.
+    pub mixed: Option<MixedState>,
 }
 
 pub struct World {
     pub config: Arc<Config>,
     pub limits: Limits,
     pub log: wal::Options,
+    /// Present if the cluster began in the mixed mode.
+    pub mixed: Option<MixedState>,
     pub metrics: Arc<Metrics>,
     pub hosts: RefCell<BTreeMap<u64, Rc<Host>>>,
     pub network: RefCell<Network>,
@@ -64,20 +68,22 @@ pub fn run(
 ) -> Outcome {
     random::seed(seed);
     EVENT_COUNTS.take();
-    let Setup { initial_members, config, limits, log } = setup();
-    tracing::info!(initial_members, ?limits, pre_vote = config.pre_vote, ?config.election_timeout, "setup");
+    let Setup { initial_members, config, limits, log, mixed } = setup();
+    tracing::info!(initial_members, ?limits, pre_vote = config.pre_vote, ?config.election_timeout, ?mixed, "setup");
     let members = (1..=initial_members).map(|id| Member { id, ..Default::default() }).collect();
     let members = Members::from(Membership { members, removed: Vec::new() });
-    let hosts =
-        (1..=initial_members).map(|id| (id, Host::new(id, &members, INITIAL_POSITION))).collect();
+    let hosts = (1..=initial_members)
+        .map(|id| (id, Host::new(id, &members, INITIAL_POSITION, mixed)))
+        .collect();
     WORLD.set(Some(Rc::new(World {
         config: Arc::new(config),
         limits,
         log,
+        mixed,
         metrics: Arc::new(Metrics::new()),
         hosts: RefCell::new(hosts),
         network: RefCell::default(),
-        oracle: RefCell::new(Oracle::new(members)),
+        oracle: RefCell::new(Oracle::new(members, mixed)),
         faults_ended: Cell::new(false),
     })));
     let _end = End;
@@ -165,7 +171,7 @@ impl Setup {
             ..Config::default()
         };
         let log = wal::Options { segment_bytes: 32 << 10, segments_to_keep: 5 };
-        Self { initial_members, config, limits: Limits::DEFAULT, log }
+        Self { initial_members, config, limits: Limits::DEFAULT, log, mixed: None }
     }
 
     /// Settings so small that a few hundred writes reach every limit.
@@ -207,6 +213,12 @@ impl Setup {
             segment_bytes: pick(&[4, 16]) << 10,
             segments_to_keep: pick(&[1, 1, 3]),
         };
-        Self { initial_members, config, limits, log }
+        Self { initial_members, config, limits, log, mixed: None }
+    }
+
+    /// Makes the cluster begin in the mixed mode. Unless it has met etcd, it finalizes by itself.
+    pub fn beside_etcd(self, has_met_etcd: bool) -> Self {
+        let etcd_minor = random::pick(&[5, 6, 7]);
+        Self { mixed: Some(MixedState { etcd_minor, has_met_etcd, prepared_index: 0 }), ..self }
     }
 }
