@@ -4,15 +4,16 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use chainfire_proto::internal::command::Kind;
+use chainfire_proto::internal::migration_step::Kind as Step;
 
 use super::clock::{self, sleep, timeout};
-use super::executor;
 use super::host::Host;
 use super::network::Cut;
 use super::random::{millis, pick, within};
 use super::random_run::every_member_writes;
 use super::workload::{any_put, large_put, read, write};
 use super::world::{self, INITIAL_POSITION, Setup, counted, eventually, world};
+use super::{executor, migration};
 use crate::halt::Cause;
 use crate::raft;
 use crate::server::{Command, Error, Limits};
@@ -311,4 +312,34 @@ fn writes_are_refused_for_a_backlog_of_the_applier_and_not_for_a_burst() {
         assert_eq!(announced.await, Ok(Ok(())));
         eventually("it takes writes again", every_member_writes).await;
     });
+}
+
+/// The coordinator stops just after its `prepare`, which a member that has become etcd skips.
+#[test]
+fn an_abandoned_attempt_to_finalize_is_aborted_even_under_an_etcd_leader() {
+    scenario(
+        3,
+        || three().beside_etcd(true),
+        async |leader, followers| {
+            world().faults_ended.set(true);
+            let etcd = &followers[0];
+            etcd.kill();
+            assert!(migration::roll_back(etcd));
+            etcd.start();
+            eventually("it is back", every_member_writes).await;
+            let server = leader.running().unwrap().server.clone();
+            server.membership.move_leader(etcd.id.into()).await.unwrap();
+            assert!(!migration::finalize_through(&leader).await);
+            server.proposer.propose(Command::migration_step(Step::Prepare(true))).await.unwrap();
+            leader.kill();
+            assert!(!migration::roll_back(&leader));
+
+            leader.start();
+            let is_aborted = async || world().oracle.borrow().mode.prepared_index().is_none();
+            eventually("the attempt is aborted", is_aborted).await;
+            sleep(SECOND).await;
+            leader.kill();
+            assert!(migration::roll_back(&leader));
+        },
+    );
 }

@@ -16,8 +16,9 @@ use crate::store::View;
 use crate::{clock, version};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// The leader aborts an attempt that has lasted this many request timeouts. Its coordinator has
-/// stopped, and no member can be rolled back until it ends.
+/// A member aborts an attempt that has lasted this many request timeouts. Its coordinator has
+/// stopped, and no member can be rolled back until it ends. This is not left to the leader, which
+/// may be etcd.
 const ABANDONED_AFTER_TIMEOUTS: u32 = 4;
 /// Two coordinators void each other's attempts, so each makes a few.
 const ATTEMPTS: usize = 3;
@@ -65,7 +66,8 @@ pub async fn finalize(server: &Server) -> Result<(), Error> {
     if server.store.is_mixed() {
         return Err(Error::Interrupted);
     }
-    let confirmed = wait_for_each(server, |name, _| Err(Error::IsBehind(name.into()))).await;
+    let is_still_mixed = |name: &str, _: &MigrationStatus| Err(Error::IsBehind(name.into()));
+    let confirmed = wait_for_each(server, is_still_mixed).await;
     confirmed.map_err(|error| match error {
         Error::IsBehind(name) | Error::NoResponse(name) => Error::Unconfirmed(name),
         error => error,
@@ -90,7 +92,7 @@ pub async fn run(server: &Server, has_met_etcd: impl Fn() -> bool) {
         }
         let timeout = ABANDONED_AFTER_TIMEOUTS * server.proposer.timeout();
         let is_abandoned = prepared_index != 0 && clock::now() - attempt_seen.1 > timeout;
-        if server.raft.is_leader() && is_abandoned {
+        if is_abandoned {
             let _ = propose(server, Step::Abort(true)).await;
         } else if server.raft.is_leader() && !has_met && is_automatic(&server.store.view()) {
             let never_met = |name: &str, status: &MigrationStatus| match status.has_met_etcd {
