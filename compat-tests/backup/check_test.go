@@ -177,16 +177,12 @@ func TestCheckFindsAnUpgradeUnderWay(t *testing.T) {
 
 // Chainfire's status gives a release of etcd 3.7, whichever release the other members run.
 func TestCheckTellsChainfireMembersFromEtcd(t *testing.T) {
-	server := chainfire(t)
+	chainfire(t)
 	c := releaseOf(t, "3.5").etcd.Start(t, 3, quick...)
 	leader := c.Leader()
 	moved := c.Others(leader)[0]
-	moved.Stop()
-	moved.Binary = server
-	// The check sees only the client port, so the member may serve it alone, under its old id.
-	moved.AddFlags("--force-new-cluster", "--listen-peer-urls=http://"+harness.ReserveAddr(t))
-	moved.Start()
-	migrateCheck(t, endpoints(leader)).want(t).wantMention(t, moved.Name+" leader Chainfire", true)
+	moved.Swap()
+	migrateCheck(t, endpoints(leader)).want(t).wantMention(t, moved.Name+" follower Chainfire", true)
 }
 
 func TestCheckFindsADowngradeUnderWay(t *testing.T) {
