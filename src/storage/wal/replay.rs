@@ -14,6 +14,8 @@ use super::writer::{Options, Wal};
 use crate::storage::disk::Disk;
 use crate::storage::error::{Context, Error, Result};
 
+const NO_LOG: &str = "it holds no log; if the member keeps its log elsewhere, give --wal-dir";
+
 /// The most segments to read before the one that holds the applied index. It bounds the memory that
 /// start-up spends on entries that only followers may need.
 const SPARE_SEGMENTS: usize = 2;
@@ -47,7 +49,7 @@ impl Replay {
             let closed_at = headers.get(n + 1).map(|next| next.previous_length);
             last_frame = read_segment(&*disk, header, closed_at, &mut |record| log.take(record))?;
         }
-        let header = headers.pop().ok_or_else(|| Error::damaged(disk.path(), "it holds no log"))?;
+        let header = headers.pop().ok_or_else(|| Error::damaged(disk.path(), NO_LOG))?;
         Ok(Self { log, disk, closed: headers.into(), header, last_frame })
     }
 
@@ -68,7 +70,7 @@ impl Replay {
 /// Every `Log` but the last has the hard state from just before that snapshot.
 pub fn read_all(disk: &dyn Disk, identity: Identity) -> Result<Vec<Log>> {
     let headers = read_headers(disk, identity)?;
-    let first = headers.first().ok_or_else(|| Error::damaged(disk.path(), "it holds no log"))?;
+    let first = headers.first().ok_or_else(|| Error::damaged(disk.path(), NO_LOG))?;
     let hard_state = first.hard_state.unwrap_or_default();
     let (mut logs, mut log) =
         (Vec::new(), Log { hard_state, ..Log::at(first.start.unwrap_or_default()) });
