@@ -128,6 +128,10 @@ impl Adoption {
         self.source().cluster_version()
     }
 
+    pub fn is_downgrading(&self) -> Result<bool> {
+        self.source().is_downgrading()
+    }
+
     pub fn has_peers(&self) -> bool {
         self.members.len() > 1
     }

@@ -212,6 +212,13 @@ impl Source {
         Ok(row.and_then(|text| str::from_utf8(&text).ok()?.parse().ok()))
     }
 
+    /// Whether the database records a downgrade that has neither finished nor been cancelled.
+    pub(super) fn is_downgrading(&self) -> Result<bool> {
+        let row = self.database.get(schema::CLUSTER, schema::DOWNGRADE)?;
+        let record = row.and_then(|json| serde_json::from_slice::<serde_json::Value>(&json).ok());
+        Ok(record.is_some_and(|record| record["enabled"] == true))
+    }
+
     /// Reads a row that holds a big-endian `u64`.
     pub(super) fn number(&self, bucket: &str, key: &str) -> Result<Option<u64>> {
         let decode = |bytes: Vec<u8>| {

@@ -22,8 +22,9 @@ pub const META: &str = "meta";
 pub const AUTH_ENABLED: &str = "authEnabled";
 pub const AUTH_REVISION: &str = "authRevision";
 
-// The key of `cluster`.
+// The keys of `cluster`.
 pub const CLUSTER_VERSION: &str = "clusterVersion";
+pub const DOWNGRADE: &str = "downgrade";
 
 // Keys of `meta`, in order.
 pub const CONF_STATE: &str = "confState";

@@ -53,9 +53,9 @@ impl EtcdClient {
         Ok((cluster_id, Membership { members, removed: Vec::new() }))
     }
 
-    /// As in etcd, a member that does not respond counts as not downgrading.
-    pub async fn is_downgrading(&self) -> bool {
-        self.http.get(protocol::DOWNGRADE_ENABLED).await.is_ok_and(|body| body == "true")
+    /// Returns `None` if etcd does not respond, which it can do only with a quorum.
+    pub async fn is_downgrading(&self) -> Option<bool> {
+        Some(self.http.get(protocol::DOWNGRADE_ENABLED).await.ok()? == "true")
     }
 
     /// Has etcd scan its store, and hash it up to `revision`. 0 means its latest.

@@ -73,7 +73,7 @@ pub async fn check_cluster(
     let (Some(state), Some(membership)) = (cluster.mixed, &cluster.membership) else {
         return Ok(());
     };
-    check_etcd_members(&membership.members, config, dialer).await?;
+    check_etcd_members(&membership.members, false, config, dialer).await?;
     // Every member applies this limit itself, so one with a lower limit would lose members.
     let learners = membership.members.iter().filter(|member| member.learner).count();
     match mixed::settings(config, state.etcd_minor).max_learners {
@@ -98,8 +98,9 @@ pub async fn mode_of_adoption(
     let others =
         adoption.members().iter().filter(|member| member.id != adoption.identity().member_id);
     let others = Vec::from_iter(others.cloned());
+    let recorded_downgrade = adoption.is_downgrading()?;
     let (running, described) = tokio::join!(
-        check_etcd_members(&others, config, dialer),
+        check_etcd_members(&others, recorded_downgrade, config, dialer),
         join_all(others.iter().map(|member| transport::describe(dialer, &member.peer_urls))),
     );
     let (recorded, v2_key) =
@@ -126,8 +127,12 @@ pub async fn mode_of_adoption(
 }
 
 /// Checks those of `members` that respond as etcd. Returns their release, if there are any.
+///
+/// `recorded_downgrade` is what this member's files say. It may be out of date, so it counts only if
+/// no etcd member can tell.
 async fn check_etcd_members(
     members: &[Member],
+    recorded_downgrade: bool,
     config: &Config,
     dialer: &Dialer,
 ) -> Result<Option<Minor>, Obstacle> {
@@ -139,7 +144,8 @@ async fn check_etcd_members(
     if config.etcd_lease_checkpoints {
         return Err(Obstacle::LeaseCheckpoints);
     }
-    match join_all(running.iter().map(EtcdClient::is_downgrading)).await.contains(&true) {
+    let reported = join_all(running.iter().map(EtcdClient::is_downgrading)).await;
+    match reported.into_iter().flatten().max().unwrap_or(recorded_downgrade) {
         true => Err(Obstacle::Downgrade),
         false => Ok(Some(release)),
     }
