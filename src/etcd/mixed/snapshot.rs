@@ -23,7 +23,7 @@ use tracing::{info, warn};
 
 use super::client::{EtcdClient, refusal};
 use super::peers::EtcdPeers;
-use super::{protocol, v2_store, wire};
+use super::{entering, protocol, v2_store, wire};
 use crate::etcd::export::{Export, ExportError};
 use crate::etcd::files::RaftSnapshot;
 use crate::etcd::import::Source;
@@ -149,6 +149,7 @@ pub async fn receive(
     let described = RaftSnapshot::decode(message.snapshot).filter(|_| is_for_this_member);
     let described =
         described.ok_or_else(|| io::Error::other("it is not a snapshot for this member"))?;
+    check_v2_store(peers, &described)?;
     let permit = receiver.begin().map_err(io::Error::other)?;
     peers.record_exchange();
 
@@ -171,6 +172,15 @@ pub async fn receive(
         Err(error) => warn!(peer = %link.to, index, %error, "failed to receive database snapshot"),
     }
     imported
+}
+
+/// Stops this member if the snapshot has v2 keys. As a leader it would erase them from the members
+/// that it sends snapshots to, and if it only refused, etcd would send its store again without end.
+fn check_v2_store(peers: &EtcdPeers, described: &RaftSnapshot) -> io::Result<()> {
+    let Some(key) = v2_keys::top_level(&described.v2_store, &[]).pop_first() else { return Ok(()) };
+    let reason = entering::Error::from(entering::Obstacle::V2Keys(key)).to_string();
+    peers.endpoint.halt.fail(&reason);
+    Err(io::Error::other(reason))
 }
 
 /// It blocks on the disk, so it must have a thread of its own.
@@ -196,10 +206,6 @@ fn import(
     // The entries after the snapshot would be applied twice.
     if source.number(schema::META, schema::APPLIED_INDEX)? > Some(described.position.index) {
         return Err(file.damaged("its database is ahead of its message"));
-    }
-    // As a leader, this member would erase them from the members that it sends snapshots to.
-    if !v2_keys::top_level(&described.v2_store, &[]).is_empty() {
-        return Err(file.damaged("it has keys in the v2 store, which Chainfire cannot keep"));
     }
     let members = membership::members_of_snapshot(source, described, release)?;
     let members = members.ok_or_else(|| file.damaged("it does not describe Raft's members"))?;
