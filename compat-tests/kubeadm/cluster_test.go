@@ -21,16 +21,21 @@ import (
 )
 
 type cluster struct {
-	t     *testing.T
-	ca    *authority
-	tls   *tls.Config
-	nodes []*node
-	named int
+	t      *testing.T
+	server harness.Binary
+	ca     *authority
+	tls    *tls.Config
+	nodes  []*node
+	named  int
 }
 
 // initCluster is kubeadm init.
 func initCluster(t *testing.T, newKey algorithm) *cluster {
-	c := &cluster{t: t, ca: newAuthority(t, newKey)}
+	return initClusterOf(t, harness.Server(t), newKey)
+}
+
+func initClusterOf(t *testing.T, server harness.Binary, newKey algorithm) *cluster {
+	c := &cluster{t: t, server: server, ca: newAuthority(t, newKey)}
 	c.tls = c.ca.clientTLS(c.ca.clientCertificate("kube-etcd-healthcheck-client"))
 	first := c.newNode()
 	first.startAlone()
@@ -41,7 +46,7 @@ func initCluster(t *testing.T, newKey algorithm) *cluster {
 
 func (c *cluster) newNode() *node {
 	c.named++
-	return newNode(c.t, c.ca, c.named)
+	return newNode(c.t, c.server, c.ca, c.named)
 }
 
 // join is kubeadm join --control-plane, with a check of each state on the way.

@@ -23,12 +23,13 @@ type node struct {
 
 	t                   *testing.T
 	name                string
+	server              harness.Binary
 	clientURL, localURL string
 	peerURL, metricsURL string
 	dataDir, pkiDir     string
 }
 
-func newNode(t *testing.T, ca *authority, number int) *node {
+func newNode(t *testing.T, server harness.Binary, ca *authority, number int) *node {
 	ip := fmt.Sprintf("127.0.0.%d", 10+number)
 	onNode := func(local string) string {
 		_, port, err := net.SplitHostPort(local)
@@ -38,6 +39,7 @@ func newNode(t *testing.T, ca *authority, number int) *node {
 	client := harness.ReserveAddr(t)
 	n := &node{
 		t:          t,
+		server:     server,
 		name:       fmt.Sprintf("control-plane-%d", number),
 		clientURL:  onNode(client),
 		localURL:   "https://" + client,
@@ -62,8 +64,14 @@ func (n *node) startAlone() { n.start("--initial-cluster=" + n.name + "=" + n.pe
 
 // start runs the command of the pod's manifest.
 func (n *node) start(clusterFlags ...string) {
+	cmd := n.server.Command(n.flags(clusterFlags...)...)
+	cmd.Args[0] = "etcd"
+	n.Process = harness.Spawn(n.t, cmd)
+}
+
+func (n *node) flags(clusterFlags ...string) []string {
 	pki := func(file string) string { return filepath.Join(n.pkiDir, file) }
-	cmd := harness.Server(n.t).Command(append([]string{
+	return append([]string{
 		"--advertise-client-urls=" + n.clientURL,
 		"--cert-file=" + pki("server.crt"),
 		"--client-cert-auth=true",
@@ -82,9 +90,7 @@ func (n *node) start(clusterFlags ...string) {
 		"--snapshot-count=10000",
 		"--trusted-ca-file=" + pki("ca.crt"),
 		"--watch-progress-notify-interval=5s",
-	}, clusterFlags...)...)
-	cmd.Args[0] = "etcd"
-	n.Process = harness.Spawn(n.t, cmd)
+	}, clusterFlags...)
 }
 
 func (n *node) stop() {
