@@ -50,7 +50,7 @@ func (c *cluster) wantDiverged(m *harness.Member) {
 }
 
 func TestADivergedMemberStopsServingAndLeadingButVotes(t *testing.T) {
-	forEachRelease(t, func(t *testing.T, minor string) {
+	forOneRelease(t, "3.7", func(t *testing.T, minor string) {
 		c := start(t, minor, 3)
 		sound, damaged, chainfire := c.Members[0], c.Members[1], c.Members[2]
 		chainfire.AddFlags(checksOften)

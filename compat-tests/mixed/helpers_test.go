@@ -15,7 +15,7 @@ import (
 	"chainfire/compat-tests/harness"
 )
 
-var full = flag.Bool("full", false, "use the larger sizes, and bound the pause in writes")
+var full = flag.Bool("full", false, "use the larger sizes and every release, and bound the pause in writes")
 
 // quick lets members be added at once, and makes logins cheap.
 var quick = []string{"--heartbeat-interval=50", "--election-timeout=1000", "--strict-reconfig-check=false", "--bcrypt-cost=4"}
@@ -43,9 +43,22 @@ func begin(t *testing.T) {
 	t.Parallel()
 }
 
-func forEachRelease(t *testing.T, test func(t *testing.T, minor string)) {
+type releaseTest func(t *testing.T, minor string)
+
+func forEachRelease(t *testing.T, test releaseTest) { forReleases(t, harness.SharableReleases, test) }
+
+// forOneRelease is for a test in which the release matters little. With -full, it too runs on each.
+func forOneRelease(t *testing.T, minor string, test releaseTest) {
+	if *full {
+		forEachRelease(t, test)
+	} else {
+		forReleases(t, []string{minor}, test)
+	}
+}
+
+func forReleases(t *testing.T, minors []string, test releaseTest) {
 	begin(t)
-	for _, minor := range harness.SharableReleases {
+	for _, minor := range minors {
 		t.Run(minor, func(t *testing.T) {
 			t.Parallel()
 			test(t, minor)

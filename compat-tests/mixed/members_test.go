@@ -168,7 +168,7 @@ func TestRemovingTheLeader(t *testing.T) {
 }
 
 func TestMovingAMemberToAnotherPeerURL(t *testing.T) {
-	forEachRelease(t, func(t *testing.T, minor string) {
+	forOneRelease(t, "3.5", func(t *testing.T, minor string) {
 		c := start(t, minor, 3)
 		c.mix()
 		c.withEachKindLeading(func(leader *harness.Member) {

@@ -74,7 +74,7 @@ func TestFinalizing(t *testing.T) {
 	if status, _ := callPeer(t, first, nil, "POST", "/raft", nil, nil); status == http.StatusPreconditionFailed {
 		t.Error("etcd's routes are still open")
 	}
-	// The member has flushed nothing since the end, so only its log shows it.
+	// After a kill, it may be that only the member's log shows the end.
 	third.Kill()
 	wantFailure(t, rollBackFiles(t, third), "finalize")
 	third.Start()
@@ -119,7 +119,7 @@ func (c *cluster) stopAll() {
 }
 
 func TestAMoveWithAllStoppedFinalizesItself(t *testing.T) {
-	forEachRelease(t, func(t *testing.T, minor string) {
+	forOneRelease(t, "3.7", func(t *testing.T, minor string) {
 		c := start(t, minor, 3)
 		c.Leader().MustPut("k", "v")
 		c.stopAll()

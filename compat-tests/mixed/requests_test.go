@@ -133,7 +133,7 @@ func checkTokens(c *cluster, user string) {
 }
 
 func TestJWT(t *testing.T) {
-	forEachRelease(t, func(t *testing.T, minor string) {
+	forOneRelease(t, "3.6", func(t *testing.T, minor string) {
 		secret := filepath.Join(t.TempDir(), "secret")
 		harness.Check(t, os.WriteFile(secret, harness.RandomValue(1, 32), 0o600))
 		c := startWithAuth(t, minor, 2, "--auth-token=jwt,sign-method=HS256,priv-key="+secret)

@@ -14,7 +14,7 @@ import (
 )
 
 func TestKilledMembersMoveBothWays(t *testing.T) {
-	forEachRelease(t, func(t *testing.T, minor string) {
+	forOneRelease(t, "3.6", func(t *testing.T, minor string) {
 		c := start(t, minor, 3, "--snapshot-count=30")
 		ledger := harness.NewLedger(t)
 		stop := ledger.Write(c.Members, 2, 20*time.Millisecond)
@@ -58,7 +58,7 @@ func TestEveryMemberIsRolledBackAtOnce(t *testing.T) {
 
 // Such a member has never had etcd's files, and has its data from a Chainfire leader's snapshot.
 func TestAMemberThatJoinedAsChainfireIsRolledBack(t *testing.T) {
-	forEachRelease(t, func(t *testing.T, minor string) {
+	forOneRelease(t, "3.5", func(t *testing.T, minor string) {
 		c := start(t, minor, 2)
 		etcd, chainfire := c.mix()
 		c.MakeLeader(chainfire)

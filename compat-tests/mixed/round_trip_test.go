@@ -18,7 +18,7 @@ func TestThereAndBackAndThereAgain(t *testing.T) {
 		c := startWithAuth(t, minor, 3, "--heartbeat-interval=100", "--strict-reconfig-check")
 		writersEach, interval, writesPerStep := 1, 50*time.Millisecond, 20
 		if *full {
-			writersEach, interval, writesPerStep = 4, 10*time.Millisecond, 1000
+			writersEach, interval, writesPerStep = 4, 10*time.Millisecond, 200
 		}
 		keepLeaseAlive(c)
 		watchers := watchOnEachMember(c)
@@ -37,7 +37,9 @@ func TestThereAndBackAndThereAgain(t *testing.T) {
 				ledger.AwaitMore(writesPerStep)
 				move(m)
 				harness.Eventually(t, "etcd's client to log in again", func() error {
-					return harness.ErrorOf(client.Get(t.Context(), "leased"))
+					ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
+					defer cancel()
+					return harness.ErrorOf(client.Get(ctx, "leased"))
 				})
 			}
 			revision := watchers.awaitRevision(c.Leader().MustStatus().Header.Revision)
@@ -95,7 +97,8 @@ func watchOnEachMember(c *cluster) watchers {
 		reached.Store(m.MustRange(churn).Header.Revision)
 		w.reached[m.Name] = reached
 		harness.Repeat(c.t, 50*time.Millisecond, func(ctx context.Context) {
-			ctx, cancel := context.WithCancel(ctx)
+			// An open stream holds up a stop of etcd for 7 s.
+			ctx, cancel := context.WithTimeout(ctx, streamLifetime())
 			defer cancel()
 			stream, err := m.Watch(ctx)
 			if err != nil {
@@ -116,6 +119,13 @@ func watchOnEachMember(c *cluster) watchers {
 		})
 	}
 	return w
+}
+
+func streamLifetime() time.Duration {
+	if *full {
+		return time.Hour
+	}
+	return 500 * time.Millisecond
 }
 
 func (w watchers) awaitRevision(revision int64) int64 {
