@@ -87,9 +87,9 @@ func TestADivergedMemberStopsServingAndLeadingButVotes(t *testing.T) {
 			defer cancel()
 			return harness.ErrorOf(damaged.Put(ctx, &pb.PutRequest{Key: []byte("k"), Value: []byte("later")}))
 		})
-		if c.LeaderAmong([]*harness.Member{damaged, chainfire}) == chainfire {
-			t.Error("the member that had diverged has campaigned")
-		}
+		harness.Eventually(t, "etcd to lead", func() error {
+			return expect(c.LeaderAmong([]*harness.Member{damaged, chainfire}) == damaged, "Chainfire leads")
+		})
 		sound.Start()
 		c.MakeLeader(sound)
 
