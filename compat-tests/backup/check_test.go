@@ -100,14 +100,18 @@ func TestCheckPassesASoundClusterAndChangesNothing(t *testing.T) {
 		}
 		stop()
 
-		m.MustPut("k", "after the last of the load")
-		index := m.MustStatus().RaftIndex
-		text := run(t, server, "migrate", "check", endpoints(m))
+		// A write that the load has abandoned may still come. The check's own would come every time.
+		var text string
+		harness.Eventually(t, "a check that adds no entry", func() error {
+			index := m.MustStatus().RaftIndex
+			text = run(t, server, "migrate", "check", endpoints(m))
+			if now := m.MustStatus().RaftIndex; now != index {
+				return fmt.Errorf("the log grew from entry %d to %d", index, now)
+			}
+			return nil
+		})
 		if !regexp.MustCompile(`(?s)m1 +leader +etcd +` + r.minor + `.*Not checked:.*Nothing that was checked blocks a move`).MatchString(text) {
 			t.Errorf("it printed:\n%s", text)
-		}
-		if now := m.MustStatus().RaftIndex; now != index {
-			t.Errorf("the log grew from entry %d to %d", index, now)
 		}
 
 		migrateCheck(t, withMember(endpoints(m), m, "--election-timeout=900")...).wantMention(t, "this member has 1, 100 and 900", true)
