@@ -38,11 +38,11 @@ impl History {
     }
 
     /// Returns the committed entries, from the oldest that any member has kept. It fails if there
-    /// is a gap after that entry.
-    pub fn into_entries(self) -> Result<Vec<Entry>, String> {
+    /// is a gap after that entry, unless gaps are allowed.
+    pub fn into_entries(self, allow_gaps: bool) -> Result<Vec<Entry>, String> {
         let held = self.committed.keys().copied();
         let next = held.clone().skip(1).chain([self.last_committed + 1]);
-        match held.zip(next).find(|(index, next)| index + 1 != *next) {
+        match held.zip(next).find(|(index, next)| !allow_gaps && index + 1 != *next) {
             Some((index, next)) => Err(format!(
                 "the logs have a gap: none holds entries {} to {}",
                 index + 1,
@@ -74,7 +74,7 @@ mod tests {
     fn merge<const N: usize>(logs: [Log; N]) -> Result<Vec<u64>, String> {
         let mut history = History::default();
         logs.into_iter().try_for_each(|log| history.add(1, vec![log]))?;
-        Ok(history.into_entries()?.iter().map(|entry| entry.index).collect())
+        Ok(history.into_entries(false)?.iter().map(|entry| entry.index).collect())
     }
 
     #[test]
@@ -91,5 +91,13 @@ mod tests {
         assert!(fault([log(2..=5, 1, 3), log(6..=9, 1, 9)]).ends_with("entries 4 to 5"));
         assert!(fault([log(2..=5, 1, 5), log(2..=2, 1, 7)]).ends_with("entries 6 to 7"));
         assert!(fault([log(2..=5, 1, 5), log(4..=5, 2, 5)]).ends_with("committed entry 4"));
+    }
+
+    #[test]
+    fn gaps_can_be_allowed() {
+        let mut history = History::default();
+        history.add(1, vec![log(2..=5, 1, 3), log(6..=6, 1, 9)]).unwrap();
+        let entries = history.into_entries(true).unwrap();
+        assert_eq!(Vec::from_iter(entries.iter().map(|entry| entry.index)), [2, 3, 6]);
     }
 }

@@ -52,7 +52,7 @@ pub fn verify(config: &Config) -> Result<Verified, Error> {
 }
 
 /// Returns the entries that these members of one cluster know to be committed, merged and in order.
-pub fn committed_entries(members: &[Config]) -> Result<Vec<Entry>, Error> {
+pub fn committed_entries(members: &[Config], allow_gaps: bool) -> Result<Vec<Entry>, Error> {
     let mut history = History::default();
     for config in members {
         let (directory, identity) = open(config)?;
@@ -67,7 +67,7 @@ pub fn committed_entries(members: &[Config]) -> Result<Vec<Entry>, Error> {
             .add(identity.cluster_id, logs)
             .map_err(|problem| Error::Halted(format!("{:?} {problem}", config.data_dir)))?;
     }
-    history.into_entries().map_err(Error::Halted)
+    history.into_entries(allow_gaps).map_err(Error::Halted)
 }
 
 /// Writes a snapshot of a stopped or crashed member, and changes no data in its directory.

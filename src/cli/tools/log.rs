@@ -25,10 +25,14 @@ pub enum Action {
         /// The write-ahead log of each data directory, in the same order, if the logs are separate
         #[arg(long)]
         wal_dir: Vec<String>,
+        /// Print what the logs hold even if entries are missing, such as those that only etcd
+        /// members have
+        #[arg(long)]
+        allow_gaps: bool,
     },
 }
 
-pub fn run(Action::Dump { data_dirs, wal_dir }: Action) -> ToolResult<()> {
+pub fn run(Action::Dump { data_dirs, wal_dir, allow_gaps }: Action) -> ToolResult<()> {
     if ![0, data_dirs.len()].contains(&wal_dir.len()) {
         return Err("give --wal-dir once for each data directory, or not at all".into());
     }
@@ -36,7 +40,8 @@ pub fn run(Action::Dump { data_dirs, wal_dir }: Action) -> ToolResult<()> {
     let members = data_dirs
         .into_iter()
         .map(|data_dir| StoppedMember { data_dir, wal_dir: wal_dirs.next() }.config());
-    let entries = offline::committed_entries(&members.collect::<ToolResult<Vec<_>>>()?)?;
+    let members = members.collect::<ToolResult<Vec<_>>>()?;
+    let entries = offline::committed_entries(&members, allow_gaps)?;
 
     let descriptor = descriptor("chainfire.internal.Command");
     let mut out = BufWriter::new(io::stdout().lock());
