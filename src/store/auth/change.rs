@@ -5,6 +5,7 @@ use chainfire_proto::authpb::{Permission, Role, User};
 use chainfire_proto::internal::auth_command::Change;
 use chainfire_proto::internal::{AddUser, IssueToken, Password};
 
+use super::go_sort;
 use super::rights::{ROOT, has_role};
 use super::state::{Auth, MAX_TOKENS};
 use crate::storage::backend::Batch;
@@ -34,8 +35,9 @@ impl<'a> AuthWriter<'a> {
                 let issue = IssueToken { auth_revision: self.auth.revision(), ..issue };
                 self.issue_token(issue, last_applied)?;
             }
-            // etcd compares a grant only with the first permission that begins at the same key.
-            Change::GrantPermission(grant) => self.grant_permission(&grant.name, grant.perm, 1)?,
+            Change::GrantPermission(grant) => {
+                self.grant_permission(&grant.name, grant.perm, add_permission_as_etcd)?
+            }
             change => self.apply(change, index)?,
         }
         Ok(last_applied)
@@ -58,7 +60,7 @@ impl<'a> AuthWriter<'a> {
             Change::AddRole(name) => self.add_role(name),
             Change::DeleteRole(name) => self.delete_role(&name),
             Change::GrantPermission(grant) => {
-                self.grant_permission(&grant.name, grant.perm, usize::MAX)
+                self.grant_permission(&grant.name, grant.perm, add_permission)
             }
             Change::RevokePermission(revoke) => {
                 self.revoke_permission(&revoke.role, (&revoke.key, &revoke.range_end))
@@ -143,25 +145,18 @@ impl<'a> AuthWriter<'a> {
         self.raise_revision()
     }
 
-    /// Grants a permission, which replaces one for the same range. It looks for that among the first
-    /// `max_compared` permissions that begin at the same key.
     fn grant_permission(
         &mut self,
         name: &str,
         permission: Option<Permission>,
-        max_compared: usize,
+        add: fn(&mut Vec<Permission>, Permission),
     ) -> Outcome {
         let new = permission.ok_or(Refusal::PermissionNotGiven)?;
         let is_valid =
             !new.key.is_empty() && KeyRange::new(&new.key, &new.range_end).contains(&new.key);
         require(is_valid, Refusal::InvalidAuthChange)?;
         let mut role = self.auth.role(name)?.clone();
-        let granted = &mut role.key_permission;
-        let mut compared = granted.iter_mut().filter(|old| old.key == new.key).take(max_compared);
-        match compared.find(|old| bounds(old) == bounds(&new)) {
-            Some(old) => *old = new,
-            None => granted.insert(granted.partition_point(|old| old.key <= new.key), new),
-        }
+        add(&mut role.key_permission, new);
         self.save_role(role)
     }
 
@@ -225,4 +220,20 @@ fn bounds(permission: &Permission) -> (&Bytes, &Bytes) {
 
 fn require(condition: bool, otherwise: Refusal) -> Outcome {
     if condition { Ok(()) } else { Err(otherwise) }
+}
+
+/// Adds a permission to a role's, or replaces the one for the same range.
+fn add_permission(granted: &mut Vec<Permission>, new: Permission) {
+    match granted.iter_mut().find(|old| bounds(old) == bounds(&new)) {
+        Some(old) => *old = new,
+        None => granted.insert(granted.partition_point(|old| old.key <= new.key), new),
+    }
+}
+
+/// etcd compares a grant only with the first permission that begins at the same key.
+fn add_permission_as_etcd(granted: &mut Vec<Permission>, new: Permission) {
+    match granted.iter_mut().find(|old| old.key == new.key) {
+        Some(old) if old.range_end == new.range_end => *old = new,
+        _ => go_sort::push_sorted(granted, new, |permission| &permission.key),
+    }
 }

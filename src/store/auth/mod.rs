@@ -9,6 +9,7 @@
 
 mod access;
 mod change;
+mod go_sort;
 mod rights;
 mod rows;
 mod spans;
