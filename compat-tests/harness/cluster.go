@@ -42,7 +42,13 @@ func (b Binary) Start(t T, size int, flags ...string) *Cluster {
 // StartOnNetwork is Start for a test that cuts the links between members.
 func StartOnNetwork(t T, size int, flags ...string) *Cluster {
 	t.Helper()
-	return (&Cluster{Network: newNetwork(t), t: t, binary: Server(t), flags: flags}).found(size)
+	return Server(t).StartOnNetwork(t, size, flags...)
+}
+
+// StartOnNetwork is Start for a test that cuts the links between members.
+func (b Binary) StartOnNetwork(t T, size int, flags ...string) *Cluster {
+	t.Helper()
+	return (&Cluster{Network: newNetwork(t), t: t, binary: b, flags: flags}).found(size)
 }
 
 // StartWithTLS is Start with mutual TLS, for clients and between members.

@@ -36,6 +36,9 @@ var faults = []fault{
 	{"kill-all", (*scene).killAll},
 }
 
+// cutsLinks reports whether the fault needs proxies between the members, which cost much CPU time.
+func (f fault) cutsLinks() bool { return f.name == "isolate" || f.name == "deafen" }
+
 // scene is a cluster under traffic.
 type scene struct {
 	*harness.Cluster
@@ -43,6 +46,8 @@ type scene struct {
 	random   *rand.Rand
 	recorder *recorder
 	removed  []*harness.Member
+	// migration is nil unless the cluster began as etcd.
+	migration *migration
 }
 
 func (s *scene) kill(victim *harness.Member) {
@@ -55,13 +60,17 @@ func (s *scene) kill(victim *harness.Member) {
 func (s *scene) killAll(victim *harness.Member) {
 	victim.Kill()
 	s.carryOnWithout(victim)
+	s.endAll(syscall.SIGKILL)
+	s.StartAll()
+}
+
+func (s *scene) endAll(signal syscall.Signal) {
 	for _, m := range s.Members {
-		m.Signal(syscall.SIGKILL)
+		m.Signal(signal)
 	}
 	for _, m := range s.Members {
 		m.AwaitExit()
 	}
-	s.StartAll()
 }
 
 // A paused leader wakes up to requests, and believes that it still leads.
@@ -99,7 +108,7 @@ func (s *scene) replace(victim *harness.Member) {
 	s.awaitWrites(s.Members, fewWrites)
 
 	newcomer := s.Add(false)
-	newcomer.ClientAddr, newcomer.Client = victim.ClientAddr, victim.Client
+	newcomer.Binary, newcomer.ClientAddr, newcomer.Client = victim.Binary, victim.ClientAddr, victim.Client
 	newcomer.Start()
 }
 

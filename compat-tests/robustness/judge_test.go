@@ -20,7 +20,7 @@ const maxSearchTime = 2 * time.Minute
 
 // judge checks a history against the model, and against the logs of all who
 // were ever members. They must have stopped.
-func judge(t *testing.T, w workload, history []report.ClientReport, members []*harness.Member) {
+func judge(t *testing.T, w workload, history []report.ClientReport, members []*harness.Member, readLogs func() []model.EtcdRequest) {
 	var result validate.RobustnessResult
 	defer func() {
 		if t.Failed() {
@@ -28,7 +28,7 @@ func judge(t *testing.T, w workload, history []report.ClientReport, members []*h
 		}
 	}()
 
-	committed := committedRequests(t, members)
+	committed := readLogs()
 	last := report.OperationsMaxRevision(history)
 	if _, err := model.NewReplay(committed).StateForRevision(last); err != nil {
 		t.Fatalf("the logs end before a revision that a client saw: %v", err)

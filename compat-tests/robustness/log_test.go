@@ -7,6 +7,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"testing"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -23,30 +25,53 @@ func committedRequests(t *testing.T, members []*harness.Member) (requests []mode
 	for _, m := range members {
 		dirs = append(dirs, m.DataDir)
 	}
-	server := harness.Server(t)
-	if !server.IsChainfire(t) {
+	if !harness.Server(t).IsChainfire(t) {
 		requests, err := report.PersistedRequests(zap.NewNop(), dirs)
 		harness.Check(t, err)
 		return requests
 	}
 
+	return dumpLog(t, dirs...).requests()
+}
+
+// commitLog has the committed requests by their index.
+type commitLog map[uint64]model.EtcdRequest
+
+func (l commitLog) requests() (requests []model.EtcdRequest) {
+	for _, index := range slices.Sorted(maps.Keys(l)) {
+		requests = append(requests, l[index])
+	}
+	return requests
+}
+
+// dumpLog reads the logs of stopped Chainfire members.
+func dumpLog(t *testing.T, args ...string) commitLog {
 	var complaint bytes.Buffer
-	cmd := server.Command(append([]string{"log", "dump"}, dirs...)...)
+	cmd := harness.Server(t).Command(append([]string{"log", "dump"}, args...)...)
 	cmd.Stderr = &complaint
 	dump, err := cmd.Output()
 	if err != nil {
 		t.Fatalf("%s: %v\n%s", cmd, err, &complaint)
 	}
+	log := commitLog{}
 	for line := range bytes.Lines(dump) {
-		request, err := parseEntry(line)
+		var entry struct {
+			Index   uint64 `json:"index,string"`
+			Command command
+		}
+		harness.Check(t, json.Unmarshal(line, &entry))
+		if bytes.Contains(line, []byte(`"command":{"internal":true}`)) || bytes.Contains(line, []byte(`"command":{}`)) {
+			continue // An entry of etcd's that has no effect, such as the cluster version.
+		}
+		request, err := entry.Command.request()
 		if err != nil {
 			t.Fatalf("%v, in the entry %s", err, line)
 		}
 		if request != nil {
-			requests = append(requests, *request)
+			log[entry.Index] = *request
 		}
 	}
-	return requests
+	return log
 }
 
 // command has the kinds of chainfire.internal.Command that a run can cause.
@@ -65,15 +90,12 @@ type command struct {
 	AddMember      json.RawMessage `json:"add_member"`
 	RemoveMember   json.RawMessage `json:"remove_member"`
 	AnnounceMember json.RawMessage `json:"announce_member"`
+	MigrationStep  json.RawMessage `json:"migration_step"`
 }
 
-// parseEntry returns nil for a command that changes nothing in the model.
-func parseEntry(line []byte) (*model.EtcdRequest, error) {
-	var entry struct{ Command command }
-	if err := json.Unmarshal(line, &entry); err != nil {
-		return nil, err
-	}
-	switch c := entry.Command; {
+// request returns nil for a command that changes nothing in the model.
+func (c command) request() (*model.EtcdRequest, error) {
+	switch {
 	case c.Put != nil:
 		return parseTxn(fmt.Appendf(nil, `{"success":[{"request_put":%s}]}`, c.Put))
 	case c.DeleteRange != nil:
@@ -88,7 +110,7 @@ func parseEntry(line []byte) (*model.EtcdRequest, error) {
 		return &model.EtcdRequest{Type: model.LeaseRevoke, LeaseRevoke: &model.LeaseRevokeRequest{LeaseID: *c.RevokeLease}}, nil
 	case c.ReviewLeases != nil && len(c.ReviewLeases.Expired) > 0:
 		return nil, errors.New("a lease of two hours has expired")
-	case c.ReviewLeases != nil, c.AddMember != nil, c.RemoveMember != nil, c.AnnounceMember != nil:
+	case c.ReviewLeases != nil, c.AddMember != nil, c.RemoveMember != nil, c.AnnounceMember != nil, c.MigrationStep != nil:
 		return nil, nil
 	default:
 		return nil, errors.New("nothing asked for this kind of command")
@@ -100,6 +122,10 @@ func parseTxn(text []byte) (*model.EtcdRequest, error) {
 	if err := protojson.Unmarshal(text, &txn); err != nil {
 		return nil, err
 	}
+	return txnRequest(&txn)
+}
+
+func txnRequest(txn *pb.TxnRequest) (*model.EtcdRequest, error) {
 	var conditions []model.EtcdCondition
 	for _, c := range txn.Compare {
 		if c.Result != pb.Compare_EQUAL || (c.Target != pb.Compare_MOD && c.Target != pb.Compare_VERSION) {
@@ -109,31 +135,34 @@ func parseTxn(text []byte) (*model.EtcdRequest, error) {
 			Key: string(c.Key), ExpectedRevision: c.GetModRevision(), ExpectedVersion: c.GetVersion(),
 		})
 	}
-	success, successErr := operations(txn.Success)
-	failure, failureErr := operations(txn.Failure)
+	success, successErr := writes(txn.Success)
+	failure, failureErr := writes(txn.Failure)
 	return &model.EtcdRequest{
 		Type: model.Txn,
 		Txn:  &model.TxnRequest{Conditions: conditions, OperationsOnSuccess: success, OperationsOnFailure: failure},
 	}, errors.Join(successErr, failureErr)
 }
 
-func operations(branch []*pb.RequestOp) ([]model.EtcdOperation, error) {
-	ops := make([]model.EtcdOperation, len(branch))
-	for i, op := range branch {
-		get, put, del := op.GetRequestRange(), op.GetRequestPut(), op.GetRequestDeleteRange()
-		switch {
-		case get != nil:
-			ops[i].Type = model.RangeOperation
-			ops[i].Range = model.RangeOptions{Start: string(get.Key), End: string(get.RangeEnd), Limit: get.Limit, KeysOnly: get.KeysOnly}
+// writes leaves out the reads, which change nothing, and which etcd's and Chainfire's logs record differently.
+func writes(branch []*pb.RequestOp) (ops []model.EtcdOperation, err error) {
+	for _, op := range branch {
+		switch put, del := op.GetRequestPut(), op.GetRequestDeleteRange(); {
+		case onlyReads(op):
 		case put != nil:
-			ops[i].Type = model.PutOperation
-			ops[i].Put = model.PutOptions{Key: string(put.Key), Value: model.ToValueOrHash(string(put.Value)), LeaseID: put.Lease}
+			options := model.PutOptions{Key: string(put.Key), Value: model.ToValueOrHash(string(put.Value)), LeaseID: put.Lease}
+			ops = append(ops, model.EtcdOperation{Type: model.PutOperation, Put: options})
 		case del != nil && len(del.RangeEnd) == 0:
-			ops[i].Type = model.DeleteOperation
-			ops[i].Delete = model.DeleteOptions{Key: string(del.Key)}
+			ops = append(ops, model.EtcdOperation{Type: model.DeleteOperation, Delete: model.DeleteOptions{Key: string(del.Key)}})
 		default:
 			return nil, fmt.Errorf("the model has no operation like %v", op)
 		}
 	}
 	return ops, nil
+}
+
+func onlyReads(op *pb.RequestOp) bool {
+	if txn := op.GetRequestTxn(); txn != nil {
+		return !slices.ContainsFunc(slices.Concat(txn.Success, txn.Failure), func(op *pb.RequestOp) bool { return !onlyReads(op) })
+	}
+	return op.GetRequestRange() != nil
 }

@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	"go.etcd.io/etcd/tests/v3/robustness/model"
+	"go.etcd.io/etcd/tests/v3/robustness/report"
 	"go.etcd.io/etcd/tests/v3/robustness/traffic"
 
 	"chainfire/compat-tests/harness"
@@ -57,34 +59,49 @@ func TestRobustness(t *testing.T) {
 }
 
 func run(t *testing.T, f fault, w workload, random *rand.Rand) {
+	s := newScene(t, harness.Server(t), serverFlags, shortLog, f, w, random)
+	for _, victim := range s.victims() {
+		f.strike(s, victim())
+		s.awaitWrites(s.Members, manyWrites)
+	}
+	history := s.finish()
+	judge(t, w, history, s.everyMember(), func() []model.EtcdRequest { return committedRequests(t, s.everyMember()) })
+}
+
+// newScene starts three members, with or without a short log, and the traffic.
+func newScene(t *testing.T, server harness.Binary, flags, shortLog []string, f fault, w workload, random *rand.Rand) *scene {
 	short, compacting := random.IntN(2) == 0, random.IntN(2) == 0
 	t.Logf("with -seed=%d: short log %t, steady compaction %t", *seed, short, compacting)
-	flags := serverFlags
 	if short {
 		flags = slices.Concat(flags, shortLog)
 	}
-	cluster := harness.StartOnNetwork(t, 3, flags...)
+	start := server.Start
+	if f.cutsLinks() {
+		start = server.StartOnNetwork
+	}
+	cluster := start(t, 3, flags...)
 	s := &scene{
 		Cluster:  cluster,
 		t:        t,
 		random:   random,
 		recorder: record(t, cluster, w, compacting),
 	}
-
 	s.awaitWrites(s.Members, fewWrites)
-	victims := []func() *harness.Member{s.Leader, s.follower}
-	random.Shuffle(len(victims), reflect.Swapper(victims))
-	for _, victim := range victims {
-		f.strike(s, victim())
-		s.awaitWrites(s.Members, manyWrites)
-	}
-	history := s.recorder.finish()
-
-	for _, m := range s.Members {
-		m.Signal(syscall.SIGTERM)
-	}
-	for _, m := range s.Members {
-		m.AwaitExit()
-	}
-	judge(t, w, history, slices.Concat(s.removed, s.Members))
+	return s
 }
+
+// victims finds the leader and a follower, in either order.
+func (s *scene) victims() []func() *harness.Member {
+	victims := []func() *harness.Member{s.Leader, s.follower}
+	s.random.Shuffle(len(victims), reflect.Swapper(victims))
+	return victims
+}
+
+// finish stops the traffic and the members, and returns the history.
+func (s *scene) finish() []report.ClientReport {
+	history := s.recorder.finish()
+	s.endAll(syscall.SIGTERM)
+	return history
+}
+
+func (s *scene) everyMember() []*harness.Member { return slices.Concat(s.removed, s.Members) }
