@@ -22,6 +22,11 @@ func acrossLeaderKills(t *testing.T, store *harness.Cluster, work func(round str
 		work(round)
 		old.Start()
 	}
+	expectRunning(t, programs...)
+}
+
+func expectRunning(t *testing.T, programs ...*harness.Process) {
+	t.Helper()
 	for _, p := range programs {
 		if p.Exited() {
 			t.Errorf("a program has ended:\n%s", p.Tail(logTailLines))

@@ -29,10 +29,16 @@ type object struct {
 func TestKubernetes(t *testing.T) {
 	store := startStore(t)
 	k := StartKubernetes(t, store, "--etcd-compaction-interval=5s")
+	acrossLeaderKills(t, store, kubernetesWork(t, k), k.APIServer, k.ControllerManager)
+	expectKeys(t, store, "/registry/configmaps/default/healthy")
+}
+
+// kubernetesWork returns a round of work for the API server and the controllers. One watch sees every round.
+func kubernetesWork(t *testing.T, k *Kubernetes) func(round string) {
 	const configMaps = "/api/v1/namespaces/default/configmaps"
 	events := watch(t, k.API, configMaps+"?watch=true&labelSelector=round")
 
-	acrossLeaderKills(t, store, func(round string) {
+	return func(round string) {
 		send(t, k.API, http.MethodPost, configMaps, fmt.Sprintf(`{"metadata": {"name": %q, "labels": {"round": ""}}}`, round), http.StatusConflict)
 		select {
 		case got := <-events:
@@ -52,8 +58,7 @@ func TestKubernetes(t *testing.T) {
 		send(t, k.API, http.MethodDelete, deployments+"/web", "", http.StatusNotFound)
 		awaitCount(t, k.API, pods, 0)
 		expect(t, k.API, "/readyz", "ok")
-	}, k.APIServer, k.ControllerManager)
-	expectKeys(t, store, "/registry/configmaps/default/healthy")
+	}
 }
 
 // watch gives the type and the name of each event, over one request.
@@ -80,15 +85,20 @@ func watch(t *testing.T, api API, path string) <-chan string {
 func awaitCount(t *testing.T, api API, path string, want int) {
 	t.Helper()
 	harness.Eventually(t, fmt.Sprintf("%d of %s", want, path), func() error {
-		body, err := api.Do(http.MethodGet, path, "")
-		if err != nil {
-			return err
+		objects, err := list(api, path)
+		if err == nil && len(objects) != want {
+			return fmt.Errorf("there are %d", len(objects))
 		}
-		var list struct{ Items []object }
-		harness.Check(t, json.Unmarshal([]byte(body), &list))
-		if len(list.Items) != want {
-			return fmt.Errorf("there are %d", len(list.Items))
-		}
-		return nil
+		return err
 	})
+}
+
+func list(api API, path string) ([]object, error) {
+	body, err := api.Do(http.MethodGet, path, "")
+	if err != nil {
+		return nil, err
+	}
+	var list struct{ Items []object }
+	err = json.Unmarshal([]byte(body), &list)
+	return list.Items, err
 }
