@@ -17,12 +17,13 @@ var notPassing string
 
 // stopsEtcdToo has the acceptable reasons, and whether each holds for etcd as well.
 var stopsEtcdToo = map[string]bool{
-	"etcd-too":    true,
-	"gofail":      true,
-	"old-release": true,
-	"data-files":  false,
-	"go-runtime":  false,
-	"proxy":       false,
+	"etcd-too":     true,
+	"gofail":       true,
+	"downgrade":    false,
+	"snapshot-log": false,
+	"data-files":   false,
+	"go-runtime":   false,
+	"proxy":        false,
 }
 
 // list gives the reason why each of its tests does not pass.

@@ -2,7 +2,8 @@
 // and compares the results with the list in not-passing.txt.
 //
 // scripts/compat builds the binaries and calls it. As in the other suites,
-// CHAINFIRE_BIN is the server, and ETCDCTL_BIN and ETCDUTL_BIN are the tools.
+// CHAINFIRE_BIN is the server, ETCDCTL_BIN and ETCDUTL_BIN are the tools, and
+// OLD_ETCDS has the last release.
 package main
 
 import (
@@ -12,6 +13,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"regexp"
 	"syscall"
 	"time"
@@ -34,6 +36,10 @@ type options struct {
 func main() {
 	if len(os.Args) > 1 && os.Args[1] == superviseCommand {
 		os.Exit(supervise(os.Args[2:]))
+	}
+	if filepath.Base(os.Args[0]) == serverName {
+		fmt.Fprintln(os.Stderr, "launcher:", launch(os.Args))
+		os.Exit(1)
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()

@@ -55,17 +55,8 @@ func (s *sandbox) furnish(o options) (err error) {
 	if _, err := exec.LookPath("curl"); err != nil {
 		return fmt.Errorf("etcd's tests need curl: %w", err)
 	}
-	if err := os.Mkdir(s.bin(), 0o700); err != nil {
+	if err := s.linkBinaries(o); err != nil {
 		return err
-	}
-	for name, variable := range map[string]string{"etcd": "CHAINFIRE_BIN", "etcdctl": "ETCDCTL_BIN", "etcdutl": "ETCDUTL_BIN"} {
-		path := os.Getenv(variable)
-		if !filepath.IsAbs(path) {
-			return fmt.Errorf("%s is not an absolute path; scripts/compat builds the binaries and sets it", variable)
-		}
-		if err := os.Symlink(path, filepath.Join(s.bin(), name)); err != nil {
-			return err
-		}
 	}
 	server := exec.Command(filepath.Join(s.bin(), "etcd"), "--version")
 	server.Env = []string{}
@@ -80,6 +71,32 @@ func (s *sandbox) furnish(o options) (err error) {
 		return err
 	}
 	return os.MkdirAll(s.logs, 0o755)
+}
+
+func (s *sandbox) linkBinaries(o options) error {
+	runner, err := os.Executable()
+	if err = errors.Join(err, os.MkdirAll(filepath.Join(s.bin(), serverFolder), 0o700)); err != nil {
+		return err
+	}
+	links := map[string]string{
+		serverName:                              runner,
+		filepath.Join(serverFolder, serverName): os.Getenv("CHAINFIRE_BIN"),
+		"etcdctl":                               os.Getenv("ETCDCTL_BIN"),
+		"etcdutl":                               os.Getenv("ETCDUTL_BIN"),
+	}
+	// With the last release, many tests of common run on two more clusters, which takes minutes.
+	if o.suite != "common" || o.full || o.pattern != nil {
+		links["etcd-last-release"] = filepath.Join(os.Getenv("OLD_ETCDS"), "etcd-3.6", "etcd")
+	}
+	for name, path := range links {
+		if !filepath.IsAbs(path) {
+			return fmt.Errorf("%s has no absolute path; scripts/compat builds the binaries and sets the variables", name)
+		}
+		if err := os.Symlink(path, filepath.Join(s.bin(), name)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (s *sandbox) chooseNetwork() error {

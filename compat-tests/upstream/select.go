@@ -17,6 +17,9 @@ const shareStride = 3
 // timed matches the tests that assert a latency, which holds only on idle cores.
 var timed = regexp.MustCompile(`^(TestWatchDelay|TestGracefulShutdown$)`)
 
+// failsSlowly matches the listed tests that wait for a minute before they fail. The share leaves them out.
+var failsSlowly = regexp.MustCompile(`^(TestDowngradeUpgrade|TestDowngradeCancellation(After|Right)|TestMixVersionsSnapshotByMockingPartition$)`)
+
 // listTests returns the sorted names of a test binary's top-level tests.
 func listTests(binary string) ([]string, error) {
 	out, err := exec.Command(binary, "-test.list=^Test").Output()
@@ -30,7 +33,7 @@ func listTests(binary string) ([]string, error) {
 
 func choose(all []string, pattern *regexp.Regexp, full bool) (chosen []string) {
 	for i, test := range all {
-		wanted := full || i%shareStride == 0
+		wanted := full || i%shareStride == 0 && !failsSlowly.MatchString(test)
 		if pattern != nil {
 			wanted = pattern.MatchString(test)
 		}
