@@ -4,6 +4,7 @@ package differential
 // one log, so their states must stay equal.
 
 import (
+	"bytes"
 	"encoding/pem"
 	"flag"
 	"fmt"
@@ -136,7 +137,11 @@ func (r *mixedRound) sendOne() {
 	case n < 160:
 		r.send(r.memberOfKind(false), user, r.deepTxn())
 	default:
-		if req := r.unaryRequest(); r.mayDivideEtcd(user, req) || r.release == "3.5" && hasUnknownSort(req) {
+		req := r.unaryRequest()
+		if hasInvertedRange(req) {
+			user = root
+		}
+		if r.mayDivideEtcd(user, req) || r.release == "3.5" && hasUnknownSort(req) {
 			r.send(r.memberOfKind(true), user, req)
 		} else {
 			r.send(r.anyMember(), user, req)
@@ -165,6 +170,27 @@ func (r *mixedRound) mayDivideEtcd(user string, req proto.Message) bool {
 	})
 }
 
+// hasInvertedRange reports whether a delete or a Txn names a range that ends before it begins.
+// Whether etcd permits a user such a range depends on the shape of a tree, which Chainfire does not match.
+func hasInvertedRange(req proto.Message) bool {
+	type keyRange interface {
+		GetKey() []byte
+		GetRangeEnd() []byte
+	}
+	inverted := func(r keyRange) bool {
+		end := r.GetRangeEnd()
+		return len(end) > 0 && !bytes.Equal(end, noBound) && bytes.Compare(end, r.GetKey()) < 0
+	}
+	if del, ok := req.(*pb.DeleteRangeRequest); ok {
+		return inverted(del)
+	}
+	txn, _ := req.(*pb.TxnRequest)
+	return slices.ContainsFunc(txn.GetCompare(), func(c *pb.Compare) bool { return inverted(c) }) ||
+		slices.ContainsFunc(slices.Concat(txn.GetSuccess(), txn.GetFailure()), func(op *pb.RequestOp) bool {
+			return inverted(op.GetRequestRange()) || inverted(op.GetRequestDeleteRange()) || hasInvertedRange(op.GetRequestTxn())
+		})
+}
+
 // hasUnknownSort reports whether a request has a Range on which etcd 3.5 panics. Later releases refuse it.
 func hasUnknownSort(req proto.Message) bool {
 	if txn, _ := req.(*pb.TxnRequest); txn != nil {
@@ -189,7 +215,7 @@ func (r *mixedRound) memberOfKind(chainfire bool) *harness.Member {
 // send returns the member's refusal, if any. A member that gives no answer fails the test.
 func (r *mixedRound) send(m *harness.Member, user string, req proto.Message) error {
 	resp, err := r.call(m, user, req)
-	r.recent = append(r.recent, func() string { return fmt.Sprintf("%s as %q: %.500s: %v", label(m), user, describe(req), err) })
+	r.recent = append(r.recent, func() string { return fmt.Sprintf("%s as %q: %.2000s: %v", label(m), user, describe(req), err) })
 	if code := status.Code(err); code == codes.Unavailable || code == codes.DeadlineExceeded || code == codes.Internal {
 		r.t.Fatalf("%s gave no answer: %v", label(m), err)
 	}
