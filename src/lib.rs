@@ -40,6 +40,7 @@ pub mod fuzz;
 mod gossip;
 mod halt;
 mod ids;
+mod log_file;
 mod metrics;
 mod net;
 mod node;

@@ -4,7 +4,6 @@
 //! fails loses its lines, but never stops the member.
 
 mod format;
-mod rotation;
 mod sink;
 
 use std::io;

@@ -9,8 +9,8 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use tracing::Level;
 
-use super::rotation::RotatingFile;
 use crate::config::{LogOutput, LogRotation};
+use crate::log_file::RotatingFile;
 
 const JOURNAL_SOCKET: &str = "/run/systemd/journal/socket";
 
