@@ -15,3 +15,7 @@ pub fn now() -> std::time::Instant {
 pub fn unix_time() -> std::time::Duration {
     std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
+
+pub fn unix_millis() -> u64 {
+    unix_time().as_millis() as u64
+}

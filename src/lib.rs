@@ -28,6 +28,7 @@
 
 mod api;
 mod archive;
+mod audit;
 #[cfg(feature = "cli")]
 mod cli;
 mod clock;
@@ -39,7 +40,9 @@ mod etcd;
 pub mod fuzz;
 mod gossip;
 mod halt;
+mod history;
 mod ids;
+mod key_file;
 mod log_file;
 mod metrics;
 mod net;

@@ -20,9 +20,9 @@ use self::sources::{Crate, Segments, Target, flatten, is_test_only, segments};
 
 /// The top-level modules. Each may use only those after it.
 const ORDER: &[&str] = &[
-    "cli", "embed", "node", "api", "services", "archive", "etcd", "server", "gossip", "raft",
-    "watch", "store", "storage", "net", "log_file", "config", "metrics", "clock", "ids", "halt",
-    "progress", "version",
+    "cli", "embed", "node", "api", "services", "archive", "etcd", "server", "audit", "history",
+    "gossip", "raft", "watch", "store", "storage", "net", "log_file", "key_file", "config",
+    "metrics", "clock", "ids", "halt", "progress", "version",
 ];
 
 /// The top-level modules that exist only for testing, and may use any other.

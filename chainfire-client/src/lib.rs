@@ -24,6 +24,7 @@ mod endpoints;
 mod error;
 mod feed;
 pub mod fs;
+mod history;
 mod keys;
 mod kv;
 mod lease;

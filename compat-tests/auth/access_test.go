@@ -20,6 +20,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/emptypb"
+	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"chainfire/compat-tests/harness"
 )
@@ -128,7 +129,7 @@ func table(m *harness.Member) []row {
 	}...)
 }
 
-// ownRows has Chainfire's own methods, each with an empty request. Owner's rights are on the
+// ownRows has Chainfire's own methods, most with an empty request. Owner's rights are on the
 // namespaces' prefixes, and stranger has none.
 func ownRows() (rows []row) {
 	add := func(rule rule, admitted error, methods string) {
@@ -142,6 +143,10 @@ func ownRows() (rows []row) {
 	}
 	const nameRule = "'s name is 1 to 63 letters, digits, '.', '_' and '-', and begins with a letter or a digit"
 
+	// These two need their first field, which is a key or a time.
+	rows = append(rows,
+		row{"Changes", wrapperspb.String("k/a"), ownerOnly, nil},
+		row{"RevisionAt", wrapperspb.UInt64(1 << 62), anyUser, nil})
 	add(anyUser, nil, "Overview")
 	add(rootOnly, nil, "Activity SetLeaderLease ListTenants ListMounts AllocId")
 	add(rootOnly, invalid("a tenant"+nameRule), "CreateTenant SetTenantQuota BindUser DeleteTenant")

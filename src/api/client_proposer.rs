@@ -12,6 +12,7 @@ use super::context::RequestContext;
 use super::grpc::{Response, RpcResult, errors};
 use super::tenancy::Prefixed;
 use crate::config::Config;
+use crate::history::provenance_of;
 use crate::server::{Applied, Command, MembershipManager, Proposer, Server, StorageQuota};
 use crate::services::check_protocol_level;
 use crate::services::tenants::RemovePrefix;
@@ -76,10 +77,9 @@ impl ClientProposer {
         if !scope.has_no_tenant() {
             check_protocol_level(&self.store.view())?;
         }
-        Ok(self
-            .proposer
-            .propose(command.confine(|kind| scope.confine(kind)).with_caller(caller))
-            .await?)
+        let command = command.confine(|kind| scope.confine(kind)).with_caller(caller);
+        let command = command.with_provenance(provenance_of(context.client_address));
+        Ok(self.proposer.propose(command).await?)
     }
 
     /// If the client asked for the write to be on all voters, waits for that. Otherwise it returns

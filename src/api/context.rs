@@ -6,6 +6,7 @@ use std::sync::Arc;
 use chainfire_proto::internal::Caller;
 use http::HeaderValue;
 use http::request::Parts;
+use http::uri::PathAndQuery;
 use tonic::Status;
 
 use super::consistency::{self, InvalidConsistency, WriteConsistency};
@@ -36,6 +37,8 @@ pub struct RequestContext {
     tenant_auth_revision: Option<u64>,
     read_consistency: Result<Option<ReadConsistency>, InvalidConsistency>,
     write_consistency: Result<WriteConsistency, InvalidConsistency>,
+    /// The path of the RPC.
+    pub method: Option<PathAndQuery>,
     pub sink: ResponseSink,
     pub stream_options: StreamOptions,
     pub client_address: Option<SocketAddr>,
@@ -57,7 +60,7 @@ pub enum Credentials {
 }
 
 impl From<Parts> for RequestContext {
-    fn from(Parts { headers, mut extensions, .. }: Parts) -> Self {
+    fn from(Parts { headers, mut extensions, uri, .. }: Parts) -> Self {
         let Remote { address, conn, common_name, is_embedded_client, .. } =
             extensions.remove().unwrap_or_default();
         let token = headers.get("token").or_else(|| headers.get("authorization"));
@@ -76,6 +79,7 @@ impl From<Parts> for RequestContext {
             tenant_auth_revision: None,
             read_consistency: consistency::of_reads(&headers),
             write_consistency: consistency::of_writes(&headers),
+            method: uri.into_parts().path_and_query,
             sink: ResponseSink {
                 conn,
                 accepts_pieces: extensions.get::<UnsplitMessages>().is_none(),

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use chainfire_proto::FILE_DESCRIPTOR_SET;
 
 use super::chainfire::{
-    FsMetaService, InspectionService, MigrationService, RegionsService, SettingsService,
-    TenantsService, TsoService,
+    FsMetaService, HistoryService, InspectionService, MigrationService, RegionsService,
+    SettingsService, TenantsService, TsoService,
 };
 use super::components::Components;
 use super::etcd::{
@@ -133,6 +133,10 @@ pub fn table(components: &Components) -> MethodTable {
         .add_method("ListTenants", TenantsService::list_tenants)
         .add_method("BindUser", TenantsService::bind_user)
         .add_method("DeleteTenant", TenantsService::delete_tenant);
+    table
+        .service("chainfire.v1.History", Arc::new(HistoryService::new(components)))
+        .add_method("Changes", HistoryService::changes)
+        .add_method("RevisionAt", HistoryService::revision_at);
     table
         .service("chainfire.v1.Migration", Arc::new(MigrationService::new(components)))
         .add_method("Finalize", MigrationService::finalize);

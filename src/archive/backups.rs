@@ -10,8 +10,12 @@ use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
+use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
+use super::bucket::Bucket;
+use super::error::Error;
+use super::remote_backups::{RemoteBackups, TIME_IN_NAME};
 use crate::config::Config;
 use crate::etcd::{Export, ExportError};
 use crate::halt::Halt;
@@ -32,18 +36,29 @@ enum Failure {
     Corrupt,
     #[error(transparent)]
     Export(#[from] ExportError),
+    #[error(transparent)]
+    Upload(#[from] Error),
     #[error("the member is stopping")]
     Stopping,
 }
 
-/// Saves a backup at each interval, until the member stops. It returns at once without
-/// `--backup-dir`.
-pub async fn back_up_regularly(config: &Arc<Config>, server: &Server, halt: &Halt) {
-    let Some(directory) = config.backup_dir.clone() else { return };
-    let backup_dir = BackupDir {
-        directory,
-        prefix: format!("{:016x}-", server.member_id.0),
-        config: config.clone(),
+/// Saves a backup at each interval, until the member stops. `bucket` is that of `--backup-url`. It
+/// returns at once without that or `--backup-dir`.
+pub async fn back_up_regularly(
+    config: &Arc<Config>,
+    bucket: Option<&Bucket>,
+    server: &Server,
+    halt: &Halt,
+) {
+    let prefix = format!("{:016x}-", server.member_id.0);
+    let destination = match (bucket, config.backup_dir.clone()) {
+        (Some(bucket), _) => Destination::Remote(RemoteBackups { bucket, prefix: &prefix }),
+        (None, Some(directory)) => Destination::Local(BackupDir {
+            directory,
+            prefix: prefix.clone(),
+            config: config.clone(),
+        }),
+        (None, None) => return,
     };
     let (interval, metrics) = (config.backup_interval, &server.metrics.backups);
     let succeeded_at = |time: SystemTime| {
@@ -51,19 +66,15 @@ pub async fn back_up_regularly(config: &Arc<Config>, server: &Server, halt: &Hal
         metrics.last_success.set(seconds as i64);
     };
     // The schedule continues from the last backup, so a restart neither skips nor hastens one.
-    let last = backup_dir.clone();
-    let last = tokio::task::spawn_blocking(move || {
-        last.backups().ok()?.pop()?.metadata().ok()?.modified().ok()
-    });
-    let last = last.await.ok().flatten().inspect(|&time| succeeded_at(time));
+    let last = destination.last_time().await.inspect(|&time| succeeded_at(time));
     let mut wait = last
         .map_or(Duration::ZERO, |time| interval.saturating_sub(time.elapsed().unwrap_or_default()));
     loop {
         tokio::time::sleep(wait).await;
-        wait = match back_up(server, backup_dir.clone()).await {
+        wait = match back_up(server, &destination, config.backup_keep).await {
             Ok(path) => {
                 succeeded_at(SystemTime::now());
-                info!(path = %path.display(), "saved a backup");
+                info!(path, "saved a backup");
                 interval
             }
             Err(Failure::Stopping) => return,
@@ -77,7 +88,11 @@ pub async fn back_up_regularly(config: &Arc<Config>, server: &Server, halt: &Hal
     }
 }
 
-async fn back_up(server: &Server, backup_dir: BackupDir) -> Result<PathBuf, Failure> {
+async fn back_up(
+    server: &Server,
+    destination: &Destination<'_>,
+    keep: usize,
+) -> Result<String, Failure> {
     let view = server.reads.linearizable_view().await.map_err(|error| match error {
         server::Error::Stopped => Failure::Stopping,
         _ => Failure::NoQuorum,
@@ -89,8 +104,39 @@ async fn back_up(server: &Server, backup_dir: BackupDir) -> Result<PathBuf, Fail
     if view.alarms.iter().any(suspects_this_member) {
         return Err(Failure::Corrupt);
     }
-    let saving = tokio::task::spawn_blocking(move || backup_dir.add(view));
-    Ok(saving.await.or(Err(Failure::Stopping))??)
+    let time = jiff::Timestamp::now().strftime(TIME_IN_NAME);
+    let name = format!("{:016x}-{time}-{}.db", server.member_id.0, view.revision);
+    match destination {
+        Destination::Local(directory) => {
+            let directory = directory.clone();
+            let saving = spawn_blocking(move || directory.add(&name, view));
+            Ok(saving.await.or(Err(Failure::Stopping))??.display().to_string())
+        }
+        Destination::Remote(remote) => {
+            let export =
+                spawn_blocking(move || Export::of(view)).await.or(Err(Failure::Stopping))??;
+            remote.add(&name, export, keep).await?;
+            Ok(format!("{}/{name}", remote.bucket.url()))
+        }
+    }
+}
+
+enum Destination<'a> {
+    Local(BackupDir),
+    Remote(RemoteBackups<'a>),
+}
+
+impl Destination<'_> {
+    async fn last_time(&self) -> Option<SystemTime> {
+        let directory = match self {
+            Self::Local(directory) => directory.clone(),
+            Self::Remote(remote) => return remote.last_time().await,
+        };
+        let last = spawn_blocking(move || {
+            directory.backups().ok()?.pop()?.metadata().ok()?.modified().ok()
+        });
+        last.await.ok()?
+    }
 }
 
 /// One member's backups, in a directory that other members may share.
@@ -103,9 +149,8 @@ struct BackupDir {
 
 impl BackupDir {
     /// Saves a backup of `view`, and removes the oldest backups beyond the number to keep.
-    fn add(&self, view: Arc<View>) -> Result<PathBuf, ExportError> {
-        let time = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ");
-        let path = self.directory.join(format!("{}{time}-{}.db", self.prefix, view.revision));
+    fn add(&self, name: &str, view: Arc<View>) -> Result<PathBuf, ExportError> {
+        let path = self.directory.join(name);
         let remove = |path: &PathBuf| fs::remove_file(path).io_context("remove", path);
         files::create_directory(&self.directory).io_context("create", &self.directory)?;
         self.files(".db.part").io_context("list", &self.directory)?.iter().try_for_each(remove)?;

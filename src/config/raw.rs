@@ -22,6 +22,7 @@ pub struct RawConfig {
     pub log_outputs: Vec<String>,
     pub enable_log_rotation: bool,
     pub log_rotation_json: String,
+    pub audit_rotation_json: String,
     pub traces: TraceFlags,
     pub node: NodeFlags,
 }

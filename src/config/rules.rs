@@ -16,6 +16,7 @@ pub fn check(config: &Config, settings: &Settings) -> Result<(), Error> {
     check_urls(config, settings)?;
     check_timing(config, settings)?;
     check_backups(config, settings)?;
+    check_archive(config, settings)?;
     check_tls(config, settings)?;
     check_ignored(settings)
 }
@@ -94,7 +95,29 @@ fn check_timing(config: &Config, settings: &Settings) -> Result<(), Error> {
     Ok(())
 }
 
+fn check_archive(config: &Config, settings: &Settings) -> Result<(), Error> {
+    let zeros = [
+        ("archive-interval", config.archive_interval.is_zero()),
+        ("archive-base-interval", config.archive_base_interval.is_zero()),
+        ("archive-retention", config.archive_retention.is_zero()),
+        ("archive-backlog-bytes", false),
+        ("archive-key-file", false),
+    ];
+    for (flag, is_zero) in zeros {
+        if is_zero {
+            return Err(settings.rule_error(flag, "must be above 0"));
+        }
+        if settings.get(flag).is_some() && config.archive_url.is_empty() {
+            return Err(settings.rule_error(flag, "needs --archive-url as well"));
+        }
+    }
+    Ok(())
+}
+
 fn check_backups(config: &Config, settings: &Settings) -> Result<(), Error> {
+    if config.backup_dir.is_some() && !config.backup_url.is_empty() {
+        return Err(settings.rule_error("backup-url", "cannot be combined with --backup-dir"));
+    }
     let zeros = [
         ("backup-interval", config.backup_interval.is_zero()),
         ("backup-keep", config.backup_keep == 0),
@@ -103,7 +126,7 @@ fn check_backups(config: &Config, settings: &Settings) -> Result<(), Error> {
         if is_zero {
             return Err(settings.rule_error(flag, "must be above 0"));
         }
-        if settings.get(flag).is_some() && config.backup_dir.is_none() {
+        if settings.get(flag).is_some() && !config.has_backups() {
             return Err(settings.rule_error(flag, "needs --backup-dir as well"));
         }
     }

@@ -217,6 +217,20 @@ const BACKUPS: &[Flag] = &[
         "How long to wait after each backup."),
     setting("backup-keep", Uint, "24", |r| &mut r.config.backup_keep,
         "How many of this member's backups to keep."),
+    setting("backup-url", Text, "", |r| &mut r.config.backup_url,
+        "Save the backups to this object store instead, such as s3://bucket/path."),
+    setting("archive-url", Text, "", |r| &mut r.config.archive_url,
+        "Archive the log continuously to this s3://, gs://, az:// or file:// URL."),
+    setting("archive-key-file", Path, "", |r| &mut r.config.archive_key_file,
+        "Encrypt the archive with the key in this file."),
+    setting("archive-interval", Duration, "2s", |r| &mut r.config.archive_interval,
+        "How often new entries are uploaded."),
+    setting("archive-base-interval", Duration, "12h", |r| &mut r.config.archive_base_interval,
+        "The longest time between two uploads of the whole state."),
+    setting("archive-retention", Duration, "168h", |r| &mut r.config.archive_retention,
+        "How far back the archive can restore; older parts are deleted."),
+    setting("archive-backlog-bytes", Uint, "1073741824", |r| &mut r.config.archive_backlog_bytes,
+        "The most log that is kept on disk while the archive is behind."),
 ];
 
 #[rustfmt::skip]
@@ -231,6 +245,10 @@ const LOGGING: &[Flag] = &[
         "Rotate the one file among --log-outputs."),
     setting("log-rotation-config-json", Text, r#"{"maxsize": 100}"#, |r| &mut r.log_rotation_json,
         "Any of maxsize (MiB), maxage (days), maxbackups, localtime and compress."),
+    setting("audit-log", Path, "", |r| &mut r.config.audit_log,
+        "Record each write, login and denial in this file, as a line of JSON."),
+    setting("audit-log-rotation-config-json", Text, r#"{"maxsize": 100, "maxbackups": 10}"#, |r| &mut r.audit_rotation_json,
+        "The same settings, for the audit log."),
     ignored("logger", OneOf(&["zap"])),
     setting("warning-apply-duration", Duration, "100ms", |r| &mut r.config.warning_apply_duration,
         "Warn of a command that takes longer than this to apply.")

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::discovery::{Discovery, InitialCluster};
-use super::log::LogConfig;
+use super::log::{LogConfig, LogRotation};
 use super::node::{Credentials, GossipConfig, Role};
 use super::traces::TraceConfig;
 use super::url::Url;
@@ -94,6 +94,21 @@ pub struct Config {
     pub backup_interval: Duration,
     /// The number of backups to keep. It is never 0.
     pub backup_keep: usize,
+    /// The object store for backups, if it is not empty.
+    pub backup_url: String,
+
+    /// The object store for the archive, if it is not empty.
+    pub archive_url: String,
+    pub archive_key_file: Option<PathBuf>,
+    /// These three times are never 0.
+    pub archive_interval: Duration,
+    pub archive_base_interval: Duration,
+    pub archive_retention: Duration,
+    pub archive_backlog_bytes: u64,
+
+    pub audit_log: Option<PathBuf>,
+    /// It is present if `audit_log` is.
+    pub audit_log_rotation: Option<LogRotation>,
 
     pub force_new_cluster: bool,
     pub initial_corrupt_check: bool,
@@ -134,6 +149,10 @@ pub struct Config {
 }
 
 impl Config {
+    pub fn has_backups(&self) -> bool {
+        self.backup_dir.is_some() || !self.backup_url.is_empty()
+    }
+
     pub fn is_worker(&self) -> bool {
         self.role == Role::Worker
     }

@@ -1,10 +1,10 @@
 //! Drives the gossip state machine with a UDP socket and a clock.
 
+use std::io;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, io};
 
 use chainfire_proto::internal::{ControlPlane, NodeMeta};
 use tokio::net::{UdpSocket, lookup_host};
@@ -18,8 +18,8 @@ use super::envelope::Envelope;
 use super::protocol::Protocol;
 use crate::clock::unix_time;
 use crate::config::{Config, GossipConfig};
+use crate::key_file::read_key;
 
-const KEY_BYTES: std::ops::RangeInclusive<usize> = 32..=1024;
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 /// The least time between two published views, because building a view of many workers is costly.
@@ -197,19 +197,4 @@ async fn resolve_seeds(seeds: Vec<String>, is_ipv4: bool, commands: mpsc::Sender
         let _ = commands.send(Command::Seeds(addresses)).await;
         sleep(LOOKUP_INTERVAL).await;
     }
-}
-
-/// Reads the shared key. A byte-order mark and surrounding whitespace are removed, because an
-/// editor may have added them on only some nodes.
-fn read_key(path: &Path) -> io::Result<Vec<u8>> {
-    let mut content = Vec::new();
-    let limit = 2 * *KEY_BYTES.end() as u64;
-    io::Read::read_to_end(&mut io::Read::take(fs::File::open(path)?, limit), &mut content)?;
-    let key = content.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&content).trim_ascii();
-    if !KEY_BYTES.contains(&key.len()) || !key.iter().all(u8::is_ascii_graphic) {
-        return Err(io::Error::other(
-            "it must be one word of 32 to 1024 ASCII characters, as `openssl rand -base64 32` prints",
-        ));
-    }
-    Ok(key.to_vec())
 }

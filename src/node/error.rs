@@ -3,7 +3,7 @@
 use std::io;
 
 use super::{bootstrap, sockets};
-use crate::{api, etcd, gossip, storage, store};
+use crate::{api, archive, etcd, gossip, storage, store};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -23,6 +23,8 @@ pub enum Error {
     Mixed(#[from] etcd::mixed::entering::Error),
     #[error(transparent)]
     Rollback(#[from] etcd::mixed::RollbackError),
+    #[error(transparent)]
+    Archive(#[from] archive::Error),
     #[error(transparent)]
     Gossip(#[from] gossip::Error),
     #[error(transparent)]

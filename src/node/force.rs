@@ -7,6 +7,7 @@ use tracing::warn;
 
 use super::Error;
 use crate::server::Recovered;
+use crate::store::is_conf_change;
 
 /// Commits the member's whole log, and then the removal of every other member.
 ///
@@ -25,12 +26,18 @@ pub fn force_new_cluster(recovered: &mut Recovered) -> Result<(), Error> {
     let promotion = members.is_learner(me).then_some(Kind::PromoteMember(me));
     let removals =
         members.iter().filter(|other| other.id != me).map(|other| Kind::RemoveMember(other.id));
+    // The archive of the old cluster may have entries that this member lacks.
+    let new_timeline = (machine.view().timeline != 0).then_some(Kind::StartTimeline(0));
     let term = log.hard_state.term + 1;
     let entries =
-        promotion.into_iter().chain(removals).zip(log.last().index + 1..).map(|(kind, index)| {
-            let command = Command { kind: Some(kind), ..Default::default() }.encode_to_vec().into();
-            Entry { index, term, changes_members: true, command }
-        });
+        promotion.into_iter().chain(removals).chain(new_timeline).zip(log.last().index + 1..).map(
+            |(kind, index)| {
+                let changes_members = is_conf_change(&kind);
+                let command =
+                    Command { kind: Some(kind), ..Default::default() }.encode_to_vec().into();
+                Entry { index, term, changes_members, command }
+            },
+        );
     let entries: Vec<_> = entries.collect();
     log.hard_state = HardState { term, vote: me, commit: log.last().index + entries.len() as u64 };
     wal.append(vec![LogRecord {

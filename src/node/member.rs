@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use super::destinations::Destinations;
 use super::migration::Migration;
 use super::sockets::{Listeners, Network};
 use super::{
@@ -19,7 +20,7 @@ use super::{
     worker_registry,
 };
 use crate::api::{self, ListenerKind};
-use crate::archive::backups;
+use crate::archive::{Archiver, Bucket, backups};
 use crate::config::{Config, Role};
 use crate::etcd::mixed::{EtcdPeers, EtcdTransport};
 use crate::halt::{Cause, Halt};
@@ -51,6 +52,13 @@ struct ClientListeners {
     gossip: Option<gossip::Socket>,
 }
 
+/// What only some members run.
+struct OptionalTasks {
+    migration: Option<Migration>,
+    archiver: Option<Archiver>,
+    backups: Option<Bucket>,
+}
+
 /// Runs a member until `stop`, or until it is removed or fails. Every check that can refuse the
 /// start comes before the first change on disk.
 pub fn run(
@@ -62,6 +70,7 @@ pub fn run(
     let runtime = setup::runtime()?;
     let network = Network::new(&config)?;
     let api_setup = api::Setup::new(&config)?;
+    let Destinations { archive, backups, audit_log } = Destinations::open(&config)?;
     let mut directory = setup::lock_directory(&config, backend)?;
     let origin = match directory.contents()? {
         DirContents::Member(identity) => Origin::Restart(identity),
@@ -128,6 +137,7 @@ pub fn run(
         recovered,
         peer,
         network.dialer,
+        audit_log,
         &halt,
         |endpoint, store| {
             etcd_peers = EtcdPeers::new(endpoint, store);
@@ -135,6 +145,8 @@ pub fn run(
         },
     )?;
     let migration = etcd_peers.map(|peers| Migration::new(server.clone(), peers, &directory));
+    let archiver = archive.map(|archive| Archiver::new(archive, config.clone(), server.clone()));
+    let tasks = OptionalTasks { migration, archiver, backups };
     let deps = api::Deps {
         services: Arc::new(Services::new(server.clone(), halt.clone())),
         traffic_stats: Arc::default(),
@@ -143,7 +155,7 @@ pub fn run(
         config,
         server,
     };
-    let served = runtime.block_on(serve(api_setup, deps, listeners, migration, stop, started));
+    let served = runtime.block_on(serve(api_setup, deps, listeners, tasks, stop, started));
     runtime.shutdown_timeout(READ_DRAIN_TIMEOUT);
     drop(threads);
     served?;
@@ -160,7 +172,7 @@ async fn serve(
     api_setup: api::Setup,
     deps: api::Deps,
     listeners: ClientListeners,
-    migration: Option<Migration>,
+    OptionalTasks { migration, mut archiver, backups }: OptionalTasks,
     stop: CancellationToken,
     started: impl FnOnce(Running),
 ) -> Result<(), Error> {
@@ -230,13 +242,14 @@ async fn serve(
                 gossip.as_ref().map(|it| worker_registry::record_workers(&server, it, &halt))
             ),
             OptionFuture::from(migration.as_ref().map(Migration::compare_hashes)),
+            OptionFuture::from(archiver.as_mut().map(Archiver::run)),
             server.lessor.run(),
             server.quota.run(),
             traffic_stats.keep(),
             server.corruption.check_periodically(),
             server.corruption.check_compactions(),
             server.compactor.compact_on_schedule(),
-            backups::back_up_regularly(&config, &server, &halt),
+            backups::back_up_regularly(&config, backups.as_ref(), &server, &halt),
         );
     };
     tokio::select! {
@@ -249,5 +262,6 @@ async fn serve(
     }
     stopping.cancel();
     servers.join_all().await;
+    OptionFuture::from(archiver.as_mut().map(Archiver::finish)).await;
     Ok(())
 }

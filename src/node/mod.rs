@@ -13,6 +13,7 @@ mod adoption;
 mod bootstrap;
 pub mod client;
 mod cluster_view;
+mod destinations;
 mod error;
 mod force;
 mod history;

@@ -14,6 +14,7 @@ use super::expiry_queue::ExpiryQueue;
 use super::flusher::{self, DefragmentResponder, Report};
 use super::limits::Limits;
 use super::snapshot::IncomingSnapshot;
+use crate::audit::AuditLog;
 use crate::clock;
 use crate::config::Config;
 use crate::ids::Term;
@@ -75,6 +76,7 @@ pub struct Applier {
     pub(super) flusher: Sender<flusher::Job>,
     /// Wakes the Raft driver when there is a new flushed state, or the members have changed.
     pub(super) wake_driver: Arc<Notify>,
+    pub(super) audit_log: Option<Arc<AuditLog>>,
     pub(super) pending: Pending,
 }
 
@@ -180,11 +182,16 @@ impl Applier {
         responder: Option<ResultSender<ApplyResult>>,
         began: Instant,
     ) -> store::Result<Instant> {
+        let earlier_changes = self.machine.changes().len();
         let result = match self.machine.apply(entry, responder.is_some()) {
             Ok(output) => Ok(Applied { output, revision: self.machine.view().revision }),
             Err(store::Error::Refused(refusal)) => Err(refusal),
             Err(error) => return Err(error),
         };
+        if let Some(audit_log) = &self.audit_log {
+            let changes = &self.machine.changes()[earlier_changes..];
+            audit_log.record_applied(entry, result.as_ref().err().copied(), changes);
+        }
         let success = result.is_ok();
         self.pending.responses.extend(responder.map(|responder| (responder, result)));
         if self.pending.responses.len() >= MAX_UNSENT_RESPONSES {

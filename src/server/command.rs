@@ -9,8 +9,8 @@ use chainfire_proto::etcdserverpb::{
 };
 use chainfire_proto::internal::command::Kind;
 use chainfire_proto::internal::{
-    AddMember, AuthCommand, Caller, GrantLease, Member, MigrationStep, ReviewLeases, auth_command,
-    migration_step,
+    AddMember, AuthCommand, Caller, GrantLease, Member, MigrationStep, Provenance, ReviewLeases,
+    auth_command, migration_step,
 };
 
 use crate::ids::{LogIndex, MemberId};
@@ -24,6 +24,8 @@ pub struct Command<T> {
     pub(super) kind: Kind,
     pub(super) caller: Option<Caller>,
     pub(super) is_internal: bool,
+    /// The proposer adds the time.
+    pub(super) provenance: Provenance,
     /// Returns `None` for the output of another kind of command.
     pub(super) extract_result: fn(Output) -> Option<T>,
 }
@@ -37,7 +39,13 @@ macro_rules! command {
 
 impl<T> Command<T> {
     fn new(kind: Kind, result: fn(Output) -> Option<T>) -> Self {
-        Self { kind, caller: None, is_internal: false, extract_result: result }
+        Self {
+            kind,
+            caller: None,
+            is_internal: false,
+            provenance: Provenance::default(),
+            extract_result: result,
+        }
     }
 
     pub fn kind(&self) -> &Kind {
@@ -47,6 +55,11 @@ impl<T> Command<T> {
     /// Names the client whose rights are checked when the command is applied.
     pub fn with_caller(self, caller: Caller) -> Self {
         Self { caller: Some(caller), ..self }
+    }
+
+    /// Records where the command comes from, which affects nothing but the history.
+    pub fn with_provenance(self, provenance: Provenance) -> Self {
+        Self { provenance, ..self }
     }
 
     /// Allows the command to change the server's own keys, under the reserved prefix.
@@ -95,6 +108,10 @@ impl Command<()> {
 
     pub fn revoke_lease(id: LeaseId) -> Self {
         command!(Kind::RevokeLease(id.0), Output::Done => ())
+    }
+
+    pub fn start_timeline(id: u64) -> Self {
+        command!(Kind::StartTimeline(id), Output::Done => ())
     }
 
     pub(super) fn review_leases(review: ReviewLeases) -> Self {

@@ -30,6 +30,7 @@ use super::service_calls::ServiceCalls;
 use super::space::Space;
 use super::state_machine::{ApplierHandle, RaftGroup, applied_state};
 use super::status::StatusReporter;
+use crate::audit::AuditLog;
 use crate::clock;
 use crate::config::Config;
 use crate::halt::Halt;
@@ -38,7 +39,7 @@ use crate::raft::log_reader::{self, LogReader};
 use crate::raft::log_writer::{self, LogWriter};
 use crate::raft::{self, Driver};
 use crate::storage::backend::Backend;
-use crate::storage::wal::{Log, Wal};
+use crate::storage::wal::{self, Log, Wal};
 use crate::storage::{Footprint, StateFiles};
 use crate::store::{Machine, Store};
 use crate::watch::Hub;
@@ -63,6 +64,7 @@ pub struct Deps {
     pub raft_peers: Arc<dyn raft::Peers>,
     pub peer_client: Arc<dyn PeerRequests>,
     pub metrics: Arc<Metrics>,
+    pub audit_log: Option<Arc<AuditLog>>,
     pub halt: Halt,
     /// The source of all randomness. It must differ in each run of the process.
     pub seed: u64,
@@ -90,6 +92,7 @@ impl Components {
     ) -> raft_rs::Result<Self> {
         let Recovered { identity, machine, backend, files, wal, log, footprint } = recovered;
         let Deps { config, store, limits, metrics, .. } = deps;
+        let log_on_disk = wal.reader();
         let wake_driver = Arc::new(Notify::new());
         let (to_applier, applier_jobs) = unbounded();
         let (to_flusher, flusher_jobs) = unbounded();
@@ -111,7 +114,7 @@ impl Components {
                 halt: deps.halt.clone(),
                 seed: deps.seed,
             })?;
-        let server = handles(identity, group, footprint, to_applier.clone(), deps);
+        let server = handles(identity, group, log_on_disk, footprint, to_applier.clone(), deps);
         let applier = Applier {
             machine,
             config: config.clone(),
@@ -122,6 +125,7 @@ impl Components {
             expiry_queue: server.lessor.expiry_queue.clone(),
             flusher: to_flusher,
             wake_driver,
+            audit_log: deps.audit_log.clone(),
             pending: Default::default(),
         };
         let flusher =
@@ -149,6 +153,7 @@ macro_rules! wire {
 fn handles(
     identity: Identity,
     raft: RaftGroup,
+    log: wal::Reader,
     footprint: Footprint,
     applier: Sender<applier::Job>,
     deps: &Deps,
@@ -198,12 +203,15 @@ fn handles(
             divergence,
             peers,
             footprint,
-            metrics
+            metrics;
+            archive: Mutex::default(),
         })),
         scraper: Arc::new(wire!(Scraper { config, store, hub, raft, footprint, metrics })),
         metrics: metrics.clone(),
         store: store.clone(),
         divergence,
+        log,
+        audit_log: deps.audit_log.clone(),
         hub,
         raft,
         proposer,

@@ -17,7 +17,9 @@ use super::service_calls::ServiceCalls;
 use super::space::Space;
 use super::state_machine::RaftGroup;
 use super::status::StatusReporter;
+use crate::audit::AuditLog;
 use crate::ids::MemberId;
+use crate::storage::wal;
 use crate::store::Store;
 use crate::watch::Hub;
 
@@ -29,6 +31,9 @@ pub struct Server {
     pub store: Arc<Store>,
     pub hub: Arc<Hub>,
     pub raft: Arc<RaftGroup>,
+    /// The log on disk. Fork it in order to read.
+    pub log: wal::Reader,
+    pub audit_log: Option<Arc<AuditLog>>,
     pub proposer: Arc<Proposer>,
     pub reads: Arc<Reads>,
     pub lessor: Arc<Lessor>,

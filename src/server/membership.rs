@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use chainfire_proto::internal::leader_request::Kind;
 use chainfire_proto::internal::leader_response::Verdict;
-use chainfire_proto::internal::{AddMember, LeaderResponse, Member};
+use chainfire_proto::internal::{AddMember, LeaderResponse, Member, Provenance};
 use tracing::{info, warn};
 
 use super::command::Command;
@@ -65,13 +65,14 @@ impl MembershipManager {
         &self,
         peer_urls: Vec<String>,
         learner: bool,
+        by: Provenance,
     ) -> Result<(MemberId, Arc<Members>)> {
         let id = member_id(&peer_urls, &clock::unix_time().as_secs().to_string());
         let member = Member { id, peer_urls, learner, ..Default::default() };
-        Ok((MemberId(id), self.add_with_id(member).await?))
+        Ok((MemberId(id), self.add_with_id(member, by).await?))
     }
 
-    pub async fn add_with_id(&self, member: Member) -> Result<Arc<Members>> {
+    pub async fn add_with_id(&self, member: Member, by: Provenance) -> Result<Arc<Members>> {
         let Member { id, learner, .. } = member;
         let members = self.members();
         let voters = members.voters().count();
@@ -85,10 +86,11 @@ impl MembershipManager {
             }
         }
         let add = AddMember { member: Some(member), max_learners: self.config.max_learners };
-        self.change(Command::add_member(add), "added member", MemberId(id)).await
+        self.change(Command::add_member(add).with_provenance(by), "added member", MemberId(id))
+            .await
     }
 
-    pub async fn remove(&self, id: MemberId) -> Result<Arc<Members>> {
+    pub async fn remove(&self, id: MemberId, by: Provenance) -> Result<Arc<Members>> {
         let members = self.members();
         if self.config.strict_reconfig_check && !members.is_learner(id) {
             let others = || members.voters().filter(|voter| id != voter.id);
@@ -108,10 +110,10 @@ impl MembershipManager {
                 return Err(Error::Unhealthy);
             }
         }
-        self.change(Command::remove_member(id), "removed member", id).await
+        self.change(Command::remove_member(id).with_provenance(by), "removed member", id).await
     }
 
-    pub async fn promote(&self, id: MemberId) -> Result<Arc<Members>> {
+    pub async fn promote(&self, id: MemberId, by: Provenance) -> Result<Arc<Members>> {
         let members = self.reads.linearizable_view().await?.members.clone();
         if !members.find(id).ok_or(Refusal::MemberNotFound)?.learner {
             return Err(Refusal::MemberNotLearner.into());
@@ -124,12 +126,17 @@ impl MembershipManager {
         if self.config.strict_reconfig_check && count_started(members.voters()) + 1 < needed {
             return Err(Refusal::NotEnoughStartedMembers.into());
         }
-        self.change(Command::promote_member(id), "promote member", id).await
+        self.change(Command::promote_member(id).with_provenance(by), "promote member", id).await
     }
 
-    pub async fn update(&self, id: MemberId, peer_urls: Vec<String>) -> Result<Arc<Members>> {
+    pub async fn update(
+        &self,
+        id: MemberId,
+        peer_urls: Vec<String>,
+        by: Provenance,
+    ) -> Result<Arc<Members>> {
         let update = Member { id: id.0, peer_urls, ..Default::default() };
-        self.change(Command::update_member(update), "updated member", id).await
+        self.change(Command::update_member(update).with_provenance(by), "updated member", id).await
     }
 
     /// Transfers the leadership from this member to the voter `to`.

@@ -76,7 +76,7 @@ pub use self::quota::{StorageQuota, is_nearly_full};
 pub use self::reads::{ReadConsistency, Reads};
 pub use self::scrape::Scraper;
 pub use self::service_calls::{CallQueue, LeaderCall};
-pub use self::snapshot::{IncomingSnapshot, SnapshotReceiver};
+pub use self::snapshot::{IncomingSnapshot, SnapshotReceiver, write_rows};
 pub use self::space::Space;
 #[cfg(any(test, fuzzing))]
 pub use self::state_machine::{ApplierHandle, applied_state};

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use chainfire_proto::internal::command::Kind;
-use chainfire_proto::internal::{self, Entry};
+use chainfire_proto::internal::{self, Entry, Provenance};
 use futures_util::{FutureExt, TryFutureExt};
 use prost::Message;
 
@@ -15,6 +15,7 @@ use super::error::Result;
 use super::metrics::Metrics;
 use super::state_machine::RaftGroup;
 use super::timeout::{request_timeout, with_timeout};
+use crate::clock;
 use crate::config::Config;
 use crate::ids::Term;
 use crate::raft::{self, ResponseFuture};
@@ -98,10 +99,12 @@ impl Proposer {
 
     /// Returns a new request id, and the entry that holds the command under that id.
     fn encode<T>(&self, command: Command<T>) -> Result<(u64, Entry), Refusal> {
-        let Command { kind, caller, is_internal: internal, .. } = command;
+        let Command { kind, caller, is_internal: internal, provenance, .. } = command;
+        let provenance = Some(Provenance { time: clock::unix_millis(), ..provenance });
         let request = self.next_request_id.fetch_add(1, Ordering::Relaxed);
         let (origin, changes_members) = (self.raft.member_id().0, is_conf_change(&kind));
-        let command = internal::Command { origin, request, caller, internal, kind: Some(kind) };
+        let command =
+            internal::Command { origin, request, caller, internal, provenance, kind: Some(kind) };
         if self.store.is_mixed()
             && let view = self.store.view()
             && let Some(state) = view.mixed

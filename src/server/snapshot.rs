@@ -7,8 +7,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::ids::Term;
 use crate::raft::{ReceivedSnapshot, SnapshotSource};
-use crate::storage::backend::{Batch, Cursor, Table};
-use crate::storage::{Result, Scratch, StateFiles};
+use crate::storage::backend::{Backend, Batch, Cursor, Table};
+use crate::storage::{Error, Result, Scratch, StateFiles};
 use crate::store::{FlushedState, Machine, Members};
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -81,7 +81,7 @@ impl IncomingSnapshot {
         cache_bytes: u64,
         permit: OwnedSemaphorePermit,
     ) -> Result<Self> {
-        Self::build(files, cache_bytes, permit, |file| write_rows(chunks, file))
+        Self::build(files, cache_bytes, permit, |file| write_rows(chunks, file.engine()))
     }
 
     /// Like [`Self::write`], but `fill` commits the rows, and returns the sender's term.
@@ -113,23 +113,26 @@ impl ReceivedSnapshot for IncomingSnapshot {
     }
 }
 
-/// Returns the sender's term.
-fn write_rows(chunks: impl Iterator<Item = SnapshotChunk>, file: &mut Scratch) -> Result<Term> {
+/// Commits a snapshot's rows to an empty backend, and returns the sender's term.
+pub fn write_rows(
+    chunks: impl Iterator<Item = SnapshotChunk>,
+    backend: &mut Backend,
+) -> Result<Term> {
     let mut batch = Batch::default();
     for chunk in chunks {
         if chunk.last {
-            return file.engine().commit(&batch).map(|()| Term(chunk.term));
+            return backend.commit(&batch).map(|()| Term(chunk.term));
         }
-        let table =
-            Table::named(&chunk.table).ok_or_else(|| file.damaged("it has an unknown table"))?;
+        let table = Table::named(&chunk.table)
+            .ok_or_else(|| Error::damaged(backend.path(), "it has an unknown table"))?;
         for SnapshotRow { key, value } in chunk.rows {
             if !batch.put_sealed(table, &key, value) {
-                return Err(file.damaged("a row failed its checksum on arrival"));
+                return Err(Error::damaged(backend.path(), "a row failed its checksum on arrival"));
             }
         }
         if batch.bytes() >= COMMIT_BYTES {
-            file.engine().commit(&std::mem::take(&mut batch))?;
+            backend.commit(&std::mem::take(&mut batch))?;
         }
     }
-    Err(file.damaged("its stream was cut short"))
+    Err(Error::damaged(backend.path(), "its stream was cut short"))
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use chainfire_proto::v1::{MigrationStatus, Vitals};
+use chainfire_proto::v1::{ArchiveStatus, MigrationStatus, Vitals};
+use parking_lot::Mutex;
 
 use super::divergence::Divergence;
 use super::metrics::Metrics;
@@ -25,6 +26,8 @@ pub struct StatusReporter {
     pub(super) peers: Arc<dyn PeerRequests>,
     pub(super) footprint: Arc<Footprint>,
     pub(super) metrics: Arc<Metrics>,
+    /// The archiver keeps this up to date.
+    pub archive: Mutex<Option<ArchiveStatus>>,
 }
 
 impl StatusReporter {
@@ -39,7 +42,7 @@ impl StatusReporter {
     pub fn own(&self) -> Vitals {
         let (view, config, backups) = (self.store.view(), &self.config, &self.metrics.backups);
         let backed_up_at = backups.last_success.get().unsigned_abs();
-        let backup_interval = config.backup_dir.as_ref().map(|_| config.backup_interval);
+        let backup_interval = config.has_backups().then_some(config.backup_interval);
         let disk = self.footprint.last_measured();
         Vitals {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -55,6 +58,13 @@ impl StatusReporter {
             disk_used: disk.used(),
             disk_free: disk.free(),
             disk_nearly_full: is_disk_nearly_full(&disk, view.retained_bytes),
+            archive: self.archive.lock().clone().map(|status| {
+                // The lag is computed here, so that it grows while an upload hangs.
+                let lag = status
+                    .is_writer
+                    .then(|| clock::unix_millis().saturating_sub(status.complete_at));
+                ArchiveStatus { lag_millis: lag.unwrap_or(0), ..status }
+            }),
             migration: view.mixed.map(|state| MigrationStatus {
                 has_met_etcd: state.has_met_etcd,
                 prepared_index: state.prepared_index,

@@ -25,6 +25,7 @@ use super::limits::Limits;
 use super::metrics::Metrics;
 use super::peer_service::PeerService;
 use super::snapshot::SnapshotReceiver;
+use crate::audit::AuditLog;
 use crate::config::Config;
 use crate::halt::Halt;
 use crate::net::{Dialer, Listener};
@@ -52,6 +53,7 @@ pub fn start(
     recovered: Recovered,
     peer_listeners: Vec<Listener>,
     dialer: Dialer,
+    audit_log: Option<Arc<AuditLog>>,
     halt: &Halt,
     foreign: impl FnOnce(&Arc<Endpoint>, &Arc<Store>) -> Option<Arc<dyn ForeignPeers>>,
 ) -> io::Result<(Arc<Server>, Threads)> {
@@ -78,6 +80,7 @@ pub fn start(
         raft_peers: transport.clone(),
         peer_client: foreign.clone().map_or(transport.clone(), |it| it.requests(transport.clone())),
         metrics,
+        audit_log,
         halt: halt.clone(),
         seed: rand::random(),
     };

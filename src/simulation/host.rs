@@ -211,6 +211,7 @@ impl Host {
         let endpoint = Arc::new(Endpoint(self.id));
         let deps = Deps {
             config: world.config.clone(),
+            audit_log: None,
             store: Arc::new(store::Store::new(recovered.machine.view().clone())),
             limits: world.limits,
             raft_peers: endpoint.clone(),

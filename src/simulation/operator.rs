@@ -75,16 +75,26 @@ async fn change_members(server: &Server, new_id: u64) -> Option<&'static str> {
     let Member { id, learner, .. } = pick(&members);
     if learner && percent(80) {
         info!(id, "operator: promote");
-        server.membership.promote(id.into()).await.ok().and(Some("members promoted"))
+        server
+            .membership
+            .promote(id.into(), Default::default())
+            .await
+            .ok()
+            .and(Some("members promoted"))
     } else if members.len() < MAX_MEMBERS && percent(55) {
         let member = Member { id: new_id, learner: percent(50), ..Default::default() };
         info!(id = new_id, member.learner, "operator: add");
-        server.membership.add_with_id(member).await.ok().and(Some("members added"))
+        server
+            .membership
+            .add_with_id(member, Default::default())
+            .await
+            .ok()
+            .and(Some("members added"))
     } else {
         info!(id, "operator: remove");
         let led = server.raft.leadership().leader == id;
         let what = if led { "leaders removed" } else { "followers removed" };
-        server.membership.remove(id.into()).await.ok().and(Some(what))
+        server.membership.remove(id.into(), Default::default()).await.ok().and(Some(what))
     }
 }
 

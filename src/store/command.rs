@@ -1,9 +1,10 @@
 //! What can be known about a command or a transaction without applying it.
 
 use chainfire_proto::etcdserverpb::request_op::Request;
-use chainfire_proto::etcdserverpb::{PutRequest, RequestOp, TxnRequest};
+use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest, RequestOp, TxnRequest};
 use chainfire_proto::internal::command::Kind;
 
+use super::key_range::KeyRange;
 use super::lease::LEASE_BYTES;
 
 /// Whether a command can change Raft's configuration.
@@ -78,4 +79,30 @@ pub fn requests(branch: &[RequestOp]) -> impl Iterator<Item = &Request> {
 /// Returns the requests in both branches of a transaction, without entering nested ones.
 pub fn both_branches(txn: &TxnRequest) -> impl Iterator<Item = &Request> {
     requests(&txn.success).chain(requests(&txn.failure))
+}
+
+/// Whether a command names a key to write that begins with `prefix`, or a range to delete that may
+/// hold one.
+pub fn may_write(command: &Kind, prefix: &[u8]) -> bool {
+    fn deletes(delete: &DeleteRangeRequest, prefix: &[u8]) -> bool {
+        delete.key.starts_with(prefix)
+            || KeyRange::new(&delete.key, &delete.range_end).contains(prefix)
+    }
+    fn in_txn(txn: &TxnRequest, prefix: &[u8]) -> bool {
+        both_branches(txn).any(|request| match request {
+            Request::RequestPut(put) => put.key.starts_with(prefix),
+            Request::RequestDeleteRange(delete) => deletes(delete, prefix),
+            Request::RequestTxn(nested) => in_txn(nested, prefix),
+            Request::RequestRange(_) => false,
+        })
+    }
+    match command {
+        Kind::Put(put) => put.key.starts_with(prefix),
+        Kind::DeleteRange(delete) => deletes(delete, prefix),
+        Kind::Txn(txn) | Kind::FreeingTxn(txn) => in_txn(txn, prefix),
+        Kind::Confined(confined) => {
+            confined.command.iter().flat_map(|it| &it.kind).any(|it| may_write(it, prefix))
+        }
+        _ => false,
+    }
 }

@@ -15,7 +15,7 @@ use super::mixed::unwrap_command;
 const MAX_KEY_BYTES: usize = 256;
 
 /// Returns the name that etcd's metrics give to a command of this kind.
-pub(super) fn operation_name(kind: &Kind) -> &'static str {
+pub fn operation_name(kind: &Kind) -> &'static str {
     match kind {
         Kind::Put(_) => "Put",
         Kind::DeleteRange(_) => "DeleteRange",
@@ -32,6 +32,7 @@ pub(super) fn operation_name(kind: &Kind) -> &'static str {
         Kind::UpdateMember(_) => "MemberUpdate",
         Kind::AnnounceMember(_) => "ClusterMemberAttrSet",
         Kind::Wrapped(_) | Kind::MigrationStep(_) => "Migration",
+        Kind::StartTimeline(_) => "StartTimeline",
         Kind::Auth(command) => command.change.as_ref().map_or("Unknown", auth_operation_name),
         Kind::Confined(confined) => confined
             .command

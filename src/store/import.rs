@@ -41,7 +41,7 @@ impl Import {
         }
         if !kv.key.is_empty() {
             self.retained_bytes += version.retained_bytes(&kv.key);
-            put_version_rows(&mut self.batch, &kv.key, &version, &kv.value);
+            put_version_rows(&mut self.batch, &kv.key, &version, &kv.value, 0);
         }
         Ok(())
     }

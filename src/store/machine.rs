@@ -167,6 +167,10 @@ impl Machine {
                 mixed::apply_step(&mut self.view, &mut self.batch, step);
                 Ok(Output::Index(index))
             }
+            Kind::StartTimeline(id) => {
+                self.view.timeline = id;
+                Ok(Output::Done)
+            }
             Kind::Confined(_) | Kind::Wrapped(_) => Err(Error::UnknownCommand(index)),
         }
     }
@@ -181,6 +185,11 @@ impl Machine {
             }
         }
         Ok(())
+    }
+
+    /// Returns the changes since the last [`Self::take_effects`].
+    pub fn changes(&self) -> &[Change] {
+        &self.effects.changes
     }
 
     pub fn take_effects(&mut self) -> Effects {
@@ -256,6 +265,7 @@ impl Machine {
             batch: &mut self.batch,
             changes: &mut self.effects.changes,
             next_sub: 0,
+            entry_index: self.view.applied.index,
             internal: true,
             wants_response: false,
         }

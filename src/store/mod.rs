@@ -43,9 +43,9 @@ mod view;
 
 pub use self::auth::{Access, MAX_TOKENS, ROOT, Right};
 pub use self::command::{
-    both_branches, is_conf_change, is_read_only, is_valid_proposal, quota_cost,
+    both_branches, is_conf_change, is_read_only, is_valid_proposal, may_write, quota_cost,
 };
-pub use self::describe::{describe_command, describe_keys, describe_txn};
+pub use self::describe::{describe_command, describe_keys, describe_txn, operation_name};
 pub use self::error::{Error, Refusal, Result};
 pub use self::import::Import;
 pub use self::key_range::{End, KeyRange, Prefix};

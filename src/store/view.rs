@@ -18,8 +18,8 @@ use super::key_range::KeyRange;
 use super::lease::{LEASE_BYTES, LeaseTable};
 use super::members::Members;
 use super::mvcc::{
-    Change, CompactionHash, CompactionHashes, HistorySlice, KvHash, Mvcc, RangeRead, ReadMode,
-    Revision, SizeEstimate, SizeEstimator, hash_history, read_txn,
+    Change, CompactionHash, CompactionHashes, FullRevision, HistorySlice, KvHash, Mvcc, RangeRead,
+    ReadMode, Revision, SizeEstimate, SizeEstimator, entry_index, hash_history, read_txn,
 };
 use super::rows::{STORE_BYTES, load_state};
 use crate::storage;
@@ -44,6 +44,8 @@ pub struct View {
     pub alarms: Arc<Vec<AlarmMember>>,
     /// Present while the cluster may have etcd members.
     pub mixed: Option<MixedState>,
+    /// The id of the archive's timeline, or 0.
+    pub timeline: u64,
     pub flushed: Arc<FlushedState>,
     pub(super) mvcc: Mvcc,
     pub(super) compaction_hashes: CompactionHashes,
@@ -93,6 +95,7 @@ impl View {
             members: members.clone(),
             alarms: Arc::new(state.alarms),
             mixed: state.mixed,
+            timeline: state.timeline,
             flushed: Arc::new(FlushedState { applied, members, reader, revision }),
             mvcc,
             compaction_hashes: CompactionHashes::default(),
@@ -110,6 +113,7 @@ impl View {
             alarms: self.alarms.to_vec(),
             auth: Some(self.auth.state()),
             mixed: self.mixed,
+            timeline: self.timeline,
         }
     }
 
@@ -183,6 +187,20 @@ impl View {
     /// passed the change itself.
     pub fn load_previous(&self, change: Change) -> Result<Change> {
         change.with_previous(self)
+    }
+
+    /// Returns the index of the log entry that made a revision. It is known only once the revision
+    /// has been flushed, and only for revisions since the last compaction.
+    pub fn entry_of_revision(&self, revision: Revision) -> Result<Option<u64>> {
+        Ok(entry_index(&self.flushed.reader, FullRevision::first_of(revision))?)
+    }
+
+    /// Like [`Self::entry_of_revision`], for the version that a key had at the last compaction.
+    pub fn entry_of_survivor(&self, key: &[u8]) -> Result<Option<u64>> {
+        let Some(version) = self.mvcc.version_at(key, self.compact_revision) else {
+            return Ok(None);
+        };
+        Ok(entry_index(&self.flushed.reader, version.full_revision())?)
     }
 
     /// Serves HashKV, which may read the whole history up to `revision`. 0 means the latest.

@@ -1,7 +1,8 @@
 //! Identifies the caller of a request, finds its tenant, and checks its permissions.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use chainfire_proto::internal::Caller;
 use tonic::Status;
 
@@ -11,6 +12,7 @@ use crate::api::context::{Credentials, RequestContext};
 use crate::api::grpc::errors;
 use crate::api::reader::Reader;
 use crate::api::tenancy::TenantScope;
+use crate::audit::{Attempt, AuditLog};
 use crate::clock::unix_time;
 use crate::config::Config;
 use crate::server::{ReadConsistency, Reads, Server};
@@ -26,6 +28,7 @@ pub struct Authorizer {
     reads: Arc<Reads>,
     reader: Arc<Reader>,
     tokens: Arc<TokenProvider>,
+    audit_log: Option<Arc<AuditLog>>,
     /// Whether a certificate's common name identifies a user.
     accepts_certificates: bool,
 }
@@ -42,6 +45,7 @@ impl Authorizer {
             reads: server.reads.clone(),
             reader,
             tokens,
+            audit_log: server.audit_log.clone(),
             accepts_certificates: config.client_tls.client_cert_auth,
         }
     }
@@ -93,7 +97,10 @@ impl Authorizer {
         check: impl FnOnce(Access) -> Result<(), Refusal>,
     ) -> Result<Arc<View>, Status> {
         let (caller, view) = self.identify(context, self.reads.view(consistency).await?).await?;
-        check(view.access(&caller))?;
+        let denied = OnceLock::new();
+        if let Err(refusal) = check(view.access(&caller).recording(&denied)) {
+            return Err(self.deny(context, caller.user, denied.into_inner(), refusal.into()));
+        }
         Ok(view)
     }
 
@@ -118,6 +125,22 @@ impl Authorizer {
     /// [Checks](Self::check) that the caller has the root role.
     pub async fn check_root(&self, context: &RequestContext) -> Result<(), Status> {
         self.check(context, |access| access.check_admin()).await
+    }
+
+    /// Records a denial in the audit log, and returns its status.
+    fn deny(
+        &self,
+        context: &RequestContext,
+        user: String,
+        range: Option<(Bytes, Bytes)>,
+        status: Status,
+    ) -> Status {
+        if let Some(audit_log) = &self.audit_log {
+            let method = context.method.as_ref().map(|method| method.path().to_owned());
+            let (client, error) = (context.client_address, Some(status.message().to_owned()));
+            audit_log.record_attempt(Attempt { method, user, client, range, error });
+        }
+        status
     }
 
     fn is_anonymous(&self, context: &RequestContext) -> bool {
@@ -149,7 +172,14 @@ impl Authorizer {
                 // The future is boxed, so that requests without a token do not carry its state.
                 match Box::pin(self.verify_token(token, &mut view)).await? {
                     Some(caller) => caller,
-                    None if view.auth.is_enabled() => return Err(errors::invalid_token()),
+                    None if view.auth.is_enabled() => {
+                        return Err(self.deny(
+                            context,
+                            String::new(),
+                            None,
+                            errors::invalid_token(),
+                        ));
+                    }
                     None => Caller::default(),
                 }
             }

@@ -1,5 +1,6 @@
 //! Exchanges a user's password for a token.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,6 +13,7 @@ use super::passwords::Passwords;
 use super::provider::TokenProvider;
 use super::simple::{SimpleToken, SimpleTokens};
 use crate::api::grpc::errors;
+use crate::audit::{Attempt, AuditLog};
 use crate::clock::unix_time;
 use crate::server::{self, Command, Proposer, Reads, Server};
 use crate::store::{Refusal, Store};
@@ -26,12 +28,14 @@ pub struct Login {
     proposer: Arc<Proposer>,
     tokens: Arc<TokenProvider>,
     passwords: Passwords,
+    audit_log: Option<Arc<AuditLog>>,
 }
 
 impl Login {
     pub fn new(server: &Server, tokens: Arc<TokenProvider>, passwords: Passwords) -> Self {
         Self {
             store: server.store.clone(),
+            audit_log: server.audit_log.clone(),
             reads: server.reads.clone(),
             proposer: server.proposer.clone(),
             tokens,
@@ -45,7 +49,28 @@ impl Login {
 
     /// Returns a new token. The password may be changed while it is being checked, so the token is
     /// issued only if the user still has the hash that matched.
-    pub async fn log_in(&self, user: String, password: &str) -> Result<String, Status> {
+    pub async fn log_in(
+        &self,
+        user: String,
+        password: &str,
+        client: Option<SocketAddr>,
+    ) -> Result<String, Status> {
+        let shown: String = user.chars().take(LOGGED_NAME_CHARS).collect();
+        let outcome = self.issue_token(user, password).await;
+        if let Some(audit_log) = &self.audit_log {
+            let error = outcome.as_ref().err().map(|status| status.message().to_owned());
+            audit_log.record_attempt(Attempt {
+                method: None,
+                user: shown,
+                client,
+                range: None,
+                error,
+            });
+        }
+        outcome
+    }
+
+    async fn issue_token(&self, user: String, password: &str) -> Result<String, Status> {
         let password_hash = self.check_password(&user, password).await?;
         loop {
             let auth = self.reads.linearizable_view().await?.auth.clone();

@@ -72,11 +72,11 @@ impl AuthService {
 
     pub async fn authenticate(
         &self,
-        _: RequestContext,
+        context: RequestContext,
         request: pb::AuthenticateRequest,
     ) -> RpcResult<pb::AuthenticateResponse> {
         let pb::AuthenticateRequest { name, password } = request;
-        let token = self.login.log_in(name, &password).await?;
+        let token = self.login.log_in(name, &password, context.client_address).await?;
         Ok(Response::new(pb::AuthenticateResponse { header: self.member.current_header(), token }))
     }
 

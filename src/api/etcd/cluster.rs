@@ -7,7 +7,7 @@ use chainfire_proto::etcdserverpb::{
     MemberPromoteRequest, MemberPromoteResponse, MemberRemoveRequest, MemberRemoveResponse,
     MemberUpdateRequest, MemberUpdateResponse,
 };
-use chainfire_proto::internal;
+use chainfire_proto::internal::{self, Provenance};
 use prometheus::{IntCounter, IntCounterVec};
 use tonic::Status;
 
@@ -17,6 +17,7 @@ use crate::api::context::RequestContext;
 use crate::api::grpc::{Response, RpcResult, errors};
 use crate::api::member::LocalMember;
 use crate::config::Url;
+use crate::history::provenance_of;
 use crate::server::{MembershipManager, ReadConsistency};
 use crate::store::{Members, Revision};
 
@@ -51,9 +52,9 @@ impl ClusterService {
         context: RequestContext,
         request: MemberAddRequest,
     ) -> RpcResult<MemberAddResponse> {
-        self.authorizer.check_root(&context).await?;
+        let by = self.check_root(&context).await?;
         let urls = peer_urls(&request.peer_ur_ls)?;
-        let (id, members) = self.membership.add(urls, request.is_learner).await?;
+        let (id, members) = self.membership.add(urls, request.is_learner, by).await?;
         let member = members.find(id).map(describe);
         Ok(Response::new(MemberAddResponse {
             header: self.member.header(Revision(0)),
@@ -67,8 +68,8 @@ impl ClusterService {
         context: RequestContext,
         request: MemberRemoveRequest,
     ) -> RpcResult<MemberRemoveResponse> {
-        self.authorizer.check_root(&context).await?;
-        let members = self.membership.remove(request.id.into()).await?;
+        let by = self.check_root(&context).await?;
+        let members = self.membership.remove(request.id.into(), by).await?;
         Ok(Response::new(MemberRemoveResponse {
             header: self.member.header(Revision(0)),
             members: list(&members),
@@ -80,9 +81,9 @@ impl ClusterService {
         context: RequestContext,
         request: MemberUpdateRequest,
     ) -> RpcResult<MemberUpdateResponse> {
-        self.authorizer.check_root(&context).await?;
+        let by = self.check_root(&context).await?;
         let members =
-            self.membership.update(request.id.into(), peer_urls(&request.peer_ur_ls)?).await?;
+            self.membership.update(request.id.into(), peer_urls(&request.peer_ur_ls)?, by).await?;
         Ok(Response::new(MemberUpdateResponse {
             header: self.member.header(Revision(0)),
             members: list(&members),
@@ -108,9 +109,9 @@ impl ClusterService {
         context: RequestContext,
         request: MemberPromoteRequest,
     ) -> RpcResult<MemberPromoteResponse> {
-        self.authorizer.check_root(&context).await?;
+        let by = self.check_root(&context).await?;
 
-        let promoted = self.membership.promote(request.id.into()).await.map_err(Status::from);
+        let promoted = self.membership.promote(request.id.into(), by).await.map_err(Status::from);
         let members = promoted.inspect_err(|error| {
             self.failed_promotions.with_label_values(&[error.message()]).inc()
         })?;
@@ -119,6 +120,13 @@ impl ClusterService {
             header: self.member.header(Revision(0)),
             members: list(&members),
         }))
+    }
+
+    /// Checks that the caller has the root role, and returns it for the history.
+    async fn check_root(&self, context: &RequestContext) -> Result<Provenance, Status> {
+        self.authorizer.check_root(context).await?;
+        let user = self.authorizer.caller(context).await?.user;
+        Ok(Provenance { user, ..provenance_of(context.client_address) })
     }
 }
 

@@ -19,12 +19,13 @@ const ALWAYS_SERVED: [&str; 5] = [
 
 pub fn check_request<B>(member: &LocalMember, request: &Request<B>) -> Result<(), Status> {
     let path = request.uri().path();
+    let is_service = path.starts_with("/chainfire.") && !path.starts_with("/chainfire.v1.History/");
     let waits_for_all_voters = request.headers().get(WRITE).is_some_and(|value| value == "all");
     if ALWAYS_SERVED.iter().any(|start| path.starts_with(start)) {
         Ok(())
     } else if member.has_diverged() {
         Err(server::Error::Diverged.into())
-    } else if path.starts_with("/chainfire.") || waits_for_all_voters {
+    } else if is_service || waits_for_all_voters {
         Err(Refusal::NotUntilFinalized.into())
     } else {
         Ok(())

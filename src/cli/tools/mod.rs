@@ -3,14 +3,17 @@
 //! Each one either is a client of a running cluster, or works on the files of a stopped member.
 //! None of them starts a server.
 
+mod archive;
 mod args;
 mod cluster;
 mod completions;
 mod error;
 mod fs;
+mod history;
 mod log;
 mod member;
 mod migrate;
+mod moment;
 mod output;
 mod regions;
 mod remote;
@@ -18,6 +21,7 @@ mod snapshot;
 mod status;
 mod tenant;
 mod tso;
+mod undo;
 mod verify;
 
 use std::ffi::OsStr;
@@ -33,9 +37,10 @@ use super::console::{fail, print};
 use crate::progress;
 
 /// The groups in which `--help` lists the subcommands.
-pub const GROUPS: [(&str, &[&str]); 5] = [
+pub const GROUPS: [(&str, &[&str]); 6] = [
     ("Look after a running cluster", &["status", "member", "workers", "leader-lease"]),
-    ("Back up, restore and check", &["snapshot", "verify", "log"]),
+    ("Back up, restore and check", &["snapshot", "archive", "verify", "log"]),
+    ("Recover from a mistake", &["history", "undo"]),
     ("Move from etcd", &["migrate"]),
     ("Use the services", &["tso", "store", "region", "mount", "fs", "tenant"]),
     ("Set up a shell", &["completions"]),
@@ -59,6 +64,13 @@ enum Tool {
     },
     /// Save, check or restore a snapshot
     Snapshot(snapshot::SnapshotArgs),
+    /// List or verify a continuous archive
+    #[command(subcommand)]
+    Archive(archive::Action),
+    /// Show who changed a key, and when
+    History(history::HistoryArgs),
+    /// Put keys back as they were, in a running cluster
+    Undo(undo::UndoArgs),
     /// Check all of a stopped member's data, and change nothing
     Verify(StoppedMember),
     /// Print stopped members' committed commands
@@ -131,6 +143,9 @@ fn run(tool: Tool) -> ToolResult<ExitCode> {
             remote.run(|client| cluster::leader_lease(client, turn, remote.write_out))
         }
         Tool::Snapshot(snapshot) => snapshot::run(snapshot),
+        Tool::Archive(action) => archive::run(action),
+        Tool::History(args) => history::run(args),
+        Tool::Undo(args) => return undo::run(args),
         Tool::Verify(member) => verify::run(member),
         Tool::Log(action) => log::run(action).map(|()| String::new()),
         Tool::Migrate(action) => return migrate::run(action),

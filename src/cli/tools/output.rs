@@ -12,6 +12,7 @@ use serde_json::Value;
 
 use super::error::ToolResult;
 use crate::cli::logging::one_line;
+pub use crate::history::text;
 
 /// The greatest width of a column. A longer cell shifts the rest of its own row, and no other row.
 const MAX_COLUMN_WIDTH: usize = 60;
@@ -42,6 +43,12 @@ impl Table {
         rows: impl IntoIterator<Item = [Value; N]>,
     ) -> Self {
         Self { titles: titles.into(), rows: rows.into_iter().map(Vec::from).collect() }
+    }
+
+    pub fn with_column(mut self, title: &'static str, cells: impl Iterator<Item = Value>) -> Self {
+        self.titles.push(title);
+        self.rows.iter_mut().zip(cells).for_each(|(row, cell)| row.push(cell));
+        self
     }
 
     pub fn render(self, format: Format) -> String {
@@ -92,11 +99,6 @@ pub async fn follow<E>(
         }
     }
     Ok(Table::default())
-}
-
-/// Converts bytes to text, with escapes if they are not UTF-8.
-pub fn text(bytes: &[u8]) -> String {
-    str::from_utf8(bytes).map_or_else(|_| bytes.escape_ascii().to_string(), str::to_owned)
 }
 
 pub fn descriptor(name: &str) -> MessageDescriptor {

@@ -9,10 +9,12 @@ use clap::{ArgMatches, Args, Subcommand, ValueEnum};
 
 use super::args::{StoppedMember, config, duration};
 use super::error::ToolResult;
+use super::moment::{ArchiveArgs, MomentArgs};
 use super::remote::ConnectionArgs;
 use crate::cli::console::remark;
 use crate::etcd::{Advance, Download, Minor, Status};
-use crate::node::offline::{self, RestoreOptions};
+use crate::history::format_time;
+use crate::node::offline;
 use crate::services::tso::Margins;
 use crate::store::RESERVED_PREFIX;
 use crate::{etcd, net, progress};
@@ -29,11 +31,11 @@ pub struct SnapshotArgs {
 #[derive(Subcommand)]
 enum Action {
     /// Save a snapshot of a running cluster, or of a stopped or crashed member
-    Save(SaveFlags),
+    Save(Box<SaveFlags>),
     /// Check a snapshot, and print its hash, revision, number of keys, size and version
     Status { file: PathBuf },
     /// Make the data directory of one member of a new cluster
-    Restore(RestoreFlags),
+    Restore(Box<RestoreFlags>),
 }
 
 #[derive(Args)]
@@ -54,7 +56,15 @@ struct SaveFlags {
 
 #[derive(Args)]
 struct RestoreFlags {
-    file: PathBuf,
+    #[arg(required_unless_present = "from_archive", conflicts_with_all = ["from_archive", "to_revision", "to_time", "archive_key_file", "timeline"])]
+    file: Option<PathBuf>,
+    /// Restore from this archive instead of a file, by default to its latest state
+    #[arg(long, value_name = "URL")]
+    from_archive: Option<String>,
+    #[command(flatten)]
+    moment: MomentArgs,
+    #[command(flatten)]
+    archive: ArchiveArgs,
     /// The member's name [default: default]
     #[arg(long)]
     name: Option<String>,
@@ -107,9 +117,9 @@ enum Format {
 
 pub fn run(SnapshotArgs { action, write_out }: SnapshotArgs) -> ToolResult<String> {
     match action {
-        Action::Save(flags) => Ok(describe(&save(flags)?, write_out)),
+        Action::Save(flags) => Ok(describe(&save(*flags)?, write_out)),
         Action::Status { file } => Ok(describe(&etcd::status(&file)?, write_out)),
-        Action::Restore(flags) => restore(flags),
+        Action::Restore(flags) => restore(*flags),
     }
 }
 
@@ -174,20 +184,32 @@ fn restore(flags: RestoreFlags) -> ToolResult<String> {
         ("initial-cluster-token", flags.initial_cluster_token),
         ("initial-advertise-peer-urls", flags.initial_advertise_peer_urls),
     ])?;
-    let options = RestoreOptions {
-        check_hash: flags.skip_hash_check != Some(true),
-        advance: Advance {
-            revisions: flags.bump_revision,
-            rewrite: Some(Box::new(Margins {
-                timestamps: flags.timestamp_margin,
-                ids: flags.id_margin,
-            })),
-        },
+    let margins = Margins { timestamps: flags.timestamp_margin, ids: flags.id_margin };
+    let advance = Advance { revisions: flags.bump_revision, rewrite: Some(Box::new(margins)) };
+    let mut chosen = String::new();
+    let imported = match &flags.from_archive {
+        Some(url) => offline::restore_archived(&config, &advance, |scratch| {
+            let restored =
+                flags.archive.open(url, scratch.into())?.restore(flags.moment.moment())?;
+            let (revision, time) = (restored.view.revision, format_time(restored.time));
+            chosen = format!(
+                "Chose revision {revision} of the timeline {}, as of {time}.\n",
+                restored.timeline
+            );
+            Ok(restored)
+        })?,
+        None => {
+            let (file, check_hash) =
+                (flags.file.unwrap_or_default(), flags.skip_hash_check != Some(true));
+            offline::restore(&config, &file, check_hash, &advance)?
+        }
     };
-    let imported = offline::restore(&config, &flags.file, &options)?;
     let warning =
         imported.warning().map(|warning| format!("Warning: {warning}.\n")).unwrap_or_default();
-    Ok(format!("Restored {:?} at revision {}.\n{warning}", config.data_dir, imported.revision))
+    Ok(format!(
+        "{chosen}Restored {:?} at revision {}.\n{warning}",
+        config.data_dir, imported.revision
+    ))
 }
 
 fn describe(status: &Status, format: Format) -> String {

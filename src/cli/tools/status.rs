@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use chainfire_proto::v1::{MemberState, OverviewResponse};
+use chainfire_proto::v1::{ArchiveStatus, MemberState, OverviewResponse};
 use indicatif::{HumanBytes, HumanDuration};
 
 use super::error::ToolResult;
 use super::output::{Format, Table, descriptor, row, to_json};
+use crate::archive::TimelineId;
 use crate::cli::logging::one_line;
+use crate::history::format_time;
 
 pub fn describe(overview: &OverviewResponse, format: Format) -> ToolResult<String> {
     if format == Format::Json {
@@ -23,6 +25,8 @@ pub fn describe(overview: &OverviewResponse, format: Format) -> ToolResult<Strin
         header.raft_term,
         Table::new(titles, members).render(format),
     );
+    let archives = overview.members.iter().filter_map(|it| it.vitals.as_ref()?.archive.as_ref());
+    text.extend(archives.filter(|it| it.timeline != 0).map(archive).take(1));
     for problem in &overview.problems {
         text += &format!("! {}.\n  {}.\n", one_line(&problem.what), problem.advice);
     }
@@ -46,6 +50,21 @@ fn verification(members: &[MemberState]) -> String {
             .then(|| format!("The hash of {name} equalled etcd's at revision {revision}.\n"))
     };
     members.iter().filter_map(line).collect()
+}
+
+fn archive(status: &ArchiveStatus) -> String {
+    let (timeline, lag) = (TimelineId(status.timeline), status.lag_millis as f64 / 1000.0);
+    let window = match status.first_revision {
+        0 => "has no base yet".to_owned(),
+        first => format!(
+            "can restore from revision {first} ({}) to {} ({})",
+            format_time(status.first_time),
+            status.last_revision.max(first),
+            format_time(status.last_time.max(status.first_time)),
+        ),
+    };
+    let gap = if status.follows_gap { " It has a gap before that." } else { "" };
+    format!("The archive's timeline {timeline} {window}, and is {lag:.1} s behind.{gap}\n\n")
 }
 
 fn line(member: &MemberState, leader: u64) -> [serde_json::Value; 9] {

@@ -55,6 +55,11 @@ pub fn resolve(
     raw.config.compact_hash_check = settings.is_alpha_on("CompactHashCheck");
     raw.config.set_member_local_addr = settings.is_alpha_on("SetMemberLocalAddr");
     raw.config.etcd_lease_checkpoints = settings.is_alpha_on("LeaseCheckpoint");
+    if raw.config.audit_log.is_some() {
+        let rotation = LogRotation::from_json(&raw.audit_rotation_json)
+            .map_err(|problem| settings.rule_error("audit-log-rotation-config-json", problem))?;
+        raw.config.audit_log_rotation = Some(rotation);
+    }
     raw.config.discovery = discovery::resolve(&raw, settings)?;
     raw.config.initial_cluster = initial_cluster(&raw, settings)?;
     node::resolve(&mut raw, settings, default_host)?;

@@ -211,7 +211,7 @@ impl Routes {
     /// The etcd member that forwards this request has checked its client's permission.
     async fn promote(&self, id: &str) -> Outcome {
         let id = id.parse().map_err(|_| server::Error::from(Refusal::MemberNotFound))?;
-        Ok(list(&*self.server.membership.promote(MemberId(id)).await?))
+        Ok(list(&*self.server.membership.promote(MemberId(id), Default::default()).await?))
     }
 }
 

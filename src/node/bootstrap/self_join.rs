@@ -45,7 +45,7 @@ pub async fn self_join(
 /// Promotes this member to voter, as soon as the leader finds that it has caught up.
 pub async fn become_voter(server: &Server) {
     while server.store.view().members.is_learner(server.member_id) {
-        if server.membership.promote(server.member_id).await.is_err() {
+        if server.membership.promote(server.member_id, Default::default()).await.is_err() {
             sleep(RETRY_INTERVAL).await;
         }
     }

@@ -6,11 +6,13 @@
 
 use std::collections::VecDeque;
 use std::io::{ErrorKind, Read};
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use chainfire_proto::internal::{Entry, Identity, LogFrame, Position, SegmentHeader};
+use chainfire_proto::internal::{Entry, Identity, LogFrame, LogRecord, Position, SegmentHeader};
 use prost::Message;
 
 use super::frame::{self, Decoded, SECTOR};
@@ -28,9 +30,20 @@ pub struct Reader {
     identity: Identity,
     /// The positions at which the latest reads stopped, oldest first.
     cursors: VecDeque<Cursor>,
+    hold: Arc<Hold>,
+}
+
+/// A request to retain entries that neither the backend nor a follower needs.
+#[derive(Default)]
+pub struct Hold {
+    /// The entries after this index are retained.
+    pub(super) after: AtomicU64,
+    /// The hold gives way where the log would be larger than this.
+    pub(super) max_bytes: AtomicU64,
 }
 
 /// The position of a frame at or before the one that holds the entry `index`.
+#[derive(Clone, Copy)]
 struct Cursor {
     index: u64,
     segment: SegmentHeader,
@@ -38,8 +51,68 @@ struct Cursor {
 }
 
 impl Reader {
-    pub(super) fn new(disk: Arc<dyn Disk>, identity: Identity) -> Self {
-        Self { disk, identity, cursors: VecDeque::new() }
+    pub(super) fn new(disk: Arc<dyn Disk>, identity: Identity, hold: Arc<Hold>) -> Self {
+        Self { disk, identity, cursors: VecDeque::new(), hold }
+    }
+
+    /// Returns another reader of the same log.
+    pub fn fork(&self) -> Self {
+        Self::new(self.disk.clone(), self.identity, self.hold.clone())
+    }
+
+    /// Keeps the entries after `index` on disk, as long as the log takes at most `max_bytes`.
+    pub fn hold(&self, index: u64, max_bytes: u64) {
+        self.hold.after.store(index, Ordering::Relaxed);
+        self.hold.max_bytes.store(max_bytes, Ordering::Relaxed);
+    }
+
+    /// Visits the entries from `first` through `last`, which must be committed and durable, in
+    /// order. It skips those that have been purged, or that a snapshot has replaced.
+    ///
+    /// A call that continues after the last entry visited needs no new search.
+    pub fn for_each_committed(
+        &mut self,
+        first: u64,
+        last: Position,
+        mut visit: impl FnMut(Entry) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let known = self.cursors.pop_back().filter(|cursor| cursor.index == first);
+        let mut at = known.map_or_else(|| self.seek(first), Ok)?;
+        if first > last.index || at.segment.start.unwrap_or_default().index >= last.index {
+            self.cursors.push_back(at);
+            return Ok(());
+        }
+        // These entries may still be overwritten. Each comes with the position of its frame.
+        let mut uncommitted = VecDeque::<(Entry, Cursor)>::new();
+        let mut file = self.open(&at)?;
+        loop {
+            let (frame, length) = self.next_frame_or_segment(&mut file, &mut at)?;
+            for LogRecord { restart, entries, hard_state } in frame.records {
+                if restart.is_some_and(|restart| restart.index >= last.index) {
+                    return Ok(());
+                }
+                let replaced = restart.map(|_| 0).or(entries.first().map(|entry| entry.index));
+                let kept = uncommitted
+                    .partition_point(|(entry, _)| replaced.is_none_or(|from| entry.index < from));
+                uncommitted.truncate(kept);
+                let has_last =
+                    entries.iter().any(|it| (it.index, it.term) == (last.index, last.term));
+                let commit =
+                    if has_last { last.index } else { hard_state.unwrap_or_default().commit };
+                uncommitted
+                    .extend(entries.into_iter().filter(|it| it.index >= first).map(|it| (it, at)));
+                while uncommitted.front().is_some_and(|(entry, _)| entry.index <= commit)
+                    && let Some((entry, frame)) = uncommitted.pop_front()
+                {
+                    let index = entry.index;
+                    if visit(entry).is_break() || index >= last.index {
+                        self.cursors.push_back(Cursor { index: index + 1, ..frame });
+                        return Ok(());
+                    }
+                }
+            }
+            at.offset += length as u64;
+        }
     }
 
     /// Reads the entries from `first` through `last`, which must be durable and all of one term. It
@@ -72,12 +145,7 @@ impl Reader {
     fn read_from(&mut self, mut at: Cursor, last: Position, max: usize) -> Result<Vec<Entry>> {
         let (mut entries, mut bytes, mut file) = (Vec::new(), 0, self.open(&at)?);
         while at.index <= last.index && bytes < max {
-            let Some((frame, length)) = self.next_frame(&mut *file, &at)? else {
-                at.segment = read_header(&*self.disk, self.identity, at.segment.sequence + 1)?;
-                at.offset = SECTOR as u64;
-                file = self.open(&at)?;
-                continue;
-            };
+            let (frame, length) = self.next_frame_or_segment(&mut file, &mut at)?;
             let mut found = frame.records.into_iter().flat_map(|record| record.entries);
             while at.index <= last.index
                 && let Some(entry) =
@@ -103,6 +171,23 @@ impl Reader {
     fn open(&self, at: &Cursor) -> Result<Box<dyn Read>> {
         let name = segment_name(at.segment.sequence);
         self.disk.read_from(&name, at.offset).io_context("read", &self.path(at))
+    }
+
+    /// Returns the next frame with its length on disk. At the end of a segment, it moves `file` and
+    /// `at` to the next one.
+    fn next_frame_or_segment(
+        &self,
+        file: &mut Box<dyn Read>,
+        at: &mut Cursor,
+    ) -> Result<(LogFrame, usize)> {
+        loop {
+            if let Some(frame) = self.next_frame(&mut **file, at)? {
+                return Ok(frame);
+            }
+            at.segment = read_header(&*self.disk, self.identity, at.segment.sequence + 1)?;
+            at.offset = SECTOR as u64;
+            *file = self.open(at)?;
+        }
     }
 
     /// Returns the frame with its length on disk, or `None` at the end of the segment.

@@ -1,5 +1,7 @@
 //! Tests of the log on a disk that crashes and is damaged.
 
+use std::ops::ControlFlow;
+
 use chainfire_proto::internal::{Entry, HardState, Identity, LogRecord, Position};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -212,4 +214,59 @@ fn a_reader_names_the_segment_that_is_damaged() {
     disk.tamper(FIRST, |file| file[1000] ^= 1);
     let error = wal.reader().read(71, Position { index: 71, term: 3 }, 1).unwrap_err().to_string();
     assert!(error.contains(FIRST) && error.ends_with("fails its checksum"), "{error}");
+}
+
+#[test]
+fn a_visit_sees_each_committed_entry_once_and_none_that_was_overwritten() {
+    let mut visited = 0;
+    for seed in 0..50 {
+        let mut random = StdRng::seed_from_u64(seed);
+        let (mut wal, mut model) = open(&create(), 0);
+        let (mut reader, mut committed) = (wal.reader(), Vec::<Entry>::new());
+        for _ in 0..60 {
+            let record = random_record(&mut random, &model);
+            let next = committed.last().map_or(0, |entry| entry.index + 1);
+            if record.entries.first().is_some_and(|entry| entry.index < next) {
+                continue;
+            }
+            model.take(record.clone()).unwrap();
+            wal.append(vec![record]).unwrap();
+            if model.entries.is_empty() || random.gen_bool(0.7) {
+                continue;
+            }
+            let first = if random.gen_bool(0.8) { next } else { 0 }.max(model.base.index + 1);
+            committed = Vec::from_iter(model.entries.iter().cloned());
+            let mut seen = Vec::new();
+            let visit = |entry| {
+                seen.push(entry);
+                ControlFlow::Continue(())
+            };
+            reader.for_each_committed(first, model.last(), visit).unwrap();
+            assert!(seen.iter().eq(committed.iter().filter(|it| it.index >= first)), "seed {seed}");
+            visited += seen.len();
+        }
+    }
+    assert!(visited > 1000, "{visited}");
+}
+
+#[test]
+fn a_hold_keeps_segments_only_up_to_its_bound() {
+    let oldest_after_purge = |max_bytes| {
+        let disk = create();
+        let (mut wal, _) = open(&disk, 1);
+        wal.reader().hold(START.index, max_bytes);
+        for index in 71..=110 {
+            wal.append(vec![record(index, 3, vec![1; 2000])]).unwrap();
+        }
+        wal.purge(110).unwrap();
+        let mut oldest = 0;
+        let visit = |entry: Entry| {
+            oldest = entry.index;
+            ControlFlow::Break(())
+        };
+        wal.reader().for_each_committed(0, Position { index: 110, term: 3 }, visit).unwrap();
+        oldest
+    };
+    let [whole, bounded, none] = [u64::MAX, 4 * 8192, 0].map(oldest_after_purge);
+    assert!(whole == 71 && whole < bounded && bounded < none, "{whole} {bounded} {none}");
 }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use chainfire_proto::internal::{
@@ -12,7 +13,7 @@ use chainfire_proto::internal::{
 
 use super::frame;
 use super::log::Log;
-use super::reader::Reader;
+use super::reader::{Hold, Reader};
 use super::segment::{create_segment, segment_name};
 use crate::storage::disk::{Disk, DiskFile};
 use crate::storage::error::{Context, Result};
@@ -66,6 +67,7 @@ pub struct Wal {
     last: Position,
     hard_state: HardState,
     buffer: Vec<u8>,
+    hold: Arc<Hold>,
 }
 
 impl Wal {
@@ -115,12 +117,13 @@ impl Wal {
             last: log.last(),
             hard_state: log.hard_state,
             buffer: Vec::new(),
+            hold: Arc::default(),
         })
     }
 
     /// Returns a reader for another thread. It sees every append that has returned.
     pub fn reader(&self) -> Reader {
-        Reader::new(self.disk.clone(), self.header.identity.unwrap_or_default())
+        Reader::new(self.disk.clone(), self.header.identity.unwrap_or_default(), self.hold.clone())
     }
 
     /// Appends `records` as one frame, and returns once they are durable.
@@ -151,13 +154,18 @@ impl Wal {
     }
 
     /// Removes the oldest segments beyond `segments_to_keep`, as long as they hold no entry after
-    /// `index`. The backend must have been flushed up to that index.
+    /// `index`, and no reader [holds](Reader::hold) them. The backend must have been flushed up to
+    /// that index.
     pub fn purge(&mut self, index: u64) -> Result<()> {
         while self.options.segments_to_keep != 0
             && self.closed.len() >= self.options.segments_to_keep
         {
             let successor = self.closed.get(1).unwrap_or(&self.header);
-            if successor.start.unwrap_or_default().index > index {
+            let end = successor.start.unwrap_or_default().index;
+            let bytes = (self.closed.len() as u64 + 1) * self.options.segment_bytes;
+            let is_held = end > self.hold.after.load(Ordering::Relaxed)
+                && bytes <= self.hold.max_bytes.load(Ordering::Relaxed);
+            if end > index || is_held {
                 break;
             }
             let name = segment_name(self.closed[0].sequence);

@@ -1,7 +1,9 @@
 //! Permission checks, by etcd's rules. While auth is disabled, every check passes.
 
 use std::ops::ControlFlow::{Break, Continue};
+use std::sync::OnceLock;
 
+use bytes::Bytes;
 use chainfire_proto::etcdserverpb::request_op::Request;
 use chainfire_proto::etcdserverpb::{DeleteRangeRequest, PutRequest, RangeRequest, TxnRequest};
 use chainfire_proto::internal::Caller;
@@ -22,6 +24,8 @@ pub struct Access<'a> {
     auth: &'a Auth,
     leases: &'a LeaseTable,
     caller: &'a Caller,
+    /// Receives the first range for which a check fails.
+    denied: Option<&'a OnceLock<(Bytes, Bytes)>>,
 }
 
 impl<'a> Access<'a> {
@@ -30,7 +34,12 @@ impl<'a> Access<'a> {
         leases: &'a LeaseTable,
         caller: &'a Caller,
     ) -> Self {
-        Self { auth, leases, caller }
+        Self { auth, leases, caller, denied: None }
+    }
+
+    /// Records in `denied` the key and the range end for which a check fails.
+    pub fn recording(self, denied: &'a OnceLock<(Bytes, Bytes)>) -> Self {
+        Self { denied: Some(denied), ..self }
     }
 
     /// Checks that the caller has a user name. No permission is needed.
@@ -61,6 +70,13 @@ impl<'a> Access<'a> {
 
     /// Checks that the caller has `right` on every key of `range`.
     pub fn check_keys(self, right: Right, range: KeyRange) -> Decision {
+        self.decide_keys(right, range).inspect_err(|_| {
+            let copy = || (Bytes::copy_from_slice(range.key), Bytes::copy_from_slice(range.end));
+            self.denied.map(|denied| denied.get_or_init(copy));
+        })
+    }
+
+    fn decide_keys(self, right: Right, range: KeyRange) -> Decision {
         let auth = self.auth;
         if !auth.enabled {
             return Ok(());

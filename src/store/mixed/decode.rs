@@ -62,13 +62,15 @@ pub fn decode(wrapped: &WrappedEntry, bcrypt_cost: u32) -> Option<Command> {
     // etcd panics on an entry that has no request id.
     let header = head.header.or_else(|| (head.id != 0).then(Default::default))?;
     let EtcdRequest { kind, extension, .. } = EtcdRequest::decode(data).ok()?;
-    let kind = decoder.request(kind?, extension.unwrap_or_default())?;
+    let mut extension = extension.unwrap_or_default();
+    let provenance = extension.provenance.take();
+    let kind = decoder.request(kind?, extension)?;
     let caller = kind.as_ref().is_some_and(is_checked_when_applied).then(|| Caller {
         user: String::from_utf8_lossy(&header.user).into_owned(),
         auth_revision: header.auth_revision,
     });
     // etcd reserves no keys.
-    Some(Command { kind, caller, internal: true, ..Command::default() })
+    Some(Command { kind, caller, provenance, internal: true, ..Command::default() })
 }
 
 /// Whether etcd checks a command's caller when it applies it. It checks the others before it

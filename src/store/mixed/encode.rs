@@ -34,7 +34,7 @@ use crate::store::view::View;
 /// Encodes a command as a wrapped entry. The permissions that etcd does not check when it
 /// applies an entry are checked here, in `view`.
 pub fn encode(command: Command, view: &View, settings: EtcdSettings) -> Result<Entry, Refusal> {
-    let Command { request: id, caller, internal, kind, .. } = command;
+    let Command { request: id, caller, internal, kind, provenance, .. } = command;
     let kind = kind.ok_or(Refusal::NotUntilFinalized)?;
     if let Some(caller) = caller.as_ref().filter(|_| !is_checked_when_applied(&kind)) {
         view.access(caller).check_command(&kind)?;
@@ -54,7 +54,7 @@ pub fn encode(command: Command, view: &View, settings: EtcdSettings) -> Result<E
                 caller.unwrap_or_else(|| Caller { user: ROOT.into(), auth_revision: u64::MAX });
             let header = Some(Header { id, user: user.into(), auth_revision });
             let (kind, extension) = request(kind, settings.minor)?;
-            let extension = Some(extension).filter(|it| *it != Extension::default());
+            let extension = Some(Extension { provenance, ..extension });
             (ENTRY_NORMAL, EtcdRequest { header, extension, kind: Some(kind) }.encode_to_vec())
         }
     };

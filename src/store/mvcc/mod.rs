@@ -31,7 +31,7 @@ pub use self::history::{Change, HistorySlice, PrevKv};
 pub use self::index::Version;
 pub use self::range::RangeRead;
 pub use self::revision::{FullRevision, Revision};
-pub use self::rows::put_version_rows;
+pub use self::rows::{entry_index, put_version_rows};
 pub use self::state::Mvcc;
 pub use self::txn::{Plan, read_txn};
 pub use self::values::ReadMode;

@@ -14,7 +14,13 @@ use crate::store::lease::LeaseId;
 use crate::store::rows::decode;
 
 /// Adds a version's rows to `batch`. Returns the batch's copy of the value, for the caller to share.
-pub fn put_version_rows(batch: &mut Batch, key: &Bytes, version: &Version, value: &[u8]) -> Bytes {
+pub fn put_version_rows(
+    batch: &mut Batch,
+    key: &Bytes,
+    version: &Version,
+    value: &[u8],
+    entry_index: u64,
+) -> Bytes {
     let revision = version.full_revision().encode();
     let row = KeyRow {
         key: key.clone(),
@@ -22,6 +28,7 @@ pub fn put_version_rows(batch: &mut Batch, key: &Bytes, version: &Version, value
         version: version.version,
         lease: version.lease.0,
         value_length: version.value_length,
+        entry_index,
     };
     batch.put_message(Table::Keys, &revision, &row);
     if value.is_empty() { Bytes::new() } else { batch.put(Table::Values, &revision, value) }
@@ -33,6 +40,13 @@ pub fn delete_version(batch: &mut Batch, version: &Version) {
     if version.value_length > 0 {
         batch.delete(Table::Values, &revision);
     }
+}
+
+/// Returns the index of the log entry that made a version, if the backend has the version and
+/// knows that.
+pub fn entry_index(reader: &Reader, revision: FullRevision) -> Result<Option<u64>> {
+    let Some(row) = reader.get(Table::Keys, &revision.encode())? else { return Ok(None) };
+    Ok(Some(decode::<KeyRow>(reader, &row)?.entry_index).filter(|&index| index != 0))
 }
 
 /// Visits every stored version, in revision order.

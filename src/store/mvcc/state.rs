@@ -126,6 +126,11 @@ impl Mvcc {
         });
     }
 
+    /// Returns the version that a key had at a revision that has not been compacted.
+    pub(in crate::store) fn version_at(&self, key: &[u8], revision: Revision) -> Option<Version> {
+        self.index.get(key, revision)
+    }
+
     /// Visits, in revision order, exactly the versions that the last compaction left.
     pub fn for_each_retained<E: From<Error>>(
         &self,

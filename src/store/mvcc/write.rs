@@ -38,6 +38,8 @@ pub struct WriteTxn<'a> {
     pub changes: &'a mut Vec<Change>,
     /// The sub-revision of the next change. It starts at 0.
     pub next_sub: u32,
+    /// The index of the entry that holds the command.
+    pub entry_index: u64,
     /// Whether the command may change reserved keys.
     pub internal: bool,
     /// Whether this member will send the response. If not, no value is read just to fill it.
@@ -144,7 +146,7 @@ impl WriteTxn<'_> {
     /// Adds one change to the backend batch, the unflushed values, the index, the lease table and
     /// the list for watchers, and counts it against the quota.
     fn add_change(&mut self, key: Bytes, version: Version, value: &[u8]) {
-        let shared_value = put_version_rows(self.batch, &key, &version, value);
+        let shared_value = put_version_rows(self.batch, &key, &version, value, self.entry_index);
         if !shared_value.is_empty() {
             self.mvcc.values.insert(version.full_revision(), shared_value.clone());
         }

@@ -1,13 +1,18 @@
 //! Finds what is wrong with a cluster, and advises what to do about it.
 
+use std::time::Duration;
+
 use chainfire_proto::etcdserverpb::{AlarmMember, AlarmType};
 use chainfire_proto::v1::{MemberState, Problem};
-use indicatif::HumanBytes;
+use indicatif::{HumanBytes, HumanDuration};
 
 use crate::server::is_nearly_full;
 
 /// A member that lags by more entries than this is reported. A smaller lag is ordinary replication.
 const MAX_HEALTHY_LAG: u64 = 10_000;
+/// A longer `--archive-interval` than this is reported too, since it risks as much.
+const MAX_HEALTHY_ARCHIVE_LAG: Duration = Duration::from_secs(60);
+
 const COMPACTION_ADVICE: &str =
     "Delete what is not needed and run `etcdctl compaction`, or raise --quota-backend-bytes";
 
@@ -90,6 +95,19 @@ fn of_member(member: &MemberState, has_leader: bool) -> Vec<Problem> {
             format!("{name} has data that differs from etcd's, so it serves no clients"),
             "Compare `etcdctl endpoint hashkv` among the etcd members. If one differs from the rest, replace it. If not, replace this member, and report the fault",
         ));
+    }
+    if let Some(archive) = vitals.archive.as_ref().filter(|archive| archive.is_writer) {
+        let advice = "Writes go on. The members keep their log for the archive, up to --archive-backlog-bytes, and past that it will have a gap";
+        let lag = HumanDuration(Duration::from_millis(archive.lag_millis));
+        if !archive.error.is_empty() {
+            problems.push(problem(
+                format!("{name} cannot write the archive: {}", archive.error),
+                advice,
+            ));
+        } else if archive.lag_millis > MAX_HEALTHY_ARCHIVE_LAG.as_millis() as u64 {
+            problems
+                .push(problem(format!("The archive that {name} writes is {lag} behind"), advice));
+        }
     }
     if vitals.disk_nearly_full {
         let free = HumanBytes(vitals.disk_free.unwrap_or(0));
