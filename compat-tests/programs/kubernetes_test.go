@@ -23,7 +23,7 @@ const deployment = `{
 }`
 
 type object struct {
-	Metadata struct{ Name string }
+	Metadata struct{ Name, UID string }
 }
 
 func TestKubernetes(t *testing.T) {

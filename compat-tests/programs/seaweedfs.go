@@ -23,7 +23,16 @@ tls_client_crt_file = %q
 tls_client_key_file = %q
 `
 
-const s3Identities = `{"identities": [{"name": "anonymous", "actions": ["Admin", "Read", "Write", "List", "Tagging"]}]}`
+// The credentials for a client that signs its requests.
+const (
+	S3AccessKey = "test-access-key"
+	S3SecretKey = "test-secret-key"
+)
+
+const s3Identities = `{"identities": [
+	{"name": "anonymous", "actions": ["Admin", "Read", "Write", "List", "Tagging"]},
+	{"name": "signer", "actions": ["Admin"], "credentials": [{"accessKey": %q, "secretKey": %q}]}
+]}`
 
 // StartSeaweedFS keeps the filer's metadata in a cluster, or in local files if
 // store is nil, and waits until files can be written. Any further flags go to
@@ -42,7 +51,7 @@ func StartSeaweedFS(t harness.T, store *harness.Cluster, moreFlags ...string) *S
 		"server", "-dir=" + dir, "-ip=127.0.0.1", "-ip.bind=127.0.0.1",
 		"-master.telemetry=false", "-master.volumeSizeLimitMB=64", "-volume.max=100", "-volume.minFreeSpace=0",
 		"-filer", "-filer.localSocket=filer.sock", "-s3", "-s3.localSocket=s3.sock", "-s3.port.iceberg=0",
-		"-s3.config=" + writeFile(t, dir, "s3.json", s3Identities),
+		"-s3.config=" + writeFile(t, dir, "s3.json", s3Identities, S3AccessKey, S3SecretKey),
 	}
 	apis := map[string]API{}
 	for _, part := range []string{"master", "volume", "filer", "s3"} {
