@@ -27,6 +27,7 @@ use super::quota::StorageQuota;
 use super::reads::Reads;
 use super::scrape::Scraper;
 use super::service_calls::ServiceCalls;
+use super::snapshot::SnapshotReceiver;
 use super::space::Space;
 use super::state_machine::{ApplierHandle, RaftGroup, applied_state};
 use super::status::StatusReporter;
@@ -114,7 +115,9 @@ impl Components {
                 halt: deps.halt.clone(),
                 seed: deps.seed,
             })?;
-        let server = handles(identity, group, log_on_disk, footprint, to_applier.clone(), deps);
+        let snapshots = Arc::new(SnapshotReceiver::new(files.clone(), config.value_cache_bytes));
+        let server =
+            handles(identity, group, log_on_disk, footprint, snapshots, to_applier.clone(), deps);
         let applier = Applier {
             machine,
             config: config.clone(),
@@ -155,6 +158,7 @@ fn handles(
     raft: RaftGroup,
     log: wal::Reader,
     footprint: Footprint,
+    snapshots: Arc<SnapshotReceiver>,
     applier: Sender<applier::Job>,
     deps: &Deps,
 ) -> Server {
@@ -193,7 +197,7 @@ fn handles(
         cluster_id: identity.cluster_id,
         corruption: wire!(CorruptionChecker { config, store, raft, proposer, peers, halt }),
         compactor: wire!(Compactor { config, store, raft, proposer, halt }),
-        space: Arc::new(wire!(Space { config, store, footprint, applier })),
+        space: Arc::new(wire!(Space { config, store, footprint, snapshots, applier })),
         leader_handler: wire!(LeaderHandler { lessor, membership, service_calls }),
         status: Arc::new(wire!(StatusReporter {
             config,

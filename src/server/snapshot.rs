@@ -61,6 +61,11 @@ impl SnapshotReceiver {
     pub fn begin(&self) -> std::result::Result<OwnedSemaphorePermit, &'static str> {
         self.slot.clone().try_acquire_owned().or(Err("another snapshot is being installed"))
     }
+
+    /// Whether a snapshot is arriving or being installed.
+    pub(super) fn is_busy(&self) -> bool {
+        self.slot.available_permits() == 0
+    }
 }
 
 /// A snapshot that has arrived whole, is durable, and has been loaded.

@@ -13,6 +13,7 @@ use tracing::{info, warn};
 
 use super::applier;
 use super::error::{Error, Result};
+use super::snapshot::SnapshotReceiver;
 use crate::config::Config;
 use crate::storage::{DiskUse, Footprint};
 use crate::store::Store;
@@ -43,6 +44,8 @@ pub struct Space {
     pub(super) config: Arc<Config>,
     pub(super) store: Arc<Store>,
     pub(super) footprint: Arc<Footprint>,
+    /// A snapshot that is arriving counts towards the backend's directory, but is not free space.
+    pub(super) snapshots: Arc<SnapshotReceiver>,
     pub(super) applier: Sender<applier::Job>,
 }
 
@@ -93,7 +96,7 @@ impl Space {
             let needed = estimate.bytes_for(data);
             let copy_fits =
                 backend.free.is_none_or(|free| free >= needed + needed / 2 + COPY_MARGIN);
-            if !is_mostly_free(backend.used, needed) || !copy_fits {
+            if !is_mostly_free(backend.used, needed) || !copy_fits || self.snapshots.is_busy() {
                 mostly_free_since = None;
                 continue;
             }
@@ -114,7 +117,9 @@ impl Space {
             let data = data.max(self.store.view().retained_bytes);
             // It takes a moment for the old files to be removed, and for a measurement to show that.
             tokio::time::sleep(SETTLING_TIME).await;
-            estimate.learn(data, backend.used, self.footprint.last_measured().backend.used);
+            if !self.snapshots.is_busy() {
+                estimate.learn(data, backend.used, self.footprint.last_measured().backend.used);
+            }
         }
     }
 }

@@ -24,7 +24,6 @@ use super::handles::Server;
 use super::limits::Limits;
 use super::metrics::Metrics;
 use super::peer_service::PeerService;
-use super::snapshot::SnapshotReceiver;
 use crate::audit::AuditLog;
 use crate::config::Config;
 use crate::halt::Halt;
@@ -58,7 +57,7 @@ pub fn start(
     foreign: impl FnOnce(&Arc<Endpoint>, &Arc<Store>) -> Option<Arc<dyn ForeignPeers>>,
 ) -> io::Result<(Arc<Server>, Threads)> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (metrics, files) = (Arc::new(Metrics::new()), recovered.files.clone());
+    let metrics = Arc::new(Metrics::new());
     let (to_driver, events) = mpsc::channel(EVENT_QUEUE);
     let endpoint = Arc::new(Endpoint {
         config: config.clone(),
@@ -88,7 +87,7 @@ pub fn start(
         Components::new(recovered, &deps, events).map_err(io::Error::other)?;
 
     let stop = CancellationToken::new();
-    let snapshots = Arc::new(SnapshotReceiver::new(files, config.value_cache_bytes));
+    let snapshots = server.space.snapshots.clone();
     let routes = foreign.map(|it| it.routes(server.clone(), transport.clone(), snapshots.clone()));
     let peer_service = PeerService::new(config, server.clone(), transport, snapshots);
     runtime.spawn(peer_service.serve(peer_listeners, routes, stop.clone()));
