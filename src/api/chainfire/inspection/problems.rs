@@ -62,9 +62,10 @@ fn of_member(member: &MemberState, has_leader: bool) -> Vec<Problem> {
     let (name, id) = (label(member), member.id);
     let Some(vitals) = &member.vitals else {
         return vec![match member {
-            MemberState { connected: true, .. } => {
-                problem(format!("{name} runs an older release"), "Upgrade it")
-            }
+            MemberState { connected: true, .. } => problem(
+                format!("{name} is connected, but does not report its status"),
+                "It may be slow or still starting. If it runs an older release, upgrade it",
+            ),
             // Without a leader, no member can be removed or replaced.
             _ if !has_leader => {
                 problem(format!("{name} does not answer"), "Start it, or check its network")
