@@ -10,7 +10,7 @@
 //! - a wrapped entry has the effect that it has on an etcd member that did not propose it;
 //! - a member applies its own proposals from etcd's encoding too, so a mistake in encoding one
 //!   cannot make members diverge;
-//! - [`encode`] makes no entry on which etcd is known to panic, or to damage its store;
+//! - [`encode()`] makes no entry on which etcd is known to panic, or to damage its store;
 //! - a wrapped entry stays valid after the mixed mode has ended.
 //!
 //! The first native command in the log ends the mode too, since no etcd member can follow it.
