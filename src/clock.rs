@@ -4,7 +4,7 @@
 pub use tokio::time::{sleep, timeout};
 
 #[cfg(test)]
-pub use crate::simulation::clock::{now, sleep, timeout};
+pub use crate::simulation::clock::{now, sleep, timeout, unix_millis};
 
 #[cfg(not(test))]
 pub fn now() -> std::time::Instant {
@@ -16,6 +16,8 @@ pub fn unix_time() -> std::time::Duration {
     std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
+/// The wall clock that commands record. It is simulated, so that a seed always gives the same log.
+#[cfg(not(test))]
 pub fn unix_millis() -> u64 {
     unix_time().as_millis() as u64
 }

@@ -20,6 +20,11 @@ pub fn now() -> Instant {
     *EPOCH + elapsed()
 }
 
+/// Every run begins a second after 1970, since a time of 0 means that none was recorded.
+pub fn unix_millis() -> u64 {
+    1000 + elapsed().as_millis() as u64
+}
+
 /// Since the run began.
 pub fn elapsed() -> Duration {
     Duration::from_nanos(NANOS.get())
