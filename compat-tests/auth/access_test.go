@@ -19,8 +19,8 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/dynamicpb"
 	"google.golang.org/protobuf/types/known/emptypb"
-	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"chainfire/compat-tests/harness"
 )
@@ -129,7 +129,7 @@ func table(m *harness.Member) []row {
 	}...)
 }
 
-// ownRows has Chainfire's own methods, most with an empty request. Owner's rights are on the
+// ownRows has Chainfire's own methods, each with an empty request. Owner's rights are on the
 // namespaces' prefixes, and stranger has none.
 func ownRows() (rows []row) {
 	add := func(rule rule, admitted error, methods string) {
@@ -143,10 +143,6 @@ func ownRows() (rows []row) {
 	}
 	const nameRule = "'s name is 1 to 63 letters, digits, '.', '_' and '-', and begins with a letter or a digit"
 
-	// These two need their first field, which is a key or a time.
-	rows = append(rows,
-		row{"Changes", wrapperspb.String("k/a"), ownerOnly, nil},
-		row{"RevisionAt", wrapperspb.UInt64(1 << 62), anyUser, nil})
 	add(anyUser, nil, "Overview")
 	add(rootOnly, nil, "Activity SetLeaderLease ListTenants ListMounts AllocId")
 	add(rootOnly, invalid("a tenant"+nameRule), "CreateTenant SetTenantQuota BindUser DeleteTenant")
@@ -159,6 +155,22 @@ func ownRows() (rows []row) {
 	add(rootOnly, invalid("a mount"+nameRule), "RegisterMount RetireMount SetQuota")
 	add(ownerOnly, invalid("a mount"+nameRule), `Create Lookup GetInode UpdateInode ReadDir ReadDirPlus Link Unlink
 		RenameSubtree WatchSubtree SnapshotSubtree RetireSnapshot GetQuotaUsage`)
+	return rows
+}
+
+// historyRows has the methods of the History service, whose requests need one field each.
+func historyRows(methods []protoreflect.MethodDescriptor) (rows []row) {
+	for _, method := range methods {
+		request := dynamicpb.NewMessage(method.Input())
+		switch fields := method.Input().Fields(); method.Name() {
+		case "Changes":
+			request.Set(fields.ByName("key"), protoreflect.ValueOfBytes([]byte("k/a")))
+			rows = append(rows, row{"Changes", request, ownerOnly, nil})
+		case "RevisionAt":
+			request.Set(fields.ByName("time"), protoreflect.ValueOfUint64(1<<62))
+			rows = append(rows, row{"RevisionAt", request, anyUser, nil})
+		}
+	}
 	return rows
 }
 
@@ -194,7 +206,7 @@ func TestWhoMayCall(t *testing.T) {
 	s.grant(contestLease, "k/contest")
 	s.grant(keyedLease, "k/held/1")
 
-	rows := table(m)
+	rows := append(table(m), historyRows(methods(t, m))...)
 	for _, method := range methods(t, m) {
 		tried := false
 		for _, row := range rows {
