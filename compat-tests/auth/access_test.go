@@ -144,7 +144,7 @@ func ownRows() (rows []row) {
 	const nameRule = "'s name is 1 to 63 letters, digits, '.', '_' and '-', and begins with a letter or a digit"
 
 	add(anyUser, nil, "Overview")
-	add(rootOnly, nil, "Activity SetLeaderLease ListTenants ListMounts AllocId")
+	add(rootOnly, nil, "Activity Finalize SetLeaderLease ListTenants ListMounts AllocId")
 	add(rootOnly, invalid("a tenant"+nameRule), "CreateTenant SetTenantQuota BindUser DeleteTenant")
 	add(ownerOnly, nil, "GetTimestamp ListStores GetRegion ListRegions WatchRoutes")
 	add(ownerOnly, missing("store 0"), "GetStore")

@@ -15,7 +15,7 @@ import (
 // The commands run as they are written, but for their address.
 func TestTheReadmesTour(t *testing.T) {
 	begin(t)
-	_, tour, _ := strings.Cut(read(t, root+"README.md"), "## A tour")
+	_, tour, _ := strings.Cut(read(t, root+"README.md"), "## Trying a three-member cluster")
 	script := "trap 'echo failed: $BASH_COMMAND' ERR\n"
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(tour, -1) {
 		script += block[1]
