@@ -25,6 +25,8 @@ pub const TO: &str = "x-raft-to";
 pub const SERVER_VERSION: &str = "x-server-version";
 pub const MIN_CLUSTER_VERSION: &str = "x-min-cluster-version";
 pub const PEER_URLS: &str = "x-peerurls";
+/// Only Chainfire sends this, in each response on etcd's routes.
+pub const CHAINFIRE_VERSION: &str = "x-chainfire-version";
 
 /// Each refusal of a removed member has these words, and no other refusal does.
 pub const REMOVED_MEMBER: &str = "removed member";

@@ -62,6 +62,7 @@ impl Routes {
         for (name, value) in [
             (protocol::CLUSTER_ID, format!("{:x}", self.server.cluster_id)),
             (protocol::SERVER_VERSION, self.peers.release.least_release().to_string()),
+            (protocol::CHAINFIRE_VERSION, env!("CARGO_PKG_VERSION").into()),
         ] {
             response.headers_mut().insert(name, HeaderValue::try_from(value).expect("it is ASCII"));
         }

@@ -80,6 +80,9 @@ impl Connection<'_> {
         tokio::select! {
             outcome = self.receive(stream) => outcome,
             outcome = self.send() => outcome,
+            _ = self.peers.store.view_when(|view| view.mixed.is_none()) => {
+                Err(Status::unavailable("the cluster no longer uses etcd's protocol"))
+            }
         }
     }
 
@@ -89,6 +92,10 @@ impl Connection<'_> {
         let request = self.peers.request(Method::GET, &path, self.link.to, Body::empty())?;
         let exchange = async {
             let response = self.client.http.send(request).await?;
+            // etcd may have been swapped since the probe. The next attempt uses Chainfire's protocol.
+            if response.headers().contains_key(protocol::CHAINFIRE_VERSION) {
+                return Err(Status::unavailable("the peer now runs Chainfire"));
+            }
             match response.status() {
                 StatusCode::OK => Ok(Some(response.into_body())),
                 StatusCode::NOT_FOUND => Ok(None),
