@@ -88,8 +88,7 @@ func save(t *testing.T, m *harness.Member, flags ...string) string {
 // restore replaces a sole member with one that tool makes from a snapshot, and that server runs.
 func restore(t *testing.T, m *harness.Member, tool, server harness.Binary, snapshot string, flags ...string) {
 	t.Helper()
-	m.Kill()
-	harness.Check(t, os.RemoveAll(m.DataDir))
+	m.Destroy()
 	run(t, tool, append([]string{
 		"snapshot", "restore", snapshot, "--name=" + m.Name, "--data-dir=" + m.DataDir,
 		"--initial-cluster=" + m.Name + "=" + m.PeerURL(), "--initial-advertise-peer-urls=" + m.PeerURL(),

@@ -2,7 +2,6 @@ package behaviour
 
 import (
 	"fmt"
-	"os"
 	"slices"
 	"testing"
 
@@ -79,8 +78,7 @@ func TestIDsEqualEtcds(t *testing.T) {
 	c := harness.Etcd(t).Start(t, 3, "--initial-cluster-token=some-token")
 	want := listMembers(t, c.Members[0])
 	for _, m := range c.Members {
-		m.Kill()
-		harness.Check(t, os.RemoveAll(m.DataDir))
+		m.Destroy()
 		m.Binary = harness.Server(t)
 	}
 	c.StartAll()

@@ -189,8 +189,7 @@ func TestAReturningMemberLogsWhetherItStillBelongs(t *testing.T) {
 
 	// The others are founded anew, at the same addresses.
 	for _, other := range c.Members {
-		other.Kill()
-		harness.Check(t, os.RemoveAll(other.DataDir))
+		other.Destroy()
 		other.AddFlags("--initial-cluster-token=another")
 	}
 	c.StartAll()
